@@ -1,0 +1,1 @@
+//! Timers on a hierarchical timing wheel.
