@@ -1,1 +1,36 @@
 //! Timers on a hierarchical timing wheel.
+//!
+//! - [`TimingWheel`] keeps one timer a key and delivers each over a channel when it falls due.
+//! - [`Wheel`] is the data structure beneath it, with no clock, lock or thread.
+//! - [`Clock`] tells the time and runs [`Alarm`]s, all on one thread for the whole process.
+//!   [`ManualClock`] stands in for it in tests.
+//!
+//! ```
+//! use std::time::Duration;
+//! use timing_wheel::TimingWheel;
+//!
+//! let (timers, mut expired) = TimingWheel::new(Duration::from_millis(1))?;
+//! timers.set_timer("session:7", "ann", Duration::from_millis(5))?;
+//!
+//! // In async code: `expired.recv().await`.
+//! assert_eq!(expired.blocking_recv(), Some(("session:7", "ann")));
+//! # Ok::<(), timing_wheel::Error>(())
+//! ```
+
+#![forbid(unsafe_code)]
+
+mod agenda;
+mod clock;
+mod driver;
+mod keyed;
+mod lists;
+mod manual;
+mod pending;
+mod system_time;
+mod wheel;
+
+pub use clock::{Alarm, Clock};
+pub use keyed::{Error, TimingWheel};
+pub use lists::TimerId;
+pub use manual::ManualClock;
+pub use wheel::{Step, Wheel};

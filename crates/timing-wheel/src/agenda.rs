@@ -1,0 +1,99 @@
+//! The alarms of one clock, in the order in which they ring.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+pub(crate) type Work = Arc<dyn Fn(u64) -> Option<u64> + Send + Sync>;
+
+/// How long an alarm whose work panicked rests before it rings again.
+const REST_AFTER_PANIC: u64 = 1_000_000;
+
+struct Job {
+    work: Work,
+    at: Option<u64>,
+}
+
+#[derive(Default)]
+pub(crate) struct Agenda {
+    jobs: BTreeMap<u64, Job>,
+    /// The time and id of each job that is set.
+    order: BTreeSet<(u64, u64)>,
+    last_id: u64,
+}
+
+impl Agenda {
+    pub(crate) const fn new() -> Self {
+        Self {
+            jobs: BTreeMap::new(),
+            order: BTreeSet::new(),
+            last_id: 0,
+        }
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.jobs.is_empty()
+    }
+
+    pub(crate) fn next(&self) -> Option<u64> {
+        self.order.first().map(|&(at, _)| at)
+    }
+
+    pub(crate) fn add(&mut self, work: Work) -> u64 {
+        self.last_id += 1;
+        self.jobs.insert(self.last_id, Job { work, at: None });
+        self.last_id
+    }
+
+    /// Returns the job's work, to be dropped once the agenda is unlocked.
+    pub(crate) fn remove(&mut self, id: u64) -> Option<Work> {
+        let job = self.jobs.remove(&id)?;
+        if let Some(at) = job.at {
+            self.order.remove(&(at, id));
+        }
+        Some(job.work)
+    }
+
+    /// Makes the job ring no later than `at`. Returns whether the agenda now begins earlier.
+    pub(crate) fn ring_by(&mut self, id: u64, at: u64) -> bool {
+        let earliest = self.next().is_none_or(|next| at < next);
+        let Some(job) = self.jobs.get_mut(&id) else {
+            return false;
+        };
+        if job.at.is_none_or(|set| at < set) {
+            if let Some(set) = job.at.replace(at) {
+                self.order.remove(&(set, id));
+            }
+            self.order.insert((at, id));
+        }
+        earliest
+    }
+
+    fn take_due(&mut self, now: u64) -> Vec<(u64, Work)> {
+        self.order
+            .extract_if(..=(now, u64::MAX), |_| true)
+            .filter_map(|(_, id)| {
+                let job = self.jobs.get_mut(&id)?;
+                job.at = None;
+                Some((id, job.work.clone()))
+            })
+            .collect()
+    }
+}
+
+/// Runs each job that is due once, with the agenda unlocked. Returns whether any was.
+pub(crate) fn run_due(agenda: &Mutex<Agenda>, now: u64) -> bool {
+    let due = agenda.lock().take_due(now);
+    let any = !due.is_empty();
+    for (id, work) in due {
+        // The closure owns `work`, whose drop can run the user's code too.
+        let next = catch_unwind(AssertUnwindSafe(move || work(now)))
+            .unwrap_or(Some(now.saturating_add(REST_AFTER_PANIC)));
+        if let Some(at) = next {
+            agenda.lock().ring_by(id, at);
+        }
+    }
+    any
+}

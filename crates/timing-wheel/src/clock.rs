@@ -1,0 +1,156 @@
+//! One front for the system's time and a test's: reading it, and being woken by it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::manual::ManualClock;
+use crate::{driver, system_time};
+
+/// A monotonic clock: the system's (the default), or a [`ManualClock`].
+///
+/// A *time* is a count of nanoseconds from a start that means nothing in itself. Most programs
+/// want a [`TimingWheel`](crate::TimingWheel); this is for driving a [`Wheel`](crate::Wheel) of
+/// one's own.
+///
+/// ```
+/// use std::{sync::mpsc, time::Duration};
+/// use timing_wheel::Clock;
+///
+/// let clock = Clock::system();
+/// let (ring, rung) = mpsc::channel();
+/// let alarm = clock.alarm(move |now| {
+///     ring.send(now).ok();
+///     None
+/// });
+///
+/// let deadline = clock.after(Duration::from_millis(2));
+/// alarm.ring_by(deadline);
+/// assert!(rung.recv().unwrap() >= deadline);
+/// ```
+#[derive(Clone, Debug, Default)]
+pub struct Clock {
+    manual: Option<ManualClock>,
+}
+
+impl Clock {
+    /// The time that no clock reaches.
+    pub const NEVER: u64 = u64::MAX;
+
+    /// The system's monotonic clock.
+    pub const fn system() -> Self {
+        Self { manual: None }
+    }
+
+    /// A duration in nanoseconds; [`NEVER`](Self::NEVER) for one of 584 years or more.
+    #[inline]
+    pub fn nanos(duration: Duration) -> u64 {
+        u64::try_from(duration.as_nanos()).unwrap_or(Self::NEVER)
+    }
+
+    /// The time.
+    #[inline]
+    pub fn now(&self) -> u64 {
+        match &self.manual {
+            None => system_time::precise(),
+            Some(manual) => manual.now(),
+        }
+    }
+
+    /// The time `duration` from now, or [`NEVER`](Self::NEVER) if that is out of range.
+    #[inline]
+    pub fn after(&self, duration: Duration) -> u64 {
+        self.now().saturating_add(Self::nanos(duration))
+    }
+
+    /// A time that is not ahead of [`now`](Self::now), and at most [`lag`](Self::lag) behind it.
+    /// On Linux it is several times as quick to read.
+    #[inline]
+    pub fn recent(&self) -> u64 {
+        match &self.manual {
+            None => system_time::coarse(),
+            Some(manual) => manual.now(),
+        }
+    }
+
+    /// How many nanoseconds [`recent`](Self::recent) is allowed to be behind.
+    #[inline]
+    pub fn lag(&self) -> u64 {
+        match self.manual {
+            None => system_time::COARSE_LAG,
+            Some(_) => 0,
+        }
+    }
+
+    /// Whether it is `time` or later. It costs a precise reading only if `time` is near or past.
+    #[inline]
+    pub fn has_reached(&self, time: u64) -> bool {
+        time != Self::NEVER && self.recent() + self.lag() >= time && self.now() >= time
+    }
+
+    /// Makes an alarm, not yet set, that runs `work` whenever it rings.
+    ///
+    /// `work` is given the time, and returns when it wants to run again, if it does. All alarms of
+    /// the system clock share one thread, which starts with the first and ends with the last. So
+    /// `work` should be brief: with more to do, it returns the time that it was given, and goes on
+    /// after the others have had their turn. If it panics, it runs again a millisecond later.
+    ///
+    /// # Panics
+    ///
+    /// If the system refuses to start that thread.
+    pub fn alarm(&self, work: impl Fn(u64) -> Option<u64> + Send + Sync + 'static) -> Alarm {
+        let work = Arc::new(work);
+        let id = match &self.manual {
+            None => driver::add(work),
+            Some(manual) => manual.agenda().lock().add(work),
+        };
+        Alarm {
+            clock: self.clone(),
+            id,
+        }
+    }
+
+    pub(crate) fn is_manual(&self) -> bool {
+        self.manual.is_some()
+    }
+}
+
+impl From<ManualClock> for Clock {
+    fn from(manual: ManualClock) -> Self {
+        Self {
+            manual: Some(manual),
+        }
+    }
+}
+
+/// Work that a [`Clock`] runs when its time comes. Dropping the alarm cancels it, though a run that
+/// was already due may still happen.
+#[derive(Debug)]
+#[must_use = "dropping an alarm cancels it"]
+pub struct Alarm {
+    clock: Clock,
+    id: u64,
+}
+
+impl Alarm {
+    /// Makes the alarm ring at `time`, unless it is set to ring earlier.
+    ///
+    /// It never runs the work itself, so it may be called with any lock held.
+    pub fn ring_by(&self, time: u64) {
+        match &self.clock.manual {
+            None => driver::ring_by(self.id, time),
+            Some(manual) => {
+                manual.agenda().lock().ring_by(self.id, time);
+            }
+        }
+    }
+}
+
+impl Drop for Alarm {
+    fn drop(&mut self) {
+        // Dropped after the agenda is unlocked: the work may own other alarms.
+        let _work = match &self.clock.manual {
+            None => driver::remove(self.id),
+            Some(manual) => manual.agenda().lock().remove(self.id),
+        };
+    }
+}

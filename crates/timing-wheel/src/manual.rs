@@ -1,0 +1,69 @@
+//! A clock that moves only when it is told to.
+
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
+
+use parking_lot::{Mutex, ReentrantMutex};
+
+use crate::agenda::{Agenda, run_due};
+use crate::clock::Clock;
+
+/// A clock for tests: time stands still until [`advance`](Self::advance). Clones share one time.
+///
+/// ```
+/// use std::time::Duration;
+/// use timing_wheel::{ManualClock, TimingWheel};
+///
+/// let clock = ManualClock::new();
+/// let (timers, mut expired) = TimingWheel::with_clock(Duration::from_secs(1), clock.clone())?;
+/// timers.set_timer("lease", 7, Duration::from_secs(3_600))?;
+///
+/// clock.advance(Duration::from_secs(3_600));
+/// assert_eq!(expired.try_recv(), Ok(("lease", 7)));
+/// # Ok::<(), timing_wheel::Error>(())
+/// ```
+#[derive(Clone, Default)]
+pub struct ManualClock(Arc<State>);
+
+#[derive(Default)]
+struct State {
+    now: AtomicU64,
+    agenda: Mutex<Agenda>,
+    /// Keeps one `advance` from returning while another still runs work that was due for both.
+    advancing: ReentrantMutex<()>,
+}
+
+impl ManualClock {
+    /// A clock at time zero.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Jumps ahead, then runs all work that has fallen due, on this thread, before it returns.
+    ///
+    /// The clock stops about 584 years after its start, just short of [`Clock::NEVER`].
+    pub fn advance(&self, duration: Duration) {
+        let _turn = self.0.advancing.lock();
+        let later = self.now().saturating_add(Clock::nanos(duration));
+        self.0.now.store(later.min(Clock::NEVER - 1), SeqCst);
+        while run_due(&self.0.agenda, self.now()) {}
+    }
+
+    #[inline]
+    pub(crate) fn now(&self) -> u64 {
+        self.0.now.load(SeqCst)
+    }
+
+    pub(crate) fn agenda(&self) -> &Mutex<Agenda> {
+        &self.0.agenda
+    }
+}
+
+impl fmt::Debug for ManualClock {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let elapsed = Duration::from_nanos(self.now());
+        f.debug_tuple("ManualClock").field(&elapsed).finish()
+    }
+}

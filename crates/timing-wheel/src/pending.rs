@@ -1,0 +1,134 @@
+//! A [`Wheel`] whose timers are found by key.
+
+use std::borrow::Borrow;
+use std::mem;
+
+use hashbrown::HashTable;
+
+use crate::lists::TimerId;
+use crate::wheel::{Step, Wheel};
+
+/// Below this many timers, spare room is not worth giving back.
+const SMALL: usize = 1024;
+
+struct Timer<K, V> {
+    hash: u64,
+    key: K,
+    value: V,
+}
+
+pub(crate) struct Pending<K, V> {
+    wheel: Wheel<Timer<K, V>>,
+    /// With each hash beside its id, the table grows without a visit to the wheel.
+    ids: HashTable<(u64, TimerId)>,
+}
+
+impl<K, V> Pending<K, V> {
+    pub(crate) fn new() -> Self {
+        Self {
+            wheel: Wheel::new(),
+            ids: HashTable::new(),
+        }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.wheel.len()
+    }
+
+    pub(crate) fn next_deadline(&self) -> Option<u64> {
+        self.wheel.next_deadline()
+    }
+
+    /// Returns the key and value that were pending, if any.
+    pub(crate) fn set(&mut self, hash: u64, key: K, value: V, tick: u64) -> Option<(K, V)>
+    where
+        K: Eq,
+    {
+        let old = self.find(hash, &key).and_then(|id| self.take(id));
+        self.add(tick, Timer { hash, key, value });
+        old
+    }
+
+    pub(crate) fn reschedule<Q>(&mut self, hash: u64, key: &Q, tick: u64) -> bool
+    where
+        K: Borrow<Q>,
+        Q: Eq + ?Sized,
+    {
+        self.find(hash, key)
+            .is_some_and(|id| self.wheel.reschedule(id, tick))
+    }
+
+    pub(crate) fn remove<Q>(&mut self, hash: u64, key: &Q) -> Option<(K, V)>
+    where
+        K: Borrow<Q>,
+        Q: Eq + ?Sized,
+    {
+        let removed = self.take(self.find(hash, key)?);
+        self.shrink_if_sparse();
+        removed
+    }
+
+    pub(crate) fn step(&mut self, now_tick: u64) -> Step<(K, V)> {
+        match self.wheel.step(now_tick) {
+            Step::Fired(id, timer) => Step::Fired(id, self.forget(id, timer)),
+            Step::Moved => Step::Moved,
+            Step::Idle => {
+                self.shrink_if_sparse();
+                Step::Idle
+            }
+        }
+    }
+
+    /// Every timer, earliest first.
+    pub(crate) fn into_vec(mut self) -> Vec<(K, V)> {
+        std::iter::from_fn(|| self.wheel.poll(u64::MAX))
+            .map(|timer| (timer.key, timer.value))
+            .collect()
+    }
+
+    fn find<Q>(&self, hash: u64, key: &Q) -> Option<TimerId>
+    where
+        K: Borrow<Q>,
+        Q: Eq + ?Sized,
+    {
+        let has_key = |id| {
+            self.wheel
+                .get(id)
+                .is_some_and(|(_, t)| t.key.borrow() == key)
+        };
+        let found = self.ids.find(hash, |&(h, id)| h == hash && has_key(id));
+        found.map(|&(_, id)| id)
+    }
+
+    fn add(&mut self, tick: u64, timer: Timer<K, V>) {
+        let hash = timer.hash;
+        let id = self.wheel.insert(tick, timer);
+        self.ids.insert_unique(hash, (hash, id), |&(hash, _)| hash);
+    }
+
+    fn take(&mut self, id: TimerId) -> Option<(K, V)> {
+        let timer = self.wheel.remove(id)?;
+        Some(self.forget(id, timer))
+    }
+
+    fn forget(&mut self, id: TimerId, timer: Timer<K, V>) -> (K, V) {
+        if let Ok(entry) = self.ids.find_entry(timer.hash, |&(_, other)| other == id) {
+            entry.remove();
+        }
+        (timer.key, timer.value)
+    }
+
+    /// A wheel never gives up room, since its ids point into it. So move to a new one.
+    fn shrink_if_sparse(&mut self) {
+        if self.ids.num_buckets() <= SMALL.max(self.len() * 16) {
+            return;
+        }
+        let mut old = mem::replace(self, Self::new());
+        for (_, id) in old.ids {
+            let tick = old.wheel.get(id).map(|(tick, _)| tick);
+            if let Some((tick, timer)) = tick.zip(old.wheel.remove(id)) {
+                self.add(tick, timer);
+            }
+        }
+    }
+}

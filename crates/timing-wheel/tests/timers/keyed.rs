@@ -1,0 +1,232 @@
+use std::time::{Duration, Instant};
+
+use timing_wheel::{Error, ManualClock, TimingWheel};
+use tokio::sync::mpsc::Receiver;
+use tokio::sync::mpsc::error::TryRecvError;
+use tokio::time::timeout;
+
+use crate::PATIENCE;
+
+const TICK: Duration = Duration::from_secs(1);
+
+type Timers = TimingWheel<u32, u32>;
+
+fn manual() -> (ManualClock, Timers, Receiver<(u32, u32)>) {
+    let clock = ManualClock::new();
+    let (timers, expired) = TimingWheel::with_clock(TICK, clock.clone()).unwrap();
+    (clock, timers, expired)
+}
+
+fn received(expired: &mut Receiver<(u32, u32)>) -> Vec<(u32, u32)> {
+    std::iter::from_fn(|| expired.try_recv().ok()).collect()
+}
+
+#[test]
+fn go_zeros_cases_fire_once_on_the_right_tick() {
+    // Ticks before the timer is set, its delay, ticks before it is moved, the moves, when it fires.
+    let cases: [(u32, u32, u32, &[u32], u32); 17] = [
+        (0, 5, 0, &[], 5),
+        (0, 12, 0, &[], 12),
+        (0, 3, 0, &[5], 5),
+        (0, 3, 0, &[12], 12),
+        (0, 5, 0, &[10], 10),
+        (0, 3, 0, &[5, 10], 10),
+        (0, 5, 0, &[12, 17], 17),
+        (3, 7, 0, &[], 10),
+        (5, 12, 0, &[], 17),
+        (3, 5, 0, &[10], 13),
+        (3, 12, 0, &[16], 19),
+        (5, 12, 0, &[17], 22),
+        (0, 4, 0, &[2], 2),
+        // go-zero fires these a whole lap off.
+        (3, 1, 0, &[8], 11),
+        (3, 3, 0, &[1], 4),
+        (0, 600, 10, &[600], 610),
+        (240, 63, 0, &[57], 297),
+    ];
+    for case @ (elapsed, set, gap, moves, fires) in cases {
+        let (clock, timers, mut expired) = manual();
+        clock.advance(TICK * elapsed);
+        timers.set_timer(1, 1, TICK * set).unwrap();
+        clock.advance(TICK * gap);
+        for &delay in moves {
+            assert_eq!(timers.move_timer(&1, TICK * delay), Ok(true));
+        }
+        let fired: Vec<_> = (elapsed + gap + 1..1_500)
+            .filter(|_| {
+                clock.advance(TICK);
+                expired.try_recv().is_ok()
+            })
+            .collect();
+        assert_eq!(fired, [fires], "{case:?}");
+    }
+}
+
+#[test]
+fn a_delay_under_one_tick_fires_on_the_next() {
+    let (clock, timers, mut expired) = manual();
+    timers.set_timer(1, 1, Duration::ZERO).unwrap();
+    timers.set_timer(2, 2, TICK / 2).unwrap();
+    clock.advance(TICK - Duration::from_nanos(1));
+    assert_eq!(received(&mut expired), []);
+    clock.advance(Duration::from_nanos(1));
+    assert_eq!(received(&mut expired), [(1, 1), (2, 2)]);
+}
+
+#[test]
+fn a_timer_set_between_ticks_is_never_early() {
+    let (clock, timers, mut expired) = manual();
+    clock.advance(TICK / 2);
+    timers.set_timer(1, 1, TICK).unwrap();
+    clock.advance(TICK / 2);
+    assert_eq!(received(&mut expired), []);
+    clock.advance(TICK);
+    assert_eq!(received(&mut expired), [(1, 1)]);
+}
+
+#[test]
+fn setting_a_pending_key_replaces_its_value_and_delay() {
+    let (clock, timers, mut expired) = manual();
+    timers.set_timer(1, 10, TICK).unwrap();
+    timers.set_timer(1, 11, TICK * 3).unwrap();
+    clock.advance(TICK * 2);
+    assert_eq!(received(&mut expired), []);
+    clock.advance(TICK * 100);
+    assert_eq!(received(&mut expired), [(1, 11)]);
+    assert_eq!(timers.move_timer(&1, TICK), Ok(false));
+    assert_eq!(timers.remove_timer(&1), Ok(None));
+}
+
+#[test]
+fn drain_hands_over_each_timer_once_and_the_keys_can_be_set_again() {
+    let (clock, timers, mut expired) = manual();
+    timers.set_timer(1, 1, Duration::MAX).unwrap();
+    timers.set_timer(2, 2, TICK).unwrap();
+    assert_eq!(timers.drain(), Ok(vec![(2, 2), (1, 1)]));
+    assert_eq!(timers.drain(), Ok(vec![]));
+
+    timers.set_timer(1, 5, TICK * 2).unwrap();
+    clock.advance(TICK * 2);
+    assert_eq!(received(&mut expired), [(1, 5)]);
+}
+
+#[test]
+fn the_longest_delay_never_fires() {
+    let (clock, timers, mut expired) = manual();
+    timers.set_timer(1, 1, Duration::MAX).unwrap();
+    timers.set_timer(2, 2, TICK * u32::MAX).unwrap();
+    clock.advance(Duration::MAX);
+    clock.advance(Duration::MAX);
+    assert_eq!(received(&mut expired), [(2, 2)]);
+    assert_eq!(timers.remove_timer(&1), Ok(Some(1)));
+}
+
+#[test]
+fn a_zero_tick_is_an_error_that_names_it() {
+    let error = Timers::new(Duration::ZERO).unwrap_err();
+    assert!(error.to_string().contains("`tick`"));
+}
+
+#[test]
+fn a_stopped_wheel_refuses_every_call_and_closes_its_channel() {
+    let (clock, timers, mut expired) = manual();
+    timers.set_timer(1, 1, TICK).unwrap();
+    timers.set_timer(2, 2, TICK * 2).unwrap();
+    clock.advance(TICK);
+    timers.stop();
+    timers.stop();
+    clock.advance(TICK);
+
+    assert_eq!(timers.set_timer(1, 1, TICK), Err(Error::Closed));
+    assert_eq!(timers.move_timer(&1, TICK), Err(Error::Closed));
+    assert_eq!(timers.remove_timer(&1), Err(Error::Closed));
+    assert_eq!(timers.drain(), Err(Error::Closed));
+    assert_eq!(expired.try_recv(), Ok((1, 1)));
+    assert_eq!(expired.try_recv(), Err(TryRecvError::Disconnected));
+}
+
+#[test]
+fn dropping_the_last_handle_closes_the_channel() {
+    let (_clock, timers, mut expired) = manual();
+    let other = timers.clone();
+    drop(timers);
+    assert_eq!(expired.try_recv(), Err(TryRecvError::Empty));
+    drop(other);
+    assert_eq!(expired.try_recv(), Err(TryRecvError::Disconnected));
+}
+
+#[test]
+fn without_a_receiver_due_timers_stay_pending() {
+    let (clock, timers, _) = manual();
+    timers.set_timer(1, 1, TICK).unwrap();
+    clock.advance(TICK * 5);
+    assert_eq!(timers.drain(), Ok(vec![(1, 1)]));
+}
+
+#[test]
+fn timers_outlive_the_shrinking_of_their_wheel() {
+    let (clock, timers, mut expired) = manual();
+    (1..=5_000).for_each(|n| timers.set_timer(n, n, TICK * n).unwrap());
+    (4..=5_000).for_each(|n| assert_eq!(timers.remove_timer(&n), Ok(Some(n))));
+    assert_eq!(timers.move_timer(&1, TICK * 9), Ok(true));
+    clock.advance(TICK * 2);
+    assert_eq!(received(&mut expired), [(2, 2)]);
+    clock.advance(TICK * 7);
+    assert_eq!(received(&mut expired), [(3, 3), (1, 1)]);
+}
+
+#[tokio::test]
+async fn a_slow_receiver_loses_nothing() {
+    let (clock, timers, mut expired) = manual();
+    (0..10_000).for_each(|n| timers.set_timer(n, n, TICK * (n + 1)).unwrap());
+    clock.advance(TICK * 10_000);
+    assert_eq!(timers.remove_timer(&9_999), Ok(Some(9_999)));
+
+    for n in 0..9_999 {
+        assert_eq!(timeout(PATIENCE, expired.recv()).await, Ok(Some((n, n))));
+    }
+    timers.set_timer(1, 1, TICK).unwrap();
+    clock.advance(TICK);
+    assert_eq!(expired.try_recv(), Ok((1, 1)));
+}
+
+#[test]
+fn advance_fills_the_room_that_a_slow_receiver_has_made() {
+    let (clock, timers, mut expired) = manual();
+    (0..2_000).for_each(|n| timers.set_timer(n, n, TICK).unwrap());
+    clock.advance(TICK);
+    let full = expired.len();
+    assert_eq!(expired.try_recv(), Ok((0, 0)));
+    clock.advance(TICK);
+    assert_eq!(expired.len(), full);
+}
+
+#[tokio::test]
+async fn a_full_channel_holds_up_no_other_wheel() {
+    let tick = Duration::from_millis(1);
+    let (stuck, _unread) = Timers::new(tick).unwrap();
+    (0..5_000).for_each(|n| stuck.set_timer(n, n, tick).unwrap());
+
+    let (timers, mut expired) = Timers::new(tick).unwrap();
+    let start = Instant::now();
+    timers.set_timer(7, 7, tick * 20).unwrap();
+    assert_eq!(timeout(PATIENCE, expired.recv()).await, Ok(Some((7, 7))));
+    assert!(start.elapsed() >= tick * 20, "fired early");
+}
+
+#[test]
+fn a_replaced_values_drop_may_call_the_wheel() {
+    struct Caller(Option<TimingWheel<u32, Caller>>);
+    impl Drop for Caller {
+        fn drop(&mut self) {
+            if let Some(timers) = &self.0 {
+                timers.set_timer(2, Caller(None), TICK).unwrap();
+            }
+        }
+    }
+    let (timers, _expired) = TimingWheel::with_clock(TICK, ManualClock::new()).unwrap();
+    let caller = Caller(Some(timers.clone()));
+    timers.set_timer(1, caller, TICK).unwrap();
+    timers.set_timer(1, Caller(None), TICK).unwrap();
+    assert_eq!(timers.drain().unwrap().len(), 2);
+}
