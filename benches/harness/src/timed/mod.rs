@@ -1,0 +1,172 @@
+//! Timed loops that treat every cache alike.
+//!
+//! A loop is compiled for each cache and key type, so nothing in it is dispatched at run time.
+//! All caches hash with foldhash, look keys up borrowed, and get a newly allocated key to insert.
+
+mod keys;
+mod peers;
+
+use std::hint::black_box;
+use std::sync::Barrier;
+use std::thread;
+use std::time::{Duration, Instant};
+
+pub use self::keys::{Key, Keys};
+pub use self::peers::Peer;
+
+/// The limit of every cache in the timed loops.
+pub const LIMIT: usize = 100_000;
+
+/// A cache under test.
+pub trait Subject<K: Key>: Sync + 'static {
+    /// Looks a key up.
+    fn get(&self, key: &K::Borrowed) -> Option<u64>;
+    /// Stores a value.
+    fn insert(&self, key: K, value: u64);
+    /// How many entries it holds, once any deferred work is done.
+    fn entries(&self) -> usize;
+}
+
+/// What the threads do.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Workload {
+    /// Gets, by Zipf 0.99 over 50,000 keys that are all present.
+    Hits,
+    /// Gets, by Zipf 0.99 over a million keys, with an insert after each miss.
+    ReadThrough,
+    /// Inserts of keys never seen before, into a full cache.
+    Inserts,
+}
+
+/// The outcome of one timed run.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Sample {
+    /// Requests served, by all threads together.
+    pub operations: u64,
+    /// How many of them were hits.
+    pub hits: u64,
+    /// From the first thread's start to the last one's end.
+    pub elapsed: Duration,
+}
+
+/// A warmed-up cache. Each call runs its workload on a number of threads for a length of time.
+pub type Runner<'a> = Box<dyn FnMut(usize, Duration) -> Sample + 'a>;
+
+/// Operations between looks at the clock.
+const BATCH: usize = 512;
+
+/// Brings `cache` to the steady state of the workload that `keys` were made for.
+pub fn warm_up<'a, K: Key>(cache: impl Subject<K>, keys: &'a Keys<K>) -> Runner<'a> {
+    for &id in &keys.present {
+        cache.insert(K::from_id(id), id);
+    }
+    // Each run goes on from where the last stopped, so that no cache meets the same keys again.
+    let mut position = 0;
+    if keys.workload != Workload::Hits {
+        while position < 5 * LIMIT {
+            batch(&cache, keys, 0, position);
+            position += BATCH;
+        }
+    }
+    Box::new(move |threads, length| {
+        let barrier = Barrier::new(threads);
+        let work = |thread: usize| {
+            let offset = keys.offset(thread);
+            barrier.wait();
+            let start = Instant::now();
+            let (mut done, mut hits) = (0, 0);
+            loop {
+                hits += batch(&cache, keys, offset, position + done);
+                done += BATCH;
+                let now = Instant::now();
+                if now - start >= length {
+                    return (start, now, done, hits);
+                }
+            }
+        };
+        let runs: Vec<_> = thread::scope(|scope| {
+            let handles: Vec<_> = (0..threads)
+                .map(|thread| scope.spawn(move || work(thread)))
+                .collect();
+            handles
+                .into_iter()
+                .map(|handle| handle.join().expect("a cache panicked"))
+                .collect()
+        });
+        position += runs.iter().map(|run| run.2).max().unwrap_or(0);
+        let (start, end) = (
+            runs.iter().map(|run| run.0).min(),
+            runs.iter().map(|run| run.1).max(),
+        );
+        Sample {
+            operations: runs.iter().map(|run| run.2 as u64).sum(),
+            hits: runs.iter().map(|run| run.3).sum(),
+            elapsed: end
+                .zip(start)
+                .map_or(Duration::ZERO, |(end, start)| end - start),
+        }
+    })
+}
+
+/// Runs `BATCH` operations, and returns the hits.
+#[inline(never)] // One symbol for a profiler to start from.
+fn batch<K: Key>(cache: &impl Subject<K>, keys: &Keys<K>, offset: usize, position: usize) -> u64 {
+    let first = offset + position;
+    let mut hits = 0;
+    if keys.workload == Workload::Inserts {
+        K::fresh(first as u64, BATCH, |key| cache.insert(key, 1));
+        return 0;
+    }
+    let fill = keys.workload == Workload::ReadThrough;
+    for at in first..first + BATCH {
+        let key = keys.request(at);
+        if black_box(cache.get(key)).is_some() {
+            hits += 1;
+        } else if fill {
+            cache.insert(key.to_owned(), 1);
+        }
+    }
+    hits
+}
+
+/// Inserts three times `limit` new keys, and returns what `measure` makes of the entries held.
+pub fn churn<T>(cache: impl Subject<u64>, limit: usize, measure: impl FnOnce(usize) -> T) -> T {
+    for key in 0..3 * limit as u64 {
+        cache.insert(key, key);
+    }
+    measure(cache.entries())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashSet;
+    use std::sync::Mutex;
+
+    use super::*;
+
+    impl<K: Key> Subject<K> for Mutex<HashSet<K>> {
+        fn get(&self, key: &K::Borrowed) -> Option<u64> {
+            self.lock().unwrap().contains(key).then_some(1)
+        }
+
+        fn insert(&self, key: K, _: u64) {
+            assert!(self.lock().unwrap().insert(key), "a key was inserted twice");
+        }
+
+        fn entries(&self) -> usize {
+            self.lock().unwrap().len()
+        }
+    }
+
+    #[test]
+    fn inserted_keys_are_new_across_threads_and_runs() {
+        let keys = Keys::<String>::new(Workload::Inserts);
+        let mut run = warm_up(Mutex::new(HashSet::new()), &keys);
+        for threads in [2, 1, 8, 2] {
+            assert_eq!(
+                run(threads, Duration::ZERO).operations,
+                (threads * BATCH) as u64
+            );
+        }
+    }
+}

@@ -1,0 +1,233 @@
+//! The other caches, each with foldhash and otherwise as its defaults have it.
+
+use std::num::NonZeroUsize;
+use std::sync::Mutex;
+use std::time::Instant;
+
+use foldhash::fast::RandomState;
+use quick_cache::UnitWeighter;
+
+use super::{Key, Keys, LIMIT, Runner, Subject, churn, warm_up};
+use crate::TTL;
+use crate::chart::{Series, colour};
+
+/// A cache to compare with.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Peer {
+    /// moka with a TTL.
+    Moka,
+    /// quick_cache with an `Instant` in the value, checked on each hit.
+    QuickDeadline,
+    /// fibre_cache with a TTL.
+    Fibre,
+    /// quick_cache as it comes, without expiry.
+    Quick,
+    /// foyer's memory tier, without expiry.
+    Foyer,
+    /// The `lru` crate under one `std::sync::Mutex`, without expiry.
+    MutexLru,
+}
+
+/// Evaluates `$then` with `$cache` bound to the peer's own type.
+macro_rules! with_cache {
+    ($peer:expr, $limit:expr, |$cache:ident| $then:expr) => {
+        match $peer {
+            Peer::Moka => {
+                let $cache = moka($limit);
+                $then
+            }
+            Peer::QuickDeadline => {
+                let $cache = quick::<_, (u64, Instant)>($limit);
+                $then
+            }
+            Peer::Fibre => {
+                let $cache = fibre($limit);
+                $then
+            }
+            Peer::Quick => {
+                let $cache = quick::<_, u64>($limit);
+                $then
+            }
+            Peer::Foyer => {
+                let $cache = foyer($limit);
+                $then
+            }
+            Peer::MutexLru => {
+                let $cache = mutex_lru($limit);
+                $then
+            }
+        }
+    };
+}
+
+// These methods are not generic, so that the peers are compiled here and not in each benchmark.
+impl Peer {
+    /// Every peer, those with expiry first.
+    pub const ALL: [Self; 6] = [
+        Self::Moka,
+        Self::QuickDeadline,
+        Self::Fibre,
+        Self::Quick,
+        Self::Foyer,
+        Self::MutexLru,
+    ];
+
+    /// Its name and colour.
+    pub fn series(self) -> Series {
+        match self {
+            Self::Moka => Series::new("moka", colour::PEER),
+            Self::QuickDeadline => Series::new("quick_cache + deadline", colour::PEER),
+            Self::Fibre => Series::new("fibre_cache", colour::PEER),
+            Self::Quick => Series::new("quick_cache", colour::NO_EXPIRY),
+            Self::Foyer => Series::new("foyer", colour::NO_EXPIRY),
+            Self::MutexLru => Series::new("Mutex<LruCache>", colour::NO_EXPIRY),
+        }
+    }
+
+    /// [`warm_up`] for this peer, with `u64` keys.
+    pub fn warm_up_u64(self, keys: &Keys<u64>) -> Runner<'_> {
+        with_cache!(self, LIMIT, |cache| warm_up(cache, keys))
+    }
+
+    /// [`warm_up`] for this peer, with `String` keys.
+    pub fn warm_up_string(self, keys: &Keys<String>) -> Runner<'_> {
+        with_cache!(self, LIMIT, |cache| warm_up(cache, keys))
+    }
+
+    /// [`churn`] for this peer.
+    pub fn churn(self, limit: usize, measure: &dyn Fn(usize)) {
+        with_cache!(self, limit, |cache| churn(cache, limit, measure))
+    }
+}
+
+type Moka<K> = moka::sync::Cache<K, u64, RandomState>;
+
+fn moka<K: Key>(limit: usize) -> Moka<K> {
+    let builder = moka::sync::Cache::builder()
+        .max_capacity(limit as u64)
+        .time_to_live(TTL);
+    builder.build_with_hasher(RandomState::default())
+}
+
+impl<K: Key> Subject<K> for Moka<K> {
+    fn get(&self, key: &K::Borrowed) -> Option<u64> {
+        self.get(key)
+    }
+
+    fn insert(&self, key: K, value: u64) {
+        self.insert(key, value);
+    }
+
+    fn entries(&self) -> usize {
+        self.run_pending_tasks();
+        self.entry_count() as usize
+    }
+}
+
+type Quick<K, V> = quick_cache::sync::Cache<K, V, UnitWeighter, RandomState>;
+
+fn quick<K: Key, V: Clone>(limit: usize) -> Quick<K, V> {
+    Quick::with(
+        limit,
+        limit as u64,
+        UnitWeighter,
+        RandomState::default(),
+        Default::default(),
+    )
+}
+
+impl<K: Key> Subject<K> for Quick<K, u64> {
+    fn get(&self, key: &K::Borrowed) -> Option<u64> {
+        self.get(key)
+    }
+
+    fn insert(&self, key: K, value: u64) {
+        self.insert(key, value);
+    }
+
+    fn entries(&self) -> usize {
+        self.len()
+    }
+}
+
+impl<K: Key> Subject<K> for Quick<K, (u64, Instant)> {
+    fn get(&self, key: &K::Borrowed) -> Option<u64> {
+        let (value, deadline) = self.get(key)?;
+        (Instant::now() < deadline).then_some(value)
+    }
+
+    fn insert(&self, key: K, value: u64) {
+        self.insert(key, (value, Instant::now() + TTL));
+    }
+
+    fn entries(&self) -> usize {
+        self.len()
+    }
+}
+
+type Fibre<K> = fibre_cache::Cache<K, u64, RandomState>;
+
+fn fibre<K: Key>(limit: usize) -> Fibre<K> {
+    let builder = fibre_cache::CacheBuilder::new()
+        .capacity(limit as u64)
+        .time_to_live(TTL);
+    builder.build().expect("the options are valid")
+}
+
+impl<K: Key> Subject<K> for Fibre<K> {
+    fn get(&self, key: &K::Borrowed) -> Option<u64> {
+        self.get(key, |value| *value)
+    }
+
+    fn insert(&self, key: K, value: u64) {
+        self.insert(key, value, 1);
+    }
+
+    fn entries(&self) -> usize {
+        self.run_maintenance();
+        self.metrics().current_cost as usize
+    }
+}
+
+type Foyer<K> = foyer_memory::Cache<K, u64, RandomState>;
+
+fn foyer<K: Key>(limit: usize) -> Foyer<K> {
+    foyer_memory::CacheBuilder::new(limit)
+        .with_hash_builder(RandomState::default())
+        .build()
+}
+
+impl<K: Key> Subject<K> for Foyer<K> {
+    fn get(&self, key: &K::Borrowed) -> Option<u64> {
+        self.get(key).map(|entry| *entry.value())
+    }
+
+    fn insert(&self, key: K, value: u64) {
+        self.insert(key, value);
+    }
+
+    fn entries(&self) -> usize {
+        self.usage()
+    }
+}
+
+type MutexLru<K> = Mutex<lru::LruCache<K, u64, RandomState>>;
+
+fn mutex_lru<K: Key>(limit: usize) -> MutexLru<K> {
+    let limit = NonZeroUsize::new(limit).expect("a limit is not zero");
+    Mutex::new(lru::LruCache::with_hasher(limit, RandomState::default()))
+}
+
+impl<K: Key> Subject<K> for MutexLru<K> {
+    fn get(&self, key: &K::Borrowed) -> Option<u64> {
+        self.lock().unwrap().get(key).copied()
+    }
+
+    fn insert(&self, key: K, value: u64) {
+        self.lock().unwrap().put(key, value);
+    }
+
+    fn entries(&self) -> usize {
+        self.lock().unwrap().len()
+    }
+}

@@ -1,0 +1,140 @@
+//! Splits lines into fields. A quoted field may span lines.
+
+use std::fmt;
+
+use anyhow::{Result, bail};
+use csv_core::{ReadRecordResult, Reader, ReaderBuilder, Terminator};
+
+use super::lines::{Line, trim};
+use super::{Format, MAX_LINE};
+
+/// Holds the row that was last completed.
+pub(super) struct Splitter {
+    parser: Reader,
+    text: Vec<u8>,
+    text_used: usize,
+    ends: Vec<usize>,
+    width: usize,
+    in_quotes: bool,
+    first_line: u64,
+}
+
+impl Splitter {
+    pub fn new(delimiter: u8, format: &Format) -> Self {
+        let parser = ReaderBuilder::new()
+            .delimiter(delimiter)
+            .quoting(!format.no_quoting)
+            .terminator(Terminator::Any(b'\n'))
+            .build();
+        Self {
+            parser,
+            text: vec![0; MAX_LINE + 1],
+            text_used: 0,
+            ends: vec![0; MAX_LINE + 2],
+            width: 0,
+            in_quotes: false,
+            first_line: 0,
+        }
+    }
+
+    /// Takes the next line, and returns whether it completed a row that is not blank.
+    pub fn feed(&mut self, line: &Line) -> Result<bool> {
+        if !self.in_quotes {
+            (self.text_used, self.width, self.first_line) = (0, 0, line.number);
+        }
+        if line.text.is_empty() && !self.in_quotes {
+            return Ok(false);
+        }
+        // The parser takes an empty slice for the end of the file.
+        for input in [&line.text[..], b"\n"]
+            .into_iter()
+            .filter(|input| !input.is_empty())
+        {
+            let (text, ends) = (
+                &mut self.text[self.text_used..],
+                &mut self.ends[self.width..],
+            );
+            let (result, _, bytes, fields) = self.parser.read_record(input, text, ends);
+            self.text_used += bytes;
+            self.width += fields;
+            self.in_quotes = match result {
+                ReadRecordResult::InputEmpty => true,
+                ReadRecordResult::Record | ReadRecordResult::End => false,
+                ReadRecordResult::OutputFull | ReadRecordResult::OutputEndsFull => {
+                    return self.unclosed(&format!("within the limit of {} KiB", MAX_LINE / 1024));
+                }
+            };
+        }
+        Ok(!self.in_quotes && self.fields().any(|field| !field.is_empty()))
+    }
+
+    /// Checks that the input did not end within a row.
+    pub fn finish(&self) -> Result<()> {
+        if self.in_quotes {
+            self.unclosed("by the end of the file")
+        } else {
+            Ok(())
+        }
+    }
+
+    fn unclosed<T>(&self, when: &str) -> Result<T> {
+        bail!(
+            "line {}: a quote is not closed {when}; pass --no-quoting if quotes are plain text",
+            self.first_line
+        )
+    }
+
+    /// The line on which the row starts.
+    pub fn line(&self) -> u64 {
+        self.first_line
+    }
+
+    pub fn width(&self) -> usize {
+        self.width
+    }
+
+    pub fn field(&self, index: usize) -> &[u8] {
+        let start = index.checked_sub(1).map_or(0, |before| self.ends[before]);
+        trim(&self.text[start..self.ends[index]])
+    }
+
+    pub fn fields(&self) -> impl Iterator<Item = &[u8]> {
+        (0..self.width).map(|index| self.field(index))
+    }
+
+    pub fn to_row(&self) -> Row {
+        Row {
+            line: self.first_line,
+            fields: self.fields().map(Vec::from).collect(),
+        }
+    }
+}
+
+/// A row kept for a closer look.
+#[derive(Clone)]
+pub(super) struct Row {
+    pub line: u64,
+    pub fields: Vec<Vec<u8>>,
+}
+
+impl Row {
+    pub fn width(&self) -> usize {
+        self.fields.len()
+    }
+
+    pub fn filled(&self) -> usize {
+        self.fields.iter().filter(|field| !field.is_empty()).count()
+    }
+}
+
+impl fmt::Display for Row {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        const SHOWN: usize = 12;
+        write!(f, "line {} has ", self.line)?;
+        for (index, field) in self.fields.iter().take(SHOWN).enumerate() {
+            let start: String = String::from_utf8_lossy(field).chars().take(40).collect();
+            write!(f, "{}{start:?}", if index == 0 { "" } else { ", " })?;
+        }
+        f.write_str(if self.width() > SHOWN { ", ..." } else { "" })
+    }
+}
