@@ -1,1 +1,46 @@
-//! An in-process cache with expiry.
+//! A fast concurrent cache with expiry, limits, singleflight loads and metrics.
+//!
+//! ```
+//! use std::time::Duration;
+//! use collection_cache::Cache;
+//!
+//! let users: Cache<String, u32> = Cache::builder()
+//!     .name("users")
+//!     .limit(10_000)
+//!     .ttl(Duration::from_secs(60))
+//!     .build()?;
+//!
+//! // However many threads and tasks ask at once, one of them runs the fetch.
+//! let age = users.take("ann", || "42".parse::<u32>())?;
+//! assert_eq!(age, 42);
+//! assert_eq!(users.get("ann"), Some(42));
+//! assert_eq!(users.stats().hit_ratio(), 0.5);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! Start at [`Cache`] for the operations and [`Builder`] for the options.
+
+#![forbid(unsafe_code)]
+
+mod builder;
+mod cache;
+mod engine;
+mod hash;
+mod load;
+mod number;
+mod removal;
+mod report;
+mod shard;
+mod stats;
+mod store;
+mod sync;
+mod terms;
+
+pub use builder::{Builder, ConfigError};
+pub use cache::{Cache, Iter, WeakCache};
+pub use hash::DefaultHashBuilder;
+pub use number::{Number, OverflowError};
+pub use removal::{Cause, Removal};
+pub use stats::Stats;
+pub use store::Policy;
+pub use timing_wheel::ManualClock;

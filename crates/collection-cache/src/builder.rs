@@ -1,0 +1,369 @@
+//! A cache's options, and their checks.
+
+use std::fmt;
+use std::num::NonZero;
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use timing_wheel::Clock;
+use tokio::sync::mpsc::Sender;
+
+use crate::cache::Cache;
+use crate::engine::{Budget, EXACT_UP_TO, Engine, Plan};
+use crate::hash::DefaultHashBuilder;
+use crate::removal::{Audience, Cause, Channel, Listener, Removal};
+use crate::store::Policy;
+use crate::terms::{Rules, Spread, TtlBy, Weigher};
+
+const MOST_SHARDS: usize = 4096;
+/// With fewer entries than this in a shard, the hit ratio starts to suffer.
+const LEAST_ENTRIES_PER_SHARD: usize = 128;
+
+/// An option has a value that cannot work. The message says which, and how to mend it.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("`{option}` {problem}")]
+pub struct ConfigError {
+    option: &'static str,
+    problem: String,
+}
+
+impl ConfigError {
+    pub(crate) fn new(option: &'static str, problem: impl Into<String>) -> Self {
+        let problem = problem.into();
+        Self { option, problem }
+    }
+
+    /// The name of the [`Builder`] method at fault.
+    pub fn option(&self) -> &'static str {
+        self.option
+    }
+}
+
+/// The options of a new cache, from [`Cache::builder`]. Each is optional.
+///
+/// ```
+/// use std::time::Duration;
+/// use collection_cache::{Cache, Policy};
+///
+/// let pages: Cache<String, String> = Cache::builder()
+///     .name("pages")
+///     .weight_limit(64 << 20, |url: &String, html: &String| (url.len() + html.len()) as u64)
+///     .ttl(Duration::from_secs(300))
+///     .policy(Policy::Adaptive)
+///     .on_removal(|url, _, cause| println!("{url}: {cause:?}"))
+///     .build()?;
+/// # Ok::<(), collection_cache::ConfigError>(())
+/// ```
+#[must_use]
+pub struct Builder<K, V, S = DefaultHashBuilder> {
+    options: Options,
+    hooks: Hooks<K, V>,
+    hasher: S,
+}
+
+#[derive(Debug, Default)]
+struct Options {
+    name: Option<String>,
+    unreported: bool,
+    limit: Option<usize>,
+    weight_limit: Option<u64>,
+    ttl: Option<Duration>,
+    jitter: Option<f64>,
+    idle: Option<Duration>,
+    refresh_after: Option<Duration>,
+    load_patience: Option<Duration>,
+    policy: Policy,
+    shards: Option<usize>,
+    clock: Clock,
+}
+
+/// The user's code that the cache calls.
+struct Hooks<K, V> {
+    weigher: Option<Weigher<K, V>>,
+    ttl_by: Option<TtlBy<K, V>>,
+    listener: Option<Listener<K, V>>,
+    channel: Option<Channel<K, V>>,
+}
+
+impl<K, V> Default for Builder<K, V> {
+    fn default() -> Self {
+        Self {
+            options: Options::default(),
+            hooks: Hooks {
+                weigher: None,
+                ttl_by: None,
+                listener: None,
+                channel: None,
+            },
+            hasher: DefaultHashBuilder::default(),
+        }
+    }
+}
+
+impl<K, V, S> Builder<K, V, S> {
+    /// The `cache` label of its metrics, and its name in log lines. The default is `proc`, as in
+    /// go-zero. Caches of one name add up.
+    #[doc(alias = "WithName")]
+    pub fn name(mut self, name: impl Into<String>) -> Self {
+        self.options.name = Some(name.into());
+        self
+    }
+
+    /// Publishes no metrics and logs no line a minute. [`Cache::stats`] still counts.
+    pub fn unreported(mut self) -> Self {
+        self.options.unreported = true;
+        self
+    }
+
+    /// The most entries that the whole cache holds. Memory is taken as they arrive, not up front.
+    #[doc(alias = "WithLimit", alias = "max_capacity")]
+    pub fn limit(mut self, entries: usize) -> Self {
+        self.options.limit = Some(entries);
+        self
+    }
+
+    /// The most weight that the whole cache holds, alone or together with [`limit`](Self::limit).
+    ///
+    /// `weigher` is asked once for each value written. A value heavier than the limit is reported as
+    /// [`Cause::Evicted`] at once, and leaves no older value under its key. Values that weigh nothing
+    /// are bounded by `limit` alone.
+    pub fn weight_limit(
+        mut self,
+        limit: u64,
+        weigher: impl Fn(&K, &V) -> u64 + Send + Sync + 'static,
+    ) -> Self {
+        self.options.weight_limit = Some(limit);
+        self.hooks.weigher = Some(Box::new(weigher));
+        self
+    }
+
+    /// How long a value lives after it is written, give or take the [`jitter`](Self::jitter). By
+    /// default values do not expire.
+    #[doc(alias = "time_to_live")]
+    pub fn ttl(mut self, ttl: Duration) -> Self {
+        self.options.ttl = Some(ttl);
+        self
+    }
+
+    /// Spreads [`ttl`](Self::ttl) by this fraction either way, so that values loaded together do not
+    /// expire together. The default is 0.05, and 0.0 is exact. It must be below 1.
+    pub fn jitter(mut self, fraction: f64) -> Self {
+        self.options.jitter = Some(fraction);
+        self
+    }
+
+    /// Gives each value its own exact TTL, or `None` for the usual one.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # use collection_cache::Cache;
+    /// // Remember "no such user" too, but not for long.
+    /// let users: Cache<u64, Option<String>> = Cache::builder()
+    ///     .ttl(Duration::from_secs(3_600))
+    ///     .ttl_by(|_, user: &Option<String>| user.is_none().then_some(Duration::from_secs(10)))
+    ///     .build()?;
+    ///
+    /// assert_eq!(users.take(&7, || Ok::<_, ()>(None)), Ok(None));
+    /// assert!(users.expires_in(&7) <= Some(Duration::from_secs(10)));
+    /// # Ok::<(), collection_cache::ConfigError>(())
+    /// ```
+    pub fn ttl_by(
+        mut self,
+        ttl: impl Fn(&K, &V) -> Option<Duration> + Send + Sync + 'static,
+    ) -> Self {
+        self.hooks.ttl_by = Some(Box::new(ttl));
+        self
+    }
+
+    /// Expires a value that has been neither read nor written for this long. With a TTL, the earlier
+    /// deadline wins. `peek`, `contains_key`, `expires_in` and `iter` do not count as reads.
+    #[doc(alias = "time_to_idle")]
+    pub fn idle(mut self, idle: Duration) -> Self {
+        self.options.idle = Some(idle);
+        self
+    }
+
+    /// Once a value is this old, one `take` fetches a new one while all others get the present one.
+    ///
+    /// That caller waits for its fetch and counts as a hit; under [`Cache::take_detached`] it does not
+    /// wait either. If the fetch fails, the old value is served until its deadline, and the next
+    /// attempt waits at least a second.
+    pub fn refresh_after(mut self, age: Duration) -> Self {
+        self.options.refresh_after = Some(age);
+        self
+    }
+
+    /// Once a fetch has run this long, one waiter runs its own beside it. The first to succeed is
+    /// stored and answers the other waiters. By default they wait however long it takes.
+    pub fn load_patience(mut self, patience: Duration) -> Self {
+        self.options.load_patience = Some(patience);
+        self
+    }
+
+    /// Which entry goes when there is no room. The default is [`Policy::Lru`].
+    pub fn policy(mut self, policy: Policy) -> Self {
+        self.options.policy = policy;
+        self
+    }
+
+    /// The number of locks that the keys are spread over, from 1 to 4,096.
+    ///
+    /// By default a limit of at most 1,024 gets one. A higher limit gets one for each 128 entries, up
+    /// to 64 or four a core, whichever is more. No limit gets that many too.
+    pub fn shards(mut self, shards: usize) -> Self {
+        self.options.shards = Some(shards);
+        self
+    }
+
+    /// Calls `listener` once for every value that leaves, with the reason.
+    ///
+    /// It runs with no lock held and may call the cache, best through a
+    /// [`WeakCache`](crate::WeakCache). It runs on the thread that caused the removal. For expiry that
+    /// is mostly the one thread that serves all timers of the process, so it should be brief:
+    /// [`send_removals_to`](Self::send_removals_to) is for slow work. A panic in it is logged, and
+    /// goes no further.
+    #[doc(alias = "OnEvicted", alias = "eviction_listener")]
+    pub fn on_removal(mut self, listener: impl Fn(&K, &V, Cause) + Send + Sync + 'static) -> Self {
+        self.hooks.listener = Some(Box::new(listener));
+        self
+    }
+
+    /// Sends every value that leaves to a channel, beside any [listener](Self::on_removal).
+    ///
+    /// The cache never waits for the receiver. While the channel is full or closed, new removals are
+    /// dropped, and counted in [`Stats::dropped_notifications`](crate::Stats::dropped_notifications).
+    ///
+    /// ```
+    /// # use collection_cache::{Cache, Cause};
+    /// let (sender, mut removals) = tokio::sync::mpsc::channel(1_024);
+    /// let cache = Cache::builder().limit(1).send_removals_to(sender).build()?;
+    /// cache.insert("ann", 1);
+    /// cache.insert("bob", 2);
+    ///
+    /// let removal = removals.try_recv().unwrap();
+    /// assert_eq!((removal.key, removal.cause), ("ann", Cause::Evicted));
+    /// # Ok::<(), collection_cache::ConfigError>(())
+    /// ```
+    pub fn send_removals_to(mut self, sender: Sender<Removal<K, V>>) -> Self
+    where
+        K: Clone + Send + 'static,
+        V: Clone + Send + 'static,
+    {
+        self.hooks.channel = Some(Box::new(move |removal| {
+            let place = sender.try_reserve();
+            place.map(|place| place.send(removal.clone())).is_ok()
+        }));
+        self
+    }
+
+    /// The clock for deadlines and metrics: in tests, a [`ManualClock`](crate::ManualClock).
+    pub fn clock(mut self, clock: impl Into<Clock>) -> Self {
+        self.options.clock = clock.into();
+        self
+    }
+
+    /// Hashes keys with this instead of the [`DefaultHashBuilder`].
+    pub fn hasher<T>(self, hasher: T) -> Builder<K, V, T> {
+        Builder {
+            options: self.options,
+            hooks: self.hooks,
+            hasher,
+        }
+    }
+
+    /// Makes the cache.
+    ///
+    /// # Errors
+    ///
+    /// If the name is empty, a limit or a duration is zero, or the jitter or the number of shards is
+    /// out of range.
+    pub fn build(self) -> Result<Cache<K, V, S>, ConfigError>
+    where
+        K: Send + 'static,
+        V: Send + 'static,
+    {
+        let Self { options, hooks, .. } = self;
+        options.check()?;
+        let jitter = options.jitter.unwrap_or(0.05);
+        let spread = |ttl| Spread::new(ttl, jitter, &options.clock);
+        let engine = Engine::start(Plan {
+            name: options.name.as_deref().unwrap_or("proc").into(),
+            reported: !options.unreported,
+            policy: options.policy,
+            shards: options.shards.unwrap_or_else(|| options.default_shards()),
+            budget: Budget::new(options.limit, options.weight_limit),
+            rules: Rules {
+                ttl: options.ttl.and_then(spread),
+                ttl_by: hooks.ttl_by,
+                idle: options.idle,
+                refresh_after: options.refresh_after,
+                weigher: hooks.weigher,
+            },
+            load_patience: options.load_patience,
+            audience: Audience {
+                listener: hooks.listener,
+                channel: hooks.channel,
+                dropped: 0.into(),
+            },
+            clock: options.clock,
+        });
+        let hasher = Arc::new(self.hasher);
+        Ok(Cache { engine, hasher })
+    }
+}
+
+impl Options {
+    fn check(&self) -> Result<(), ConfigError> {
+        let zero = Some(Duration::ZERO);
+        let zeros = [
+            ("limit", self.limit == Some(0), "for no limit"),
+            ("weight_limit", self.weight_limit == Some(0), "for no limit"),
+            ("ttl", self.ttl == zero, "for values that do not expire"),
+            ("idle", self.idle == zero, "to keep unread values"),
+            (
+                "refresh_after",
+                self.refresh_after == zero,
+                "never to refresh",
+            ),
+            (
+                "load_patience",
+                self.load_patience == zero,
+                "to wait for any fetch",
+            ),
+        ];
+        if let Some((option, _, without)) = zeros.into_iter().find(|&(_, is_zero, _)| is_zero) {
+            let problem = format!("is zero: give more, or leave it out {without}");
+            return Err(ConfigError::new(option, problem));
+        }
+        if let Some(jitter) = self.jitter.filter(|it| !(0.0..1.0).contains(it)) {
+            let problem = format!("is {jitter}: give a fraction from 0 to below 1, such as 0.05");
+            return Err(ConfigError::new("jitter", problem));
+        }
+        if let Some(shards) = self.shards.filter(|it| !(1..=MOST_SHARDS).contains(it)) {
+            let problem = format!("is {shards}: give 1 to {MOST_SHARDS}, or leave it out");
+            return Err(ConfigError::new("shards", problem));
+        }
+        if self.name.as_deref() == Some("") {
+            let problem = "is empty, which Prometheus reads as no label: give one, or leave it out";
+            return Err(ConfigError::new("name", problem));
+        }
+        Ok(())
+    }
+
+    fn default_shards(&self) -> usize {
+        static AMPLE: LazyLock<usize> = LazyLock::new(|| {
+            let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
+            (cores * 4).clamp(64, MOST_SHARDS)
+        });
+        match self.limit.unwrap_or(usize::MAX) {
+            ..=EXACT_UP_TO => 1,
+            limit => AMPLE.min(limit / LEAST_ENTRIES_PER_SHARD),
+        }
+    }
+}
+
+impl<K, V, S> fmt::Debug for Builder<K, V, S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Builder").field(&self.options).finish()
+    }
+}

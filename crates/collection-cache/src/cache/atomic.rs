@@ -1,0 +1,181 @@
+//! Writes that depend on the key's present value, with no gap between the look and the write.
+
+use std::borrow::Borrow;
+use std::convert::Infallible;
+use std::hash::{BuildHasher, Hash};
+use std::time::Duration;
+
+use super::Cache;
+use crate::number::{Number, OverflowError};
+
+/// These count as neither hits nor misses, and an expired entry is absent to all of them.
+impl<K, V, S> Cache<K, V, S>
+where
+    K: Hash + Eq,
+    V: Clone,
+    S: BuildHasher,
+{
+    /// Inserts only if the key has no live value. Returns whether it had none.
+    ///
+    /// ```
+    /// # let cache = collection_cache::Cache::<&str, &str>::builder().build().unwrap();
+    /// assert!(cache.add("owner", "ann"));
+    /// assert!(!cache.add("owner", "bob"));
+    /// ```
+    #[doc(alias = "Add")]
+    pub fn add(&self, key: K, value: V) -> bool {
+        self.put_if(false, key, value, None).0
+    }
+
+    /// As [`add`](Self::add), for exactly `ttl`.
+    pub fn add_with_ttl(&self, key: K, value: V, ttl: Duration) -> bool {
+        self.put_if(false, key, value, Some(ttl)).0
+    }
+
+    /// Inserts, with a fresh lifetime, only if the key has a live value. Returns that value.
+    ///
+    /// Either way, a fetch of the key that is under way will not be stored, as it may have read what
+    /// the caller means to replace. The same goes for [`update`](Self::update).
+    ///
+    /// ```
+    /// # let cache = collection_cache::Cache::<&str, &str>::builder().build().unwrap();
+    /// assert_eq!(cache.replace("owner", "ann"), None);
+    /// assert!(!cache.contains_key("owner"));
+    /// ```
+    #[doc(alias = "Replace")]
+    pub fn replace(&self, key: K, value: V) -> Option<V> {
+        self.put_if(true, key, value, None).1
+    }
+
+    /// As [`replace`](Self::replace), for exactly `ttl`.
+    pub fn replace_with_ttl(&self, key: K, value: V, ttl: Duration) -> Option<V> {
+        self.put_if(true, key, value, Some(ttl)).1
+    }
+
+    /// Replaces the key's live value with one made from it, and returns the new one. It keeps its
+    /// TTL's deadline, and counts as a use.
+    ///
+    /// `change` and the weigher run **under a lock**: keep them short, and do not call the cache from
+    /// them. If one panics, the value is unchanged.
+    ///
+    /// ```
+    /// # let cache = collection_cache::Cache::<&str, String>::builder().build().unwrap();
+    /// cache.insert("name", "ann".to_owned());
+    /// assert_eq!(cache.update("name", |name| name.to_uppercase()).unwrap(), "ANN");
+    /// ```
+    pub fn update<Q>(&self, key: &Q, change: impl FnOnce(&V) -> V) -> Option<V>
+    where
+        K: Borrow<Q> + Clone,
+        Q: Hash + Eq + ?Sized,
+    {
+        let Ok(updated) = self.try_update(key, |old| Ok::<_, Infallible>(change(old)));
+        updated
+    }
+
+    /// As [`update`](Self::update) if the key has a live value. Otherwise `make` is given `None`, and
+    /// what it returns is inserted. Returns the new value.
+    ///
+    /// `make`, the weigher and `ttl_by` run **under a lock**, and must not call the cache.
+    ///
+    /// ```
+    /// # let cache = collection_cache::Cache::<&str, u32>::builder().build().unwrap();
+    /// let count = |seen: Option<&u32>| seen.map_or(1, |seen| seen + 1);
+    /// assert_eq!(cache.upsert("visits", count), 1);
+    /// assert_eq!(cache.upsert("visits", count), 2);
+    /// ```
+    pub fn upsert(&self, key: K, make: impl FnOnce(Option<&V>) -> V) -> V {
+        let (cx, hash) = (&self.engine.cx, self.hash(&key));
+        // Held out here, so that even a panic drops it after the unlock.
+        let mut made = None;
+        self.engine.write(hash, |shard, out| {
+            let old = shard.peek(cx, hash.tag(), &key);
+            let value = made.insert(make(old.map(|(entry, _)| &entry.value)));
+            let terms = match old {
+                Some((_, terms)) => cx.rules.inherit(&cx.clock, &key, value, terms),
+                None => cx.terms(&key, value, None),
+            };
+            shard.put(cx, (hash.tag(), key, value.clone()), terms, out);
+        });
+        made.expect("the write has made a value")
+    }
+
+    /// Adds to the key's live number and returns the result, or `None` if it has none. It keeps its
+    /// TTL's deadline. To start from zero instead, see [`upsert`](Self::upsert).
+    ///
+    /// # Errors
+    ///
+    /// If the result is out of range. The number is then unchanged.
+    ///
+    /// ```
+    /// # let cache = collection_cache::Cache::<&str, u8>::builder().build().unwrap();
+    /// cache.insert("tries", 250);
+    /// assert_eq!(cache.increment("tries", 5), Ok(Some(255)));
+    /// assert!(cache.increment("tries", 1).is_err());
+    /// assert_eq!(cache.decrement("tries", 55), Ok(Some(200)));
+    /// ```
+    #[doc(alias = "Increment", alias = "Incr")]
+    pub fn increment<Q>(&self, key: &Q, by: V) -> Result<Option<V>, OverflowError>
+    where
+        K: Borrow<Q> + Clone,
+        V: Number,
+        Q: Hash + Eq + ?Sized,
+    {
+        self.try_update(key, |old| old.plus(by).ok_or(OverflowError))
+    }
+
+    /// As [`increment`](Self::increment), subtracting.
+    #[doc(alias = "Decrement", alias = "Decr")]
+    pub fn decrement<Q>(&self, key: &Q, by: V) -> Result<Option<V>, OverflowError>
+    where
+        K: Borrow<Q> + Clone,
+        V: Number,
+        Q: Hash + Eq + ?Sized,
+    {
+        self.try_update(key, |old| old.minus(by).ok_or(OverflowError))
+    }
+
+    /// Writes if the key's presence is as wanted. Returns whether it did, and the value replaced.
+    fn put_if(&self, present: bool, key: K, value: V, ttl: Option<Duration>) -> (bool, Option<V>) {
+        let (cx, hash) = (&self.engine.cx, self.hash(&key));
+        let terms = cx.terms(&key, &value, ttl);
+        let (refused, replaced) = self.engine.write(hash, |shard, out| {
+            if present {
+                shard.flights.revoke(hash.tag(), &key);
+            }
+            if shard.peek(cx, hash.tag(), &key).is_some() != present {
+                return Some(value);
+            }
+            shard.put(cx, (hash.tag(), key, value), terms, out);
+            None
+        });
+        (refused.is_none(), replaced)
+    }
+
+    fn try_update<Q, E>(
+        &self,
+        key: &Q,
+        change: impl FnOnce(&V) -> Result<V, E>,
+    ) -> Result<Option<V>, E>
+    where
+        K: Borrow<Q> + Clone,
+        Q: Hash + Eq + ?Sized,
+    {
+        let (cx, hash) = (&self.engine.cx, self.hash(key));
+        // Held out here, so that the new value, and whatever an unused `change` owns, are dropped
+        // after the unlock.
+        let (mut change, mut made) = (Some(change), None);
+        let (result, _) = self.engine.write(hash, |shard, out| {
+            shard.flights.revoke(hash.tag(), key);
+            if let Some((entry, terms)) = shard.peek(cx, hash.tag(), key)
+                && let Some(change) = change.take()
+            {
+                let value = made.insert(change(&entry.value)?);
+                let terms = cx.rules.inherit(&cx.clock, &entry.key, value, terms);
+                let key = entry.key.clone();
+                shard.put(cx, (hash.tag(), key, value.clone()), terms, out);
+            }
+            Ok(())
+        });
+        result.map(|()| made)
+    }
+}

@@ -1,0 +1,295 @@
+//! The public face. This file has the cache's handle and its operations on one key.
+
+mod atomic;
+mod many;
+mod take;
+mod take_many;
+mod weak;
+mod whole;
+
+use std::borrow::Borrow;
+use std::fmt;
+use std::hash::{BuildHasher, Hash};
+use std::sync::Arc;
+use std::time::Duration;
+
+use timing_wheel::Clock;
+
+pub use self::many::Iter;
+pub use self::weak::WeakCache;
+use crate::builder::Builder;
+use crate::engine::Engine;
+use crate::hash::{DefaultHashBuilder, KeyHash};
+use crate::removal::Cause;
+use crate::terms::exact_deadline;
+
+/// A concurrent cache with expiry, limits and singleflight loads, for threads and tasks alike.
+///
+/// Clones share the entries, and dropping the last one frees them. It needs no async runtime.
+///
+/// A read returns a clone of the value, so wrap a large one in an [`Arc`]. A value's `Clone`, and a
+/// key's `Eq`, `Clone` and `Drop`, run under a lock and must not call the cache.
+///
+/// | to | call |
+/// | --- | --- |
+/// | read, or fetch on a miss | [`take`](Self::take), [`take_async`](Self::take_async), [`take_detached`](Self::take_detached), [`take_many`](Self::take_many) |
+/// | read | [`get`](Self::get), [`get_many`](Self::get_many), [`peek`](Self::peek), [`iter`](Self::iter) |
+/// | write | [`insert`](Self::insert), [`insert_with_ttl`](Self::insert_with_ttl), [`set_ttl`](Self::set_ttl) |
+/// | write atomically | [`add`](Self::add), [`replace`](Self::replace), [`update`](Self::update), [`upsert`](Self::upsert), [`increment`](Self::increment) |
+/// | remove | [`remove`](Self::remove), [`retain`](Self::retain), [`clear`](Self::clear) |
+/// | watch and resize | [`stats`](Self::stats), [`len`](Self::len), [`set_limit`](Self::set_limit) |
+pub struct Cache<K, V, S = DefaultHashBuilder> {
+    pub(crate) engine: Arc<Engine<K, V>>,
+    pub(crate) hasher: Arc<S>,
+}
+
+impl<K, V> Cache<K, V> {
+    /// The options of a new cache. With none set, it has no limit and nothing expires.
+    #[doc(alias = "NewCache", alias = "New")]
+    pub fn builder() -> Builder<K, V> {
+        Builder::default()
+    }
+}
+
+impl<K, V, S> Cache<K, V, S>
+where
+    K: Hash + Eq,
+    V: Clone,
+    S: BuildHasher,
+{
+    #[inline]
+    pub(crate) fn hash<Q: Hash + ?Sized>(&self, key: &Q) -> KeyHash {
+        KeyHash::of(&*self.hasher, key)
+    }
+
+    /// The key's value, if it has a live one. This counts as a use, and as a hit or a miss.
+    ///
+    /// ```
+    /// # let cache = collection_cache::Cache::<String, u32>::builder().build().unwrap();
+    /// cache.insert("ann".to_owned(), 42);
+    /// assert_eq!(cache.get("ann"), Some(42));
+    /// assert_eq!(cache.get("bob"), None);
+    /// ```
+    #[doc(alias = "Get")]
+    #[inline]
+    pub fn get<Q>(&self, key: &Q) -> Option<V>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
+        let hash = self.hash(key);
+        let mut shard = self.engine.lock(hash);
+        let found = shard.read(&self.engine.cx, hash.tag(), key);
+        let value = found.map(|(value, _)| value.clone());
+        shard.count_lookup(value.is_some());
+        value
+    }
+
+    /// As [`get`](Self::get), with the time that the value has left: `Duration::MAX` if it never
+    /// expires.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # let cache = collection_cache::Cache::<u32, &str>::builder().build().unwrap();
+    /// cache.insert_with_ttl(7, "token", Duration::from_secs(60));
+    /// let (token, left) = cache.get_with_ttl(&7).unwrap();
+    /// assert!(token == "token" && left <= Duration::from_secs(60));
+    /// ```
+    #[doc(alias = "GetWithExpiration")]
+    pub fn get_with_ttl<Q>(&self, key: &Q) -> Option<(V, Duration)>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
+        let hash = self.hash(key);
+        let mut shard = self.engine.lock(hash);
+        let found = shard
+            .read(&self.engine.cx, hash.tag(), key)
+            .and_then(|(value, terms)| {
+                let left = self.time_until(terms.deadline())?;
+                Some((value.clone(), left))
+            });
+        shard.count_lookup(found.is_some());
+        found
+    }
+
+    /// As [`get`](Self::get), with no effect on eviction order, idle time or stats.
+    ///
+    /// ```
+    /// # let cache = collection_cache::Cache::<u32, &str>::builder().build().unwrap();
+    /// cache.insert(1, "one");
+    /// assert_eq!(cache.peek(&1), Some("one"));
+    /// assert_eq!(cache.stats().hits, 0);
+    /// ```
+    pub fn peek<Q>(&self, key: &Q) -> Option<V>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
+        let hash = self.hash(key);
+        let mut shard = self.engine.lock(hash);
+        let (entry, _) = shard.peek(&self.engine.cx, hash.tag(), key)?;
+        Some(entry.value.clone())
+    }
+
+    /// Whether the key has a live value. It has no effect on eviction order, idle time or stats.
+    ///
+    /// ```
+    /// # let cache = collection_cache::Cache::<u32, &str>::builder().build().unwrap();
+    /// cache.insert(1, "one");
+    /// assert!(cache.contains_key(&1));
+    /// ```
+    #[doc(alias = "IsExist")]
+    pub fn contains_key<Q>(&self, key: &Q) -> bool
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
+        self.deadline(key).is_some()
+    }
+
+    /// The time that the key's value has left: `None` if it has none, and `Duration::MAX` if it never
+    /// expires. It has no effect on eviction order, idle time or stats.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # let cache = collection_cache::Cache::<u32, &str>::builder().build().unwrap();
+    /// cache.insert(1, "one");
+    /// assert_eq!(cache.expires_in(&1), Some(Duration::MAX));
+    /// assert_eq!(cache.expires_in(&2), None);
+    /// ```
+    pub fn expires_in<Q>(&self, key: &Q) -> Option<Duration>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
+        self.time_until(self.deadline(key)?)
+    }
+
+    /// Stores a value for the cache's usual lifetime, and returns the live value that it replaced.
+    ///
+    /// ```
+    /// # let cache = collection_cache::Cache::<u32, &str>::builder().build().unwrap();
+    /// assert_eq!(cache.insert(1, "one"), None);
+    /// assert_eq!(cache.insert(1, "uno"), Some("one"));
+    /// ```
+    #[doc(alias = "Set", alias = "SetDefault", alias = "Put")]
+    #[inline]
+    pub fn insert(&self, key: K, value: V) -> Option<V> {
+        self.put(key, value, None)
+    }
+
+    /// As [`insert`](Self::insert), for exactly `ttl`, with no jitter. With `Duration::ZERO` the
+    /// value is expired at once, and with `Duration::MAX` it has no TTL.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # use collection_cache::{Cache, ManualClock};
+    /// let clock = ManualClock::new();
+    /// let cache = Cache::builder().clock(clock.clone()).build().unwrap();
+    /// cache.insert_with_ttl("code", 1234, Duration::from_secs(30));
+    /// clock.advance(Duration::from_secs(30));
+    /// assert_eq!(cache.get("code"), None);
+    /// ```
+    #[doc(alias = "SetWithExpire")]
+    pub fn insert_with_ttl(&self, key: K, value: V, ttl: Duration) -> Option<V> {
+        self.put(key, value, Some(ttl))
+    }
+
+    /// Makes the key's value expire exactly `ttl` from now. Returns whether it has a live one.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # let cache = collection_cache::Cache::<u32, &str>::builder().build().unwrap();
+    /// cache.insert(1, "one");
+    /// assert!(cache.set_ttl(&1, Duration::ZERO));
+    /// assert_eq!(cache.get(&1), None);
+    /// ```
+    pub fn set_ttl<Q>(&self, key: &Q, ttl: Duration) -> bool
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
+        let (cx, hash) = (&self.engine.cx, self.hash(key));
+        let expires_at = exact_deadline(&cx.clock, ttl);
+        let (present, _) = self.engine.write(hash, |shard, out| {
+            shard.flights.revoke(hash.tag(), key);
+            let present = shard.amend(cx, hash.tag(), key, |it| it.expires_at = expires_at);
+            if ttl.is_zero() {
+                shard.remove(cx, hash.tag(), key, Cause::Expired, out);
+            }
+            present
+        });
+        present
+    }
+
+    /// Removes the key's value and returns it, if it was live. A fetch of the key that is under way
+    /// will not be stored.
+    ///
+    /// ```
+    /// # let cache = collection_cache::Cache::<u32, &str>::builder().build().unwrap();
+    /// cache.insert(1, "one");
+    /// assert_eq!(cache.remove(&1), Some("one"));
+    /// assert_eq!(cache.remove(&1), None);
+    /// ```
+    #[doc(alias = "Del", alias = "Delete")]
+    pub fn remove<Q>(&self, key: &Q) -> Option<V>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
+        let (cx, hash) = (&self.engine.cx, self.hash(key));
+        let ((), removed) = self.engine.write(hash, |shard, out| {
+            shard.remove(cx, hash.tag(), key, Cause::Removed, out);
+        });
+        removed
+    }
+
+    #[inline]
+    fn put(&self, key: K, value: V, ttl: Option<Duration>) -> Option<V> {
+        let (cx, hash) = (&self.engine.cx, self.hash(&key));
+        let terms = cx.terms(&key, &value, ttl);
+        let ((), replaced) = self.engine.write(hash, |shard, out| {
+            shard.put(cx, (hash.tag(), key, value), terms, out);
+        });
+        replaced
+    }
+
+    fn deadline<Q>(&self, key: &Q) -> Option<u64>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
+        let hash = self.hash(key);
+        let mut shard = self.engine.lock(hash);
+        Some(shard.peek(&self.engine.cx, hash.tag(), key)?.0.deadline)
+    }
+
+    fn time_until(&self, deadline: u64) -> Option<Duration> {
+        if deadline == Clock::NEVER {
+            return Some(Duration::MAX);
+        }
+        let left = deadline.saturating_sub(self.engine.cx.clock.now());
+        (left > 0).then(|| Duration::from_nanos(left))
+    }
+}
+
+impl<K, V, S> Clone for Cache<K, V, S> {
+    fn clone(&self) -> Self {
+        Self {
+            engine: self.engine.clone(),
+            hasher: self.hasher.clone(),
+        }
+    }
+}
+
+impl<K, V, S> fmt::Debug for Cache<K, V, S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let budget = &self.engine.cx.budget;
+        f.debug_struct("Cache")
+            .field("name", &self.engine.name)
+            .field("entries", &budget.len())
+            .field("limit", &budget.limit())
+            .finish_non_exhaustive()
+    }
+}

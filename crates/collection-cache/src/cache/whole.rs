@@ -1,0 +1,110 @@
+//! The cache as a whole: its size, its limits and its counts.
+
+use super::Cache;
+use crate::builder::ConfigError;
+use crate::stats::Stats;
+
+impl<K, V, S> Cache<K, V, S> {
+    /// The name that labels its metrics and log lines.
+    pub fn name(&self) -> &str {
+        &self.engine.name
+    }
+
+    /// The number of live entries. It [purges](Self::purge_expired) first, so it visits every shard.
+    ///
+    /// ```
+    /// # let cache = collection_cache::Cache::<u32, &str>::builder().build().unwrap();
+    /// cache.insert(1, "one");
+    /// assert_eq!(cache.len(), 1);
+    /// ```
+    #[doc(alias = "ItemCount")]
+    pub fn len(&self) -> usize {
+        self.engine.catch_up();
+        self.engine.cx.budget.len()
+    }
+
+    /// Whether it has no live entry.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// The total weight of the live entries. Without a [weigher](crate::Builder::weight_limit),
+    /// each weighs 1.
+    pub fn weight(&self) -> u64 {
+        self.engine.catch_up();
+        self.engine.cx.budget.weight()
+    }
+
+    /// The most entries that it may hold, if there is such a limit.
+    pub fn limit(&self) -> Option<usize> {
+        self.engine.cx.budget.limit()
+    }
+
+    /// The most weight that it may hold, if there is such a limit.
+    pub fn weight_limit(&self) -> Option<u64> {
+        self.engine.cx.budget.weight_limit()
+    }
+
+    /// Changes the limit on entries. A lower one evicts, and frees the memory, before this returns.
+    ///
+    /// With 0 the cache holds nothing, though callers still share fetches. `usize::MAX` lifts the
+    /// limit. The number of shards stays as it was built.
+    ///
+    /// ```
+    /// # let mut cache = collection_cache::Cache::<u32, u32>::builder().limit(100).build().unwrap();
+    /// cache.extend((0..100).map(|n| (n, n)));
+    /// cache.set_limit(10);
+    /// assert_eq!(cache.len(), 10);
+    /// ```
+    pub fn set_limit(&self, limit: usize) {
+        self.engine.cx.budget.set_limit(limit);
+        self.engine.resize();
+    }
+
+    /// Changes the limit on weight, as [`set_limit`](Self::set_limit) does that on entries.
+    ///
+    /// # Errors
+    ///
+    /// If the cache was built without a [`weight_limit`](crate::Builder::weight_limit), and so has no
+    /// weigher.
+    pub fn set_weight_limit(&self, limit: u64) -> Result<(), ConfigError> {
+        if !self.engine.cx.budget.set_weight_limit(limit) {
+            let mend = "was not set when the cache was built: set it there, with a weigher";
+            return Err(ConfigError::new("weight_limit", mend));
+        }
+        self.engine.resize();
+        Ok(())
+    }
+
+    /// Removes every entry. No fetch that is under way will be stored. The stats are kept.
+    ///
+    /// ```
+    /// # let cache = collection_cache::Cache::<u32, &str>::builder().build().unwrap();
+    /// cache.insert(1, "one");
+    /// cache.clear();
+    /// assert!(cache.is_empty());
+    /// ```
+    #[doc(alias = "Flush", alias = "ClearAll")]
+    pub fn clear(&self) {
+        self.engine.clear();
+    }
+
+    /// Removes and reports the expired entries now, on this thread.
+    ///
+    /// It is seldom needed: they are invisible already, and go by themselves within milliseconds.
+    #[doc(alias = "DeleteExpired")]
+    pub fn purge_expired(&self) {
+        self.engine.purge_expired();
+    }
+
+    /// Its counts since it was built.
+    ///
+    /// ```
+    /// # let cache = collection_cache::Cache::<u32, &str>::builder().build().unwrap();
+    /// cache.get(&1);
+    /// assert_eq!(cache.stats().misses, 1);
+    /// ```
+    pub fn stats(&self) -> Stats {
+        self.engine.stats()
+    }
+}

@@ -1,0 +1,59 @@
+//! A key is hashed once a call. The hash picks its shard, and stays with its entry and its timer.
+
+use std::hash::{BuildHasher, Hash};
+use std::num::NonZeroU32;
+
+/// The hasher that a cache uses unless it is given another: foldhash, with a seed of its own.
+///
+/// It is quick, and resists simple collision attacks only. If an attacker both chooses keys and can
+/// study the cache's timing, pass [`std::hash::RandomState`] to [`hasher`](crate::Builder::hasher).
+#[derive(Clone, Debug, Default)]
+pub struct DefaultHashBuilder(foldhash::fast::RandomState);
+
+impl BuildHasher for DefaultHashBuilder {
+    type Hasher = <foldhash::fast::RandomState as BuildHasher>::Hasher;
+
+    #[inline]
+    fn build_hasher(&self) -> Self::Hasher {
+        self.0.build_hasher()
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct KeyHash(u64);
+
+impl KeyHash {
+    #[inline]
+    pub(crate) fn of<Q: Hash + ?Sized>(hasher: &impl BuildHasher, key: &Q) -> Self {
+        // Both halves are used, so spread the bits of a weak hasher, such as the identity.
+        let product = u128::from(hasher.hash_one(key)) * 0x9e37_79b9_7f4a_7c15;
+        Self(product as u64 ^ (product >> 64) as u64)
+    }
+
+    #[inline]
+    pub(crate) fn shard(self, shards: usize) -> usize {
+        (((self.0 >> 32) * shards as u64) >> 32) as usize
+    }
+
+    #[inline]
+    pub(crate) fn tag(self) -> Tag {
+        Tag(NonZeroU32::new(self.0 as u32).unwrap_or(NonZeroU32::MAX))
+    }
+}
+
+/// The half of a key's hash that tells it from others in its shard.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Tag(NonZeroU32);
+
+impl Tag {
+    #[inline]
+    pub(crate) fn bits(self) -> u32 {
+        self.0.get()
+    }
+
+    /// hashbrown reads a hash's lowest and highest bits.
+    #[inline]
+    pub(crate) fn wide(self) -> u64 {
+        u64::from(self.bits()) << 32 | u64::from(self.bits())
+    }
+}

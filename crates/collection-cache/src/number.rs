@@ -1,0 +1,39 @@
+//! The values that [`Cache::increment`](crate::Cache::increment) works on.
+
+/// The result would not fit the value's type. The cached value is unchanged.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("the result is out of range for the cached number's type")]
+#[non_exhaustive]
+pub struct OverflowError;
+
+/// Rust's integer and floating-point types. A float overflows when the result is not finite.
+pub trait Number: sealed::Arithmetic {}
+
+pub(crate) mod sealed {
+    pub trait Arithmetic: Copy {
+        fn plus(self, other: Self) -> Option<Self>;
+        fn minus(self, other: Self) -> Option<Self>;
+    }
+}
+
+macro_rules! numbers {
+    ($($type:ty),*: $plus:expr, $minus:expr) => {$(
+        impl Number for $type {}
+
+        impl sealed::Arithmetic for $type {
+            fn plus(self, other: Self) -> Option<Self> {
+                $plus(self, other)
+            }
+
+            fn minus(self, other: Self) -> Option<Self> {
+                $minus(self, other)
+            }
+        }
+    )*};
+}
+
+numbers!(u8, u16, u32, u64, u128, usize, i8, i16, i32, i64, i128, isize: Self::checked_add, Self::checked_sub);
+numbers!(f32, f64:
+    |a: Self, b: Self| Some(a + b).filter(|sum| sum.is_finite()),
+    |a: Self, b: Self| a.plus(-b)
+);

@@ -1,0 +1,122 @@
+//! The caches of one name, whose figures add up to one set of series.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::mem;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::{MINUTE, Reading, series};
+use crate::stats::Stats;
+
+/// A family outlives its caches, as its series do in the recorder: a counter must not go back when a
+/// cache is replaced by another of its name.
+static FAMILIES: Mutex<BTreeMap<Arc<str>, Arc<Family>>> = Mutex::new(BTreeMap::new());
+
+pub(super) struct Family {
+    name: Arc<str>,
+    totals: Mutex<(Stats, Levels)>,
+}
+
+/// The figures that go up and down, in a form that can be added and taken away.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Levels {
+    pub(super) entries: i128,
+    pub(super) weight: i128,
+    pub(super) limit: Bound,
+    pub(super) weight_limit: Bound,
+    pub(super) recent_hits: i128,
+    pub(super) recent_lookups: i128,
+}
+
+/// A sum of limits, of which some may be absent.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Bound {
+    sum: i128,
+    unbounded: i128,
+}
+
+impl Bound {
+    fn new(limit: Option<u64>) -> Self {
+        Self {
+            sum: limit.unwrap_or(0).into(),
+            unbounded: limit.is_none().into(),
+        }
+    }
+
+    fn add(&mut self, sign: i128, other: Self) {
+        self.sum += sign * other.sum;
+        self.unbounded += sign * other.unbounded;
+    }
+
+    pub(super) fn value(self) -> f64 {
+        match self.unbounded {
+            0 => self.sum as f64,
+            _ => f64::INFINITY,
+        }
+    }
+}
+
+impl Levels {
+    fn add(&mut self, sign: i128, other: &Self) {
+        self.entries += sign * other.entries;
+        self.weight += sign * other.weight;
+        self.limit.add(sign, other.limit);
+        self.weight_limit.add(sign, other.weight_limit);
+        self.recent_hits += sign * other.recent_hits;
+        self.recent_lookups += sign * other.recent_lookups;
+    }
+}
+
+/// What one cache has contributed to its family.
+#[derive(Default)]
+pub(super) struct Member {
+    stats: Stats,
+    levels: Levels,
+    /// The time, hits and lookups of each period of the last minute that had any.
+    recent: VecDeque<(u64, u64, u64)>,
+}
+
+impl Family {
+    pub(super) fn named(name: &Arc<str>) -> Arc<Self> {
+        let mut families = FAMILIES.lock();
+        let family = families.entry(name.clone()).or_insert_with(|| {
+            Arc::new(Self {
+                name: name.clone(),
+                totals: Mutex::default(),
+            })
+        });
+        family.clone()
+    }
+
+    pub(super) fn update(&self, member: &mut Member, now: u64, reading: &Reading) {
+        let Stats { hits, misses, .. } = reading.stats.minus(member.stats);
+        let recent = &mut member.recent;
+        recent.retain(|&(time, ..)| now - time < MINUTE);
+        if hits + misses > 0 {
+            recent.push_back((now, hits, hits + misses));
+        }
+        let levels = Levels {
+            entries: reading.entries.into(),
+            weight: reading.weight.into(),
+            limit: Bound::new(reading.limit),
+            weight_limit: Bound::new(reading.weight_limit),
+            recent_hits: recent.iter().map(|it| i128::from(it.1)).sum(),
+            recent_lookups: recent.iter().map(|it| i128::from(it.2)).sum(),
+        };
+        self.contribute(member, reading.stats, levels);
+    }
+
+    pub(super) fn retire(&self, member: &mut Member, stats: Stats) {
+        self.contribute(member, stats, Levels::default());
+    }
+
+    fn contribute(&self, member: &mut Member, stats: Stats, levels: Levels) {
+        // Held while publishing, so that older totals never overwrite newer ones.
+        let (all_stats, all_levels) = &mut *self.totals.lock();
+        *all_stats = all_stats.plus(stats.minus(mem::replace(&mut member.stats, stats)));
+        all_levels.add(-1, &mem::replace(&mut member.levels, levels));
+        all_levels.add(1, &levels);
+        series::publish(&self.name, all_stats, all_levels);
+    }
+}

@@ -1,0 +1,154 @@
+//! A shard's record of its entries' timers and terms.
+//!
+//! An entry with a deadline has a timer that is no later. Moving the deadline later only changes a
+//! number in the entry, and the timer is filed again when it fires.
+//!
+//! Terms beyond the deadline stand in a slab of their own, so that a cache without weights, idle
+//! time or refresh does not pay for them in every entry.
+
+use slab::Slab;
+use timing_wheel::{Clock, Step, Wheel};
+
+use crate::engine::Context;
+use crate::hash::Tag;
+use crate::store::Entry;
+use crate::terms::Terms;
+
+const NONE: u32 = u32::MAX;
+
+pub(super) struct Ledger {
+    /// No timer is earlier, and the cache's alarm rings no later.
+    next_timer: u64,
+    terms: Slab<Terms>,
+    /// Its ticks are the clock's nanoseconds.
+    wheel: Wheel<Tag>,
+}
+
+impl Ledger {
+    pub(super) fn new() -> Self {
+        Self {
+            next_timer: Clock::NEVER,
+            terms: Slab::new(),
+            wheel: Wheel::new(),
+        }
+    }
+
+    #[inline]
+    pub(super) fn next_timer(&self) -> u64 {
+        self.next_timer
+    }
+
+    /// Makes a new entry and takes it on the books.
+    #[inline]
+    pub(super) fn open<K, V>(
+        &mut self,
+        cx: &Context<K, V>,
+        (tag, key, value): (Tag, K, V),
+        terms: Terms,
+    ) -> Entry<K, V> {
+        let mut entry = Entry {
+            key,
+            value,
+            deadline: 0,
+            tag,
+            timer: NONE,
+            terms: NONE,
+            usage: 0,
+        };
+        self.adopt(cx, &mut entry, terms);
+        entry
+    }
+
+    /// Takes on an entry that is new, or was on another ledger.
+    #[inline]
+    pub(super) fn adopt<K, V>(
+        &mut self,
+        cx: &Context<K, V>,
+        entry: &mut Entry<K, V>,
+        terms: Terms,
+    ) {
+        if !cx.rules.are_plain() {
+            entry.terms = self.terms.insert(terms) as u32;
+        }
+        entry.deadline = terms.deadline();
+        self.start_timer(cx, entry);
+    }
+
+    /// Takes an entry off the books, and returns its weight.
+    #[inline]
+    pub(super) fn close<K, V>(&mut self, entry: &Entry<K, V>) -> u64 {
+        if let Some(id) = self.wheel.id_at(entry.timer) {
+            self.wheel.remove(id);
+        }
+        match entry.terms {
+            NONE => 1,
+            index => self.terms.remove(index as usize).weight,
+        }
+    }
+
+    #[inline]
+    pub(super) fn terms<K, V>(&self, entry: &Entry<K, V>) -> Terms {
+        match entry.terms {
+            NONE => Terms::plain(entry.deadline),
+            index => self.terms[index as usize],
+        }
+    }
+
+    #[inline]
+    pub(super) fn amend<K, V>(
+        &mut self,
+        cx: &Context<K, V>,
+        entry: &mut Entry<K, V>,
+        terms: Terms,
+    ) {
+        if entry.terms != NONE {
+            self.terms[entry.terms as usize] = terms;
+        }
+        let before = std::mem::replace(&mut entry.deadline, terms.deadline());
+        if entry.deadline < before {
+            self.hasten_timer(cx, entry);
+        }
+    }
+
+    fn hasten_timer<K, V>(&mut self, cx: &Context<K, V>, entry: &mut Entry<K, V>) {
+        let Some(id) = self.wheel.id_at(entry.timer) else {
+            return self.start_timer(cx, entry);
+        };
+        if self
+            .wheel
+            .get(id)
+            .is_some_and(|(at, _)| at > entry.deadline)
+        {
+            self.wheel.reschedule(id, entry.deadline);
+            self.arm(cx, entry.deadline);
+        }
+    }
+
+    /// Gives a timer, if it needs one, to an entry that has none.
+    #[inline]
+    pub(super) fn start_timer<K, V>(&mut self, cx: &Context<K, V>, entry: &mut Entry<K, V>) {
+        entry.timer = NONE;
+        if entry.deadline != Clock::NEVER {
+            entry.timer = self.wheel.insert(entry.deadline, entry.tag).index();
+            self.arm(cx, entry.deadline);
+        }
+    }
+
+    #[inline]
+    fn arm<K, V>(&mut self, cx: &Context<K, V>, deadline: u64) {
+        if deadline < self.next_timer {
+            self.update_next_timer();
+            cx.expiry.ring_by(self.next_timer);
+        }
+    }
+
+    /// One step of the wheel. The entry whose timer fires must next be closed, or get a new one.
+    #[inline]
+    pub(super) fn step(&mut self, now: u64) -> Step<Tag> {
+        self.wheel.step(now)
+    }
+
+    pub(super) fn update_next_timer(&mut self) {
+        self.next_timer = self.wheel.next_deadline().unwrap_or(Clock::NEVER);
+    }
+}

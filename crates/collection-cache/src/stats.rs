@@ -1,0 +1,60 @@
+//! What a cache has done since it was built.
+
+/// A cache's counts since it was built, from [`Cache::stats`](crate::Cache::stats).
+///
+/// Each `get` or `take`, and each distinct key of a `get_many` or `take_many`, is one hit or one
+/// miss.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Stats {
+    /// Lookups answered from the cache, or by another caller's fetch.
+    pub hits: u64,
+    /// All other lookups, including a `take` that failed or was cancelled while it waited.
+    pub misses: u64,
+    /// The hits that were answered by another caller's fetch.
+    pub shared_loads: u64,
+    /// Fetches begun. A batch is one fetch.
+    pub loads: u64,
+    /// Fetches that returned an error or panicked.
+    pub load_failures: u64,
+    /// Values that left as [`Cause::Evicted`](crate::Cause::Evicted).
+    pub evictions: u64,
+    /// Values that left as [`Cause::Expired`](crate::Cause::Expired).
+    pub expirations: u64,
+    /// Values that left as [`Cause::Replaced`](crate::Cause::Replaced).
+    pub replacements: u64,
+    /// Values that left as [`Cause::Removed`](crate::Cause::Removed).
+    pub removals: u64,
+    /// Removals not sent to the [channel](crate::Builder::send_removals_to), which was full or closed.
+    pub dropped_notifications: u64,
+}
+
+impl Stats {
+    /// The share of lookups that hit, from 0 to 1. It is 0 before the first lookup.
+    pub fn hit_ratio(&self) -> f64 {
+        self.hits as f64 / (self.hits + self.misses).max(1) as f64
+    }
+
+    pub(crate) fn plus(self, other: Self) -> Self {
+        self.combine(other, |a, b| a + b)
+    }
+
+    pub(crate) fn minus(self, earlier: Self) -> Self {
+        self.combine(earlier, |a, b| a - b)
+    }
+
+    fn combine(self, other: Self, f: impl Fn(u64, u64) -> u64) -> Self {
+        Self {
+            hits: f(self.hits, other.hits),
+            misses: f(self.misses, other.misses),
+            shared_loads: f(self.shared_loads, other.shared_loads),
+            loads: f(self.loads, other.loads),
+            load_failures: f(self.load_failures, other.load_failures),
+            evictions: f(self.evictions, other.evictions),
+            expirations: f(self.expirations, other.expirations),
+            replacements: f(self.replacements, other.replacements),
+            removals: f(self.removals, other.removals),
+            dropped_notifications: f(self.dropped_notifications, other.dropped_notifications),
+        }
+    }
+}
