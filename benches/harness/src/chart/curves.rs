@@ -14,32 +14,36 @@ pub struct Curves {
 
 /// Draws `panels`, three to a row, and returns the SVG. The legend gives each series' mean.
 pub fn curves(title: &str, subtitle: &str, series: &[Series], panels: &[Curves]) -> String {
-    const TOP: f64 = 104.0;
+    const LEGEND_COLUMNS: usize = 5;
+    let legend_row = |index: usize| 82.0 + 22.0 * (index / LEGEND_COLUMNS) as f64;
+    let top = legend_row(series.len().saturating_sub(1)) + 22.0;
     let columns = panels.len().clamp(1, 3);
     let width = (WIDTH - MARGIN) / columns as f64;
     let height = if panels.len() > 3 { 200.0 } else { 360.0 };
-    let bottom = TOP + height * panels.len().div_ceil(columns) as f64;
+    let bottom = top + height * panels.len().div_ceil(columns) as f64;
     let mut svg = Svg::new(bottom + 24.0, title, subtitle);
 
-    let mut left = MARGIN;
     for (index, series) in series.iter().enumerate() {
         let values = panels
             .iter()
             .flat_map(|panel| &panel.points)
             .map(|(_, values)| values[index]);
+        let (left, y) = (
+            MARGIN + 170.0 * (index % LEGEND_COLUMNS) as f64,
+            legend_row(index),
+        );
         let label = format!("{} {:.1}", series.name, mean(values));
         svg.line(
-            &[(left, 82.0), (left + 24.0, 82.0)],
+            &[(left, y), (left + 24.0, y)],
             series.colour,
             3.0,
             series.dashed,
         );
-        svg.text((left + 30.0, 86.5), Text::Label, "start", &label);
-        left += 52.0 + 7.0 * label.len() as f64;
+        svg.text((left + 30.0, y + 4.5), Text::Label, "start", &label);
     }
     for (index, panel) in panels.iter().enumerate() {
         let left = MARGIN + width * (index % columns) as f64;
-        let top = TOP + height * (index / columns) as f64;
+        let top = top + height * (index / columns) as f64;
         let area = Area {
             left: left + 36.0,
             right: left + width - 28.0,
@@ -107,7 +111,7 @@ fn draw(svg: &mut Svg, area: &Area, series: &[Series], panel: &Curves) {
     let mut free_from = f64::MIN;
     for &(limit, _) in &panel.points {
         let (x, label) = (x(limit), grouped(limit as u64));
-        let half = 3.4 * label.len() as f64 + 2.0;
+        let half = 3.8 * label.len() as f64 + 3.0;
         if x - half >= free_from {
             svg.line(&[(x, area.top), (x, area.bottom + 4.0)], GRID, 1.0, false);
             svg.text((x, area.bottom + 17.0), Text::Note, "middle", &label);

@@ -7,7 +7,6 @@ mod keys;
 mod peers;
 
 use std::hint::black_box;
-use std::sync::Barrier;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -39,14 +38,33 @@ pub enum Workload {
 }
 
 /// The outcome of one timed run.
-#[derive(Debug, Clone, Copy, Default)]
+#[derive(Debug, Clone, Copy)]
 pub struct Sample {
-    /// Requests served, by all threads together.
-    pub operations: u64,
-    /// How many of them were hits.
-    pub hits: u64,
-    /// From the first thread's start to the last one's end.
-    pub elapsed: Duration,
+    operations: u64,
+    hits: u64,
+    start: Instant,
+    end: Instant,
+}
+
+impl Sample {
+    /// Millions of operations a second, from the first thread's start to the last one's end.
+    pub fn speed(&self) -> f64 {
+        self.operations as f64 / (self.end - self.start).as_secs_f64() / 1e6
+    }
+
+    /// The percentage of the operations that were hits.
+    pub fn hit_percent(&self) -> f64 {
+        100.0 * self.hits as f64 / self.operations as f64
+    }
+
+    fn join(self, other: Self) -> Self {
+        Self {
+            operations: self.operations + other.operations,
+            hits: self.hits + other.hits,
+            start: self.start.min(other.start),
+            end: self.end.max(other.end),
+        }
+    }
 }
 
 /// A warmed-up cache. Each call runs its workload on a number of threads for a length of time.
@@ -64,54 +82,73 @@ pub fn warm_up<'a, K: Key>(cache: impl Subject<K>, keys: &'a Keys<K>) -> Runner<
     let mut position = 0;
     if keys.workload != Workload::Hits {
         while position < 5 * LIMIT {
-            batch(&cache, keys, 0, position);
+            batch(&cache, keys, position);
             position += BATCH;
         }
     }
     Box::new(move |threads, length| {
-        let barrier = Barrier::new(threads);
-        let work = |thread: usize| {
-            let offset = keys.offset(thread);
-            barrier.wait();
-            let start = Instant::now();
-            let (mut done, mut hits) = (0, 0);
-            loop {
-                hits += batch(&cache, keys, offset, position + done);
-                done += BATCH;
-                let now = Instant::now();
-                if now - start >= length {
-                    return (start, now, done, hits);
-                }
-            }
+        // The lead-in lets the threads spread over the cores, and brings this cache back into the
+        // processor's.
+        let timed_from = Instant::now() + length / 4;
+        let work = |thread| {
+            let mut lane = Lane {
+                cache: &cache,
+                keys,
+                offset: keys.offset(thread),
+                position,
+            };
+            lane.run_until(timed_from);
+            (lane.run_until(timed_from + length), lane.position)
         };
-        let runs: Vec<_> = thread::scope(|scope| {
+        let (runs, positions): (Vec<_>, Vec<_>) = thread::scope(|scope| {
             let handles: Vec<_> = (0..threads)
                 .map(|thread| scope.spawn(move || work(thread)))
                 .collect();
             handles
                 .into_iter()
                 .map(|handle| handle.join().expect("a cache panicked"))
-                .collect()
+                .unzip()
         });
-        position += runs.iter().map(|run| run.2).max().unwrap_or(0);
-        let (start, end) = (
-            runs.iter().map(|run| run.0).min(),
-            runs.iter().map(|run| run.1).max(),
-        );
-        Sample {
-            operations: runs.iter().map(|run| run.2 as u64).sum(),
-            hits: runs.iter().map(|run| run.3).sum(),
-            elapsed: end
-                .zip(start)
-                .map_or(Duration::ZERO, |(end, start)| end - start),
-        }
+        position = positions.into_iter().fold(position, usize::max);
+        runs.into_iter()
+            .reduce(Sample::join)
+            .expect("there is a thread")
     })
+}
+
+/// One thread's way through the keys.
+struct Lane<'a, S, K: Key> {
+    cache: &'a S,
+    keys: &'a Keys<K>,
+    offset: usize,
+    position: usize,
+}
+
+impl<K: Key, S: Subject<K>> Lane<'_, S, K> {
+    /// Runs whole batches, at least one.
+    fn run_until(&mut self, deadline: Instant) -> Sample {
+        let start = Instant::now();
+        let (mut operations, mut hits) = (0, 0);
+        loop {
+            hits += batch(self.cache, self.keys, self.offset + self.position);
+            self.position += BATCH;
+            operations += BATCH as u64;
+            let end = Instant::now();
+            if end >= deadline {
+                return Sample {
+                    operations,
+                    hits,
+                    start,
+                    end,
+                };
+            }
+        }
+    }
 }
 
 /// Runs `BATCH` operations, and returns the hits.
 #[inline(never)] // One symbol for a profiler to start from.
-fn batch<K: Key>(cache: &impl Subject<K>, keys: &Keys<K>, offset: usize, position: usize) -> u64 {
-    let first = offset + position;
+fn batch<K: Key>(cache: &impl Subject<K>, keys: &Keys<K>, first: usize) -> u64 {
     let mut hits = 0;
     if keys.workload == Workload::Inserts {
         K::fresh(first as u64, BATCH, |key| cache.insert(key, 1));

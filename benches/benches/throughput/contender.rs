@@ -1,0 +1,97 @@
+//! The caches that race.
+
+use bench_harness::chart::Series;
+use bench_harness::timed::{Key, Keys, LIMIT, Peer, Runner, Subject, warm_up};
+use benches::{ADAPTIVE, LRU};
+use collection_cache::{Cache, Policy};
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum Contender {
+    Adaptive,
+    Lru,
+    Moka,
+    QuickDeadline,
+    Fibre,
+    Quick,
+    Foyer,
+    MutexLru,
+    AdaptiveTake,
+    LruTake,
+}
+
+enum Kind {
+    Get(Policy),
+    Take(Policy),
+    Peer(Peer),
+}
+
+impl Contender {
+    fn kind(self) -> Kind {
+        match self {
+            Self::Adaptive => Kind::Get(Policy::Adaptive),
+            Self::Lru => Kind::Get(Policy::Lru),
+            Self::Moka => Kind::Peer(Peer::Moka),
+            Self::QuickDeadline => Kind::Peer(Peer::QuickDeadline),
+            Self::Fibre => Kind::Peer(Peer::Fibre),
+            Self::Quick => Kind::Peer(Peer::Quick),
+            Self::Foyer => Kind::Peer(Peer::Foyer),
+            Self::MutexLru => Kind::Peer(Peer::MutexLru),
+            Self::AdaptiveTake => Kind::Take(Policy::Adaptive),
+            Self::LruTake => Kind::Take(Policy::Lru),
+        }
+    }
+
+    /// Whether it looks keys up with `take`, and so runs only where every lookup hits.
+    pub fn takes(self) -> bool {
+        matches!(self.kind(), Kind::Take(_))
+    }
+
+    pub fn series(self) -> Series {
+        match self.kind() {
+            Kind::Get(Policy::Lru) => LRU,
+            Kind::Get(_) => ADAPTIVE,
+            Kind::Take(Policy::Lru) => Series {
+                name: "Lru take",
+                ..LRU
+            },
+            Kind::Take(_) => Series {
+                name: "Adaptive take",
+                ..ADAPTIVE
+            },
+            Kind::Peer(peer) => peer.series(),
+        }
+    }
+
+    /// `peer` is the method of [`Peer`] for this type of key.
+    pub fn warm_up<'a, K: Key>(
+        self,
+        keys: &'a Keys<K>,
+        peer: fn(Peer, &Keys<K>) -> Runner<'_>,
+    ) -> Runner<'a> {
+        match self.kind() {
+            Kind::Get(policy) => warm_up(Ours::<K, false>(benches::cache(policy, LIMIT)), keys),
+            Kind::Take(policy) => warm_up(Ours::<K, true>(benches::cache(policy, LIMIT)), keys),
+            Kind::Peer(which) => peer(which, keys),
+        }
+    }
+}
+
+struct Ours<K: Key, const TAKE: bool>(Cache<K, u64>);
+
+impl<K: Key, const TAKE: bool> Subject<K> for Ours<K, TAKE> {
+    fn get(&self, key: &K::Borrowed) -> Option<u64> {
+        if TAKE {
+            self.0.take(key, || Err(())).ok()
+        } else {
+            self.0.get(key)
+        }
+    }
+
+    fn insert(&self, key: K, value: u64) {
+        self.0.insert(key, value);
+    }
+
+    fn entries(&self) -> usize {
+        self.0.len()
+    }
+}
