@@ -65,6 +65,7 @@ pub struct Builder<K, V, S = DefaultHashBuilder> {
 struct Options {
     name: Option<String>,
     unreported: bool,
+    estimates_curve: bool,
     limit: Option<usize>,
     weight_limit: Option<u64>,
     ttl: Option<Duration>,
@@ -215,6 +216,16 @@ impl<K, V, S> Builder<K, V, S> {
         self
     }
 
+    /// Estimates from live traffic what other limits would do to the hit ratio: see
+    /// [`Cache::hit_curve`]. It needs a limit, takes under 1 MiB, and keeps no keys.
+    ///
+    /// It follows about 576 in `limit` of the keys. So it is next to free for a large cache, and
+    /// slows a small one, where it follows most keys under one lock.
+    pub fn estimate_curve(mut self) -> Self {
+        self.options.estimates_curve = true;
+        self
+    }
+
     /// Calls `listener` once for every value that leaves, with the reason.
     ///
     /// It runs with no lock held and may call the cache, best through a
@@ -275,8 +286,8 @@ impl<K, V, S> Builder<K, V, S> {
     ///
     /// # Errors
     ///
-    /// If the name is empty, a limit or a duration is zero, or the jitter or the number of shards is
-    /// out of range.
+    /// If the name is empty, a limit or a duration is zero, the jitter or the number of shards is
+    /// out of range, or there is a curve to estimate and no limit.
     pub fn build(self) -> Result<Cache<K, V, S>, ConfigError>
     where
         K: Send + 'static,
@@ -289,6 +300,7 @@ impl<K, V, S> Builder<K, V, S> {
         let engine = Engine::start(Plan {
             name: options.name.as_deref().unwrap_or("proc").into(),
             reported: !options.unreported,
+            estimates_curve: options.estimates_curve,
             policy: options.policy,
             shards: options.shards.unwrap_or_else(|| options.default_shards()),
             budget: Budget::new(options.limit, options.weight_limit),
@@ -342,6 +354,10 @@ impl Options {
         if let Some(shards) = self.shards.filter(|it| !(1..=MOST_SHARDS).contains(it)) {
             let problem = format!("is {shards}: give 1 to {MOST_SHARDS}, or leave it out");
             return Err(ConfigError::new("shards", problem));
+        }
+        if self.estimates_curve && self.limit.is_none() && self.weight_limit.is_none() {
+            let problem = "has no limit to compare with: set `limit` or `weight_limit`";
+            return Err(ConfigError::new("estimate_curve", problem));
         }
         if self.name.as_deref() == Some("") {
             let problem = "is empty, which Prometheus reads as no label: give one, or leave it out";

@@ -24,6 +24,7 @@
 
 mod builder;
 mod cache;
+mod curve;
 mod engine;
 mod hash;
 mod load;
@@ -38,6 +39,7 @@ mod terms;
 
 pub use builder::{Builder, ConfigError};
 pub use cache::{Cache, Iter, WeakCache};
+pub use curve::CurvePoint;
 pub use hash::DefaultHashBuilder;
 pub use number::{Number, OverflowError};
 pub use removal::{Cause, Removal};

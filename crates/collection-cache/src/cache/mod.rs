@@ -18,6 +18,7 @@ use timing_wheel::Clock;
 pub use self::many::Iter;
 pub use self::weak::WeakCache;
 use crate::builder::Builder;
+use crate::curve::Event;
 use crate::engine::Engine;
 use crate::hash::{DefaultHashBuilder, KeyHash};
 use crate::removal::Cause;
@@ -81,7 +82,7 @@ where
         let mut shard = self.engine.lock(hash);
         let found = shard.read(&self.engine.cx, hash.tag(), key);
         let value = found.map(|(value, _)| value.clone());
-        shard.count_lookup(value.is_some());
+        shard.count_lookup(&self.engine.cx, hash.tag(), value.is_some());
         value
     }
 
@@ -109,7 +110,7 @@ where
                 let left = self.time_until(terms.deadline())?;
                 Some((value.clone(), left))
             });
-        shard.count_lookup(found.is_some());
+        shard.count_lookup(&self.engine.cx, hash.tag(), found.is_some());
         found
     }
 
@@ -214,6 +215,7 @@ where
         let expires_at = exact_deadline(&cx.clock, ttl);
         let (present, _) = self.engine.write(hash, |shard, out| {
             shard.flights.revoke(hash.tag(), key);
+            shard.sample(cx, hash.tag(), || Event::NewDeadline(expires_at));
             let present = shard.amend(cx, hash.tag(), key, |it| it.expires_at = expires_at);
             if ttl.is_zero() {
                 shard.remove(cx, hash.tag(), key, Cause::Expired, out);

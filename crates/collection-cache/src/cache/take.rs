@@ -160,7 +160,7 @@ where
             return None;
         }
         let value = value.clone();
-        shard.count_lookup(true);
+        shard.count_lookup(cx, hash.tag(), true);
         Some(value)
     }
 

@@ -2,6 +2,7 @@
 
 use super::Cache;
 use crate::builder::ConfigError;
+use crate::curve::CurvePoint;
 use crate::stats::Stats;
 
 impl<K, V, S> Cache<K, V, S> {
@@ -95,6 +96,29 @@ impl<K, V, S> Cache<K, V, S> {
     #[doc(alias = "DeleteExpired")]
     pub fn purge_expired(&self) {
         self.engine.purge_expired();
+    }
+
+    /// The hit ratio that LRU would get on the recent traffic at 1/4, 1/2, 1, 2, 4 and 8 times the
+    /// present limit, allowing for expiry and removals. With two limits, both are scaled.
+    ///
+    /// It is empty without [`estimate_curve`](crate::Builder::estimate_curve). It is also empty until
+    /// it has seen enough at the present limit: 1,000 lookups, and four for each entry that fits.
+    ///
+    /// ```
+    /// # use collection_cache::Cache;
+    /// let cache = Cache::builder().limit(100).estimate_curve().build().unwrap();
+    /// assert!(cache.hit_curve().is_empty());
+    ///
+    /// // A loop over 150 keys never hits in an LRU cache of 100, and nearly always in one of 200.
+    /// for key in (0..150).cycle().take(15_000) {
+    ///     cache.take(&key, || Ok::<_, ()>(key)).unwrap();
+    /// }
+    /// let curve = cache.hit_curve();
+    /// assert!(curve[2].limit == 100 && curve[2].hit_ratio < 0.01);
+    /// assert!(curve[3].limit == 200 && curve[3].hit_ratio > 0.98);
+    /// ```
+    pub fn hit_curve(&self) -> Vec<CurvePoint> {
+        self.engine.hit_curve()
     }
 
     /// Its counts since it was built.

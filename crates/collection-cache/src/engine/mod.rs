@@ -15,6 +15,7 @@ use crossbeam_utils::CachePadded;
 use timing_wheel::{Alarm, Clock};
 
 pub(crate) use self::budget::{Budget, Change};
+use crate::curve::{Curve, CurvePoint};
 use crate::hash::KeyHash;
 use crate::load::Meter;
 use crate::removal::{Audience, Outbox};
@@ -32,6 +33,7 @@ pub(crate) const EXACT_UP_TO: usize = 1024;
 pub(crate) struct Plan<K, V> {
     pub(crate) name: Arc<str>,
     pub(crate) reported: bool,
+    pub(crate) estimates_curve: bool,
     pub(crate) policy: Policy,
     pub(crate) shards: usize,
     pub(crate) clock: Clock,
@@ -47,6 +49,7 @@ pub(crate) struct Context<K, V> {
     pub(crate) budget: Budget,
     pub(crate) rules: Rules<K, V>,
     pub(crate) epoch: Epoch,
+    pub(crate) curve: Curve,
     pub(crate) is_sharded: bool,
     /// Rings no later than any shard's earliest timer.
     pub(crate) expiry: Alarm,
@@ -102,7 +105,7 @@ impl<K: Send + 'static, V: Send + 'static> Engine<K, V> {
             let report = move || reporting.upgrade().map_or((), |engine| engine.report());
             Self {
                 shards: (0..plan.shards)
-                    .map(|_| CachePadded::new(Mutex::new(Shard::new(plan.policy))))
+                    .map(|index| CachePadded::new(Mutex::new(Shard::new(index, plan.policy))))
                     .collect(),
                 trimming: CachePadded::new(Mutex::new(0)),
                 audience: plan.audience,
@@ -112,6 +115,7 @@ impl<K: Send + 'static, V: Send + 'static> Engine<K, V> {
                 name,
                 cx: Context {
                     expiry: clock.alarm(move |now| expiring.upgrade()?.expire_some(now)),
+                    curve: Curve::new(plan.estimates_curve, &clock),
                     clock,
                     budget: plan.budget,
                     rules: plan.rules,
@@ -192,6 +196,14 @@ impl<K, V> Engine<K, V> {
         shards.fold(unsharded, Stats::plus)
     }
 
+    pub(crate) fn hit_curve(&self) -> Vec<CurvePoint> {
+        if !self.cx.curve.is_on() {
+            return Vec::new();
+        }
+        let lookups = self.shards.iter().map(|it| it.lock().unsampled_lookups());
+        self.cx.curve.points(&self.cx, lookups.sum())
+    }
+
     fn reading(&self) -> Reading {
         let budget = &self.cx.budget;
         Reading {
@@ -200,6 +212,7 @@ impl<K, V> Engine<K, V> {
             weight: budget.weight(),
             limit: budget.limit().map(|limit| limit as u64),
             weight_limit: budget.weight_limit(),
+            curve: self.hit_curve(),
         }
     }
 

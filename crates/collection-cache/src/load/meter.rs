@@ -93,15 +93,16 @@ impl<'a, K, V> Tally<'a, K, V> {
     pub(crate) fn miss(self) {}
 
     fn count_hit(self, shared_loads: u64) {
-        let stats = &mut self.engine.lock(self.hash).stats;
-        stats.hits += 1;
-        stats.shared_loads += shared_loads;
+        let mut shard = self.engine.lock(self.hash);
+        shard.count_lookup(&self.engine.cx, self.hash.tag(), true);
+        shard.stats.shared_loads += shared_loads;
         mem::forget(self);
     }
 }
 
 impl<K, V> Drop for Tally<'_, K, V> {
     fn drop(&mut self) {
-        self.engine.lock(self.hash).stats.misses += 1;
+        let mut shard = self.engine.lock(self.hash);
+        shard.count_lookup(&self.engine.cx, self.hash.tag(), false);
     }
 }

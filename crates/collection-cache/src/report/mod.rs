@@ -26,6 +26,8 @@ pub(crate) struct Reading {
     pub(crate) weight: u64,
     pub(crate) limit: Option<u64>,
     pub(crate) weight_limit: Option<u64>,
+    #[expect(dead_code)]
+    pub(crate) curve: Vec<crate::CurvePoint>,
 }
 
 pub(crate) struct Reporter {

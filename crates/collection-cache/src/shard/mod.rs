@@ -5,6 +5,7 @@
 
 mod flights;
 mod ledger;
+mod sampling;
 mod upkeep;
 
 use std::borrow::Borrow;
@@ -12,6 +13,7 @@ use std::mem;
 
 use self::flights::Flights;
 use self::ledger::Ledger;
+use crate::curve::Event;
 use crate::engine::{Change, Context};
 use crate::hash::Tag;
 use crate::removal::{Cause, Outbox, Removal};
@@ -34,10 +36,13 @@ pub(crate) struct Shard<K, V> {
     peak: usize,
     /// Evictions left before one is weighed against another shard's.
     until_comparison: usize,
+    index: u32,
+    /// The lookups that the hit curve has been told of.
+    sampled_lookups: u64,
 }
 
 impl<K, V> Shard<K, V> {
-    pub(crate) fn new(policy: Policy) -> Self {
+    pub(crate) fn new(index: usize, policy: Policy) -> Self {
         Self {
             store: Store::new(policy),
             ledger: Ledger::new(),
@@ -45,6 +50,8 @@ impl<K, V> Shard<K, V> {
             stats: Stats::default(),
             peak: 0,
             until_comparison: 0,
+            index: index as u32,
+            sampled_lookups: 0,
         }
     }
 
@@ -84,9 +91,12 @@ impl<K, V> Shard<K, V> {
     }
 
     #[inline]
-    pub(crate) fn count_lookup(&mut self, hit: bool) {
+    pub(crate) fn count_lookup(&mut self, cx: &Context<K, V>, tag: Tag, hit: bool) {
         self.stats.hits += u64::from(hit);
         self.stats.misses += u64::from(!hit);
+        if cx.curve.samples(tag) {
+            self.sample_lookup(cx, tag, hit);
+        }
     }
 
     /// Changes a live entry's deadlines. Returns whether there was one.
@@ -121,6 +131,7 @@ impl<K, V> Shard<K, V> {
     ) where
         K: Eq,
     {
+        self.sample(cx, tag, || Event::Write(terms));
         if terms.expires_at == ALREADY || !cx.budget.could_hold(terms.weight) {
             return self.turn_away(cx, (tag, key, value), terms, out);
         }
@@ -219,6 +230,9 @@ impl<K, V> Shard<K, V> {
         Q: Eq + ?Sized,
     {
         self.flights.revoke(tag, key);
+        if cause == Cause::Removed {
+            self.sample(cx, tag, || Event::Removal);
+        }
         if let Some(entry) = self.store.remove(tag, has(key)) {
             out.push_displaced(self.discharge(cx, entry, cause));
             self.compact_if_sparse(cx);

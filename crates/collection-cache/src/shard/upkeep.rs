@@ -98,6 +98,7 @@ impl<K, V> Shard<K, V> {
             }
         }
         self.compact_if_sparse(cx);
+        self.forget_absent_samples(cx);
     }
 
     pub(crate) fn clear(&mut self, cx: &Context<K, V>, out: &mut Outbox<'_, K, V>) {
@@ -109,6 +110,7 @@ impl<K, V> Shard<K, V> {
         self.ledger = Ledger::new();
         self.peak = 0;
         self.flights.revoke_all();
+        self.forget_absent_samples(cx);
     }
 
     /// Waiting until three quarters are gone makes the cost a constant for each removal.

@@ -1,0 +1,152 @@
+//! Estimating the hit ratio that LRU would get at other limits.
+//!
+//! Keys are sampled by hash, so a key is followed in all its uses or in none (SHARDS: Waldspurger and
+//! others, FAST 2015). The sample runs through six [`Models`] of the cache, each scaled down by the
+//! sampling rate.
+//!
+//! Only their *misses* are scaled back up, and set against the true number of lookups. A very hot key
+//! is nearly all hits, so it then makes no difference whether it falls in the sample or not.
+
+mod history;
+mod models;
+mod order;
+
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+
+use parking_lot::Mutex;
+use timing_wheel::Clock;
+
+use self::history::History;
+use self::models::{Id, Limits, Models};
+use crate::engine::Context;
+use crate::hash::Tag;
+use crate::terms::Terms;
+
+/// The multiples of the present limit that the curve has points for.
+pub(crate) const FACTORS: [f64; 6] = [0.25, 0.5, 1.0, 2.0, 4.0, 8.0];
+
+/// The entries of the model of the present limit. It sets both the accuracy and the cost.
+const MODEL_ENTRIES: f64 = 576.0;
+
+/// The hit ratio that LRU would get at one limit, from [`Cache::hit_curve`](crate::Cache::hit_curve).
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct CurvePoint {
+    /// The limit: on weight if the cache has a weight limit, and otherwise on entries.
+    pub limit: u64,
+    /// The estimated share of lookups that would hit, from 0 to 1.
+    pub hit_ratio: f64,
+}
+
+/// What happened to a sampled key.
+pub(crate) enum Event {
+    /// With the terms of the value found, if it is still there.
+    Hit(Option<Terms>),
+    Miss,
+    Write(Terms),
+    NewDeadline(u64),
+    Removal,
+}
+
+pub(crate) struct Curve {
+    /// Keys whose tag is at most this are sampled. No tag is zero.
+    threshold: AtomicU32,
+    /// The last lock to be taken.
+    state: Option<Box<Mutex<State>>>,
+}
+
+struct State {
+    models: Models,
+    history: History,
+}
+
+impl Curve {
+    pub(crate) fn new(estimated: bool, clock: &Clock) -> Self {
+        let state = || State {
+            models: Models::new(),
+            history: History::new(clock.now()),
+        };
+        Self {
+            threshold: AtomicU32::new(if estimated { u32::MAX } else { 0 }),
+            state: estimated.then(|| Box::new(Mutex::new(state()))),
+        }
+    }
+
+    pub(crate) fn is_on(&self) -> bool {
+        self.state.is_some()
+    }
+
+    #[inline]
+    pub(crate) fn samples(&self, tag: Tag) -> bool {
+        tag.bits() <= self.threshold.load(Relaxed)
+    }
+
+    /// Takes in an event, and the number of `lookups` in its shard since the last.
+    pub(crate) fn record<K, V>(
+        &self,
+        cx: &Context<K, V>,
+        (shard, tag): (u32, Tag),
+        lookups: u64,
+        event: Event,
+    ) {
+        self.update(cx, lookups, |State { models, history }| {
+            // The threshold may have dropped since the caller looked.
+            if self.samples(tag) {
+                let id = Id::new(shard, tag);
+                let missed = models.apply(&cx.clock, cx.rules.idle, id, event);
+                history.count_misses(missed, 1.0 / models.rate());
+            }
+        });
+    }
+
+    /// Forgets the keys of a shard that are not among `kept`.
+    pub(crate) fn retain(&self, shard: u32, kept: impl Iterator<Item = Tag>) {
+        if let Some(state) = &self.state {
+            let mut kept: Vec<_> = kept.filter(|&tag| self.samples(tag)).collect();
+            kept.sort_unstable_by_key(|tag| tag.bits());
+            state.lock().models.retain(|id| {
+                id.shard() != shard || kept.binary_search_by_key(&id.tag(), |it| it.bits()).is_ok()
+            });
+        }
+    }
+
+    /// The curve, counting `lookups` that no event has brought in. It is empty if too few were seen.
+    pub(crate) fn points<K, V>(&self, cx: &Context<K, V>, lookups: u64) -> Vec<CurvePoint> {
+        let points = self.update(cx, lookups, |State { models, history }| {
+            let limit = models.limits().weight.or(models.limits().entries)?;
+            let ratios = history.hit_ratios(models.entries_at_limit())?;
+            let point = |(factor, hit_ratio)| CurvePoint {
+                limit: ((limit as f64 * factor) as u64).max(1),
+                hit_ratio,
+            };
+            Some(FACTORS.into_iter().zip(ratios).map(point).collect())
+        });
+        points.flatten().unwrap_or_default()
+    }
+
+    /// Brings the state up to date with the cache's limits and traffic, then runs `f` on it.
+    fn update<K, V, R>(
+        &self,
+        cx: &Context<K, V>,
+        lookups: u64,
+        f: impl FnOnce(&mut State) -> R,
+    ) -> Option<R> {
+        let state = &mut *self.state.as_ref()?.lock();
+        let limits = Limits {
+            entries: cx.budget.limit().map(|limit| limit as u64),
+            weight: cx.budget.weight_limit(),
+        };
+        let now = cx.clock.recent();
+        if limits == state.models.limits() {
+            let entries = state.models.entries_at_limit();
+            state.history.count_lookups(lookups, now, entries);
+        } else {
+            state.history = History::new(now);
+        }
+        let threshold = state.models.scale(limits);
+        if threshold != self.threshold.load(Relaxed) {
+            self.threshold.store(threshold, Relaxed);
+        }
+        Some(f(state))
+    }
+}

@@ -1,0 +1,326 @@
+//! Six miniature LRU caches, one for each factor, that hold the sampled keys' hashes.
+//!
+//! They share one record a key, but each has its own order and its own deadline for the key: a model
+//! that misses would have fetched the value anew, while one that hits keeps the old deadline.
+
+use std::time::Duration;
+
+use hashbrown::HashTable;
+use slab::Slab;
+use timing_wheel::{Clock, TimerId, Wheel};
+
+use super::order::Order;
+use super::{Event, FACTORS, MODEL_ENTRIES};
+use crate::hash::Tag;
+use crate::terms::{Terms, after};
+
+const MODELS: usize = FACTORS.len();
+const ALL: u8 = (1 << MODELS) - 1;
+/// What the largest model needs, and a ninth more. This bounds the memory, at under 1 MiB.
+const MOST_RECORDS: usize = 5_120;
+
+/// All that is kept of a key: its shard and its tag.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct Id(u32, u32);
+
+impl Id {
+    pub(super) fn new(shard: u32, tag: Tag) -> Self {
+        Self(shard, tag.bits())
+    }
+
+    pub(super) fn shard(self) -> u32 {
+        self.0
+    }
+
+    pub(super) fn tag(self) -> u32 {
+        self.1
+    }
+
+    /// A sampled tag's high bits are all zero, so mix it again.
+    fn hash(self) -> u64 {
+        u64::from(self.1).wrapping_mul(0x9e37_79b9_7f4a_7c15)
+    }
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) struct Limits {
+    pub(super) entries: Option<u64>,
+    pub(super) weight: Option<u64>,
+}
+
+struct Record {
+    id: Id,
+    /// One bit for each model that holds the key.
+    held: u8,
+    /// The real cache has missed, so the next write is a fill that a model which hit would not see.
+    awaits_fill: bool,
+    weight: u64,
+    /// How long the real cache's value was given to live, and so a model's fetch would be.
+    life: u64,
+    real_expires_at: u64,
+    expires_at: [u64; MODELS],
+    idles_at: u64,
+    /// No later than the earliest of the models' deadlines.
+    timer: Option<TimerId>,
+}
+
+pub(super) struct Models {
+    table: HashTable<u16>,
+    records: Slab<Record>,
+    orders: [Order; MODELS],
+    wheel: Wheel<u16>,
+    limits: Limits,
+    threshold: u32,
+}
+
+fn models_in(mask: u8) -> impl Iterator<Item = usize> {
+    (0..MODELS).filter(move |model| mask >> model & 1 == 1)
+}
+
+impl Models {
+    pub(super) fn new() -> Self {
+        Self {
+            table: HashTable::new(),
+            records: Slab::with_capacity(MOST_RECORDS),
+            orders: FACTORS.map(|_| Order::new(MOST_RECORDS)),
+            wheel: Wheel::new(),
+            limits: Limits::default(),
+            threshold: u32::MAX,
+        }
+    }
+
+    pub(super) fn limits(&self) -> Limits {
+        self.limits
+    }
+
+    /// The share of keys that are sampled.
+    pub(super) fn rate(&self) -> f64 {
+        f64::from(self.threshold) / f64::from(u32::MAX)
+    }
+
+    /// About how many entries the real cache holds when it is full.
+    pub(super) fn entries_at_limit(&self) -> f64 {
+        let Order { len, weight, .. } = self.orders[MODELS - 1];
+        // Until a few values have been weighed, take the cache to be small, and sample them all.
+        let by_weight = |limit| match len {
+            ..16 if self.threshold == u32::MAX => MODEL_ENTRIES,
+            0 => MODEL_ENTRIES / self.rate(),
+            _ => limit as f64 * len as f64 / weight.max(1) as f64,
+        };
+        let by_entries = self.limits.entries.map_or(f64::INFINITY, |it| it as f64);
+        self.limits
+            .weight
+            .map_or(by_entries, |it| by_entries.min(by_weight(it)))
+    }
+
+    /// Fits the sampling rate to the limits and the values' weights, and returns its threshold.
+    pub(super) fn scale(&mut self, limits: Limits) -> u32 {
+        let changed = std::mem::replace(&mut self.limits, limits) != limits;
+        let mut rate = (MODEL_ENTRIES / self.entries_at_limit()).min(1.0);
+        // Keys that join the sample start cold, so a rate that is somewhat too low is left alone.
+        let retune = changed || !(0.9..4.0).contains(&(rate / self.rate()));
+        if self.records.len() == MOST_RECORDS {
+            rate = rate.min(self.rate() * 0.9);
+        } else if !retune {
+            return self.threshold;
+        }
+        // At one key in a million, a lighter value can still come along to correct the rate.
+        let threshold = ((rate * f64::from(u32::MAX)) as u32).max(1 << 12);
+        if changed || threshold != self.threshold {
+            self.threshold = threshold;
+            self.retain(|id| id.tag() <= threshold);
+            self.evict(ALL);
+        }
+        threshold
+    }
+
+    pub(super) fn retain(&mut self, keep: impl Fn(Id) -> bool) {
+        let unwanted = self.records.iter().filter(|(_, record)| !keep(record.id));
+        for index in unwanted.map(|(index, _)| index).collect::<Vec<_>>() {
+            self.drop_from(index, ALL);
+        }
+    }
+
+    /// Returns a bit for each model that the event is a miss in.
+    pub(super) fn apply(
+        &mut self,
+        clock: &Clock,
+        idle: Option<Duration>,
+        id: Id,
+        event: Event,
+    ) -> u8 {
+        self.expire(clock);
+        let found = self
+            .table
+            .find(id.hash(), |&i| self.records[i.into()].id == id);
+        let found = found.map(|&index| usize::from(index));
+        let absent = ALL & !found.map_or(0, |index| self.records[index].held);
+        let missed = match event {
+            Event::Hit(_) | Event::Miss => absent,
+            _ => 0,
+        };
+
+        // The models that get a newly fetched or written value.
+        let (index, fresh) = match (event, found) {
+            (Event::Hit(_), Some(index)) => (index, absent),
+            (Event::Miss, Some(index)) => {
+                self.records[index].awaits_fill = true;
+                (index, 0)
+            }
+            (Event::Write(terms), Some(index)) => (index, self.rewrite(clock, index, terms)),
+            (Event::Hit(Some(terms)) | Event::Write(terms), None)
+                if self.records.len() < MOST_RECORDS =>
+            {
+                (self.create(clock, id, terms), ALL)
+            }
+            (Event::NewDeadline(deadline), Some(index)) => {
+                let record = &mut self.records[index];
+                (record.real_expires_at, record.expires_at) = (deadline, [deadline; MODELS]);
+                self.arm(index);
+                return 0;
+            }
+            (Event::Removal, Some(index)) => {
+                self.drop_from(index, ALL);
+                return 0;
+            }
+            (_, None) => return missed,
+        };
+        self.records[index].idles_at = after(clock, idle);
+        self.touch(clock, index, fresh);
+        missed
+    }
+
+    fn create(&mut self, clock: &Clock, id: Id, terms: Terms) -> usize {
+        let index = self.records.insert(Record {
+            id,
+            held: 0,
+            awaits_fill: false,
+            weight: terms.weight,
+            life: life(clock, terms),
+            real_expires_at: terms.expires_at,
+            expires_at: [0; MODELS],
+            idles_at: 0,
+            timer: None,
+        });
+        let rehash = |&i: &u16| self.records[i.into()].id.hash();
+        self.table.insert_unique(id.hash(), index as u16, rehash);
+        index
+    }
+
+    /// Returns the models in which the write starts a new life.
+    fn rewrite(&mut self, clock: &Clock, index: usize, terms: Terms) -> u8 {
+        let record = &mut self.records[index];
+        for model in models_in(record.held) {
+            let total = &mut self.orders[model].weight;
+            *total = *total - u128::from(record.weight) + u128::from(terms.weight);
+        }
+        record.weight = terms.weight;
+        // As `update` does.
+        let keeps_deadline = record.real_expires_at == terms.expires_at;
+        if !keeps_deadline {
+            (record.life, record.real_expires_at) = (life(clock, terms), terms.expires_at);
+        }
+        match std::mem::take(&mut record.awaits_fill) || keeps_deadline {
+            true => ALL & !record.held,
+            false => ALL,
+        }
+    }
+
+    /// Makes the key the newest in each model that holds it, or that gets it `fresh`.
+    fn touch(&mut self, clock: &Clock, index: usize, fresh: u8) {
+        let record = &mut self.records[index];
+        if fresh != 0 {
+            let deadline = clock.now().saturating_add(record.life);
+            models_in(fresh).for_each(|model| record.expires_at[model] = deadline);
+        }
+        for model in models_in(record.held | fresh) {
+            if record.held >> model & 1 == 1 {
+                self.orders[model].unlink(index, record.weight);
+            }
+            self.orders[model].push(index, record.weight);
+        }
+        record.held |= fresh;
+
+        let (held, weight) = (record.held, record.weight as f64);
+        if fresh != 0 {
+            self.arm(index);
+        }
+        let Some(limit) = self.limits.weight else {
+            return self.evict(fresh);
+        };
+        let too_small = models_in(held).filter(|&model| weight > limit as f64 * FACTORS[model]);
+        self.drop_from(index, too_small.map(|model| 1 << model).sum());
+        self.evict(held);
+    }
+
+    fn evict(&mut self, models: u8) {
+        let Limits { entries, weight } = self.limits;
+        for model in models_in(models) {
+            let scale = FACTORS[model] * self.rate();
+            let scaled = |limit: Option<u64>| limit.map_or(f64::INFINITY, |it| it as f64 * scale);
+            let (entries, weight) = ((scaled(entries) + 1e-3) as u64, scaled(weight) as u128);
+            while self.orders[model].len > entries || self.orders[model].weight > weight {
+                self.drop_from(self.orders[model].oldest.into(), 1 << model);
+            }
+        }
+    }
+
+    /// Takes the key out of these models, and forgets it if that leaves it in none.
+    fn drop_from(&mut self, index: usize, models: u8) {
+        let record = &mut self.records[index];
+        for model in models_in(record.held & models) {
+            self.orders[model].unlink(index, record.weight);
+        }
+        record.held &= !models;
+        if record.held == 0 {
+            let Record { id, timer, .. } = self.records.remove(index);
+            timer.and_then(|timer| self.wheel.remove(timer));
+            if let Ok(entry) = self.table.find_entry(id.hash(), |&i| i == index as u16) {
+                entry.remove();
+            }
+        }
+    }
+
+    fn arm(&mut self, index: usize) {
+        let record = &mut self.records[index];
+        let deadlines = models_in(record.held).map(|model| record.expires_at[model]);
+        let earliest = deadlines.fold(record.idles_at, u64::min);
+        match record
+            .timer
+            .and_then(|id| Some((id, self.wheel.get(id)?.0)))
+        {
+            Some((id, at)) if at > earliest => _ = self.wheel.reschedule(id, earliest),
+            None if earliest != Clock::NEVER => {
+                record.timer = Some(self.wheel.insert(earliest, index as u16));
+            }
+            _ => {}
+        }
+    }
+
+    fn expire(&mut self, clock: &Clock) {
+        if !self
+            .wheel
+            .next_deadline()
+            .is_some_and(|at| clock.has_reached(at))
+        {
+            return;
+        }
+        let now = clock.now();
+        while let Some(index) = self.wheel.poll(now).map(usize::from) {
+            let record = &self.records[index];
+            let over =
+                models_in(ALL).filter(|&it| record.expires_at[it].min(record.idles_at) <= now);
+            self.drop_from(index, over.map(|model| 1 << model).sum());
+            if self.records.contains(index) {
+                self.arm(index);
+            }
+        }
+    }
+}
+
+fn life(clock: &Clock, terms: Terms) -> u64 {
+    match terms.expires_at {
+        Clock::NEVER => Clock::NEVER,
+        deadline => deadline.saturating_sub(clock.now()),
+    }
+}
