@@ -36,6 +36,8 @@ mod stats;
 mod store;
 mod sync;
 mod terms;
+#[cfg(test)]
+mod tests;
 
 pub use builder::{Builder, ConfigError};
 pub use cache::{Cache, Iter, WeakCache};

@@ -3,6 +3,8 @@
 //! Locks are taken in this order: `trimming`, one shard, one flight, the clock's agenda. Fetches,
 //! listeners and the drop of values run with none of them held.
 
+#[cfg(test)]
+mod audit;
 mod budget;
 mod expiry;
 mod trim;

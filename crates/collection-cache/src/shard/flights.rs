@@ -1,5 +1,8 @@
 //! The flights whose results a shard will store. A write *revokes* its key's by taking it out of here.
 
+#[cfg(test)]
+mod audit;
+
 use std::borrow::Borrow;
 use std::sync::Arc;
 

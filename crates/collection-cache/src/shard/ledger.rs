@@ -6,6 +6,9 @@
 //! Terms beyond the deadline stand in a slab of their own, so that a cache without weights, idle
 //! time or refresh does not pay for them in every entry.
 
+#[cfg(test)]
+mod audit;
+
 use slab::Slab;
 use timing_wheel::{Clock, Step, Wheel};
 

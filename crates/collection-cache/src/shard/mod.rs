@@ -3,6 +3,8 @@
 //!
 //! It drops no value and calls no listener. Whatever leaves goes into the caller's [`Outbox`].
 
+#[cfg(test)]
+mod audit;
 mod flights;
 mod ledger;
 mod sampling;

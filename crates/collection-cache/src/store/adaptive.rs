@@ -12,6 +12,9 @@
 //! A hit on a hot entry only marks it, and it moves when it comes up for eviction, as in CLOCK.
 //! Time is the shard's count of inserts, so a run of hits writes nothing after the first.
 
+#[cfg(test)]
+mod audit;
+
 use std::mem;
 
 use super::Entry;

@@ -4,6 +4,8 @@
 //! an entry can be found by its timer as well as by its key.
 
 mod adaptive;
+#[cfg(test)]
+mod audit;
 mod ghosts;
 mod lru;
 mod slots;

@@ -1,0 +1,38 @@
+//! Tests that look inside. Here the cache runs on shuttle's locks, so each is a shuttle execution.
+
+mod model;
+mod races;
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use crate::{Builder, Cache, Cause, ManualClock, Policy};
+
+/// What a cache has reported. Its lock is not shuttle's, and so adds no interleavings.
+type Log<V> = Arc<Mutex<Vec<(u8, V, Cause)>>>;
+
+/// A builder that needs no driver thread, and hashes alike in every execution.
+fn builder<V: Copy + Send + 'static>(
+    (policy, shards): (Policy, usize),
+    clock: &ManualClock,
+    log: &Log<V>,
+) -> Builder<u8, V, foldhash::fast::FixedState> {
+    let log = log.clone();
+    Cache::builder()
+        .unreported()
+        .policy(policy)
+        .shards(shards)
+        .clock(clock.clone())
+        .jitter(0.0)
+        .on_removal(move |&key, &value, cause| log.lock().push((key, value, cause)))
+        .hasher(foldhash::fast::FixedState::default())
+}
+
+type Subject<V> = Cache<u8, V, foldhash::fast::FixedState>;
+
+fn config() -> shuttle::Config {
+    let mut config = shuttle::Config::new();
+    config.stack_size = 1 << 20;
+    config
+}

@@ -1,0 +1,210 @@
+//! Loads against each other, and against writes.
+
+use std::future::pending;
+use std::panic::{self, AssertUnwindSafe};
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::task::{Context, Waker};
+use std::time::Duration;
+
+use super::{Options, SECOND, World, explore, pause, plain};
+
+#[test]
+fn racing_takes_share_one_fetch() {
+    explore(plain, |world| {
+        let racers = [1, 2, 3].map(|value| world.spawn(move |it| it.take(0, value)));
+        let values = racers.map(|it| it.join());
+        assert_eq!(values.map(Some), [world.cache.peek(&0); 3]);
+        let stats = world.cache.stats();
+        assert_eq!((stats.loads, stats.misses, stats.hits), (1, 1, 2));
+    });
+}
+
+#[test]
+fn a_failure_strands_no_waiter() {
+    explore(plain, |world| {
+        let fail = |it: &World| it.cache.take(&0, || pause(()).and(Err(())));
+        for racer in [(); 3].map(|()| world.spawn(fail)) {
+            assert!(racer.join().is_err());
+        }
+        let stats = world.cache.stats();
+        assert_eq!((stats.misses, stats.load_failures), (3, stats.loads));
+    });
+}
+
+/// The source's row goes from 1 to 2, and `write` follows, while two callers read it through.
+fn write_against_loads(options: fn(Options) -> Options, prepare: fn(&World), write: fn(&World)) {
+    explore(options, move |world| {
+        prepare(world);
+        let row = Arc::new(AtomicU32::new(1));
+        let readers = [row.clone(), row.clone()]
+            .map(|row| world.spawn(move |it| it.cache.take(&0, || pause(row.load(SeqCst)))));
+        pause(()).unwrap();
+        row.store(2, SeqCst);
+        write(world);
+        assert_eq!(world.take(0, 2), 2, "a later take saw the old row");
+        for reader in readers {
+            reader.join().unwrap();
+        }
+        assert_ne!(world.cache.peek(&0), Some(1), "the old row was stored");
+    });
+}
+
+macro_rules! writes_beat_loads {
+    ($($name:ident: $write:expr,)*) => {$(
+        #[test]
+        fn $name() {
+            write_against_loads(plain, |_| {}, $write);
+        }
+    )*};
+}
+
+writes_beat_loads! {
+    remove_beats_a_load: |it| _ = it.cache.remove(&0),
+    insert_beats_a_load: |it| _ = it.cache.insert(0, 2),
+    add_beats_a_load: |it| _ = it.cache.add(0, 2) || it.cache.remove(&0).is_some(),
+    replace_beats_a_load: |it| _ = it.cache.replace(0, 2),
+    update_beats_a_load: |it| _ = it.cache.update(&0, |_| 2),
+    upsert_beats_a_load: |it| _ = it.cache.upsert(0, |_| 2),
+    set_ttl_beats_a_load: |it| _ = it.cache.set_ttl(&0, Duration::ZERO),
+    retain_beats_a_load: |it| it.cache.retain(|_, &value| value == 2),
+    clear_beats_a_load: |it| it.cache.clear(),
+}
+
+fn refreshing(options: Options) -> Options {
+    options.refresh_after(SECOND)
+}
+
+fn make_due(world: &World) {
+    world.cache.insert(0, 1);
+    world.clock.advance(SECOND);
+}
+
+#[test]
+fn a_write_beats_a_refresh() {
+    write_against_loads(refreshing, make_due, |it| _ = it.cache.insert(0, 2));
+    write_against_loads(refreshing, make_due, |it| _ = it.cache.remove(&0));
+}
+
+#[test]
+fn one_of_the_racing_takes_refreshes_even_if_it_fails() {
+    for (result, left) in [(Ok(2), 2), (Err(()), 1)] {
+        explore(refreshing, move |world| {
+            make_due(world);
+            let take = move |it: &World| it.cache.take(&0, || pause(()).and(result));
+            for racer in [(); 3].map(|()| world.spawn(take)) {
+                assert!(racer.join().is_ok());
+            }
+            let stats = world.cache.stats();
+            assert_eq!(
+                (stats.loads, stats.hits, world.cache.peek(&0)),
+                (1, 3, Some(left))
+            );
+        });
+    }
+}
+
+/// Two callers take key 0 while `trouble` does, and must agree on one of their own values.
+fn takes_outlast(trouble: fn(&World)) {
+    explore(plain, move |world| {
+        let troubled = world.spawn(trouble);
+        let values = [1, 2].map(|value| world.spawn(move |it| it.take(0, value)));
+        let values = values.map(|it| it.join());
+        troubled.join();
+        assert_eq!(values.map(Some), [world.cache.peek(&0); 2]);
+        let stats = world.cache.stats();
+        assert_eq!(stats.hits + stats.misses, 3);
+    });
+}
+
+/// Polls a take of key 0 that will never finish its fetch, and drops it after `meanwhile`.
+fn stall(world: &World, meanwhile: impl FnOnce()) {
+    let take = pin!(world.cache.take_async(&0, pending::<Result<u32, ()>>));
+    let _ = take.poll(&mut Context::from_waker(Waker::noop()));
+    meanwhile();
+}
+
+#[test]
+fn a_cancelled_leader_is_taken_over_from() {
+    takes_outlast(|world| stall(world, || pause(()).unwrap()));
+}
+
+#[test]
+fn a_panicking_leader_is_taken_over_from() {
+    takes_outlast(|world| {
+        // Unlike `panic!`, this does not run the hook by which shuttle reports a failure.
+        let fetch = || pause(()).map(|()| panic::resume_unwind(Box::new(())));
+        let _ = panic::catch_unwind(AssertUnwindSafe(|| world.cache.take(&0, fetch)));
+    });
+}
+
+fn impatient(options: Options) -> Options {
+    options.load_patience(SECOND)
+}
+
+#[test]
+fn one_waiter_takes_over_from_a_stalled_leader() {
+    explore(impatient, |world| {
+        stall(world, || {
+            let waiters = [1, 2].map(|value| world.spawn(move |it| it.take(0, value)));
+            pause(()).unwrap();
+            world.clock.advance(SECOND);
+            assert_eq!(waiters.map(|it| Some(it.join())), [world.cache.peek(&0); 2]);
+            assert_eq!(world.cache.stats().loads, 2);
+        });
+    });
+}
+
+#[test]
+fn of_a_slow_leader_and_its_heir_only_the_first_is_stored() {
+    explore(impatient, |world| {
+        let racers = [1, 2, 3].map(|value| world.spawn(move |it| it.take(0, value)));
+        world.spawn(|it| it.clock.advance(SECOND)).join();
+        let values = racers.map(|it| it.join());
+        assert!(values.contains(&world.cache.peek(&0).unwrap()));
+        assert_eq!(world.removals(), []);
+    });
+}
+
+#[test]
+fn a_write_beats_a_takeover() {
+    write_against_loads(
+        impatient,
+        |_| {},
+        |it| {
+            it.clock.advance(SECOND);
+            pause(()).unwrap();
+            it.cache.remove(&0);
+        },
+    );
+}
+
+#[test]
+fn crossed_batches_finish_and_fetch_each_key_once() {
+    explore(plain, |world| {
+        let batches = [([0, 1, 2], 1), ([2, 1, 0], 2)].map(|(keys, value)| {
+            let fetch = move |keys: Vec<u8>| pause(keys.iter().map(|&it| (it, value)).collect());
+            world.spawn(move |it| it.cache.take_many(keys, fetch).unwrap())
+        });
+        let single = world.take(1, 3);
+        let [first, second] = batches.map(|it| it.join());
+        assert_eq!((first.len(), first[&1], &first), (3, single, &second));
+        assert_eq!(world.cache.stats().misses, 3);
+    });
+}
+
+#[test]
+fn circular_fetches_finish() {
+    for keys in [2, 3] {
+        explore(plain, move |world| {
+            let around = |key: u8| {
+                world.spawn(move |it| it.cache.take(&key, || pause(it.take((key + 1) % keys, 0))))
+            };
+            for racer in Vec::from_iter((0..keys).map(around)) {
+                assert_eq!(racer.join(), Ok(0));
+            }
+            assert_eq!(world.cache.len(), keys.into());
+        });
+    }
+}

@@ -1,0 +1,67 @@
+//! The adaptive policy resists scans and loops, and follows recency when that pays.
+
+use collection_cache::{Cache, Policy};
+
+use crate::support::*;
+
+const LIMIT: u32 = 2_000;
+
+fn caches() -> [Numbers; 2] {
+    [1, 16].map(|shards| {
+        let builder = Cache::builder().unreported().policy(Policy::Adaptive);
+        builder
+            .shards(shards)
+            .limit(LIMIT as usize)
+            .build()
+            .unwrap()
+    })
+}
+
+fn random(from: u32, keys: u32, reads: u32) -> impl Iterator<Item = u32> {
+    let mut rng = fastrand::Rng::with_seed(from.into());
+    (0..reads).map(move |_| from + rng.u32(..keys))
+}
+
+#[test]
+fn a_scan_leaves_the_working_set_in_place() {
+    for cache in caches() {
+        percent_hit(&cache, 500_000..500_000 + LIMIT);
+        percent_hit(&cache, random(0, LIMIT / 2, 10 * LIMIT));
+        percent_hit(&cache, 1_000_000..1_000_000 + 10 * LIMIT);
+        let percent = percent_hit(&cache, 0..LIMIT / 2);
+        assert!(percent > 95.0, "{percent}");
+    }
+}
+
+#[test]
+fn a_loop_longer_than_the_limit_still_hits() {
+    for keys in [LIMIT * 5 / 4, LIMIT * 2, LIMIT * 5] {
+        for cache in caches() {
+            percent_hit(&cache, 0..keys);
+            let percent = percent_hit(&cache, (0..5 * keys).map(|n| n % keys));
+            let best = 100.0 * f64::from(LIMIT) / f64::from(keys);
+            assert!(percent > 0.8 * best, "{percent} of a possible {best}");
+        }
+    }
+}
+
+#[test]
+fn it_follows_a_working_set_that_moves() {
+    for cache in caches() {
+        for from in [0, 100_000, 200_000] {
+            percent_hit(&cache, random(from, LIMIT * 3 / 4, 8 * LIMIT));
+            let percent = percent_hit(&cache, random(from, LIMIT * 3 / 4, 2 * LIMIT));
+            assert!(percent > 95.0, "{percent}");
+        }
+    }
+}
+
+#[test]
+fn it_learns_to_keep_keys_that_are_used_just_once_more() {
+    for cache in caches() {
+        let twice = |n: u32| [n + LIMIT / 16, n];
+        percent_hit(&cache, (0..10 * LIMIT).flat_map(twice));
+        let percent = percent_hit(&cache, (10 * LIMIT..15 * LIMIT).flat_map(twice));
+        assert!(percent > 45.0, "{percent} of a possible 50");
+    }
+}

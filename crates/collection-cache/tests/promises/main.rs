@@ -1,0 +1,23 @@
+//! The cache's promises and features, checked through its public interface.
+
+mod support;
+
+mod promise_1_expiry;
+mod promise_2_limits;
+mod promise_3_lru;
+mod promise_4_one_fetch;
+mod promise_5_no_stuck_key;
+mod promise_6_writes_beat_loads;
+mod promise_7_reported_once;
+mod promise_8_counts;
+mod promise_9_nothing_leaks;
+
+mod adaptive;
+mod atomic_writes;
+mod batches;
+mod costs;
+mod detached_loads;
+mod keys;
+mod many_keys;
+mod options;
+mod refresh;
