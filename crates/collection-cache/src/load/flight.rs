@@ -5,12 +5,14 @@ use std::mem;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
+use std::time::Duration;
 
 use slab::Slab;
 use timing_wheel::{Alarm, Clock};
 
 use super::nesting::{self, Dependence};
 use crate::sync::Mutex;
+use crate::terms::after;
 
 /// How a flight ended. Its types are erased, since each caller has an error type of its own, and
 /// since a flight may wait for one of another cache.
@@ -68,12 +70,16 @@ impl Flight {
 
     /// Returns the new leader's term. The stalled one stays in the race: if every fetch outlasts the
     /// patience, one must still get to store its value.
-    pub(super) fn take_over_if_stalled(self: &Arc<Self>, clock: &Clock, next: u64) -> Option<u64> {
+    pub(super) fn take_over_if_stalled(
+        self: &Arc<Self>,
+        clock: &Clock,
+        patience: Option<Duration>,
+    ) -> Option<u64> {
         let mut state = self.state.lock();
         if !clock.has_reached(state.stalls_at) || nesting::is_inside(self) {
             return None;
         }
-        state.stalls_at = next;
+        state.stalls_at = after(clock, patience);
         state.term += 1;
         Some(state.term)
     }

@@ -62,7 +62,7 @@ where
             shard.flights.insert(tag, to_owned(), flight.clone());
             (flight, 0)
         }
-        Some(flight) => match flight.take_over_if_stalled(&cx.clock, stalls_at) {
+        Some(flight) => match flight.take_over_if_stalled(&cx.clock, engine.load_patience) {
             Some(term) => (flight, term),
             None => {
                 drop(shard);
