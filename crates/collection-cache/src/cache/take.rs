@@ -7,7 +7,7 @@ use std::{panic, slice};
 
 use super::Cache;
 use crate::hash::KeyHash;
-use crate::load::nesting::{self, Dependence};
+use crate::load::nesting::Dependence;
 use crate::load::{self, Lead, Reply, Role, Tally};
 use crate::sync::block_on;
 
@@ -126,8 +126,8 @@ where
             return Ok(value);
         }
         let spawn = |lead: Lead<K, V>| {
-            let fetch = nesting::within(slice::from_ref(lead.flight()), fetch);
             let meter = self.engine.meter.clone();
+            let fetch = meter.prepare(slice::from_ref(lead.flight()), fetch);
             tokio::spawn(async move { lead.run(&meter, fetch).await })
         };
         let (_dependence, task) = match self.turn(hash, key).await {

@@ -1,5 +1,6 @@
 //! Counting loads, and the callers that they serve.
 
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -37,6 +38,15 @@ impl Meter {
             loads: self.loads.load(Relaxed),
             ..Stats::default()
         }
+    }
+
+    /// Makes a fetch's future ahead of its [`run`](Self::run). A panic here is a failed load too.
+    pub(crate) fn prepare<F>(&self, flights: &[Arc<Flight>], fetch: impl FnOnce() -> F) -> F {
+        catch_unwind(AssertUnwindSafe(|| nesting::within(flights, fetch))).unwrap_or_else(|panic| {
+            self.loads.fetch_add(1, Relaxed);
+            self.failures.fetch_add(1, Relaxed);
+            resume_unwind(panic)
+        })
     }
 
     /// Runs the one fetch that all of `flights` wait for.
