@@ -206,7 +206,16 @@ impl<K, V> Adaptive<K, V> {
             return cold;
         }
         self.sweep();
-        self.first_of(&self.hot, spare).or(cold)
+        let victim = self.first_of(&self.hot, spare).or(cold);
+        victim.or_else(|| self.older_front())
+    }
+
+    /// Where hashes collide, several entries bear the spared tag. The one just written is the newest.
+    #[cold]
+    fn older_front(&self) -> Option<u32> {
+        let fronts = self.hot.front().into_iter().chain(self.cold.front());
+        let older = fronts.max_by_key(|&index| since(self.now, self.slots.get(index).usage));
+        older.filter(|_| self.len() > 1)
     }
 
     #[inline]
