@@ -1,0 +1,306 @@
+//! The local tier with no Redis behind it.
+//!
+//! It behaves as the other modes do: a value must fit the encoding, and reading it as another type
+//! gives what decoding its bytes would.
+
+use std::any::Any;
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use collection_cache::Cache;
+use parking_lot::ReentrantMutex;
+
+use crate::codec::Codec;
+use crate::settings::Settings;
+use crate::stats::Counters;
+use crate::{Cacheable, Encoding, Error};
+
+pub(crate) struct Alone<C> {
+    entries: Cache<String, Entry<C>>,
+    /// Held by every write, as some take several steps on `entries`. A value that is dropped
+    /// meanwhile may write too.
+    writing: ReentrantMutex<()>,
+    codec: Arc<Codec<C>>,
+    settings: Settings,
+    counters: Arc<Counters>,
+}
+
+struct Entry<C> {
+    /// `None` is a not-found marker.
+    value: Option<Arc<dyn Held<C>>>,
+    ttl: Duration,
+}
+
+impl<C> Clone for Entry<C> {
+    fn clone(&self) -> Self {
+        Self {
+            value: self.value.clone(),
+            ttl: self.ttl,
+        }
+    }
+}
+
+impl<C: Encoding> Entry<C> {
+    fn new<T: Cacheable>(value: Option<T>, ttl: Duration) -> Self {
+        Self {
+            value: value.map(|value| Arc::new(value) as _),
+            ttl,
+        }
+    }
+}
+
+trait Held<C>: Any + Send + Sync {
+    fn encode(&self, codec: &Codec<C>) -> Result<Vec<u8>, Error>;
+}
+
+impl<T: Cacheable, C: Encoding> Held<C> for T {
+    fn encode(&self, codec: &Codec<C>) -> Result<Vec<u8>, Error> {
+        codec.encode(self)
+    }
+}
+
+impl<C: Encoding> Alone<C> {
+    pub fn new(
+        settings: Settings,
+        codec: &Arc<Codec<C>>,
+        counters: &Arc<Counters>,
+    ) -> Result<Self, Error> {
+        let mut entries = settings
+            .local_tier()
+            .ttl_by(|_, entry: &Entry<C>| Some(entry.ttl));
+        if let Some(patience) = settings.load_patience {
+            entries = entries.load_patience(patience);
+        }
+        Ok(Self {
+            entries: entries
+                .build()
+                .map_err(|error| Error::Config(error.to_string()))?,
+            writing: ReentrantMutex::new(()),
+            codec: Arc::clone(codec),
+            settings,
+            counters: Arc::clone(counters),
+        })
+    }
+
+    pub fn get<T: Cacheable>(&self, key: &str) -> Option<T> {
+        let hit = self.entries.get(key).and_then(|entry| self.read(&entry));
+        match hit {
+            Some(_) => self.counters.local_hits.add(1),
+            None => self.counters.misses.add(1),
+        }
+        hit?
+    }
+
+    pub fn exists(&self, key: &str) -> bool {
+        self.entries
+            .peek(key)
+            .is_some_and(|entry| entry.value.is_some())
+    }
+
+    /// Writes if a value is `present` as asked, or in any case for `None`.
+    pub fn set<T: Cacheable>(
+        &self,
+        key: &str,
+        value: &T,
+        present: Option<bool>,
+        ttl: Duration,
+    ) -> Result<bool, Error> {
+        self.codec.encode(value)?;
+        let entry = Entry::new(Some(value.clone()), ttl);
+        let _writing = self.writing.lock();
+        Ok(loop {
+            // A fill or an expiry may come between the look and the write, hence `add` and `replace`.
+            match (
+                present,
+                self.entries.peek(key).map(|old| old.value.is_some()),
+            ) {
+                (None, _) | (Some(false), Some(false)) => {
+                    self.entries.insert(key.to_owned(), entry);
+                    break true;
+                }
+                (Some(false), None) if self.entries.add(key.to_owned(), entry.clone()) => {
+                    break true;
+                }
+                (Some(false), None) => {}
+                (Some(true), Some(true)) => {
+                    break self.entries.replace(key.to_owned(), entry).is_some();
+                }
+                (Some(true), None) => {
+                    // Revokes a load, which may have read the old row.
+                    self.entries.remove(key);
+                    break false;
+                }
+                (Some(_), Some(_)) => break false,
+            }
+        })
+    }
+
+    pub fn increment(&self, key: &str, delta: i64, ttl: Duration) -> Result<i64, Error> {
+        let _writing = self.writing.lock();
+        loop {
+            let first = Entry::new(Some(delta), ttl);
+            match self.entries.peek(key) {
+                None if self.entries.add(key.to_owned(), first.clone()) => return Ok(delta),
+                None => {}
+                Some(Entry { value: None, .. }) => {
+                    self.entries.insert(key.to_owned(), first);
+                    return Ok(delta);
+                }
+                Some(old) => {
+                    let sum = self
+                        .read::<i64>(&old)
+                        .flatten()
+                        .and_then(|n| n.checked_add(delta));
+                    let sum = sum.ok_or(Error::NotAnInteger)?;
+                    if self
+                        .entries
+                        .update(key, |_| Entry::new(Some(sum), old.ttl))
+                        .is_some()
+                    {
+                        return Ok(sum);
+                    }
+                }
+            }
+        }
+    }
+
+    pub fn remove(&self, key: &str) {
+        let _writing = self.writing.lock();
+        self.entries.remove(key);
+    }
+
+    pub fn remove_prefix(&self, prefix: &str) {
+        let _writing = self.writing.lock();
+        self.entries.retain(|key, _| !key.starts_with(prefix));
+    }
+
+    pub async fn take<T, E, Fut>(
+        &self,
+        key: &str,
+        ttl: Option<Duration>,
+        fetch: impl FnOnce() -> Fut,
+    ) -> Result<Option<T>, Arc<E>>
+    where
+        T: Cacheable,
+        E: Send + Sync + 'static,
+        Fut: Future<Output = Result<Option<T>, E>>,
+    {
+        let mut fetch = Some(fetch);
+        loop {
+            let hits = match self.entries.contains_key(key) {
+                true => &self.counters.local_hits,
+                false => &self.counters.shared_loads,
+            };
+            let unused = &mut fetch;
+            let load = move || async move {
+                let fetch = unused
+                    .take()
+                    .expect("a fetch that has run gives a value of its type");
+                Ok(self.fetched(self.count_fetch(1, fetch()).await?, ttl))
+            };
+            let loaded = self.entries.take_async(key, load).await;
+            match (loaded.map(|entry| self.read(&entry)), fetch.is_some()) {
+                (Ok(None), _) => {
+                    self.remove(key);
+                    continue;
+                }
+                (Ok(Some(value)), true) => {
+                    hits.add(1);
+                    return Ok(value);
+                }
+                (Ok(Some(value)), false) => return Ok(value),
+                (Err(error), waited) => {
+                    self.counters.misses.add(waited.into());
+                    return Err(error);
+                }
+            }
+        }
+    }
+
+    /// `keys` are distinct.
+    pub async fn take_many<T, E, Fut>(
+        &self,
+        mut keys: Vec<String>,
+        mut fetch: impl FnMut(Vec<String>) -> Fut,
+    ) -> Result<HashMap<String, T>, Arc<E>>
+    where
+        T: Cacheable,
+        E: Send + Sync + 'static,
+        Fut: Future<Output = Result<Vec<(String, T)>, E>>,
+    {
+        let mut values = HashMap::new();
+        while !keys.is_empty() {
+            let mut answered = keys.len();
+            let load = |missing: Vec<String>| {
+                answered -= missing.len();
+                let fetched = self.count_fetch(missing.len(), fetch(missing.clone()));
+                async move {
+                    let mut fetched: HashMap<_, _> = fetched.await?.into_iter().collect();
+                    let entry = |key: String| {
+                        let entry = self.fetched(fetched.remove(&key), None);
+                        (key, entry)
+                    };
+                    Ok(missing.into_iter().map(entry).collect::<Vec<_>>())
+                }
+            };
+            let loaded = self
+                .entries
+                .take_many_async(std::mem::take(&mut keys), load)
+                .await;
+            for (key, entry) in loaded.inspect_err(|_| self.counters.misses.add(answered))? {
+                match self.read(&entry) {
+                    Some(value) => values.extend(value.map(|value| (key, value))),
+                    None => {
+                        self.remove(&key);
+                        keys.push(key);
+                    }
+                }
+            }
+            self.counters.local_hits.add(answered - keys.len());
+        }
+        Ok(values)
+    }
+
+    async fn count_fetch<V, E>(
+        &self,
+        keys: usize,
+        fetch: impl Future<Output = Result<V, E>>,
+    ) -> Result<V, E> {
+        self.counters.misses.add(keys);
+        self.counters.fetches.add(1);
+        fetch
+            .await
+            .inspect_err(|_| self.counters.fetch_failures.add(1))
+    }
+
+    /// With a TTL of zero, an entry reaches its waiters but is not kept.
+    fn fetched<T: Cacheable>(&self, value: Option<T>, ttl: Option<Duration>) -> Entry<C> {
+        let ttl = match value.as_ref().map(|value| self.codec.encode(value)) {
+            Some(Err(error)) => {
+                self.counters.failed_fills.add(1);
+                tracing::warn!(cache = ?self.settings.name, %error, "a fetched value was not stored");
+                Duration::ZERO
+            }
+            _ => self.settings.fetched_ttl(value.is_some(), ttl),
+        };
+        Entry::new(value, ttl)
+    }
+
+    /// A hit, which may be a not-found marker; or `None` if the value is not a `T`.
+    fn read<T: Cacheable>(&self, entry: &Entry<C>) -> Option<Option<T>> {
+        let Some(held) = entry.value.as_deref() else {
+            return Some(None);
+        };
+        if let Some(value) = (held as &dyn Any).downcast_ref::<T>() {
+            return Some(Some(value.clone()));
+        }
+        let value = held
+            .encode(&self.codec)
+            .and_then(|bytes| self.codec.decode(&bytes));
+        value
+            .inspect_err(|_| self.counters.bad_values.add(1))
+            .ok()
+            .map(Some)
+    }
+}

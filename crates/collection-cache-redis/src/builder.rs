@@ -1,0 +1,282 @@
+use std::fmt;
+use std::time::Duration;
+
+use collection_cache::ManualClock;
+
+use crate::net::{Access, Deployment};
+use crate::settings::Settings;
+use crate::{Encoding, Error, Json, TieredCache};
+
+/// The options of a [`TieredCache`]. Every one is optional.
+///
+/// | options | mode |
+/// | --- | --- |
+/// | [`local_limit`](Self::local_limit), or nothing | the local tier alone |
+/// | [`redis`](Self::redis), [`sentinel`](Self::sentinel) or [`cluster`](Self::cluster) | Redis alone |
+/// | both | a local tier that follows Redis |
+///
+/// ```no_run
+/// use std::time::Duration;
+///
+/// use collection_cache_redis::TieredCache;
+///
+/// # async fn run() -> Result<(), collection_cache_redis::Error> {
+/// let cache = TieredCache::builder()
+///     .name("users")
+///     .redis("redis://127.0.0.1:6379")
+///     .local_limit(10_000)
+///     .ttl(Duration::from_secs(3600))
+///     .connect()
+///     .await?;
+/// # Ok(())
+/// # }
+/// ```
+#[derive(Clone)]
+#[must_use]
+pub struct Builder<C = Json> {
+    settings: Settings,
+    deployment: Option<Deployment>,
+    access: Access,
+    encoding: C,
+}
+
+impl Builder {
+    pub(crate) fn new() -> Self {
+        Self {
+            settings: Settings::default(),
+            deployment: None,
+            access: Access::default(),
+            encoding: Json,
+        }
+    }
+}
+
+impl<C: Encoding> Builder<C> {
+    /// The label of the cache's metrics and log lines. Default `"redis"`.
+    pub fn name(mut self, name: impl Into<String>) -> Self {
+        self.settings.name = name.into();
+        self
+    }
+
+    /// One server, at `redis://[[user]:password@]host[:port][/database]`. With the `tls` feature,
+    /// `rediss://` works too.
+    pub fn redis(mut self, url: impl AsRef<str>) -> Self {
+        self.deployment = Some(Deployment::Server(url.as_ref().to_owned()));
+        self
+    }
+
+    /// A Redis Cluster, found through any of these nodes. The first URL's credentials and scheme
+    /// serve for every primary.
+    pub fn cluster(mut self, urls: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
+        self.deployment = Some(Deployment::Cluster(owned(urls)));
+        self
+    }
+
+    /// The primary that these Sentinels name for `service`.
+    ///
+    /// Credentials in the URLs are the Sentinels' own. Give the primary's with
+    /// [`username`](Self::username) and [`password`](Self::password). It uses TLS if they do.
+    pub fn sentinel(
+        mut self,
+        urls: impl IntoIterator<Item = impl AsRef<str>>,
+        service: impl Into<String>,
+    ) -> Self {
+        self.deployment = Some(Deployment::Sentinel {
+            urls: owned(urls),
+            service: service.into(),
+        });
+        self
+    }
+
+    /// The ACL user on the servers that hold the data, in place of any in a URL.
+    pub fn username(mut self, username: impl Into<String>) -> Self {
+        self.access.username = Some(username.into());
+        self
+    }
+
+    /// The password on the servers that hold the data, in place of any in a URL.
+    pub fn password(mut self, password: impl Into<String>) -> Self {
+        self.access.password = Some(password.into());
+        self
+    }
+
+    /// The database's number, in place of any in a URL.
+    pub fn database(mut self, number: u32) -> Self {
+        self.access.database = Some(number);
+        self
+    }
+
+    /// Trusts these authorities, in PEM, instead of the system's.
+    #[cfg(feature = "tls")]
+    pub fn tls_root_certificates(mut self, pem: impl Into<Vec<u8>>) -> Self {
+        self.access.root_certificates = Some(pem.into());
+        self
+    }
+
+    /// The certificate chain and private key, in PEM, for a server that checks its clients.
+    #[cfg(feature = "tls")]
+    pub fn tls_client_certificate(
+        mut self,
+        chain: impl Into<Vec<u8>>,
+        key: impl Into<Vec<u8>>,
+    ) -> Self {
+        let (client_cert, client_key) = (chain.into(), key.into());
+        self.access.client_certificate = Some(redis::ClientTlsConfig {
+            client_cert,
+            client_key,
+        });
+        self
+    }
+
+    /// The most entries in the local tier. With Redis and without this, there is no local tier.
+    pub fn local_limit(mut self, entries: usize) -> Self {
+        self.settings.local_limit = Some(entries);
+        self
+    }
+
+    /// For a server or proxy that refuses client tracking: local copies live for at most
+    /// `local_ttl`, and may miss other processes' writes for that long.
+    pub fn without_tracking(mut self, local_ttl: Duration) -> Self {
+        self.settings.untracked_ttl = Some(local_ttl);
+        self
+    }
+
+    /// Goes before every key in Redis.
+    pub fn key_prefix(mut self, prefix: impl Into<String>) -> Self {
+        self.settings.key_prefix = prefix.into();
+        self
+    }
+
+    /// How long a value lives, before [`jitter`](Self::jitter). Default 7 days; `Duration::MAX`
+    /// is for ever.
+    #[doc(alias = "WithExpiry")]
+    pub fn ttl(mut self, ttl: Duration) -> Self {
+        self.settings.ttl = ttl;
+        self
+    }
+
+    /// How long a not-found marker lives, before [`jitter`](Self::jitter). Default 60 s.
+    #[doc(alias = "WithNotFoundExpiry")]
+    pub fn not_found_ttl(mut self, ttl: Duration) -> Self {
+        self.settings.not_found_ttl = Some(ttl);
+        self
+    }
+
+    /// Does not cache "not found", and gives `*` no special meaning.
+    pub fn without_not_found_markers(mut self) -> Self {
+        self.settings.not_found_ttl = None;
+        self
+    }
+
+    /// Spreads the two default TTLs by up to this share either way. Default 0.05; 0.0 is exact.
+    pub fn jitter(mut self, share: f64) -> Self {
+        self.settings.jitter = share;
+        self
+    }
+
+    /// How values are stored. Default [`Json`].
+    pub fn encoding<D: Encoding>(self, encoding: D) -> Builder<D> {
+        Builder {
+            settings: self.settings,
+            deployment: self.deployment,
+            access: self.access,
+            encoding,
+        }
+    }
+
+    /// The most bytes in a value, compressed or not. Default 16 MiB. Writing a larger one is
+    /// [`Error::TooLarge`]; reading one is a miss, and it is neither decoded nor decompressed.
+    pub fn size_limit(mut self, bytes: usize) -> Self {
+        self.settings.size_limit = bytes;
+        self
+    }
+
+    /// How soon the lease of a process that has died lapses. Default 3 s. A live holder renews its
+    /// lease three times in that time.
+    pub fn lease_ttl(mut self, ttl: Duration) -> Self {
+        self.settings.lease_ttl = ttl;
+        self
+    }
+
+    /// Takes no leases, for keys shared with readers that would trip over one. Each process then
+    /// fetches for itself, and a slow fetch can store an old value after another's `remove`.
+    pub fn without_leases(mut self) -> Self {
+        self.settings.leases = false;
+        self
+    }
+
+    /// Lets a waiter take over from a fetch that has run this long. By default it waits for as long
+    /// as the fetch is alive.
+    pub fn load_patience(mut self, patience: Duration) -> Self {
+        self.settings.load_patience = Some(patience);
+        self
+    }
+
+    /// The time limit of each call to Redis, and of making a connection. Default 1 s.
+    pub fn timeout(mut self, limit: Duration) -> Self {
+        self.settings.timeout = limit;
+        self
+    }
+
+    /// The time between pings. Default 500 ms. A connection that falls silent is noticed, and the
+    /// local tier emptied, within this plus the [`timeout`](Self::timeout).
+    pub fn heartbeat(mut self, period: Duration) -> Self {
+        self.settings.heartbeat = period;
+        self
+    }
+
+    /// While Redis is unavailable, `take` fetches instead of failing, with at most this many fetches
+    /// at a time in this process. Nothing that they return is cached.
+    pub fn fetch_during_outage(mut self, concurrency: usize) -> Self {
+        self.settings.outage_fetches = Some(concurrency);
+        self
+    }
+
+    /// The most failed invalidations that are kept for a retry. Default 100,000. Past it, the
+    /// caller gets [`Error::InvalidationDropped`].
+    pub fn pending_limit(mut self, invalidations: usize) -> Self {
+        self.settings.pending_limit = invalidations;
+        self
+    }
+
+    /// For tests: the clock of the local tier and of the retries. Redis keeps its own time.
+    pub fn clock(mut self, clock: ManualClock) -> Self {
+        self.settings.clock = Some(clock);
+        self
+    }
+
+    /// Checks the options and connects. The cache's tasks run on the current tokio runtime, which
+    /// needs its timer, and for Redis its I/O driver.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Config`] for a wrong option, [`Error::Unavailable`] if Redis cannot be reached,
+    /// [`Error::Refused`] for wrong credentials, and [`Error::TrackingRefused`] if a local tier
+    /// could not follow this server.
+    pub async fn connect(self) -> Result<TieredCache<C>, Error> {
+        self.settings.check()?;
+        if tokio::runtime::Handle::try_current().is_err() {
+            return Err(Error::Config(
+                "`connect` needs a tokio runtime; call it inside one".into(),
+            ));
+        }
+        let redis = self.deployment.map(|deployment| (deployment, self.access));
+        TieredCache::connect(self.settings, redis, self.encoding).await
+    }
+}
+
+/// Shows neither URLs nor credentials.
+impl<C> fmt::Debug for Builder<C> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Builder")
+            .field("deployment", &self.deployment)
+            .field("settings", &self.settings)
+            .finish_non_exhaustive()
+    }
+}
+
+fn owned(urls: impl IntoIterator<Item = impl AsRef<str>>) -> Vec<String> {
+    urls.into_iter()
+        .map(|url| url.as_ref().to_owned())
+        .collect()
+}

@@ -1,0 +1,175 @@
+//! The public face of the cache: each method picks the mode's own code.
+
+mod read;
+mod write;
+
+use std::fmt;
+use std::sync::Arc;
+
+use crate::alone::Alone;
+use crate::codec::Codec;
+use crate::net::{Access, Deployment};
+use crate::remote::{Call, Remote};
+use crate::report::Reporter;
+use crate::settings::Settings;
+use crate::stats::Counters;
+use crate::{Builder, Encoding, Error, Json, Stats};
+
+/// A cache of values of any type: in this process, in Redis, or in both.
+///
+/// Clones share everything, and dropping the last one closes the connections. Every operation is
+/// safe to drop half-way. See the [crate documentation](crate) for the guarantees.
+pub struct TieredCache<C = Json> {
+    shared: Arc<Shared<C>>,
+    skip_local: bool,
+}
+
+struct Shared<C> {
+    mode: Mode<C>,
+    codec: Arc<Codec<C>>,
+    settings: Settings,
+    counters: Arc<Counters>,
+    _reporter: Reporter,
+}
+
+enum Mode<C> {
+    Alone(Box<Alone<C>>),
+    Remote(Arc<Remote>),
+}
+
+/// The code that serves one call.
+enum Tiers<'a, C> {
+    Alone(&'a Alone<C>),
+    Remote(Call<'a, C>),
+}
+
+impl TieredCache {
+    /// Starts to configure a cache. With no options it is local, and has no limit.
+    pub fn builder() -> Builder {
+        Builder::new()
+    }
+}
+
+impl<C: Encoding> TieredCache<C> {
+    pub(crate) async fn connect(
+        settings: Settings,
+        redis: Option<(Deployment, Access)>,
+        encoding: C,
+    ) -> Result<Self, Error> {
+        let codec = Arc::new(Codec::new(encoding, &settings));
+        let follows_redis = settings.local_limit.is_some() && settings.untracked_ttl.is_none();
+        let counters = Arc::new(Counters {
+            uses_redis: redis.is_some(),
+            uses_tracking: redis.is_some() && follows_redis,
+            ..Counters::default()
+        });
+        let mode = match redis {
+            Some((deployment, access)) => Mode::Remote(
+                Remote::connect(settings.clone(), &deployment, &access, &counters).await?,
+            ),
+            None => Mode::Alone(Box::new(Alone::new(settings.clone(), &codec, &counters)?)),
+        };
+        let _reporter = Reporter::start(&settings.name, &counters);
+        let shared = Arc::new(Shared {
+            mode,
+            codec,
+            settings,
+            counters,
+            _reporter,
+        });
+        Ok(Self {
+            shared,
+            skip_local: false,
+        })
+    }
+
+    /// The name that labels this cache's metrics and log lines.
+    pub fn name(&self) -> &str {
+        &self.shared.settings.name
+    }
+
+    /// The counts so far, and the state of the connections.
+    ///
+    /// ```
+    /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let cache = collection_cache_redis::TieredCache::builder().connect().await?;
+    /// cache.set("motto", &"festina lente".to_owned()).await?;
+    /// cache.get::<String>("motto").await?;
+    /// assert_eq!(cache.stats().local_hits, 1);
+    /// # Ok(()) }
+    /// ```
+    pub fn stats(&self) -> Stats {
+        self.shared.counters.snapshot()
+    }
+
+    /// A handle on the same cache whose calls neither read nor keep local copies. Its writes still
+    /// drop them. Without Redis the local tier is all there is, and is not skipped.
+    ///
+    /// ```
+    /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let cache = collection_cache_redis::TieredCache::builder().connect().await?;
+    /// cache.skip_local().set("report", &vec![0_u8; 4096]).await?;
+    /// # Ok(()) }
+    /// ```
+    #[doc(alias = "SkipLocalCache", alias = "GetSkippingLocalCache")]
+    #[must_use]
+    pub fn skip_local(&self) -> Self {
+        Self {
+            shared: Arc::clone(&self.shared),
+            skip_local: true,
+        }
+    }
+
+    /// Drops this process's copy of `key`, and leaves Redis as it is.
+    #[doc(alias = "DeleteFromLocalCache")]
+    pub fn remove_local(&self, key: &str) {
+        match &self.shared.mode {
+            Mode::Alone(alone) => alone.remove(key),
+            Mode::Remote(remote) => remote.mirror.iter().for_each(|mirror| mirror.revoke(key)),
+        }
+    }
+
+    /// Empties the local tier, and leaves Redis as it is.
+    pub fn clear_local(&self) {
+        match &self.shared.mode {
+            Mode::Alone(alone) => alone.remove_prefix(""),
+            Mode::Remote(remote) => remote.mirror.iter().for_each(|mirror| mirror.revoke_all()),
+        }
+    }
+
+    fn tiers(&self) -> Tiers<'_, C> {
+        match &self.shared.mode {
+            Mode::Alone(alone) => Tiers::Alone(alone),
+            Mode::Remote(remote) => Tiers::Remote(Call {
+                remote,
+                codec: &self.shared.codec,
+                mirror: remote.mirror.as_deref().filter(|_| !self.skip_local),
+            }),
+        }
+    }
+}
+
+impl<C> Clone for TieredCache<C> {
+    fn clone(&self) -> Self {
+        Self {
+            shared: Arc::clone(&self.shared),
+            skip_local: self.skip_local,
+        }
+    }
+}
+
+impl<C> fmt::Debug for TieredCache<C> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("TieredCache")
+            .field("name", &self.shared.settings.name)
+            .field("stats", &self.shared.counters.snapshot())
+            .finish_non_exhaustive()
+    }
+}
+
+/// The distinct keys, in the order in which they first appear.
+fn distinct(keys: impl IntoIterator<Item = impl AsRef<str>>) -> Vec<String> {
+    let mut seen = foldhash::HashSet::default();
+    let owned = keys.into_iter().map(|key| key.as_ref().to_owned());
+    owned.filter(|key| seen.insert(key.clone())).collect()
+}

@@ -1,0 +1,197 @@
+use std::collections::HashMap;
+use std::time::Duration;
+
+use super::{TieredCache, Tiers, distinct};
+use crate::net::pipelined;
+use crate::{Cacheable, Encoding, Error, TakeError};
+
+impl<C: Encoding> TieredCache<C> {
+    /// The value of `key`. A not-found marker, a load under way and bytes that are not a `T` all
+    /// give `None`.
+    ///
+    /// ```
+    /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let cache = collection_cache_redis::TieredCache::builder().connect().await?;
+    /// cache.set("answer", &42).await?;
+    /// assert_eq!(cache.get::<u32>("answer").await?, Some(42));
+    /// assert_eq!(cache.get::<String>("answer").await?, None);
+    /// # Ok(()) }
+    /// ```
+    #[doc(alias = "GetCache")]
+    pub async fn get<T: Cacheable>(&self, key: &str) -> Result<Option<T>, Error> {
+        match self.tiers() {
+            Tiers::Alone(alone) => Ok(alone.get(key)),
+            Tiers::Remote(call) => match call.local_hit(key) {
+                Some(hit) => Ok(hit),
+                // Boxed, so that a local hit does not carry the state of a call to Redis.
+                None => Box::pin(call.get(key)).await,
+            },
+        }
+    }
+
+    /// The values of those `keys` that have one. The reads are pipelined.
+    ///
+    /// ```
+    /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let cache = collection_cache_redis::TieredCache::builder().connect().await?;
+    /// cache.set("a", &1).await?;
+    /// let found = cache.get_many::<u32>(["a", "b"]).await?;
+    /// assert_eq!(found, [("a".to_owned(), 1)].into());
+    /// # Ok(()) }
+    /// ```
+    #[doc(alias = "GetMulti")]
+    pub async fn get_many<T: Cacheable>(
+        &self,
+        keys: impl IntoIterator<Item = impl AsRef<str>>,
+    ) -> Result<HashMap<String, T>, Error> {
+        let reads = pipelined(distinct(keys), |key| async move {
+            Ok(self.get(&key).await?.map(|value| (key, value)))
+        });
+        reads
+            .await
+            .into_iter()
+            .filter_map(Result::transpose)
+            .collect()
+    }
+
+    /// Whether `key` holds a value, of any type. Markers and leases are not values.
+    ///
+    /// ```
+    /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let cache = collection_cache_redis::TieredCache::builder().connect().await?;
+    /// cache.set("a", &1).await?;
+    /// assert!(cache.exists("a").await?);
+    /// # Ok(()) }
+    /// ```
+    #[doc(alias = "IsExist")]
+    pub async fn exists(&self, key: &str) -> Result<bool, Error> {
+        match self.tiers() {
+            Tiers::Alone(alone) => Ok(alone.exists(key)),
+            Tiers::Remote(call) => call.exists(key).await,
+        }
+    }
+
+    /// The value of `key`, from `fetch` if no tier has it.
+    ///
+    /// Of all the callers in all processes, one fetches and the rest wait. `Ok(None)` from the
+    /// fetch is cached as a not-found marker; an error is not cached. If the key is written or
+    /// removed meanwhile, or the result cannot be stored, the caller still gets the result.
+    ///
+    /// While Redis is unavailable this returns [`TakeError::Cache`] and does not fetch, unless
+    /// [`fetch_during_outage`](crate::Builder::fetch_during_outage) is set.
+    ///
+    /// ```
+    /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let cache = collection_cache_redis::TieredCache::builder().connect().await?;
+    /// # async fn query_name(_: u64) -> std::io::Result<Option<String>> { Ok(Some("Ann".into())) }
+    /// let name = cache.take("name:1", || query_name(1)).await?;
+    /// assert_eq!(name.as_deref(), Some("Ann"));
+    /// # Ok(()) }
+    /// ```
+    #[doc(alias = "Once")]
+    pub async fn take<T, E, Fut>(
+        &self,
+        key: &str,
+        fetch: impl FnOnce() -> Fut,
+    ) -> Result<Option<T>, TakeError<E>>
+    where
+        T: Cacheable,
+        E: Send + Sync + 'static,
+        Fut: Future<Output = Result<Option<T>, E>>,
+    {
+        self.take_for(key, None, fetch).await
+    }
+
+    /// As [`take`](Self::take), but a fetched value lives for exactly `ttl`, and a not-found marker
+    /// no longer than that. With `Duration::ZERO` nothing is stored.
+    ///
+    /// ```
+    /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let cache = collection_cache_redis::TieredCache::builder().connect().await?;
+    /// # async fn query_price() -> std::io::Result<Option<u32>> { Ok(Some(250)) }
+    /// let ttl = std::time::Duration::from_millis(500);
+    /// assert_eq!(cache.take_with_ttl("price", ttl, query_price).await?, Some(250));
+    /// # Ok(()) }
+    /// ```
+    #[doc(alias = "TakeWithExpire")]
+    pub async fn take_with_ttl<T, E, Fut>(
+        &self,
+        key: &str,
+        ttl: Duration,
+        fetch: impl FnOnce() -> Fut,
+    ) -> Result<Option<T>, TakeError<E>>
+    where
+        T: Cacheable,
+        E: Send + Sync + 'static,
+        Fut: Future<Output = Result<Option<T>, E>>,
+    {
+        self.take_for(key, Some(ttl), fetch).await
+    }
+
+    async fn take_for<T, E, Fut>(
+        &self,
+        key: &str,
+        ttl: Option<Duration>,
+        fetch: impl FnOnce() -> Fut,
+    ) -> Result<Option<T>, TakeError<E>>
+    where
+        T: Cacheable,
+        E: Send + Sync + 'static,
+        Fut: Future<Output = Result<Option<T>, E>>,
+    {
+        match self.tiers() {
+            Tiers::Alone(alone) => alone.take(key, ttl, fetch).await.map_err(TakeError::Fetch),
+            Tiers::Remote(call) => match call.local_hit(key) {
+                Some(hit) => Ok(hit),
+                None => Box::pin(call.take(key, ttl, fetch)).await,
+            },
+        }
+    }
+
+    /// As [`take`](Self::take) for many keys, with one fetch for all that are missing. A key that
+    /// the fetch leaves out is not found.
+    ///
+    /// Keys that others are loading are waited for. If such a load comes to nothing, `fetch` is
+    /// called again for those keys.
+    ///
+    /// ```
+    /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let cache = collection_cache_redis::TieredCache::builder().connect().await?;
+    /// cache.set("a", &1).await?;
+    /// let found = cache
+    ///     .take_many(["a", "b", "c"], |missing| async move {
+    ///         assert_eq!(missing, ["b", "c"]);
+    ///         Ok::<_, std::io::Error>(vec![("b".to_owned(), 2)])
+    ///     })
+    ///     .await?;
+    /// assert_eq!((found["a"], found["b"], found.get("c")), (1, 2, None));
+    /// # Ok(()) }
+    /// ```
+    pub async fn take_many<T, E, Fut>(
+        &self,
+        keys: impl IntoIterator<Item = impl AsRef<str>>,
+        fetch: impl FnMut(Vec<String>) -> Fut,
+    ) -> Result<HashMap<String, T>, TakeError<E>>
+    where
+        T: Cacheable,
+        E: Send + Sync + 'static,
+        Fut: Future<Output = Result<Vec<(String, T)>, E>>,
+    {
+        let keys = distinct(keys);
+        let call = match self.tiers() {
+            Tiers::Alone(alone) => {
+                return alone.take_many(keys, fetch).await.map_err(TakeError::Fetch);
+            }
+            Tiers::Remote(call) => call,
+        };
+        let (mut values, mut missing) = (HashMap::new(), Vec::new());
+        for key in keys {
+            match call.local_hit(&key) {
+                Some(hit) => values.extend(hit.map(|value| (key, value))),
+                None => missing.push(key),
+            }
+        }
+        values.extend(call.take_many(&missing, fetch).await?);
+        Ok(values)
+    }
+}

@@ -1,0 +1,219 @@
+use std::time::Duration;
+
+use super::{TieredCache, Tiers, distinct};
+use crate::remote::{Removal, Target};
+use crate::{Cacheable, Encoding, Error};
+
+impl<C: Encoding> TieredCache<C> {
+    /// Stores `value` for the cache's TTL, in place of any value, marker or load under way.
+    ///
+    /// If the write fails or is dropped half-way, the key is invalidated as by
+    /// [`remove`](Self::remove). A value that is too large or cannot be encoded changes nothing.
+    ///
+    /// ```
+    /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let cache = collection_cache_redis::TieredCache::builder().connect().await?;
+    /// cache.set("primes", &vec![2, 3, 5]).await?;
+    /// assert_eq!(cache.get("primes").await?, Some(vec![2, 3, 5]));
+    /// # Ok(()) }
+    /// ```
+    #[doc(alias = "SetCache")]
+    pub async fn set<T: Cacheable>(&self, key: &str, value: &T) -> Result<(), Error> {
+        self.set_with_ttl(key, value, self.shared.settings.value_ttl(None))
+            .await
+    }
+
+    /// As [`set`](Self::set), for exactly `ttl`. `Duration::ZERO` removes the key, and
+    /// `Duration::MAX` never expires.
+    ///
+    /// ```
+    /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let cache = collection_cache_redis::TieredCache::builder().connect().await?;
+    /// cache.set_with_ttl("code", &1234, std::time::Duration::from_secs(30)).await?;
+    /// # Ok(()) }
+    /// ```
+    #[doc(alias = "SetWithExpire")]
+    pub async fn set_with_ttl<T: Cacheable>(
+        &self,
+        key: &str,
+        value: &T,
+        ttl: Duration,
+    ) -> Result<(), Error> {
+        match self.tiers() {
+            _ if ttl.is_zero() => self.remove(key).await,
+            Tiers::Alone(alone) => alone.set(key, value, None, ttl).map(drop),
+            Tiers::Remote(call) => call.set(key, value, ttl).await,
+        }
+    }
+
+    /// Stores `value` only if `key` has none, and says whether it did. Markers and leases are not
+    /// values. `ttl` is exact, or `None` for the cache's.
+    ///
+    /// ```
+    /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let cache = collection_cache_redis::TieredCache::builder().connect().await?;
+    /// assert!(cache.set_if_absent("winner", &1, None).await?);
+    /// assert!(!cache.set_if_absent("winner", &2, None).await?);
+    /// # Ok(()) }
+    /// ```
+    #[doc(alias = "SetNX", alias = "add")]
+    pub async fn set_if_absent<T: Cacheable>(
+        &self,
+        key: &str,
+        value: &T,
+        ttl: Option<Duration>,
+    ) -> Result<bool, Error> {
+        self.set_if(key, value, false, ttl).await
+    }
+
+    /// Stores `value` only if `key` has one, and says whether it did. Either way, a load under way
+    /// is not stored. `ttl` is exact, or `None` for the cache's.
+    ///
+    /// ```
+    /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let cache = collection_cache_redis::TieredCache::builder().connect().await?;
+    /// assert!(!cache.set_if_present("score", &1, None).await?);
+    /// # Ok(()) }
+    /// ```
+    #[doc(alias = "SetXX", alias = "replace")]
+    pub async fn set_if_present<T: Cacheable>(
+        &self,
+        key: &str,
+        value: &T,
+        ttl: Option<Duration>,
+    ) -> Result<bool, Error> {
+        self.set_if(key, value, true, ttl).await
+    }
+
+    async fn set_if<T: Cacheable>(
+        &self,
+        key: &str,
+        value: &T,
+        present: bool,
+        ttl: Option<Duration>,
+    ) -> Result<bool, Error> {
+        let ttl = self.shared.settings.value_ttl(ttl);
+        match self.tiers() {
+            Tiers::Alone(alone) => alone.set(key, value, Some(present), ttl),
+            Tiers::Remote(call) => call.set_if(key, value, present, ttl).await,
+        }
+    }
+
+    /// Adds `delta` atomically, and returns the sum. The key keeps its deadline; one without a
+    /// value starts from 0, with the cache's TTL.
+    ///
+    /// After [`Error::Unavailable`] it is unknown whether `delta` was added. The cache never
+    /// repeats the addition.
+    ///
+    /// ```
+    /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let cache = collection_cache_redis::TieredCache::builder().connect().await?;
+    /// assert_eq!(cache.increment("visits", 5).await?, 5);
+    /// assert_eq!(cache.increment("visits", -2).await?, 3);
+    /// # Ok(()) }
+    /// ```
+    #[doc(alias = "Incr", alias = "Decr", alias = "decrement")]
+    pub async fn increment(&self, key: &str, delta: i64) -> Result<i64, Error> {
+        let ttl = self.shared.settings.value_ttl(None);
+        match self.tiers() {
+            Tiers::Alone(alone) => alone.increment(key, delta, ttl),
+            Tiers::Remote(call) => call.increment(key, delta, ttl).await,
+        }
+    }
+
+    /// Removes `key` from every tier and process. A fetch that is under way is not stored.
+    ///
+    /// If Redis does not confirm it, the error is [`Error::InvalidationPending`]: the cache keeps
+    /// trying, and meanwhile this process does not serve the key from cache. The same holds if the
+    /// future is dropped after its first poll.
+    ///
+    /// ```
+    /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let cache = collection_cache_redis::TieredCache::builder().connect().await?;
+    /// cache.set("a", &1).await?;
+    /// cache.remove("a").await?;
+    /// assert!(!cache.exists("a").await?);
+    /// # Ok(()) }
+    /// ```
+    #[doc(alias = "Del", alias = "Delete", alias = "DelCache")]
+    pub async fn remove(&self, key: &str) -> Result<(), Error> {
+        self.remove_many([key]).await
+    }
+
+    /// As [`remove`](Self::remove) for many keys, pipelined. Each key that fails is retried.
+    ///
+    /// ```
+    /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let cache = collection_cache_redis::TieredCache::builder().connect().await?;
+    /// cache.remove_many(["user:1", "user:email:ann@example.com"]).await?;
+    /// # Ok(()) }
+    /// ```
+    pub async fn remove_many(
+        &self,
+        keys: impl IntoIterator<Item = impl AsRef<str>>,
+    ) -> Result<(), Error> {
+        match self.start_removal(distinct(keys)) {
+            Some(removal) => removal.run().await,
+            None => Ok(()),
+        }
+    }
+
+    /// As [`remove_many`](Self::remove_many), for code that cannot wait, such as a `Drop`. When it
+    /// returns, this process no longer serves the keys; a task deletes them from Redis.
+    ///
+    /// ```
+    /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let cache = collection_cache_redis::TieredCache::builder().connect().await?;
+    /// cache.set("a", &1).await?;
+    /// cache.remove_in_background(["a"]);
+    /// assert!(!cache.exists("a").await?);
+    /// # Ok(()) }
+    /// ```
+    pub fn remove_in_background(&self, keys: impl IntoIterator<Item = impl AsRef<str>>) {
+        drop(self.start_removal(distinct(keys)));
+    }
+
+    /// Removes the keys from this process, and returns what is left to do in Redis.
+    fn start_removal(&self, keys: Vec<String>) -> Option<Removal<'_>> {
+        match self.tiers() {
+            Tiers::Alone(alone) => {
+                keys.iter().for_each(|key| alone.remove(key));
+                None
+            }
+            Tiers::Remote(call) => Some(Removal::new(
+                call.remote,
+                keys.into_iter().map(Target::Key).collect(),
+            )),
+        }
+    }
+
+    /// Removes every key that starts with `prefix`, which is text and not a pattern. A failure is
+    /// retried as for [`remove`](Self::remove).
+    ///
+    /// It scans all of Redis, so it takes time in proportion to the number of keys there, and keys
+    /// written meanwhile may stay. With an empty `prefix` and no
+    /// [`key_prefix`](crate::Builder::key_prefix), it removes other services' keys too.
+    ///
+    /// ```
+    /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let cache = collection_cache_redis::TieredCache::builder().connect().await?;
+    /// cache.set("user:1", &1).await?;
+    /// cache.remove_prefix("user:").await?;
+    /// assert!(!cache.exists("user:1").await?);
+    /// # Ok(()) }
+    /// ```
+    #[doc(alias = "ClearAll", alias = "clear")]
+    pub async fn remove_prefix(&self, prefix: &str) -> Result<(), Error> {
+        match self.tiers() {
+            Tiers::Alone(alone) => {
+                alone.remove_prefix(prefix);
+                Ok(())
+            }
+            Tiers::Remote(call) => {
+                Removal::new(call.remote, vec![Target::Prefix(prefix.to_owned())])
+                    .run()
+                    .await
+            }
+        }
+    }
+}

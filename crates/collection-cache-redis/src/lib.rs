@@ -1,0 +1,61 @@
+//! A local cache in front of Redis that stays coherent across processes.
+//!
+//! A [`TieredCache`] runs on the local tier alone, on Redis alone, or on both, with one API.
+//!
+//! ```
+//! use collection_cache_redis::TieredCache;
+//!
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let cache = TieredCache::builder()
+//!     .name("users")
+//!     // .redis("redis://127.0.0.1:6379") adds the shared tier.
+//!     .local_limit(10_000)
+//!     .connect()
+//!     .await?;
+//!
+//! let query = || async { Ok::<_, std::io::Error>(Some("Ann".to_owned())) };
+//! assert_eq!(cache.take("user:1", query).await?.as_deref(), Some("Ann"));
+//!
+//! // After a write to the database, in any process:
+//! cache.remove("user:1").await?;
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! # Guarantees
+//!
+//! - **No stale fill.** A fetch stores its result only under a lease that it took before it
+//!   began. A `DEL` or `SET` from any client defeats the lease, and other processes wait for its
+//!   holder instead of fetching.
+//! - **The local tier follows Redis.** It hears of every client's writes, never outlives a key's
+//!   TTL, and is emptied when it can no longer hear.
+//! - **An outage does not reach the database.** Calls have a time limit and then fail fast.
+//! - **A failed invalidation is not forgotten.** It is retried, and until it succeeds this process
+//!   does not serve the key from cache.
+//! - **Bad bytes are a miss.** They are counted, logged without their content, and replaced.
+//!
+//! # Features
+//!
+//! `tls` enables `rediss://` URLs. Certificates are always checked.
+
+#![forbid(unsafe_code)]
+
+mod alone;
+mod builder;
+mod cache;
+mod codec;
+mod encoding;
+mod error;
+mod net;
+mod remote;
+mod report;
+mod settings;
+mod stats;
+
+pub use builder::Builder;
+pub use cache::TieredCache;
+pub use collection_cache::ManualClock;
+pub use encoding::{Cacheable, Encoding, Json, MessagePack, Raw};
+pub use error::{Error, TakeError};
+pub use stats::Stats;

@@ -1,0 +1,202 @@
+//! Runs a fetch, and stores what it returns.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use redis::Value;
+
+use super::flight::{Leader, Outcome};
+use super::lease::Lease;
+use super::scripts::{self, Expected, Write};
+use super::{Call, Decoded, decoded};
+use crate::codec::NOT_FOUND;
+use crate::net::pipelined;
+use crate::{Cacheable, Encoding, Error};
+
+tokio::task_local! {
+    /// The fetches that the running code is inside of.
+    static ENCLOSING: Vec<Arc<Fetching>>;
+}
+
+struct Fetching {
+    /// The cache's address.
+    cache: usize,
+    keys: HashSet<String>,
+    has_permit: bool,
+}
+
+/// The right to fetch a key.
+pub(super) struct Turn<'a> {
+    pub fill: Fill<'a>,
+    pub leader: Option<Leader<'a>>,
+}
+
+pub(super) enum Fill<'a> {
+    Leased(Lease<'a>),
+    /// Leases are off: write unless the key has changed visibly.
+    Unleased(Expected),
+    /// The result will not be stored, so such fetches are limited in number.
+    Skipped,
+}
+
+impl<C: Encoding> Call<'_, C> {
+    /// Whether the running code is inside a fetch of `key`.
+    pub(super) fn is_fetching(&self, key: &str) -> bool {
+        self.is_inside(|fetch| fetch.keys.contains(key))
+    }
+
+    fn is_inside(&self, test: impl Fn(&Fetching) -> bool) -> bool {
+        let cache = Arc::as_ptr(self.remote).addr();
+        ENCLOSING
+            .try_with(|fetches| {
+                fetches
+                    .iter()
+                    .any(|fetch| fetch.cache == cache && test(fetch))
+            })
+            .unwrap_or(false)
+    }
+
+    /// Only the fetch can fail this: what the source has answered reaches the caller.
+    pub(super) async fn fetch_and_fill<T, E, Fut>(
+        &self,
+        turns: Vec<(&str, Turn<'_>)>,
+        ttl: Option<Duration>,
+        fetch: impl FnOnce(Vec<String>) -> Fut,
+    ) -> Result<Vec<(String, T)>, Arc<E>>
+    where
+        T: Cacheable,
+        E: Send + Sync + 'static,
+        Fut: Future<Output = Result<Vec<(String, T)>, E>>,
+    {
+        let (mut keys, mut leases, mut uncached) = (Vec::new(), Vec::new(), false);
+        for (key, turn) in &turns {
+            keys.push((*key).to_owned());
+            match &turn.fill {
+                Fill::Leased(lease) => leases.push(lease.renewal()),
+                Fill::Unleased(_) => {}
+                Fill::Skipped => uncached = true,
+            }
+        }
+        let _renewing = (!leases.is_empty()).then(|| self.remote.renew(leases));
+        let mut fetched: HashMap<_, _> = match self.fetch(keys, uncached, fetch).await {
+            Ok(fetched) => fetched.into_iter().collect(),
+            Err(error) => {
+                self.remote.counters.fetch_failures.add(1);
+                let error = Arc::new(error);
+                let outcome = &Outcome::Failed(Arc::clone(&error) as _);
+                pipelined(turns, |(_, turn)| turn.finish(outcome.clone())).await;
+                return Err(error);
+            }
+        };
+        let mut fills = Vec::with_capacity(turns.len());
+        for (key, turn) in turns {
+            fills.push((key, turn, fetched.remove(key)));
+        }
+        let filled = pipelined(fills, |(key, turn, value)| self.fill(key, turn, value, ttl)).await;
+        Ok(filled.into_iter().flatten().collect())
+    }
+
+    async fn fetch<Fut: Future>(
+        &self,
+        keys: Vec<String>,
+        uncached: bool,
+        fetch: impl FnOnce(Vec<String>) -> Fut,
+    ) -> Fut::Output {
+        // A fetch within a fetch shares its permit, or the two could wait for each other.
+        let has_permit = uncached && !self.is_inside(|fetch| fetch.has_permit);
+        let _permit = match has_permit {
+            true => self.remote.uncached_fetches.acquire().await.ok(),
+            false => None,
+        };
+        let mut enclosing = ENCLOSING.try_with(Vec::clone).unwrap_or_default();
+        let cache = Arc::as_ptr(self.remote).addr();
+        enclosing.push(Arc::new(Fetching {
+            cache,
+            keys: keys.iter().cloned().collect(),
+            has_permit,
+        }));
+        self.remote.counters.fetches.add(1);
+        ENCLOSING.scope(enclosing, fetch(keys)).await
+    }
+
+    async fn fill<T: Cacheable>(
+        &self,
+        key: &str,
+        mut turn: Turn<'_>,
+        value: Option<T>,
+        ttl: Option<Duration>,
+    ) -> Option<(String, T)> {
+        let counters = &self.remote.counters;
+        let ttl = self.remote.settings.fetched_ttl(value.is_some(), ttl);
+        let copy = decoded(value.as_ref());
+        let expected = match &turn.fill {
+            Fill::Leased(lease) => Some(Expected::bytes(lease.token.as_bytes())),
+            Fill::Unleased(expected) => Some(expected.clone()),
+            Fill::Skipped => None,
+        };
+        if let Some(expected) = expected.filter(|_| !ttl.is_zero()) {
+            match self
+                .store(key, &mut turn, &expected, value.as_ref(), &copy, ttl)
+                .await
+            {
+                Ok(true) => {}
+                Ok(false) => counters.refused_fills.add(1),
+                Err(error) => {
+                    counters.failed_fills.add(1);
+                    let cache = &self.remote.settings.name;
+                    tracing::warn!(?cache, ?key, %error, "a fetched value was not stored");
+                }
+            }
+        }
+        turn.finish(Outcome::Loaded(copy)).await;
+        value.map(|value| (key.to_owned(), value))
+    }
+
+    /// Whether the value was stored. If not, the key has changed since the fetch began.
+    async fn store<T: Cacheable>(
+        &self,
+        key: &str,
+        turn: &mut Turn<'_>,
+        expected: &Expected,
+        value: Option<&T>,
+        copy: &Decoded,
+        ttl: Duration,
+    ) -> Result<bool, Error> {
+        let bytes =
+            value.map_or_else(|| Ok(NOT_FOUND.to_vec()), |value| self.codec.encode(value))?;
+        let ticket = self.ticket(key);
+        // Changes that Redis cannot know of: one that has yet to reach it, or one without a lease.
+        if self.remote.pending.covers(key) || turn.leader.as_ref().is_some_and(Leader::is_revoked) {
+            return Ok(false);
+        }
+        self.remote.pending.note_ttl(ttl);
+        let redis_key = self.remote.redis_key(key);
+        let swap = scripts::swap(&redis_key, expected, Write(&bytes, Some(ttl)));
+        let reply = self
+            .remote
+            .router
+            .call(&redis_key, swap, ticket.is_some())
+            .await?;
+        if let Fill::Leased(lease) = std::mem::replace(&mut turn.fill, Fill::Skipped) {
+            lease.spent();
+        }
+        let stored = reply.value == Value::Int(1);
+        if let Some(ticket) = ticket.filter(|_| stored) {
+            ticket.keep_written(copy.clone(), reply.expiry);
+        }
+        Ok(stored)
+    }
+}
+
+impl Turn<'_> {
+    /// Frees the key first, so that whoever has the outcome and asks again finds no dead lease.
+    async fn finish(self, outcome: Outcome) {
+        if let Fill::Leased(lease) = self.fill {
+            lease.release().await;
+        }
+        if let Some(leader) = self.leader {
+            leader.finish(outcome);
+        }
+    }
+}

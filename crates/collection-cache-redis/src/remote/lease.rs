@@ -1,0 +1,164 @@
+//! A lease: a token, unique to one load, that sits in the data key while the load runs.
+
+use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
+use std::time::Duration;
+
+use redis::Value;
+use tokio::time::{Instant, sleep};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::scripts::{self, Expected, Write};
+use super::{Remote, Stored};
+use crate::Error;
+use crate::codec::{is_lease, lease_prefix};
+use crate::net::pipelined;
+
+const FIRST_POLL: Duration = Duration::from_millis(2);
+const LONGEST_POLL: Duration = Duration::from_millis(50);
+
+/// Released when dropped. It exists before it is claimed, as a claim may be dropped half-way too.
+pub(super) struct Lease<'a> {
+    remote: &'a Arc<Remote>,
+    key: &'a str,
+    pub token: String,
+    /// Whether the token may be in Redis.
+    out: bool,
+}
+
+pub(super) enum Claim {
+    Won,
+    /// Another load holds this lease.
+    Held(String),
+    /// The key has changed in some other way.
+    Changed,
+}
+
+impl<'a> Lease<'a> {
+    pub fn new(remote: &'a Arc<Remote>, key: &'a str) -> Self {
+        // The standard hasher's keys come from the operating system, and differ at each call.
+        let random = || RandomState::new().hash_one(0_u8);
+        let token = format!("{}{:016x}{:016x}", lease_prefix!(), random(), random());
+        Self {
+            remote,
+            key,
+            token,
+            out: false,
+        }
+    }
+
+    /// Puts the token in the key, if that still holds what was `expected`.
+    pub async fn claim(&mut self, expected: &Expected) -> Result<Claim, Error> {
+        self.out = true;
+        let reply = self.remote.put_lease(self.key, expected, &self.token).await;
+        self.out = matches!(reply, Ok(Value::Int(1)) | Err(Error::Unavailable(_)));
+        Ok(match reply? {
+            Value::Int(1) => Claim::Won,
+            Value::BulkString(old) if is_lease(&old) => {
+                String::from_utf8(old).map_or(Claim::Changed, Claim::Held)
+            }
+            _ => Claim::Changed,
+        })
+    }
+
+    /// The token is known to be gone.
+    pub fn spent(mut self) {
+        self.out = false;
+    }
+
+    pub async fn release(self) {
+        self.remote.release(self.key, &self.token).await;
+        self.spent();
+    }
+
+    pub fn renewal(&self) -> (String, String) {
+        (self.key.to_owned(), self.token.clone())
+    }
+}
+
+impl Drop for Lease<'_> {
+    fn drop(&mut self) {
+        if self.out {
+            let (remote, (key, token)) = (Arc::clone(self.remote), self.renewal());
+            self.remote
+                .runtime
+                .spawn(async move { remote.release(&key, &token).await });
+        }
+    }
+}
+
+impl Remote {
+    /// How often a holder renews, and a waiter makes sure that it still waits for the right lease.
+    pub(super) fn renewal_period(&self) -> Duration {
+        self.settings.lease_ttl / 3
+    }
+
+    /// Renews `leases` until the result is dropped. A task does it, so that a fetch that holds up
+    /// its own task keeps its lease.
+    pub(super) fn renew(self: &Arc<Self>, leases: Vec<(String, String)>) -> AbortOnDropHandle<()> {
+        let (remote, began) = (Arc::clone(self), Instant::now());
+        AbortOnDropHandle::new(self.runtime.spawn(async move {
+            let remote = &*remote;
+            loop {
+                sleep(remote.renewal_period()).await;
+                if remote
+                    .settings
+                    .load_patience
+                    .is_some_and(|limit| began.elapsed() >= limit)
+                {
+                    pipelined(leases, |(key, token)| async move {
+                        remote.release(&key, &token).await
+                    })
+                    .await;
+                    return;
+                }
+                pipelined(leases.clone(), |(key, token)| async move {
+                    // A failure leaves two more chances, and then costs only a refused fill.
+                    let _ = remote
+                        .put_lease(&key, &Expected::bytes(token.as_bytes()), &token)
+                        .await;
+                })
+                .await;
+            }
+        }))
+    }
+
+    /// Returns once `key` no longer holds another process's `lease`, or cannot be read.
+    pub(super) async fn watch(&self, key: &str, lease: &str) {
+        let mut pause = FIRST_POLL;
+        loop {
+            sleep(pause).await;
+            pause = (pause * 2).min(LONGEST_POLL);
+            match self.get(key, true).await {
+                Ok((Stored::Bytes(bytes), Some(expiry))) if bytes == lease.as_bytes() => {
+                    // Something has taken its TTL away, so it would never lapse.
+                    if expiry.is_never() {
+                        self.release(key, lease).await;
+                    }
+                }
+                _ => return,
+            }
+        }
+    }
+
+    async fn put_lease(&self, key: &str, expected: &Expected, token: &str) -> Result<Value, Error> {
+        let key = self.redis_key(key);
+        let write = Write(token.as_bytes(), Some(self.settings.lease_ttl));
+        // The extra reply brings in the notice of this write, so that the fill does not count it.
+        let drain = self.counters.uses_tracking;
+        Ok(self
+            .router
+            .call(&key, scripts::swap(&key, expected, write), drain)
+            .await?
+            .value)
+    }
+
+    /// A lease that cannot be released lapses.
+    async fn release(&self, key: &str, token: &str) {
+        let key = self.redis_key(key);
+        let _ = self
+            .router
+            .call(&key, scripts::release(&key, token), false)
+            .await;
+    }
+}

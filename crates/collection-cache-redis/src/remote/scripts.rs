@@ -1,0 +1,166 @@
+//! The atomic steps that run inside Redis. Each touches one key, so it suits any Cluster slot.
+//!
+//! They are sent whole, with `EVAL`. That costs a few hundred bytes a write, and no `SCRIPT FLUSH`,
+//! restart or failover can make a write fail, or be repeated behind a later one.
+//!
+//! A script that writes a value reads the key before and after: see [`mirror`](super::mirror).
+//! None touches a key that it has deleted, which Redis refuses while the slot migrates.
+
+use std::time::Duration;
+
+use redis::Cmd;
+
+use crate::codec::{Codec, lease_prefix};
+use crate::net::Router;
+use crate::settings::FOREVER;
+
+/// How much of an old value [`swap`] compares, as its script says too. Leases, markers and integers
+/// fit. Of longer values only undecodable ones are compared, where a false match costs one fetch.
+const HEAD: usize = 1024;
+
+/// Sets `old`: false if the key is absent, and empty if it is of another Redis type.
+macro_rules! read_old {
+    () => {
+        "local old = redis.pcall('GET', KEYS[1])
+        if type(old) == 'table' then old = '' end
+        "
+    };
+}
+
+/// Also sets `leased` and `present`, from the two flags that [`with_flags`] passes.
+macro_rules! classify_old {
+    () => {
+        concat!(
+            read_old!(),
+            "local prefix = '",
+            lease_prefix!(),
+            "'
+            local leased = old and old:sub(1, #prefix) == prefix
+            local present = old and not leased
+                and not (old == '*' and ARGV[1] == '1') and (old ~= '' or ARGV[2] == '1')
+            "
+        )
+    };
+}
+
+const SET: &str = "redis.call('EXISTS', KEYS[1])
+    redis.call('SET', KEYS[1], unpack(ARGV))
+    return redis.call('EXISTS', KEYS[1])";
+
+const SWAP: &str = concat!(
+    read_old!(),
+    "local head = old and old:sub(1, 1024)
+    if (head and '=' .. head or '') ~= ARGV[1] then return head end
+    redis.call('SET', KEYS[1], unpack(ARGV, 2))
+    return redis.call('EXISTS', KEYS[1])"
+);
+
+const RELEASE: &str = concat!(
+    read_old!(),
+    "return old == ARGV[1] and redis.call('DEL', KEYS[1]) or 0"
+);
+
+/// A refused write deletes a lease all the same: the load under it may have read the old row.
+const SET_IF: &str = concat!(
+    classify_old!(),
+    "if (present and '1' or '0') ~= ARGV[3] then
+        if leased then redis.call('DEL', KEYS[1]) end
+        return 0
+    end
+    redis.call('SET', KEYS[1], unpack(ARGV, 4))
+    return redis.call('EXISTS', KEYS[1])"
+);
+
+/// Returns the sum as text, because a Lua number cannot hold 64 bits.
+const INCREMENT: &str = concat!(
+    classify_old!(),
+    "if present then
+        local sum = redis.pcall('INCRBY', KEYS[1], ARGV[3])
+        if type(sum) == 'table' then
+            return (sum.err:find('not an integer') or sum.err:find('overflow')) and 0 or sum
+        end
+    else
+        redis.call('SET', KEYS[1], unpack(ARGV, 3))
+    end
+    return redis.call('GET', KEYS[1])"
+);
+
+/// What a key must hold for [`swap`] to write.
+#[derive(Clone)]
+pub(super) struct Expected(Vec<u8>);
+
+impl Expected {
+    pub fn nothing() -> Self {
+        Self(Vec::new())
+    }
+
+    pub fn bytes(bytes: &[u8]) -> Self {
+        Self([b"=", &bytes[..bytes.len().min(HEAD)]].concat())
+    }
+}
+
+/// A value, and its TTL; or `None` to keep the key's deadline.
+#[derive(Clone, Copy)]
+pub(super) struct Write<'a>(pub &'a [u8], pub Option<Duration>);
+
+impl Write<'_> {
+    /// Ends `command` with the arguments of `SET` that follow the key.
+    fn complete(self, mut command: Cmd) -> Cmd {
+        command.arg(self.0);
+        match self.1 {
+            None => command.arg("KEEPTTL"),
+            Some(ttl) if ttl >= FOREVER => &mut command,
+            // Redis counts whole milliseconds, and refuses zero.
+            Some(ttl) => command.arg("PX").arg((ttl.as_millis() as u64).max(1)),
+        };
+        command
+    }
+}
+
+/// A plain `SET`, unless the key is to be `tracked` from then on.
+pub(super) fn set(key: &[u8], write: Write<'_>, tracked: bool) -> Cmd {
+    write.complete(if tracked {
+        eval(SET, key)
+    } else {
+        Router::on_key("SET", key)
+    })
+}
+
+/// Replies 1 if it wrote, and otherwise with the start of what the key holds.
+pub(super) fn swap(key: &[u8], expected: &Expected, write: Write<'_>) -> Cmd {
+    let mut command = eval(SWAP, key);
+    command.arg(&expected.0[..]);
+    write.complete(command)
+}
+
+/// Deletes the key if it still holds `lease`.
+pub(super) fn release(key: &[u8], lease: &str) -> Cmd {
+    let mut command = eval(RELEASE, key);
+    command.arg(lease);
+    command
+}
+
+/// Writes if a value is `present` as asked. Replies 1 if it wrote.
+pub(super) fn set_if<C>(key: &[u8], codec: &Codec<C>, present: bool, write: Write<'_>) -> Cmd {
+    let mut command = with_flags(eval(SET_IF, key), codec);
+    command.arg(u8::from(present));
+    write.complete(command)
+}
+
+/// Adds the decimal in `write`, or writes it if there is no value. Replies 0 if it cannot add.
+pub(super) fn increment<C>(key: &[u8], codec: &Codec<C>, write: Write<'_>) -> Cmd {
+    write.complete(with_flags(eval(INCREMENT, key), codec))
+}
+
+fn eval(script: &str, key: &[u8]) -> Cmd {
+    let mut command = redis::cmd("EVAL");
+    command.arg(script).arg(1).arg(key);
+    command
+}
+
+fn with_flags<C>(mut command: Cmd, codec: &Codec<C>) -> Cmd {
+    command
+        .arg(u8::from(codec.markers))
+        .arg(u8::from(codec.empty_is_value));
+    command
+}

@@ -1,0 +1,137 @@
+//! Writes to Redis.
+
+use std::time::Duration;
+
+use redis::{Cmd, Value};
+
+use super::scripts::{self, Expected, Write};
+use super::{Call, Removal, Stored, Target, decoded};
+use crate::{Cacheable, Encoding, Error};
+
+impl<C: Encoding> Call<'_, C> {
+    /// `ttl` is not zero.
+    pub async fn set<T: Cacheable>(
+        &self,
+        key: &str,
+        value: &T,
+        ttl: Duration,
+    ) -> Result<(), Error> {
+        let bytes = self.codec.encode(value)?;
+        self.remote.pending.note_ttl(ttl);
+        let tracked = self.mirror.is_some() && self.remote.counters.uses_tracking;
+        let set = scripts::set(
+            &self.remote.redis_key(key),
+            Write(&bytes, Some(ttl)),
+            tracked,
+        );
+        self.overwrite(key, value, set).await.map(drop)
+    }
+
+    pub async fn set_if<T: Cacheable>(
+        &self,
+        key: &str,
+        value: &T,
+        present: bool,
+        ttl: Duration,
+    ) -> Result<bool, Error> {
+        let bytes = self.codec.encode(value)?;
+        self.remote.pending.note_ttl(ttl);
+        let write = Write(&bytes, Some(ttl));
+        let set = scripts::set_if(&self.remote.redis_key(key), self.codec, present, write);
+        self.remote.settle(key).await?;
+        if present {
+            self.overwrite(key, value, set).await
+        } else {
+            // If this fails, a value in the key is either ours or one that was meant to stay.
+            self.remote.forget(&Target::Key(key.to_owned()));
+            self.write(key, value, set).await
+        }
+    }
+
+    /// A write that makes the old value stale, so that it must go even if the write fails.
+    async fn overwrite<T: Cacheable>(&self, key: &str, value: &T, set: Cmd) -> Result<bool, Error> {
+        let removal = Removal::new(self.remote, vec![Target::Key(key.to_owned())]);
+        // Lets a deletion that is on its way go first. If that fails, this write does its job.
+        let _ = self.remote.settle(key).await;
+        let written = self.write(key, value, set).await;
+        match &written {
+            Ok(true) => removal.overwritten(),
+            Ok(false) => removal.cancel(),
+            // A full server still deletes.
+            Err(Error::Refused(_)) => removal.run().await?,
+            Err(error) => return Err(removal.retry_later(error.clone())),
+        }
+        written
+    }
+
+    async fn write<T: Cacheable>(&self, key: &str, value: &T, set: Cmd) -> Result<bool, Error> {
+        let ticket = self.ticket(key);
+        let reply = self
+            .remote
+            .router
+            .call(&self.remote.redis_key(key), set, ticket.is_some())
+            .await?;
+        let written = reply.value != Value::Int(0);
+        match ticket {
+            Some(ticket) if written => {
+                self.remote.unleased.revoke(key);
+                ticket.keep_written(decoded(Some(value)), reply.expiry);
+            }
+            _ => self.remote.forget(&Target::Key(key.to_owned())),
+        }
+        Ok(written)
+    }
+
+    /// A failure does not delete the key: a count is no copy that could be loaded again.
+    pub async fn increment(&self, key: &str, delta: i64, ttl: Duration) -> Result<i64, Error> {
+        let target = Target::Key(key.to_owned());
+        self.remote.forget(&target);
+        self.remote.settle(key).await?;
+        let sum = match self.codec.decimal {
+            true => self.add_in_redis(key, delta, ttl).await,
+            false => self.add_here(key, delta, ttl).await,
+        };
+        self.remote.forget(&target);
+        sum
+    }
+
+    async fn add_in_redis(&self, key: &str, delta: i64, ttl: Duration) -> Result<i64, Error> {
+        let (key, delta) = (self.remote.redis_key(key), delta.to_string());
+        let add = scripts::increment(&key, self.codec, Write(delta.as_bytes(), Some(ttl)));
+        match self.remote.router.call(&key, add, false).await?.value {
+            Value::BulkString(sum) => self.codec.decode(&sum),
+            _ => Err(Error::NotAnInteger),
+        }
+    }
+
+    /// Compare-and-swap, for an encoding whose integers Redis cannot read.
+    async fn add_here(&self, key: &str, delta: i64, ttl: Duration) -> Result<i64, Error> {
+        let redis_key = self.remote.redis_key(key);
+        loop {
+            let (sum, expected, ttl) = match self.remote.get(key, false).await?.0 {
+                Stored::Nothing => (delta, Expected::nothing(), Some(ttl)),
+                Stored::Bytes(old) if self.codec.is_value(&old) => {
+                    let sum = self
+                        .codec
+                        .decode::<i64>(&old)
+                        .ok()
+                        .and_then(|n| n.checked_add(delta));
+                    (sum.ok_or(Error::NotAnInteger)?, Expected::bytes(&old), None)
+                }
+                Stored::Bytes(old) => (delta, Expected::bytes(&old), Some(ttl)),
+                Stored::OtherType => return Err(Error::NotAnInteger),
+            };
+            let swap = scripts::swap(&redis_key, &expected, Write(&self.codec.encode(&sum)?, ttl));
+            if self
+                .remote
+                .router
+                .call(&redis_key, swap, false)
+                .await?
+                .value
+                == Value::Int(1)
+            {
+                return Ok(sum);
+            }
+        }
+    }
+}

@@ -1,0 +1,146 @@
+//! The builder's options, their defaults, and the rules for TTLs.
+
+use std::time::Duration;
+
+use collection_cache::{Builder, Cache, ManualClock};
+
+use crate::Error;
+
+const DAY: Duration = Duration::from_secs(24 * 60 * 60);
+
+/// Redis refuses a deadline that overflows, so a TTL from here up is stored as none.
+pub(crate) const FOREVER: Duration = Duration::from_secs(1000 * 365 * DAY.as_secs());
+
+#[derive(Debug, Clone)]
+pub(crate) struct Settings {
+    pub name: String,
+    pub key_prefix: String,
+    pub ttl: Duration,
+    /// `None` switches the markers off.
+    pub not_found_ttl: Option<Duration>,
+    pub jitter: f64,
+    pub size_limit: usize,
+    pub local_limit: Option<usize>,
+    /// The longest life of a local copy, where Redis does not track them.
+    pub untracked_ttl: Option<Duration>,
+    pub leases: bool,
+    pub lease_ttl: Duration,
+    pub load_patience: Option<Duration>,
+    pub timeout: Duration,
+    pub heartbeat: Duration,
+    pub outage_fetches: Option<usize>,
+    pub pending_limit: usize,
+    pub clock: Option<ManualClock>,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            name: "redis".into(),
+            key_prefix: String::new(),
+            ttl: 7 * DAY,
+            not_found_ttl: Some(Duration::from_secs(60)),
+            jitter: 0.05,
+            size_limit: 16 << 20,
+            local_limit: None,
+            untracked_ttl: None,
+            leases: true,
+            lease_ttl: Duration::from_secs(3),
+            load_patience: None,
+            timeout: Duration::from_secs(1),
+            heartbeat: Duration::from_millis(500),
+            outage_fetches: None,
+            pending_limit: 100_000,
+            clock: None,
+        }
+    }
+}
+
+impl Settings {
+    pub fn check(&self) -> Result<(), Error> {
+        let wrong = |message: String| Err(Error::Config(message));
+        for (option, duration) in [
+            ("ttl", Some(self.ttl)),
+            ("not_found_ttl", self.not_found_ttl),
+            ("without_tracking", self.untracked_ttl),
+            ("load_patience", self.load_patience),
+        ] {
+            if duration == Some(Duration::ZERO) {
+                return wrong(format!(
+                    "`{option}` is zero; give a longer time, or leave it out"
+                ));
+            }
+        }
+        for (option, duration) in [
+            ("lease_ttl", self.lease_ttl),
+            ("timeout", self.timeout),
+            ("heartbeat", self.heartbeat),
+        ] {
+            if !(Duration::from_millis(1)..=DAY).contains(&duration) {
+                return wrong(format!(
+                    "`{option}` is {duration:?}; give from 1 ms to a day"
+                ));
+            }
+        }
+        for (option, count) in [
+            ("size_limit", Some(self.size_limit)),
+            ("local_limit", self.local_limit),
+            ("fetch_during_outage", self.outage_fetches),
+            ("pending_limit", Some(self.pending_limit)),
+        ] {
+            if count == Some(0) {
+                return wrong(format!(
+                    "`{option}` is zero; give at least 1, or leave it out"
+                ));
+            }
+        }
+        if !(0.0..1.0).contains(&self.jitter) {
+            return wrong(format!(
+                "`jitter` is {}; give from 0.0 to below 1.0",
+                self.jitter
+            ));
+        }
+        Ok(())
+    }
+
+    /// The TTL of a value: the caller's exactly, or else the default with jitter.
+    pub fn value_ttl(&self, exact: Option<Duration>) -> Duration {
+        exact.unwrap_or_else(|| self.spread(self.ttl))
+    }
+
+    /// The TTL of what a fetch returned; zero if it is not to be stored. A marker does not outlive
+    /// the TTL that the caller gave for the value.
+    pub fn fetched_ttl(&self, found: bool, exact: Option<Duration>) -> Duration {
+        match self.not_found_ttl {
+            _ if found => self.value_ttl(exact),
+            Some(ttl) => self.spread(ttl).min(exact.unwrap_or(Duration::MAX)),
+            None => Duration::ZERO,
+        }
+    }
+
+    /// The most that jitter makes of the default TTLs.
+    pub fn longest_ttl(&self) -> Duration {
+        let longest = self.ttl.max(self.not_found_ttl.unwrap_or_default());
+        longest.min(FOREVER).mul_f64(1.0 + self.jitter)
+    }
+
+    fn spread(&self, ttl: Duration) -> Duration {
+        if ttl >= FOREVER {
+            return Duration::MAX;
+        }
+        let factor = 1.0 + self.jitter * (2.0 * fastrand::f64() - 1.0);
+        ttl.mul_f64(factor).max(Duration::from_nanos(1))
+    }
+
+    /// The start of a local tier, in either of its roles.
+    pub fn local_tier<V: Clone + Send + Sync + 'static>(&self) -> Builder<String, V> {
+        let mut builder = Cache::builder().name(self.name.clone());
+        if let Some(limit) = self.local_limit {
+            builder = builder.limit(limit);
+        }
+        if let Some(clock) = &self.clock {
+            builder = builder.clock(clock.clone());
+        }
+        builder
+    }
+}

@@ -1,0 +1,157 @@
+//! What a cache has counted.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use metrics::Histogram;
+use parking_lot::RwLock;
+
+/// A cache's counts since it connected, and its present state.
+///
+/// Each key that a `get` or `take` asks for is one local hit, Redis hit, shared load or miss.
+/// A not-found marker is a hit, and a call that fails is a miss.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Stats {
+    /// Reads that the local tier answered.
+    pub local_hits: u64,
+    /// Reads that Redis answered.
+    pub redis_hits: u64,
+    /// Reads that another caller's fetch, in this process, answered.
+    pub shared_loads: u64,
+    /// Reads that no tier answered.
+    pub misses: u64,
+    /// Fetches that were started.
+    pub fetches: u64,
+    /// Fetches that returned an error.
+    pub fetch_failures: u64,
+    /// Calls to Redis, with those that failed. Heartbeats are not counted.
+    pub redis_calls: u64,
+    /// Calls to Redis that failed, timed out or met an open breaker.
+    pub redis_errors: u64,
+    /// Fetched values that were not stored, because the key changed during the fetch.
+    pub refused_fills: u64,
+    /// Fetched values that could not be stored: too large, not encodable, or Redis failed.
+    pub failed_fills: u64,
+    /// Stored values that could not be decoded.
+    pub bad_values: u64,
+    /// Notices from Redis that a key changed, this cache's own writes included.
+    pub invalidations: u64,
+    /// Failed invalidations that were given up: the queue was full, or their TTL had passed.
+    pub dropped_invalidations: u64,
+    /// Failed invalidations that await a retry now.
+    pub pending_invalidations: u64,
+    /// Whether every Redis primary is connected now. False without Redis.
+    pub redis_up: bool,
+    /// Whether the local tier hears of changes now. False where the cache uses no tracking.
+    pub tracking_up: bool,
+}
+
+impl Stats {
+    /// Local hits, Redis hits and shared loads together.
+    pub fn hits(&self) -> u64 {
+        self.local_hits + self.redis_hits + self.shared_loads
+    }
+
+    /// The share of reads that were hits, from 0.0 to 1.0; 0.0 before the first read.
+    pub fn hit_ratio(&self) -> f64 {
+        self.hits() as f64 / (self.hits() + self.misses).max(1) as f64
+    }
+
+    /// These counts as go-zero's `dbcache` line. A cache logs one for each minute with traffic.
+    ///
+    /// ```
+    /// # let stats = collection_cache_redis::Stats::default();
+    /// assert_eq!(
+    ///     stats.log_line("users"),
+    ///     "dbcache(users) - qpm: 0, hit_ratio: 0.0%, hit: 0, miss: 0, db_fails: 0",
+    /// );
+    /// ```
+    pub fn log_line(&self, name: &str) -> String {
+        let one_line = name.escape_debug();
+        format!(
+            "dbcache({one_line}) - qpm: {}, hit_ratio: {:.1}%, hit: {}, miss: {}, db_fails: {}",
+            self.hits() + self.misses,
+            100.0 * self.hit_ratio(),
+            self.hits(),
+            self.misses,
+            self.fetch_failures,
+        )
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Count(AtomicU64);
+
+impl Count {
+    pub fn add(&self, n: usize) {
+        self.0.fetch_add(n as u64, Relaxed);
+    }
+
+    pub fn sub(&self, n: usize) {
+        self.0.fetch_sub(n as u64, Relaxed);
+    }
+
+    pub fn set(&self, n: usize) {
+        self.0.store(n as u64, Relaxed);
+    }
+
+    pub fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}
+
+/// Declares the live form of [`Stats`], so that its counters are listed once.
+macro_rules! counters {
+    ($($name:ident),*) => {
+        #[derive(Default)]
+        pub(crate) struct Counters {
+            $(pub $name: Count,)*
+            pub pending_invalidations: Count,
+            pub nodes_down: Count,
+            /// Looked up anew at each publication, in case a recorder has come since.
+            pub latency: RwLock<Option<Histogram>>,
+            pub uses_redis: bool,
+            pub uses_tracking: bool,
+        }
+
+        impl Counters {
+            pub fn snapshot(&self) -> Stats {
+                let up = self.nodes_down.get() == 0;
+                Stats {
+                    $($name: self.$name.get(),)*
+                    pending_invalidations: self.pending_invalidations.get(),
+                    redis_up: self.uses_redis && up,
+                    tracking_up: self.uses_tracking && up,
+                }
+            }
+        }
+
+        impl Stats {
+            /// What was counted after `earlier` was taken, with the present state of `self`.
+            #[must_use]
+            pub fn since(&self, earlier: &Self) -> Self {
+                Self { $($name: self.$name.saturating_sub(earlier.$name),)* ..*self }
+            }
+
+            pub(crate) fn add_counts(&mut self, other: &Self) {
+                $(self.$name += other.$name;)*
+            }
+        }
+    };
+}
+
+counters!(
+    local_hits,
+    redis_hits,
+    shared_loads,
+    misses,
+    fetches,
+    fetch_failures,
+    redis_calls,
+    redis_errors,
+    refused_fills,
+    failed_fills,
+    bad_values,
+    invalidations,
+    dropped_invalidations
+);

@@ -1,0 +1,105 @@
+use crate::{Server, block_until};
+
+const CONFIG: &str = "cluster-enabled yes\ncluster-port {second_port}\nrepl-diskless-sync-delay 0";
+
+/// A Redis Cluster of three primaries.
+#[derive(Debug)]
+pub struct Cluster {
+    /// The primaries, and then any replicas.
+    pub nodes: Vec<Server>,
+}
+
+impl Cluster {
+    /// Starts the nodes and waits until they agree.
+    pub fn start() -> Self {
+        let nodes = Vec::from([(); 3].map(|()| Server::with_config(CONFIG)));
+        let ranges = [("0", "5460"), ("5461", "10922"), ("10923", "16383")];
+        for (index, (node, (first, last))) in nodes.iter().zip(ranges).enumerate() {
+            node.run(&["CLUSTER", "SET-CONFIG-EPOCH", &(index + 1).to_string()]);
+            node.run(&["CLUSTER", "ADDSLOTSRANGE", first, last]);
+        }
+        for (index, node) in nodes.iter().enumerate() {
+            meet(node, &nodes[(index + 1) % nodes.len()]);
+        }
+        block_until("the cluster has formed", || nodes.iter().all(is_serving));
+        Self { nodes }
+    }
+
+    /// The URLs of all nodes.
+    pub fn urls(&self) -> Vec<String> {
+        self.nodes.iter().map(Server::url).collect()
+    }
+
+    /// The index of the node that serves `key`.
+    pub fn owner(&self, key: &str) -> usize {
+        let serves = |node: &Server| node.try_query::<u8>(&["EXISTS", key]).is_ok();
+        self.nodes
+            .iter()
+            .position(serves)
+            .expect("a node serves the key")
+    }
+
+    /// Starts to move the slot of `key`. From here on, absent keys of the slot get an `ASK`.
+    pub fn begin_migration(&self, key: &str, from: usize, to: usize) {
+        let (slot, from, to) = (self.slot(key), &self.nodes[from], &self.nodes[to]);
+        to.run(&["CLUSTER", "SETSLOT", &slot, "IMPORTING", &id(from)]);
+        from.run(&["CLUSTER", "SETSLOT", &slot, "MIGRATING", &id(to)]);
+    }
+
+    /// Moves one key of a migrating slot.
+    pub fn migrate_key(&self, key: &str, from: usize, to: usize) {
+        let port = self.nodes[to].port().to_string();
+        self.nodes[from].run(&["MIGRATE", "127.0.0.1", &port, key, "0", "60000"]);
+    }
+
+    /// Moves the other keys in the slot of `key`, and hands the slot over.
+    pub fn finish_migration(&self, key: &str, from: usize, to: usize) {
+        let slot = self.slot(key);
+        let left =
+            || self.nodes[from].query::<Vec<String>>(&["CLUSTER", "GETKEYSINSLOT", &slot, "1"]);
+        while let Some(key) = left().pop() {
+            self.migrate_key(&key, from, to);
+        }
+        let owner = id(&self.nodes[to]);
+        for node in [&self.nodes[to]].into_iter().chain(&self.nodes) {
+            node.run(&["CLUSTER", "SETSLOT", &slot, "NODE", &owner]);
+        }
+    }
+
+    /// Adds a replica of a primary, waits until it is in sync, and returns its index.
+    pub fn add_replica(&mut self, primary: usize) -> usize {
+        let replica = Server::with_config(CONFIG);
+        self.nodes.iter().for_each(|node| meet(&replica, node));
+        let primary = id(&self.nodes[primary]);
+        block_until("the replica knows its primary", || {
+            replica
+                .try_query::<()>(&["CLUSTER", "REPLICATE", &primary])
+                .is_ok()
+        });
+        block_until("the replica is in sync", || {
+            is_serving(&replica) && crate::sentinel::is_in_sync(&replica)
+        });
+        self.nodes.push(replica);
+        self.nodes.len() - 1
+    }
+
+    fn slot(&self, key: &str) -> String {
+        self.nodes[0]
+            .query::<u16>(&["CLUSTER", "KEYSLOT", key])
+            .to_string()
+    }
+}
+
+fn meet(node: &Server, other: &Server) {
+    let (port, bus) = (other.port().to_string(), other.second_port().to_string());
+    node.run(&["CLUSTER", "MEET", "127.0.0.1", &port, &bus]);
+}
+
+fn is_serving(node: &Server) -> bool {
+    node.query::<String>(&["CLUSTER", "INFO"])
+        .contains("cluster_state:ok")
+}
+
+fn id(node: &Server) -> String {
+    node.query(&["CLUSTER", "MYID"])
+}

@@ -1,0 +1,82 @@
+//! Passwords and ACL users.
+
+use collection_cache_redis::Error;
+use redis_testbed::{Server, until};
+
+use crate::support::*;
+
+fn with_login(server: &Server, login: &str) -> String {
+    server.url().replace("//", &format!("//{login}@"))
+}
+
+#[tokio::test]
+async fn a_password_and_a_database_come_from_the_url_or_the_builder() {
+    let server = Server::with_config("requirepass p@ss");
+    let by_url = connect(tiered(&format!("{}/3", with_login(&server, ":p%40ss")))).await;
+    by_url.set("k", &1_i64).await.unwrap();
+    let by_builder = redis_alone(&server.url()).password("p@ss");
+    assert_eq!(
+        get(&connect(by_builder.clone().database(3)).await, "k").await,
+        Some(1)
+    );
+    assert_eq!(get(&connect(by_builder).await, "k").await, None);
+
+    for builder in [tiered(&server.url()), redis_alone(&server.url())] {
+        let error = builder.connect().await.unwrap_err();
+        assert!(matches!(error, Error::Refused(_)), "{error:?}");
+    }
+}
+
+#[tokio::test]
+async fn the_documented_permissions_suffice() {
+    let server = Server::with_config(
+        "user app on >pw ~app:* +get +set +del +exists +pttl +incrby +eval +scan +ping +client|tracking",
+    );
+    let cache = connect(
+        tiered(&server.url())
+            .username("app")
+            .password("pw")
+            .key_prefix("app:"),
+    )
+    .await;
+    assert_eq!(take(&cache, "k", 1).await, Some(1));
+    assert_eq!(cache.increment("k", 1).await, Ok(2));
+    assert_eq!(cache.set_if_present("k", &3_i64, None).await, Ok(true));
+    cache.set("k", &4_i64).await.unwrap();
+    server.run(&["SET", "app:k", "5"]);
+    until_reads(&cache, "k", Some(5)).await;
+    cache.remove_prefix("").await.unwrap();
+    assert_eq!(cache.stats().redis_errors, 0);
+}
+
+#[tokio::test]
+async fn no_password_appears_in_an_error_a_log_or_debug() {
+    log();
+    let mut server = Server::with_config("user app on >hunter2 ~* +@all");
+    // This one quotes the arguments of the commands that it does not know.
+    let echoing = Server::with_config("rename-command HELLO \"\"\nrename-command AUTH \"\"");
+    let mut shown = String::new();
+    for url in [
+        with_login(&server, "app:hunter2wrong"),
+        with_login(&server, "app:hunter2") + "/hunter2",
+        with_login(&server, "app:hunter2").replace("redis:", "http:"),
+        with_login(&echoing, "app:hunter2"),
+        with_login(&echoing, &format!("app:{}", "hunter2".repeat(40))),
+    ] {
+        for builder in [
+            tiered(&url),
+            redis_alone(&url),
+            patient().cluster([&url]),
+            patient().sentinel([&url], "s"),
+        ] {
+            shown += &format!("{:?}", builder.clone().password("hunter2"));
+            let error = builder.connect().await.unwrap_err();
+            shown += &format!("{error} {error:?}");
+        }
+    }
+    let cache = connect(tiered(&with_login(&server, "app:hunter2"))).await;
+    server.kill();
+    until("the loss is noticed", async || !cache.stats().redis_up).await;
+    shown += &format!("{cache:?} {:?} {}", cache.remove("k").await, log());
+    assert!(!shown.contains("hunter2"), "{shown}");
+}

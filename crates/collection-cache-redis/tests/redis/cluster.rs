@@ -1,0 +1,142 @@
+//! A Cluster of three primaries.
+
+use std::collections::HashMap;
+
+use collection_cache_redis::{Error, TieredCache};
+use redis_testbed::{Cluster, until};
+
+use crate::support::*;
+
+async fn connect_to(cluster: &Cluster) -> TieredCache {
+    connect(
+        patient()
+            .cluster([cluster.nodes[0].url()])
+            .local_limit(10_000),
+    )
+    .await
+}
+
+#[tokio::test]
+async fn batches_prefixes_and_tracking_span_the_slots() {
+    let cluster = Cluster::start();
+    let cache = connect_to(&cluster).await;
+    let mut keys: Vec<_> = (0..300).map(|n| format!("k{n}")).collect();
+    keys.extend(["k{tag}1", "k{}{tag}", "k{{tag}}", "k}{", "k{é}"].map(String::from));
+    let all: HashMap<_, _> = keys.iter().cloned().zip(0_i64..).collect();
+    let fetch = |_| async { Ok::<_, ()>(Vec::from_iter(all.clone())) };
+    assert_eq!(cache.take_many(&keys, fetch).await.unwrap(), all);
+    assert_eq!(cache.skip_local().get_many(&keys).await.unwrap(), all);
+    for node in &cluster.nodes {
+        assert!(
+            !node
+                .query::<String>(&["INFO", "errorstats"])
+                .contains("MOVED")
+        );
+        let key: String = node.query(&["RANDOMKEY"]);
+        until_local(&cache, &key).await;
+        node.run(&["SET", &key, "-1"]);
+        until_reads(&cache, &key, Some(-1)).await;
+    }
+
+    let stored = || {
+        cluster
+            .nodes
+            .iter()
+            .map(|node| node.query::<usize>(&["DBSIZE"]))
+            .sum::<usize>()
+    };
+    cache.remove_many(&keys[..100]).await.unwrap();
+    assert_eq!(stored(), 205);
+    cache.remove_prefix("k").await.unwrap();
+    assert_eq!((stored(), cache.stats().redis_errors), (0, 0));
+
+    let elsewhere = connect(tiered(&cluster.nodes[(cluster.owner("k") + 1) % 3].url())).await;
+    assert!(
+        matches!(elsewhere.exists("k").await, Err(Error::Config(text)) if text.contains("`cluster`"))
+    );
+}
+
+#[tokio::test]
+async fn a_slot_migrates_under_reads_writes_and_leases() {
+    let cluster = Cluster::start();
+    let cache = connect_to(&cluster).await;
+    let from = cluster.owner("{s}");
+    let to = (from + 1) % 3;
+    for key in ["{s}moved", "{s}stays", "{s}removed"] {
+        cache.set(key, &1_i64).await.unwrap();
+    }
+    let slow = SlowTake::start(&cache, "{s}leased").await;
+    let failing = SlowTake::<i64>::start(&cache, "{s}failing").await;
+
+    cluster.begin_migration("{s}", from, to);
+    cluster.migrate_key("{s}moved", from, to);
+    cluster.migrate_key("{s}leased", from, to);
+    slow.finish(Ok(Some(2_i64))).await.unwrap();
+    failing.finish(Err("down".into())).await.unwrap_err();
+    assert_eq!(cache.increment("{s}moved", 1).await, Ok(2));
+    cache.set("{s}stays", &2_i64).await.unwrap();
+    cache.remove("{s}removed").await.unwrap();
+    for key in ["{s}new", "{s}removed", "{s}failing"] {
+        assert_eq!(take(&cache, key, 2).await, Some(2));
+    }
+    let keys = [
+        "{s}moved",
+        "{s}stays",
+        "{s}removed",
+        "{s}leased",
+        "{s}failing",
+        "{s}new",
+    ];
+    for key in keys {
+        assert_eq!(get(&cache.skip_local(), key).await, Some(2), "{key}");
+        until_local(&cache, key).await;
+    }
+
+    cluster.finish_migration("{s}", from, to);
+    for key in keys {
+        cluster.nodes[to].run(&["SET", key, "3"]);
+        until_reads(&cache, key, Some(3)).await;
+    }
+    assert_eq!(cache.stats().redis_errors, 0);
+}
+
+#[tokio::test]
+async fn a_dead_primary_fails_only_its_keys_until_its_replica_takes_over() {
+    let mut cluster = Cluster::start();
+    // The first node is also the only one that the cache was told of.
+    let replica = cluster.add_replica(0);
+    let cache = connect_to(&cluster).await;
+    let key_on = |node| {
+        (0..)
+            .map(|n| format!("k{n}"))
+            .find(|key| cluster.owner(key) == node)
+            .unwrap()
+    };
+    let (lost, safe) = (key_on(0), key_on(1));
+    cache.set(&lost, &1_i64).await.unwrap();
+    cache.set(&safe, &1_i64).await.unwrap();
+    until("the replica has the key", async || {
+        cluster.nodes[replica].query::<u8>(&["DBSIZE"]) == 1
+    })
+    .await;
+
+    cluster.nodes[0].kill();
+    until("the loss is noticed", async || !cache.stats().tracking_up).await;
+    assert!(matches!(
+        cache.get::<i64>(&lost).await,
+        Err(Error::Unavailable(_))
+    ));
+    assert!(matches!(
+        cache.remove(&lost).await,
+        Err(Error::InvalidationPending(_))
+    ));
+    assert_eq!(get(&cache, &safe).await, Some(1));
+
+    cluster.nodes[replica].run(&["CLUSTER", "FAILOVER", "TAKEOVER"]);
+    until("the removal arrives", async || {
+        cluster.nodes[replica].query::<u8>(&["DBSIZE"]) == 0
+    })
+    .await;
+    until("tracking is up", async || cache.stats().tracking_up).await;
+    until_reads(&cache, &lost, None).await;
+}

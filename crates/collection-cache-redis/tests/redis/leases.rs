@@ -1,0 +1,200 @@
+//! No stale fill, across processes.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+
+use futures_util::future::join_all;
+use redis_testbed::{Proxy, Server, until};
+
+use crate::support::*;
+
+#[tokio::test]
+async fn a_write_by_any_client_defeats_a_fill_which_is_not_kept_locally_either() {
+    let server = Server::start();
+    let cache = connect(tiered(&server.url())).await;
+    for (refused, (write, then)) in (1..).zip([
+        (&["DEL", "k"][..], None),
+        (&["FLUSHALL"], None),
+        (&["SET", "k", "2"], Some(2)),
+    ]) {
+        let slow = SlowTake::start(&cache, "k").await;
+        server.run(write);
+        assert_eq!(slow.finish(Ok(Some(1_i64))).await.unwrap(), Some(1));
+        assert_eq!(get(&cache, "k").await, then);
+        assert_eq!(cache.stats().refused_fills, refused);
+    }
+}
+
+#[tokio::test]
+async fn an_old_load_cannot_use_a_newer_loads_lease() {
+    let server = Server::start();
+    let cache = connect(redis_alone(&server.url())).await;
+    let old = SlowTake::start(&cache, "k").await;
+    server.run(&["DEL", "k"]);
+    // Even with no tracking to announce the `DEL`, this take does not join the old one.
+    let new = SlowTake::start(&cache, "k").await;
+    old.finish(Ok(Some(1_i64))).await.unwrap();
+    assert_eq!(get(&cache, "k").await, None);
+    new.finish(Ok(Some(2_i64))).await.unwrap();
+    assert_eq!(get(&cache, "k").await, Some(2));
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_thousand_takes_over_four_instances_make_one_fetch() {
+    let server = Server::start();
+    let caches = join_all([(); 4].map(|()| connect(tiered(&server.url())))).await;
+    let fetches = Arc::new(AtomicU32::new(0));
+    let takes = caches.iter().cycle().take(1000).cloned().map(|cache| {
+        let fetches = Arc::clone(&fetches);
+        tokio::spawn(async move {
+            cache
+                .take("k", || found(fetches.fetch_add(1, Relaxed)))
+                .await
+        })
+    });
+    for taken in join_all(takes).await {
+        assert_eq!(taken.unwrap().unwrap(), Some(0));
+    }
+    assert_eq!(
+        caches.iter().map(|cache| cache.stats().hits()).sum::<u64>(),
+        999
+    );
+}
+
+#[tokio::test]
+async fn a_slow_holder_renews_its_lease_while_others_wait() {
+    let server = Server::start();
+    let holder = connect(tiered(&server.url()).lease_ttl(3 * SECOND)).await;
+    let other = connect(tiered(&server.url())).await;
+    let slow = SlowTake::start(&holder, "k").await;
+    let lease = server.get("k");
+    let waiter = waiting_take(&other, "k", 2).await;
+    until("the lease has outlived its TTL", async || {
+        server.calls("set") >= 5
+    })
+    .await;
+    assert_eq!(server.get("k"), lease);
+    slow.finish(Ok(Some(1_i64))).await.unwrap();
+    assert_eq!(waiter.await.unwrap().unwrap(), Some(1));
+}
+
+#[tokio::test]
+async fn the_lease_of_a_holder_that_died_lapses() {
+    let server = Server::start();
+    let proxy = Proxy::start(&server).await;
+    let holder = connect(tiered(&proxy.url()).lease_ttl(SECOND)).await;
+    let other = connect(tiered(&server.url())).await;
+    let _dead = SlowTake::<i64>::start(&holder, "k").await;
+    proxy.cut();
+    assert_eq!(
+        tokio::time::timeout(60 * SECOND, take(&other, "k", 2)).await,
+        Ok(Some(2))
+    );
+}
+
+#[tokio::test]
+async fn a_lease_that_has_lost_its_ttl_does_not_block_the_key() {
+    let server = Server::start();
+    let (holder, other) = (
+        connect(tiered(&server.url())).await,
+        connect(tiered(&server.url())).await,
+    );
+    let _stuck = SlowTake::<i64>::start(&holder, "k").await;
+    server.run(&["PERSIST", "k"]);
+    assert_eq!(
+        tokio::time::timeout(60 * SECOND, take(&other, "k", 2)).await,
+        Ok(Some(2))
+    );
+}
+
+#[tokio::test]
+async fn another_process_fetches_when_the_holders_fetch_fails() {
+    let server = Server::start();
+    let (holder, other) = (
+        connect(tiered(&server.url())).await,
+        connect(tiered(&server.url())).await,
+    );
+    let slow = SlowTake::<i64>::start(&holder, "k").await;
+    let waiter = waiting_take(&other, "k", 2).await;
+    slow.finish(Err("down".into())).await.unwrap_err();
+    assert_eq!(waiter.await.unwrap().unwrap(), Some(2));
+}
+
+#[tokio::test]
+async fn a_take_dropped_at_any_point_leaves_no_lease() {
+    let server = Server::start();
+    let cache = connect(tiered(&server.url())).await;
+    // The read, the claim and the fill are one wait each.
+    for waits in 1..=3 {
+        let mut take = Box::pin(cache.take("k", || found(1_i64)));
+        for _ in 0..waits {
+            let _ = take
+                .as_mut()
+                .poll(&mut std::task::Context::from_waker(std::task::Waker::noop()));
+            cache.exists("another key").await.unwrap();
+        }
+        drop(take);
+        until("the lease is gone", async || {
+            server.get("k").is_none_or(|value| value == "1")
+        })
+        .await;
+    }
+}
+
+#[tokio::test]
+async fn overlapping_batches_in_two_processes_fetch_each_key_once() {
+    let server = Server::start();
+    let (a, b) = (
+        connect(tiered(&server.url())).await,
+        connect(tiered(&server.url())).await,
+    );
+    let keys: Vec<_> = (0..700).map(|n| n.to_string()).collect();
+    let fetched = AtomicU32::new(0);
+    let fetch = |missing: Vec<String>| {
+        fetched.fetch_add(missing.len() as u32, Relaxed);
+        async {
+            Ok::<_, ()>(Vec::from_iter(
+                missing.into_iter().map(|key| (key.clone(), key)),
+            ))
+        }
+    };
+    let (from_a, from_b) = tokio::join!(
+        a.take_many(&keys, fetch),
+        b.take_many(keys.iter().rev(), fetch)
+    );
+    assert_eq!(from_a.as_ref().unwrap().len(), 700);
+    assert_eq!(from_a.unwrap(), from_b.unwrap());
+    assert_eq!(fetched.into_inner(), 700);
+}
+
+#[tokio::test]
+async fn script_flush_breaks_nothing() {
+    let server = Server::start();
+    let cache = connect(tiered(&server.url())).await;
+    assert_eq!(take(&cache, "a", 1).await, Some(1));
+    let slow = SlowTake::start(&cache, "b").await;
+    server.run(&["SCRIPT", "FLUSH"]);
+    slow.finish(Ok(Some(2_i64))).await.unwrap();
+    assert_eq!(server.get("b").as_deref(), Some("2"));
+    assert_eq!(cache.stats().redis_errors, 0);
+}
+
+#[tokio::test]
+async fn without_leases_the_key_stays_empty_and_one_process_still_fetches_once() {
+    let server = Server::start();
+    let cache = connect(tiered(&server.url()).without_leases()).await;
+    let slow = SlowTake::start(&cache, "k").await;
+    let waiter = waiting_take(&cache, "k", 2).await;
+    assert_eq!(server.get("k"), None);
+    slow.finish(Ok(Some(1_i64))).await.unwrap();
+    assert_eq!(waiter.await.unwrap().unwrap(), Some(1));
+
+    let slow = SlowTake::<i64>::start(&cache, "set").await;
+    server.run(&["SET", "set", "3"]);
+    slow.finish(Ok(None)).await.unwrap();
+    assert_eq!(
+        server.get("set").as_deref(),
+        Some("3"),
+        "a marker never replaces a value"
+    );
+}

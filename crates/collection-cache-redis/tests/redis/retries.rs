@@ -1,0 +1,217 @@
+//! A failed invalidation is not forgotten.
+
+use std::time::{Duration, Instant};
+
+use collection_cache_redis::{Error, ManualClock, TieredCache};
+use redis_testbed::{Proxy, Server, until};
+
+use crate::support::*;
+
+fn allow_deletes(server: &Server, allowed: bool) {
+    server.run(&[
+        "ACL",
+        "SETUSER",
+        "default",
+        if allowed { "+del" } else { "-del" },
+    ]);
+}
+
+async fn until_settled(cache: &TieredCache) {
+    until("nothing is pending", async || {
+        cache.stats().pending_invalidations == 0
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn failed_writes_are_retried_at_once_on_reconnection() {
+    let server = Server::start();
+    let proxy = Proxy::start(&server).await;
+    // The clock stands still, so no timer brings the retry.
+    let cache = connect(tiered(&proxy.url()).clock(ManualClock::new())).await;
+    for key in [
+        "removed", "set", "replaced", "many:1", "many:2", "prefix:1", "added", "counted",
+    ] {
+        cache.set(key, &1_i64).await.unwrap();
+    }
+    proxy.cut();
+    for result in [
+        cache.remove("removed").await,
+        cache.set("set", &2).await,
+        cache.set_if_present("replaced", &2, None).await.map(drop),
+        cache.remove_many(["many:1", "many:2"]).await,
+        cache.remove_prefix("prefix:").await,
+    ] {
+        assert!(
+            matches!(result, Err(Error::InvalidationPending(_))),
+            "{result:?}"
+        );
+    }
+    assert!(matches!(
+        cache.set_if_absent("added", &2, None).await,
+        Err(Error::Unavailable(_))
+    ));
+    assert!(matches!(
+        cache.increment("counted", 1).await,
+        Err(Error::Unavailable(_))
+    ));
+    assert_eq!(cache.stats().pending_invalidations, 6);
+
+    proxy.heal();
+    until_settled(&cache).await;
+    let mut left: Vec<String> = server.query(&["KEYS", "*"]);
+    left.sort();
+    assert_eq!(left, ["added", "counted"]);
+}
+
+#[tokio::test]
+async fn a_pending_key_is_not_served_from_cache() {
+    let server = Server::start();
+    let cache = connect(tiered(&server.url()).clock(ManualClock::new())).await;
+    cache.set("k", &1_i64).await.unwrap();
+    cache.set("prefix:k", &1_i64).await.unwrap();
+    allow_deletes(&server, false);
+    cache.remove("k").await.unwrap_err();
+    cache.remove_prefix("prefix:").await.unwrap_err();
+    for key in ["k", "prefix:k"] {
+        assert_eq!(get(&cache, key).await, None);
+        assert_eq!(cache.exists(key).await, Ok(false));
+        assert_eq!(take(&cache, key, 2).await, Some(2));
+        assert_eq!(server.get(key).as_deref(), Some("1"));
+    }
+
+    // A write settles it, so that no retry deletes the new value.
+    cache.set("k", &3_i64).await.unwrap();
+    assert_eq!(cache.stats().pending_invalidations, 1);
+    assert_eq!(get(&cache, "k").await, Some(3));
+}
+
+#[tokio::test]
+async fn a_failed_remove_still_defeats_this_processs_load() {
+    let server = Server::start();
+    let cache = connect(tiered(&server.url()).clock(ManualClock::new())).await;
+    let slow = SlowTake::start(&cache, "k").await;
+    allow_deletes(&server, false);
+    cache.remove("k").await.unwrap_err();
+    allow_deletes(&server, true);
+    slow.finish(Ok(Some(1_i64))).await.unwrap();
+    assert_eq!((server.get("k"), get(&cache, "k").await), (None, None));
+}
+
+#[tokio::test]
+async fn retries_follow_their_schedule_until_the_ttl_has_passed() {
+    let (server, clock) = (Server::start(), ManualClock::new());
+    let cache = connect(
+        tiered(&server.url())
+            .ttl(2 * HOUR)
+            .jitter(0.0)
+            .clock(clock.clone()),
+    )
+    .await;
+    allow_deletes(&server, false);
+    cache.remove("k").await.unwrap_err();
+    let tenth = Duration::from_millis(100);
+    for (tries, seconds) in (1..).zip([1, 5, 60, 300, 3600, 3600]) {
+        clock.advance(Duration::from_secs(seconds) - tenth);
+        for _ in 0..3 {
+            cache.exists("another key").await.unwrap();
+        }
+        assert_eq!(
+            (
+                cache.stats().redis_errors,
+                cache.stats().pending_invalidations
+            ),
+            (tries, 1)
+        );
+        clock.advance(2 * tenth);
+        until("the retry has failed", async || {
+            cache.stats().redis_errors == tries + 1
+        })
+        .await;
+    }
+    until_settled(&cache).await;
+    assert_eq!(cache.stats().dropped_invalidations, 1);
+}
+
+#[tokio::test]
+async fn a_timed_retry_deletes_the_key() {
+    let server = Server::start();
+    let cache = connect(redis_alone(&server.url())).await;
+    cache.set("k", &1_i64).await.unwrap();
+    allow_deletes(&server, false);
+    cache.remove("k").await.unwrap_err();
+    allow_deletes(&server, true);
+    until_settled(&cache).await;
+    assert_eq!(server.get("k"), None);
+}
+
+#[tokio::test]
+async fn the_queue_is_bounded_and_says_so() {
+    let server = Server::start();
+    let cache = connect(tiered(&server.url()).pending_limit(2)).await;
+    allow_deletes(&server, false);
+    for key in ["a", "b", "a"] {
+        assert!(matches!(
+            cache.remove(key).await,
+            Err(Error::InvalidationPending(_))
+        ));
+    }
+    assert!(matches!(
+        cache.remove("c").await,
+        Err(Error::InvalidationDropped(_))
+    ));
+    assert_eq!(
+        (
+            cache.stats().pending_invalidations,
+            cache.stats().dropped_invalidations
+        ),
+        (2, 1)
+    );
+}
+
+#[tokio::test]
+async fn a_dropped_write_leaves_no_stale_value_anywhere() {
+    let server = Server::start();
+    let cache = connect(tiered(&server.url()).clock(ManualClock::new())).await;
+    let writes: [&dyn Fn(); 4] = [
+        &|| abandon(cache.remove("k")),
+        &|| abandon(cache.set("k", &2_i64)),
+        &|| abandon(cache.remove_prefix("k")),
+        &|| std::thread::scope(|scope| drop(scope.spawn(|| cache.remove_in_background(["k"])))),
+    ];
+    for write in writes {
+        for read_at_once in [true, false] {
+            cache.set("k", &1_i64).await.unwrap();
+            write();
+            if read_at_once {
+                assert_eq!(get(&cache, "k").await, None);
+            }
+            until_settled(&cache).await;
+            assert_eq!(server.get("k"), None);
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_background_removal_does_not_delete_a_later_set() {
+    let server = Server::start();
+    let cache = connect(tiered(&server.url())).await;
+    cache.remove_in_background(["k"]);
+    cache.set("k", &1_i64).await.unwrap();
+    assert_eq!(get(&cache.skip_local(), "k").await, Some(1));
+}
+
+#[tokio::test]
+async fn a_removal_that_ends_each_connection_is_not_repeated_without_pause() {
+    let server = Server::start();
+    let proxy = Proxy::start(&server).await;
+    let cache = connect(redis_alone(&proxy.url()).clock(ManualClock::new())).await;
+    proxy.hang_up_on("SCAN");
+    let began = Instant::now();
+    cache.remove_prefix("k").await.unwrap_err();
+    until("it has been retried twice", async || {
+        cache.stats().redis_errors >= 3
+    })
+    .await;
+    assert!(began.elapsed() >= SECOND);
+}

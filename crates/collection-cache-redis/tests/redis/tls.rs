@@ -1,0 +1,94 @@
+//! TLS, with certificates checked.
+
+use std::path::Path;
+use std::process::Command;
+
+use collection_cache_redis::Error;
+use redis_testbed::Server;
+use tempfile::TempDir;
+
+use crate::support::*;
+
+/// Writes `name.crt` and `name.key`, and returns them.
+fn certify(directory: &Path, name: &str, more: &str) -> (Vec<u8>, Vec<u8>) {
+    let arguments = format!(
+        "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2 \
+         -subj /CN={name} -out {name}.crt -keyout {name}.key {more}"
+    );
+    let mut openssl = Command::new("openssl");
+    let output = openssl
+        .args(arguments.split_whitespace())
+        .current_dir(directory)
+        .output();
+    let output = output.expect("`openssl` is on the PATH");
+    assert!(
+        output.status.success(),
+        "{}",
+        String::from_utf8_lossy(&output.stderr)
+    );
+    let read = |ending| std::fs::read(directory.join(format!("{name}.{ending}"))).unwrap();
+    (read("crt"), read("key"))
+}
+
+fn leaf(directory: &Path, name: &str, subject: &str) -> (Vec<u8>, Vec<u8>) {
+    let more = "-CA ca.crt -CAkey ca.key -addext basicConstraints=critical,CA:FALSE";
+    certify(
+        directory,
+        name,
+        &format!("{more} -addext subjectAltName={subject}"),
+    )
+}
+
+/// A server with the certificate `name`, and its `rediss://` URL.
+fn serve(directory: &Path, name: &str, check_clients: &str) -> (Server, String) {
+    let path = directory.display();
+    let server = Server::with_config(&format!(
+        "tls-port {{second_port}}\ntls-cert-file {path}/{name}.crt\ntls-key-file {path}/{name}.key\n\
+         tls-ca-cert-file {path}/ca.crt\ntls-auth-clients {check_clients}"
+    ));
+    let url = format!("rediss://127.0.0.1:{}", server.second_port());
+    (server, url)
+}
+
+#[tokio::test]
+async fn a_trusted_server_is_used_and_tracked() {
+    let directory = TempDir::new().unwrap();
+    let (ca, _) = certify(directory.path(), "ca", "");
+    leaf(directory.path(), "server", "IP:127.0.0.1");
+    let (chain, key) = leaf(directory.path(), "client", "DNS:client.invalid");
+    let (server, url) = serve(directory.path(), "server", "yes");
+
+    let builder = tiered(&url).tls_root_certificates(ca);
+    builder.clone().connect().await.unwrap_err();
+    let cache = connect(builder.tls_client_certificate(chain, key)).await;
+    assert_eq!(take(&cache, "k", 1).await, Some(1));
+    server.run(&["SET", "k", "2"]);
+    until_reads(&cache, "k", Some(2)).await;
+}
+
+#[tokio::test]
+async fn a_bad_certificate_is_refused() {
+    let directory = TempDir::new().unwrap();
+    let (ca, _) = certify(directory.path(), "ca", "");
+    let (other_ca, _) = certify(directory.path(), "other", "");
+    leaf(directory.path(), "server", "IP:127.0.0.1");
+    leaf(directory.path(), "misnamed", "DNS:elsewhere.invalid");
+    let (server, url) = serve(directory.path(), "server", "no");
+    let (_misnamed, misnamed_url) = serve(directory.path(), "misnamed", "no");
+
+    connect(tiered(&url).tls_root_certificates(ca.clone())).await;
+    for builder in [
+        tiered(&url),
+        tiered(&url).tls_root_certificates(other_ca),
+        tiered(&misnamed_url).tls_root_certificates(ca.clone()),
+    ] {
+        let error = builder.connect().await.unwrap_err();
+        assert!(error.to_string().contains("certificate"), "{error}");
+    }
+    for builder in [
+        tiered(&format!("{url}/#insecure")),
+        tiered(&server.url()).tls_root_certificates(ca),
+    ] {
+        assert!(matches!(builder.connect().await, Err(Error::Config(_))));
+    }
+}

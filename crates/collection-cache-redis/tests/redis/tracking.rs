@@ -1,0 +1,235 @@
+//! The local tier follows Redis.
+
+use std::pin::pin;
+use std::task::{Context, Waker};
+
+use collection_cache_redis::{Error, ManualClock};
+use redis_testbed::{Proxy, Server, until};
+
+use crate::support::*;
+
+#[tokio::test]
+async fn what_was_set_fetched_or_read_is_then_served_without_redis() {
+    let server = Server::start();
+    let cache = connect(tiered(&server.url())).await;
+    server.run(&["SET", "read", "1"]);
+    get(&cache, "read").await;
+    take(&cache, "fetched", 2).await;
+    cache.set("set", &0_i64).await.unwrap();
+    cache.set("set", &3_i64).await.unwrap();
+    cache.take("gone", not_found).await.unwrap();
+
+    let before = cache.stats();
+    for (key, value) in [
+        ("read", Some(1)),
+        ("fetched", Some(2)),
+        ("set", Some(3)),
+        ("gone", None),
+    ] {
+        assert_eq!(get(&cache, key).await, value);
+    }
+    let stats = cache.stats().since(&before);
+    assert_eq!((stats.local_hits, stats.redis_calls), (4, 0));
+}
+
+#[tokio::test]
+async fn a_local_copy_follows_any_clients_writes_however_it_came() {
+    let server = Server::start();
+    let cache = connect(tiered(&server.url()).key_prefix("app:")).await;
+    server.run(&["SET", "app:read", "1"]);
+    take(&cache, "fetched", 1).await;
+    cache.set("set", &1_i64).await.unwrap();
+    cache.set_if_absent("added", &1_i64, None).await.unwrap();
+    cache.take("gone", not_found).await.unwrap();
+    for key in ["read", "fetched", "set", "added", "gone"] {
+        until_local(&cache, key).await;
+        server.run(&["SET", &format!("app:{key}"), "2"]);
+        until_reads(&cache, key, Some(2)).await;
+    }
+    server.run(&["DEL", "app:set"]);
+    until_reads(&cache, "set", None).await;
+    server.run(&["FLUSHALL"]);
+    until_reads(&cache, "read", None).await;
+}
+
+#[tokio::test]
+async fn a_change_right_behind_a_reply_revokes_its_local_fill() {
+    let server = Server::start();
+    let cache = connect(tiered(&server.url())).await;
+    // Lets Redis answer `operation`, changes the key, and only then lets the operation go on.
+    let overtake = async |operation: std::pin::Pin<&mut dyn Future<Output = ()>>| {
+        let mut operation = operation;
+        assert!(
+            operation
+                .as_mut()
+                .poll(&mut Context::from_waker(Waker::noop()))
+                .is_pending()
+        );
+        cache.exists("another key").await.unwrap();
+        server.run(&["SET", "k", "2"]);
+        cache.exists("another key").await.unwrap();
+        operation.await;
+        assert_eq!(get(&cache, "k").await, Some(2));
+    };
+    server.run(&["SET", "k", "1"]);
+    overtake(pin!(async { assert_eq!(get(&cache, "k").await, Some(1)) })).await;
+    overtake(pin!(async { cache.set("k", &1_i64).await.unwrap() })).await;
+}
+
+#[tokio::test]
+async fn a_key_evicted_by_our_own_write_leaves_no_local_copy() {
+    let server = Server::with_config("maxmemory 3mb\nmaxmemory-policy volatile-ttl");
+    let cache = connect(tiered(&server.url())).await;
+    cache.set_with_ttl("k", &1_i64, HOUR).await.unwrap();
+    let filler = "x".repeat(20_000);
+    for n in 0..400 {
+        cache.set(&n.to_string(), &filler).await.unwrap();
+    }
+    assert_eq!(server.get("k"), None);
+    assert_eq!(get(&cache, "k").await, None);
+}
+
+#[tokio::test]
+async fn a_local_copy_never_outlives_the_keys_ttl() {
+    let (server, clock) = (Server::start(), ManualClock::new());
+    let cache = connect(tiered(&server.url()).clock(clock.clone())).await;
+    server.run(&["SET", "read", "1", "EX", "3600"]);
+    get(&cache, "read").await;
+    cache.set_with_ttl("set", &1_i64, HOUR).await.unwrap();
+    for (elapsed, local_hits) in [(HOUR / 2, 2), (HOUR / 2, 2)] {
+        clock.advance(elapsed);
+        cache.get_many::<i64>(["read", "set"]).await.unwrap();
+        assert_eq!(cache.stats().local_hits, local_hits);
+    }
+}
+
+#[tokio::test]
+async fn a_cut_or_silent_connection_empties_the_local_tier_until_it_is_back() {
+    let server = Server::start();
+    let proxy = Proxy::start(&server).await;
+    let cache = connect(tiered(&proxy.url()).timeout(SECOND)).await;
+    for fail in [Proxy::cut, Proxy::silence] {
+        server.run(&["SET", "k", "1"]);
+        until_reads(&cache, "k", Some(1)).await;
+        until_local(&cache, "k").await;
+        fail(&proxy);
+        server.run(&["SET", "k", "2"]);
+        until("tracking is down", async || !cache.stats().tracking_up).await;
+        assert!(matches!(
+            cache.get::<i64>("k").await,
+            Err(Error::Unavailable(_))
+        ));
+
+        proxy.heal();
+        until("tracking is up", async || cache.stats().tracking_up).await;
+        until_reads(&cache, "k", Some(2)).await;
+        until_local(&cache, "k").await;
+        server.run(&["SET", "k", "3"]);
+        until_reads(&cache, "k", Some(3)).await;
+    }
+}
+
+#[test]
+fn a_cache_that_outlives_its_runtime_serves_nothing() {
+    let server = Server::start();
+    let runtime = || {
+        tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()
+            .unwrap()
+    };
+    let cache = runtime().block_on(async {
+        let cache = connect(tiered(&server.url())).await;
+        cache.set("k", &1_i64).await.unwrap();
+        cache
+    });
+    assert!(matches!(
+        runtime().block_on(cache.get::<i64>("k")),
+        Err(Error::Unavailable(_))
+    ));
+}
+
+#[tokio::test]
+async fn the_local_copy_can_be_skipped_or_dropped() {
+    let server = Server::start();
+    let cache = connect(tiered(&server.url()).without_tracking(HOUR)).await;
+    cache.set("k", &1_i64).await.unwrap();
+    server.run(&["SET", "k", "2"]);
+    assert_eq!(get(&cache.skip_local(), "k").await, Some(2));
+    assert_eq!(get(&cache, "k").await, Some(1));
+    cache.remove_local("k");
+    assert_eq!(get(&cache, "k").await, Some(2));
+    server.run(&["SET", "k", "3"]);
+    cache.clear_local();
+    assert_eq!(get(&cache, "k").await, Some(3));
+
+    cache.skip_local().set("k", &4_i64).await.unwrap();
+    let before = cache.stats();
+    assert_eq!(get(&cache, "k").await, Some(4));
+    assert_eq!(cache.stats().since(&before).redis_hits, 1);
+}
+
+#[tokio::test]
+async fn a_server_that_refuses_tracking_is_named_at_connect_and_has_its_own_mode() {
+    for config in [
+        "user default on nopass ~* +@all -client",
+        "rename-command HELLO \"\"",
+    ] {
+        let (server, clock) = (Server::with_config(config), ManualClock::new());
+        let error = tiered(&server.url()).connect().await.unwrap_err();
+        assert!(matches!(error, Error::TrackingRefused(_)), "{error}");
+        assert!(error.to_string().contains("without_tracking"));
+        connect(redis_alone(&server.url())).await;
+
+        let cache = connect(
+            tiered(&server.url())
+                .without_tracking(SECOND)
+                .clock(clock.clone()),
+        )
+        .await;
+        cache.set("k", &1_i64).await.unwrap();
+        server.run(&["SET", "k", "2"]);
+        assert_eq!(get(&cache, "k").await, Some(1));
+        clock.advance(SECOND);
+        assert_eq!(get(&cache, "k").await, Some(2));
+    }
+}
+
+#[tokio::test]
+async fn a_redis_hit_is_one_round_trip_and_a_batch_is_pipelined() {
+    let server = Server::start();
+    let proxy = Proxy::start(&server).await;
+    let cache = connect(tiered(&proxy.url()).heartbeat(HOUR)).await;
+    server.run(&["SET", "k", "1"]);
+    let before = proxy.requests();
+    assert_eq!(cache.take("k", never).await.unwrap(), Some(1_i64));
+    assert_eq!(proxy.requests() - before, 1);
+    cache
+        .get_many::<i64>((0..1000).map(|n| n.to_string()))
+        .await
+        .unwrap();
+    assert!(proxy.requests() - before < 50);
+}
+
+#[tokio::test]
+async fn dropping_the_last_handle_closes_the_connection_and_ends_every_task() {
+    let server = Server::start();
+    let cache = connect(tiered(&server.url())).await;
+    take(&cache, "k", 1).await;
+    drop(cache);
+    let runtime = tokio::runtime::Handle::current().metrics();
+    until("no task is left", async || runtime.num_alive_tasks() == 0).await;
+    let clients = || server.query::<String>(&["CLIENT", "LIST"]).lines().count();
+    until("only this client is left", async || clients() == 1).await;
+}
+
+#[tokio::test]
+async fn a_proxy_that_hangs_up_on_tracking_is_named_at_connect() {
+    let server = Server::start();
+    let proxy = Proxy::start(&server).await;
+    for word in ["HELLO", "TRACKING"] {
+        proxy.hang_up_on(word);
+        let error = tiered(&proxy.url()).connect().await.unwrap_err();
+        assert!(matches!(error, Error::TrackingRefused(_)), "{error}");
+    }
+}
