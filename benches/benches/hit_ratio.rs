@@ -2,12 +2,11 @@
 
 use std::fs;
 use std::num::NonZeroUsize;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 use bench_harness::report::{Table, mean, target};
-use bench_harness::trace::{Format, Trace};
-use bench_harness::workload;
+use bench_harness::trace::Trace;
 use benches::Candidate::{self, Adaptive, ExactLru, Lru, LruOneShard, Moka, Optimum, QuickCache};
 use benches::{Limit, Sweep, from_shell};
 
@@ -38,10 +37,7 @@ fn main() -> Result<()> {
     let Some(options) = benches::options::<Options>() else {
         return Ok(());
     };
-    let mut traces = match &options.directory {
-        Some(directory) => read_traces(&from_shell(directory))?,
-        None => vec![workload::zipf(), workload::scan(), workload::looping()],
-    };
+    let mut traces = benches::traces(options.directory.as_deref())?;
     if !options.traces.is_empty() {
         traces.retain(|trace| {
             options
@@ -79,22 +75,6 @@ fn main() -> Result<()> {
         fs::write(from_shell(path), picture).with_context(|| path.display().to_string())?;
     }
     Ok(())
-}
-
-fn read_traces(directory: &Path) -> Result<Vec<Trace>> {
-    let entries = fs::read_dir(directory).with_context(|| directory.display().to_string())?;
-    let mut paths = entries
-        .map(|entry| Ok(entry?.path()))
-        .collect::<Result<Vec<_>>>()?;
-    paths.retain(|path| {
-        path.extension()
-            .is_some_and(|end| end == "gz" || end == "txt")
-    });
-    paths.sort();
-    paths
-        .iter()
-        .map(|path| Trace::open(path, &Format::default()))
-        .collect()
 }
 
 struct Results<'a> {

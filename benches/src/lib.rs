@@ -5,16 +5,18 @@
 mod limit;
 mod sweep;
 
-use std::env;
 use std::hash::Hash;
 use std::path::{Path, PathBuf};
+use std::{env, fs};
 
-use bench_harness::TTL;
+use anyhow::{Context, Result};
 use bench_harness::chart::{Series, colour};
+use bench_harness::trace::{Format, Trace};
+use bench_harness::{TTL, workload};
 use collection_cache::{Cache, Policy};
 
 pub use crate::limit::Limit;
-pub use crate::sweep::{Candidate, Point, Sweep, picture};
+pub use crate::sweep::{Candidate, Point, Sweep, picture, read_through};
 
 /// `Policy::Lru` in tables and pictures.
 pub const LRU: Series = Series::new("Lru", colour::LRU);
@@ -47,4 +49,28 @@ pub fn options<T: clap::Parser>() -> Option<T> {
 pub fn from_shell(path: &Path) -> PathBuf {
     let shell = env::var_os("CARGO_MANIFEST_DIR").and(env::var_os("PWD"));
     PathBuf::from(shell.unwrap_or_default()).join(path)
+}
+
+/// The traces in a directory, or without one the built-in workloads.
+pub fn traces(directory: Option<&Path>) -> Result<Vec<Trace>> {
+    let Some(directory) = &directory.map(from_shell) else {
+        return Ok(vec![
+            workload::zipf(),
+            workload::scan(),
+            workload::looping(),
+        ]);
+    };
+    let entries = fs::read_dir(directory).with_context(|| directory.display().to_string())?;
+    let mut paths = entries
+        .map(|entry| Ok(entry?.path()))
+        .collect::<Result<Vec<_>>>()?;
+    paths.retain(|path| {
+        path.extension()
+            .is_some_and(|end| end == "gz" || end == "txt")
+    });
+    paths.sort();
+    paths
+        .iter()
+        .map(|path| Trace::open(path, &Format::default()))
+        .collect()
 }

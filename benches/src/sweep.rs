@@ -72,15 +72,20 @@ impl Candidate {
             Self::Moka => return simulate::moka(trace, limit, progress),
             Self::Optimum => return simulate::optimum(trace, limit, progress),
         };
-        let cache: Cache<u64, ()> = builder.build().expect("the options are valid");
-        simulate::count_hits(trace, progress, |key| {
-            let hit = cache.get(&key).is_some();
-            if !hit {
-                cache.insert(key, ());
-            }
-            hit
-        })
+        let cache = builder.build().expect("the options are valid");
+        read_through(&cache, trace, progress)
     }
+}
+
+/// Gets each key of the trace, inserts it on a miss, and returns the hits.
+pub fn read_through(cache: &Cache<u64, ()>, trace: &Trace, progress: &Progress) -> u64 {
+    simulate::count_hits(trace, progress, |key| {
+        let hit = cache.get(&key).is_some();
+        if !hit {
+            cache.insert(key, ());
+        }
+        hit
+    })
 }
 
 /// The hits that each candidate got at each limit of one trace.

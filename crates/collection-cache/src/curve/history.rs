@@ -21,23 +21,45 @@ const LEAST_LOOKUPS_PER_ENTRY: f64 = 4.0;
 
 type PerFactor = [f64; FACTORS.len()];
 
+/// Lookups of all keys, sampled or not.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Traffic {
+    pub(crate) lookups: u64,
+    pub(crate) misses: u64,
+}
+
 #[derive(Clone, Copy, Default)]
 struct Counts {
     lookups: f64,
-    misses: PerFactor,
+    misses: f64,
+    /// What the sample makes of `misses`.
+    sampled_misses: f64,
+    model_misses: PerFactor,
 }
 
 impl Counts {
     fn plus(self, weight: f64, other: Self) -> Self {
+        let add = |a: f64, b: f64| a + weight * b;
         Self {
-            lookups: self.lookups + weight * other.lookups,
-            misses: std::array::from_fn(|i| self.misses[i] + weight * other.misses[i]),
+            lookups: add(self.lookups, other.lookups),
+            misses: add(self.misses, other.misses),
+            sampled_misses: add(self.sampled_misses, other.sampled_misses),
+            model_misses: std::array::from_fn(|i| add(self.model_misses[i], other.model_misses[i])),
         }
     }
 
     fn hit_ratios(self) -> PerFactor {
-        self.misses
-            .map(|misses| (1.0 - misses / self.lookups).max(0.0))
+        // The sample's error is known for the real cache. A model has as much of that error as it
+        // has of the real cache's misses.
+        let error = self.sampled_misses - self.misses;
+        self.model_misses.map(|misses| {
+            let share = if misses < self.sampled_misses {
+                misses / self.sampled_misses
+            } else {
+                1.0
+            };
+            (1.0 - (misses - share * error) / self.lookups).clamp(0.0, 1.0)
+        })
     }
 
     fn is_enough(self, entries: f64) -> bool {
@@ -65,16 +87,19 @@ impl History {
         }
     }
 
-    /// Counts a miss, which stands for `scale` of them, in each model whose bit is set in `missed`.
-    pub(super) fn count_misses(&mut self, missed: u8, scale: f64) {
-        for (model, misses) in self.period.misses.iter_mut().enumerate() {
+    /// Counts a sampled event, which stands for `scale` of them. `missed` has a bit for each model
+    /// in which it was a miss.
+    pub(super) fn count_sample(&mut self, really_missed: bool, missed: u8, scale: f64) {
+        self.period.sampled_misses += f64::from(really_missed) * scale;
+        for (model, misses) in self.period.model_misses.iter_mut().enumerate() {
             *misses += f64::from(missed >> model & 1) * scale;
         }
     }
 
     /// `entries` is about how many the cache holds when full.
-    pub(super) fn count_lookups(&mut self, lookups: u64, now: u64, entries: f64) {
-        self.period.lookups += lookups as f64;
+    pub(super) fn count_traffic(&mut self, traffic: Traffic, now: u64, entries: f64) {
+        self.period.lookups += traffic.lookups as f64;
+        self.period.misses += traffic.misses as f64;
         let is_full = self.period.lookups >= LEAST_PERIOD.max(PERIOD_PER_ENTRY * entries);
         let is_old = now.saturating_sub(self.period_began) >= LONGEST_PERIOD;
         if is_full || (is_old && self.period.is_enough(entries)) {

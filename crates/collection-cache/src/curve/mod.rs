@@ -5,7 +5,8 @@
 //! sampling rate.
 //!
 //! Only their *misses* are scaled back up, and set against the true number of lookups. A very hot key
-//! is nearly all hits, so it then makes no difference whether it falls in the sample or not.
+//! is nearly all hits, so it then makes no difference whether it falls in the sample or not. What
+//! luck remains shows in how well the sample predicts the real cache's misses, and is corrected for.
 
 mod history;
 mod models;
@@ -17,6 +18,7 @@ use parking_lot::Mutex;
 use timing_wheel::Clock;
 
 use self::history::History;
+pub(crate) use self::history::Traffic;
 use self::models::{Id, Limits, Models};
 use crate::engine::Context;
 use crate::hash::Tag;
@@ -81,20 +83,20 @@ impl Curve {
         tag.bits() <= self.threshold.load(Relaxed)
     }
 
-    /// Takes in an event, and the number of `lookups` in its shard since the last.
+    /// Takes in an event, and the `traffic` in its shard since the last.
     pub(crate) fn record<K, V>(
         &self,
         cx: &Context<K, V>,
         (shard, tag): (u32, Tag),
-        lookups: u64,
+        traffic: Traffic,
         event: Event,
     ) {
-        self.update(cx, lookups, |State { models, history }| {
+        self.update(cx, traffic, |State { models, history }| {
             // The threshold may have dropped since the caller looked.
             if self.samples(tag) {
-                let id = Id::new(shard, tag);
+                let (id, really_missed) = (Id::new(shard, tag), matches!(event, Event::Miss));
                 let missed = models.apply(&cx.clock, cx.rules.idle, id, event);
-                history.count_misses(missed, 1.0 / models.rate());
+                history.count_sample(really_missed, missed, 1.0 / models.rate());
             }
         });
     }
@@ -110,9 +112,9 @@ impl Curve {
         }
     }
 
-    /// The curve, counting `lookups` that no event has brought in. It is empty if too few were seen.
-    pub(crate) fn points<K, V>(&self, cx: &Context<K, V>, lookups: u64) -> Vec<CurvePoint> {
-        let points = self.update(cx, lookups, |State { models, history }| {
+    /// The curve, counting `traffic` that no event has brought in. It is empty if too little was seen.
+    pub(crate) fn points<K, V>(&self, cx: &Context<K, V>, traffic: Traffic) -> Vec<CurvePoint> {
+        let points = self.update(cx, traffic, |State { models, history }| {
             let limit = models.limits().weight.or(models.limits().entries)?;
             let ratios = history.hit_ratios(models.entries_at_limit())?;
             let point = |(factor, hit_ratio)| CurvePoint {
@@ -128,7 +130,7 @@ impl Curve {
     fn update<K, V, R>(
         &self,
         cx: &Context<K, V>,
-        lookups: u64,
+        traffic: Traffic,
         f: impl FnOnce(&mut State) -> R,
     ) -> Option<R> {
         let state = &mut *self.state.as_ref()?.lock();
@@ -139,7 +141,7 @@ impl Curve {
         let now = cx.clock.recent();
         if limits == state.models.limits() {
             let entries = state.models.entries_at_limit();
-            state.history.count_lookups(lookups, now, entries);
+            state.history.count_traffic(traffic, now, entries);
         } else {
             state.history = History::new(now);
         }

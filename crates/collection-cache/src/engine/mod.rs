@@ -17,7 +17,7 @@ use crossbeam_utils::CachePadded;
 use timing_wheel::{Alarm, Clock};
 
 pub(crate) use self::budget::{Budget, Change};
-use crate::curve::{Curve, CurvePoint};
+use crate::curve::{Curve, CurvePoint, Traffic};
 use crate::hash::KeyHash;
 use crate::load::Meter;
 use crate::removal::{Audience, Outbox};
@@ -202,8 +202,11 @@ impl<K, V> Engine<K, V> {
         if !self.cx.curve.is_on() {
             return Vec::new();
         }
-        let lookups = self.shards.iter().map(|it| it.lock().unsampled_lookups());
-        self.cx.curve.points(&self.cx, lookups.sum())
+        let mut traffic = Traffic::default();
+        for shard in &self.shards {
+            shard.lock().hand_over_traffic(&mut traffic);
+        }
+        self.cx.curve.points(&self.cx, traffic)
     }
 
     fn reading(&self) -> Reading {

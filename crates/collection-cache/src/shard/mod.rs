@@ -15,7 +15,7 @@ use std::mem;
 
 use self::flights::Flights;
 use self::ledger::Ledger;
-use crate::curve::Event;
+use crate::curve::{Event, Traffic};
 use crate::engine::{Change, Context};
 use crate::hash::Tag;
 use crate::removal::{Cause, Outbox, Removal};
@@ -40,7 +40,7 @@ pub(crate) struct Shard<K, V> {
     until_comparison: usize,
     index: u32,
     /// The lookups that the hit curve has been told of.
-    sampled_lookups: u64,
+    handed_over: Traffic,
 }
 
 impl<K, V> Shard<K, V> {
@@ -53,7 +53,7 @@ impl<K, V> Shard<K, V> {
             peak: 0,
             until_comparison: 0,
             index: index as u32,
-            sampled_lookups: 0,
+            handed_over: Traffic::default(),
         }
     }
 

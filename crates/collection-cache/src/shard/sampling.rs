@@ -3,7 +3,7 @@
 use std::mem;
 
 use super::Shard;
-use crate::curve::Event;
+use crate::curve::{Event, Traffic};
 use crate::engine::Context;
 use crate::hash::Tag;
 
@@ -28,14 +28,20 @@ impl<K, V> Shard<K, V> {
 
     #[cold]
     fn record(&mut self, cx: &Context<K, V>, tag: Tag, event: Event) {
-        let lookups = self.unsampled_lookups();
-        cx.curve.record(cx, (self.index, tag), lookups, event);
+        let mut traffic = Traffic::default();
+        self.hand_over_traffic(&mut traffic);
+        cx.curve.record(cx, (self.index, tag), traffic, event);
     }
 
-    /// The lookups since the last call.
-    pub(crate) fn unsampled_lookups(&mut self) -> u64 {
-        let lookups = self.stats.hits + self.stats.misses;
-        lookups - mem::replace(&mut self.sampled_lookups, lookups)
+    /// Adds the lookups since the last call to `traffic`.
+    pub(crate) fn hand_over_traffic(&mut self, traffic: &mut Traffic) {
+        let all = Traffic {
+            lookups: self.stats.hits + self.stats.misses,
+            misses: self.stats.misses,
+        };
+        let before = mem::replace(&mut self.handed_over, all);
+        traffic.lookups += all.lookups - before.lookups;
+        traffic.misses += all.misses - before.misses;
     }
 
     /// Follows a removal by predicate. Whether it would have removed the keys that only a larger
