@@ -29,6 +29,8 @@ mod engine;
 mod hash;
 mod load;
 mod number;
+#[cfg(feature = "prometheus")]
+pub mod prometheus;
 mod removal;
 mod report;
 mod shard;
@@ -45,6 +47,9 @@ pub use curve::CurvePoint;
 pub use hash::DefaultHashBuilder;
 pub use number::{Number, OverflowError};
 pub use removal::{Cause, Removal};
+pub use report::DURATION_BUCKETS;
+#[doc(hidden)]
+pub use report::metrics_label;
 pub use stats::Stats;
 pub use store::Policy;
 pub use timing_wheel::ManualClock;

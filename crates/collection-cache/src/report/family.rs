@@ -14,7 +14,7 @@ use crate::stats::Stats;
 static FAMILIES: Mutex<BTreeMap<Arc<str>, Arc<Family>>> = Mutex::new(BTreeMap::new());
 
 pub(super) struct Family {
-    name: Arc<str>,
+    label: Arc<str>,
     totals: Mutex<(Stats, Levels)>,
 }
 
@@ -82,7 +82,7 @@ impl Family {
         let mut families = FAMILIES.lock();
         let family = families.entry(name.clone()).or_insert_with(|| {
             Arc::new(Self {
-                name: name.clone(),
+                label: series::metrics_label(name),
                 totals: Mutex::default(),
             })
         });
@@ -117,6 +117,6 @@ impl Family {
         *all_stats = all_stats.plus(stats.minus(mem::replace(&mut member.stats, stats)));
         all_levels.add(-1, &mem::replace(&mut member.levels, levels));
         all_levels.add(1, &levels);
-        series::publish(&self.name, all_stats, all_levels);
+        series::publish(&self.label, all_stats, all_levels);
     }
 }

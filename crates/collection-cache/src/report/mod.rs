@@ -14,6 +14,7 @@ use timing_wheel::{Alarm, Clock};
 
 use self::family::{Family, Member};
 pub(crate) use self::series::LoadDurations;
+pub use self::series::{DURATION_BUCKETS, metrics_label};
 use crate::stats::Stats;
 
 const PERIOD: Duration = Duration::from_millis(500);

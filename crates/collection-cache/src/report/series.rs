@@ -14,17 +14,52 @@ use crate::stats::Stats;
 const REMOVALS: &str = "cache_removals_total";
 const LOAD_DURATION: &str = "cache_load_duration_seconds";
 
-pub(super) fn publish(name: &Arc<str>, stats: &Stats, levels: &Levels) {
+/// Bucket bounds in seconds, from 25 µs to 30 s, for the `cache_*_duration_seconds` histograms.
+///
+/// `prometheus::serve` uses them. A recorder of your own has to be given them:
+///
+/// ```
+/// use collection_cache::DURATION_BUCKETS;
+/// use metrics_exporter_prometheus::{Matcher, PrometheusBuilder};
+///
+/// let metrics = PrometheusBuilder::new()
+///     .set_buckets_for_metric(Matcher::Suffix("_duration_seconds".into()), DURATION_BUCKETS)?
+///     .install_recorder()?;
+/// # Ok::<(), metrics_exporter_prometheus::BuildError>(())
+/// ```
+pub const DURATION_BUCKETS: &[f64] = &[
+    0.000_025, 0.000_05, 0.000_1, 0.000_25, 0.000_5, 0.001, 0.002_5, 0.005, 0.01, 0.025, 0.05, 0.1,
+    0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0,
+];
+
+/// The value of the `cache` label that Prometheus reads back as `name`. For the Redis tier too.
+///
+/// The exporter takes a backslash before a backslash, a quote or a line feed for an escape that is
+/// already made, which would alter such a name and could merge it with another.
+pub fn metrics_label(name: &str) -> Arc<str> {
+    let misread = ["\\\\", "\\\"", "\\\n"];
+    if misread.iter().any(|pair| name.contains(pair)) {
+        name.replace('\\', "\\\\").into()
+    } else {
+        name.into()
+    }
+}
+
+pub(super) fn publish(label: &Arc<str>, stats: &Stats, levels: &Levels) {
     let count = |series: &'static str, total: u64, help: &'static str| {
         describe_counter!(series, help);
-        counter!(series, "cache" => name.clone()).absolute(total);
+        counter!(series, "cache" => label.clone()).absolute(total);
     };
     count(
         "cache_hits_total",
         stats.hits,
         "Lookups answered from the cache or by another caller's fetch.",
     );
-    count("cache_misses_total", stats.misses, "All other lookups.");
+    count(
+        "cache_misses_total",
+        stats.misses,
+        "Lookups that were not hits.",
+    );
     count(
         "cache_shared_loads_total",
         stats.shared_loads,
@@ -49,12 +84,12 @@ pub(super) fn publish(name: &Arc<str>, stats: &Stats, levels: &Levels) {
         ("replaced", stats.replacements),
         ("removed", stats.removals),
     ] {
-        counter!(REMOVALS, "cache" => name.clone(), "cause" => cause).absolute(total);
+        counter!(REMOVALS, "cache" => label.clone(), "cause" => cause).absolute(total);
     }
 
     let set = |series: &'static str, value: f64, help: &'static str| {
         describe_gauge!(series, help);
-        gauge!(series, "cache" => name.clone()).set(value);
+        gauge!(series, "cache" => label.clone()).set(value);
     };
     set("cache_entries", levels.entries as f64, "Entries held.");
     set(
@@ -79,7 +114,7 @@ pub(super) fn publish(name: &Arc<str>, stats: &Stats, levels: &Levels) {
     );
 
     describe_histogram!(LOAD_DURATION, Unit::Seconds, "How long fetches took.");
-    let _exists_from_now_on = histogram!(LOAD_DURATION, "cache" => name.clone());
+    let _exists_from_now_on = histogram!(LOAD_DURATION, "cache" => label.clone());
 }
 
 /// A cache's histogram. Unlike the other series it is fed directly, as each fetch returns.
@@ -87,7 +122,7 @@ pub(crate) struct LoadDurations(Key);
 
 impl LoadDurations {
     pub(crate) fn new(name: &Arc<str>) -> Self {
-        let labels = vec![Label::new("cache", name.clone())];
+        let labels = vec![Label::new("cache", metrics_label(name))];
         Self(Key::from_parts(LOAD_DURATION, labels))
     }
 

@@ -1,0 +1,181 @@
+//! Serving the metrics to Prometheus. Needs the feature `prometheus`.
+//!
+//! A program that already has a [`metrics`] recorder needs none of this: caches publish to whichever
+//! one is installed. Give that one the [`DURATION_BUCKETS`].
+
+use std::net::{self, SocketAddr, ToSocketAddrs};
+use std::sync::mpsc;
+use std::time::Duration;
+use std::{fmt, future, io, thread};
+
+use hyper::body::Incoming;
+use hyper::header::{ALLOW, CONTENT_TYPE};
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper::{Method, Request, Response, StatusCode, http};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use metrics_exporter_prometheus::{Matcher, PrometheusBuilder, PrometheusHandle};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::runtime::{self, Runtime};
+use tokio::time::sleep;
+
+use crate::DURATION_BUCKETS;
+
+const UPKEEP_PERIOD: Duration = Duration::from_secs(1);
+/// Longer than the usual scrape intervals, so that Prometheus keeps its connection.
+const IDLE_CONNECTION: Duration = Duration::from_secs(120);
+const PAUSE_AFTER_FAILED_ACCEPT: Duration = Duration::from_secs(1);
+
+/// Why [`serve`] failed. It has then left no recorder, thread or open port behind.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum ServeError {
+    /// The address is malformed, in use, or not this machine's.
+    #[error("cannot serve metrics on {address}: {cause}")]
+    #[non_exhaustive]
+    Listen {
+        /// The address that was asked for.
+        address: String,
+        /// The system's answer. For a port in use its kind is [`io::ErrorKind::AddrInUse`].
+        cause: io::Error,
+    },
+    /// The process has a recorder already, perhaps from an earlier call.
+    #[error(
+        "cannot serve metrics: a `metrics` recorder is already installed, and a process has only \
+         one. Caches publish to that one, so leave this call out"
+    )]
+    RecorderInstalled,
+    /// The system refused the server a thread or a file descriptor.
+    #[error("cannot start the metrics server: {0}")]
+    Start(io::Error),
+}
+
+/// Installs the process's [`metrics`] recorder, and serves it at `/metrics` until the process ends.
+/// Returns the address that it listens on, which tells the port if 0 was asked for.
+///
+/// It serves caches built before the call and after, and the program's own metrics too. Every
+/// histogram whose name ends in `_duration_seconds` gets the [`DURATION_BUCKETS`].
+///
+/// The server has a thread of its own. So the call works in a tokio runtime or outside one, and
+/// scrapes are answered while that runtime is blocked and after it is dropped. It speaks plain HTTP
+/// to whoever connects: choose the address accordingly.
+///
+/// ```
+/// let address = collection_cache::prometheus::serve("127.0.0.1:0")?;
+/// println!("http://{address}/metrics");
+/// # Ok::<(), collection_cache::prometheus::ServeError>(())
+/// ```
+///
+/// # Errors
+///
+/// If it cannot listen on the address, or a recorder is already installed.
+pub fn serve(address: impl ToSocketAddrs + fmt::Debug) -> Result<SocketAddr, ServeError> {
+    // The exporter's own listener cannot tell its port, and outlives a failed installation.
+    let cannot_listen = |cause| ServeError::Listen {
+        address: format!("{address:?}").trim_matches('"').to_owned(),
+        cause,
+    };
+    let listener = net::TcpListener::bind(&address).map_err(cannot_listen)?;
+    let bound = listener.local_addr().map_err(cannot_listen)?;
+
+    // The runtime is made on its thread, as dropping one inside the caller's would panic.
+    let (tell, outcome) = mpsc::channel();
+    let work = move || match Server::install(listener) {
+        Ok(server) => {
+            tell.send(Ok(bound)).ok();
+            server.run();
+        }
+        Err(error) => drop(tell.send(Err(error))),
+    };
+    let thread = thread::Builder::new().name("cache-metrics".into());
+    thread.spawn(work).map_err(ServeError::Start)?;
+    let panicked = |_| ServeError::Start(io::Error::other("its thread panicked"));
+    outcome.recv().map_err(panicked)?
+}
+
+struct Server {
+    listener: TcpListener,
+    metrics: PrometheusHandle,
+    runtime: Runtime,
+}
+
+impl Server {
+    /// The recorder comes last, being the one step that cannot be undone.
+    fn install(listener: net::TcpListener) -> Result<Self, ServeError> {
+        let (runtime, listener) = into_runtime(listener).map_err(ServeError::Start)?;
+        let durations = Matcher::Suffix("_duration_seconds".into());
+        let metrics = PrometheusBuilder::new()
+            .set_buckets_for_metric(durations, DURATION_BUCKETS)
+            .expect("there are buckets")
+            .install_recorder()
+            .map_err(|_| ServeError::RecorderInstalled)?;
+        Ok(Self {
+            listener,
+            metrics,
+            runtime,
+        })
+    }
+
+    fn run(self) {
+        self.runtime.spawn(keep_up(self.metrics.clone()));
+        self.runtime.block_on(async {
+            loop {
+                match self.listener.accept().await {
+                    Ok((stream, _)) => drop(tokio::spawn(converse(stream, self.metrics.clone()))),
+                    // Mostly a lack of file descriptors, which a quick retry would not mend.
+                    Err(error) => {
+                        tracing::warn!(%error, "the metrics server cannot accept a connection");
+                        sleep(PAUSE_AFTER_FAILED_ACCEPT).await;
+                    }
+                }
+            }
+        })
+    }
+}
+
+fn into_runtime(listener: net::TcpListener) -> io::Result<(Runtime, TcpListener)> {
+    let runtime = runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?;
+    listener.set_nonblocking(true)?;
+    let listener = runtime.block_on(async { TcpListener::from_std(listener) })?;
+    Ok((runtime, listener))
+}
+
+/// Sorts the histograms' samples into their buckets. With no scrapes they would pile up.
+async fn keep_up(metrics: PrometheusHandle) {
+    loop {
+        sleep(UPKEEP_PERIOD).await;
+        metrics.run_upkeep();
+    }
+}
+
+async fn converse(stream: TcpStream, metrics: PrometheusHandle) {
+    let service = service_fn(|request| future::ready(answer(&request, &metrics)));
+    let connection = http1::Builder::new()
+        .timer(TokioTimer::new())
+        .header_read_timeout(IDLE_CONNECTION)
+        .serve_connection(TokioIo::new(stream), service);
+    if let Err(error) = connection.await {
+        tracing::debug!(%error, "a connection to the metrics server broke off");
+    }
+}
+
+fn answer(
+    request: &Request<Incoming>,
+    metrics: &PrometheusHandle,
+) -> http::Result<Response<String>> {
+    let response = Response::builder();
+    match (request.method(), request.uri().path()) {
+        (&Method::GET | &Method::HEAD, "/metrics") => response
+            .header(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")
+            .body(metrics.render()),
+        (_, "/metrics") => response
+            .status(StatusCode::METHOD_NOT_ALLOWED)
+            .header(ALLOW, "GET, HEAD")
+            .body(String::new()),
+        _ => response
+            .status(StatusCode::NOT_FOUND)
+            .body("The metrics are at /metrics.\n".into()),
+    }
+}
