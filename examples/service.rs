@@ -64,6 +64,7 @@ async fn run(flags: Flags) -> Result<()> {
         .name("service")
         .limit(flags.limit as usize)
         .ttl(Duration::from_secs(60))
+        .estimate_curve()
         .build()?;
     writeln!(stdout(), "metrics at http://{address}/metrics")?;
 
@@ -127,6 +128,24 @@ fn print_summary(cache: &Cache<String, String>) -> Result<()> {
         requests - stats.loads,
         stats.shared_loads,
     )?;
+
+    let curve = cache.hit_curve();
+    if curve.is_empty() {
+        writeln!(
+            out,
+            "\ntoo few requests to estimate the hit ratio at other limits"
+        )?;
+    } else {
+        writeln!(out, "\n    limit   estimated hit ratio")?;
+    }
+    for point in curve {
+        writeln!(
+            out,
+            "{:>9}   {:>5.1} %",
+            point.limit,
+            100.0 * point.hit_ratio
+        )?;
+    }
     Ok(())
 }
 

@@ -52,7 +52,8 @@ fn assert_refused(command: &mut Command, expected: &str) {
 fn it_repeats_a_trace_and_ends_with_a_summary_that_adds_up() {
     let directory = TempDir::new().unwrap();
     let trace = "\u{feff}ann\r\nbob\n\nann\rcy\nbob";
-    let output = on_trace(trace.as_bytes(), &directory).output().unwrap();
+    let mut command = on_trace(trace.as_bytes(), &directory);
+    let output = command.args(["--limit", "4"]).output().unwrap();
     let text = String::from_utf8(output.stdout).unwrap();
     assert!(output.status.success(), "{text}");
 
@@ -66,6 +67,10 @@ fn it_repeats_a_trace_and_ends_with_a_summary_that_adds_up() {
     assert_eq!(figure("fetches  "), 3, "{text}");
     assert_eq!(figure("fetches saved  "), figure("requests  ") - 3);
     assert!(text.contains("\nhit ratio  "), "{text}");
+
+    let curve = text.split_once("estimated hit ratio\n").expect(&text).1;
+    let limits = curve.lines().flat_map(|it| it.split_whitespace().next());
+    assert_eq!(Vec::from_iter(limits), ["1", "2", "4", "8", "16", "32"]);
 }
 
 #[test]

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::{MINUTE, Reading, series};
+use crate::curve::{CurvePoint, FACTORS};
 use crate::stats::Stats;
 
 /// A family outlives its caches, as its series do in the recorder: a counter must not go back when a
@@ -27,6 +28,7 @@ pub(super) struct Levels {
     pub(super) weight_limit: Bound,
     pub(super) recent_hits: i128,
     pub(super) recent_lookups: i128,
+    pub(super) curve: MeanCurve,
 }
 
 /// A sum of limits, of which some may be absent.
@@ -57,6 +59,47 @@ impl Bound {
     }
 }
 
+/// A mean of hit curves, each weighted by its cache's lookups. It is kept in integers, so that taking
+/// a curve away leaves no residue.
+#[derive(Clone, Copy, Default)]
+pub(super) struct MeanCurve {
+    hits: [i128; FACTORS.len()],
+    lookups: i128,
+    /// Stays set: a series cannot be withdrawn, so from then on it has to be kept true.
+    was_known: bool,
+}
+
+impl MeanCurve {
+    const PARTS: f64 = 1e12;
+
+    fn new(points: &[CurvePoint], lookups: i128) -> Self {
+        let mut mean = Self::default();
+        if !points.is_empty() {
+            // An idle cache keeps its curve.
+            mean.lookups = lookups.max(1);
+            mean.was_known = true;
+        }
+        for (hits, point) in mean.hits.iter_mut().zip(points) {
+            *hits = (point.hit_ratio * Self::PARTS) as i128 * mean.lookups;
+        }
+        mean
+    }
+
+    fn add(&mut self, sign: i128, other: &Self) {
+        for (hits, other) in self.hits.iter_mut().zip(other.hits) {
+            *hits += sign * other;
+        }
+        self.lookups += sign * other.lookups;
+        self.was_known |= other.was_known;
+    }
+
+    /// `None` until there has been a curve, and NaN whenever there is none after that.
+    pub(super) fn hit_ratios(&self) -> Option<[f64; FACTORS.len()]> {
+        let ratio = |hits| hits as f64 / self.lookups as f64 / Self::PARTS;
+        self.was_known.then(|| self.hits.map(ratio))
+    }
+}
+
 impl Levels {
     fn add(&mut self, sign: i128, other: &Self) {
         self.entries += sign * other.entries;
@@ -65,6 +108,7 @@ impl Levels {
         self.weight_limit.add(sign, other.weight_limit);
         self.recent_hits += sign * other.recent_hits;
         self.recent_lookups += sign * other.recent_lookups;
+        self.curve.add(sign, &other.curve);
     }
 }
 
@@ -96,13 +140,15 @@ impl Family {
         if hits + misses > 0 {
             recent.push_back((now, hits, hits + misses));
         }
+        let recent_lookups = recent.iter().map(|it| i128::from(it.2)).sum();
         let levels = Levels {
             entries: reading.entries.into(),
             weight: reading.weight.into(),
             limit: Bound::new(reading.limit),
             weight_limit: Bound::new(reading.weight_limit),
             recent_hits: recent.iter().map(|it| i128::from(it.1)).sum(),
-            recent_lookups: recent.iter().map(|it| i128::from(it.2)).sum(),
+            recent_lookups,
+            curve: MeanCurve::new(&reading.curve, recent_lookups),
         };
         self.contribute(member, reading.stats, levels);
     }

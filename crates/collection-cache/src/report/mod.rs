@@ -15,6 +15,7 @@ use timing_wheel::{Alarm, Clock};
 use self::family::{Family, Member};
 pub(crate) use self::series::LoadDurations;
 pub use self::series::{DURATION_BUCKETS, metrics_label};
+use crate::curve::CurvePoint;
 use crate::stats::Stats;
 
 const PERIOD: Duration = Duration::from_millis(500);
@@ -27,8 +28,7 @@ pub(crate) struct Reading {
     pub(crate) weight: u64,
     pub(crate) limit: Option<u64>,
     pub(crate) weight_limit: Option<u64>,
-    #[expect(dead_code)]
-    pub(crate) curve: Vec<crate::CurvePoint>,
+    pub(crate) curve: Vec<CurvePoint>,
 }
 
 pub(crate) struct Reporter {

@@ -9,9 +9,11 @@ use metrics::{
 };
 
 use super::family::Levels;
+use crate::curve::FACTORS;
 use crate::stats::Stats;
 
 const REMOVALS: &str = "cache_removals_total";
+const ESTIMATE: &str = "cache_estimated_hit_ratio";
 const LOAD_DURATION: &str = "cache_load_duration_seconds";
 
 /// Bucket bounds in seconds, from 25 µs to 30 s, for the `cache_*_duration_seconds` histograms.
@@ -112,6 +114,15 @@ pub(super) fn publish(label: &Arc<str>, stats: &Stats, levels: &Levels) {
         levels.recent_hits as f64 / levels.recent_lookups.max(1) as f64,
         "The share of the last minute's lookups that hit; 0 if there were none.",
     );
+
+    if let Some(ratios) = levels.curve.hit_ratios() {
+        let help = "The hit ratio that LRU would get at a multiple of the limit; NaN if not known.";
+        describe_gauge!(ESTIMATE, help);
+        for (factor, ratio) in FACTORS.into_iter().zip(ratios) {
+            gauge!(ESTIMATE, "cache" => label.clone(), "limit_factor" => factor.to_string())
+                .set(ratio);
+        }
+    }
 
     describe_histogram!(LOAD_DURATION, Unit::Seconds, "How long fetches took.");
     let _exists_from_now_on = histogram!(LOAD_DURATION, "cache" => label.clone());
