@@ -34,6 +34,8 @@ pub mod prometheus;
 mod removal;
 mod report;
 mod shard;
+#[cfg(feature = "snapshot")]
+mod snapshot;
 mod stats;
 mod store;
 mod sync;
@@ -50,6 +52,8 @@ pub use removal::{Cause, Removal};
 pub use report::DURATION_BUCKETS;
 #[doc(hidden)]
 pub use report::metrics_label;
+#[cfg(feature = "snapshot")]
+pub use snapshot::{SnapshotError, SnapshotErrorKind};
 pub use stats::Stats;
 pub use store::Policy;
 pub use timing_wheel::ManualClock;

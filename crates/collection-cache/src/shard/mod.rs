@@ -5,6 +5,8 @@
 
 #[cfg(test)]
 mod audit;
+#[cfg(feature = "snapshot")]
+mod admit;
 mod flights;
 mod ledger;
 mod sampling;

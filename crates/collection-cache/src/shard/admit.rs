@@ -1,0 +1,58 @@
+//! What loading a snapshot asks of a shard: to take an entry at no other's expense.
+
+use super::Shard;
+use crate::curve::Event;
+use crate::engine::{Change, Context};
+use crate::hash::Tag;
+use crate::removal::{Cause, Outbox};
+use crate::store::Policy;
+use crate::terms::Terms;
+
+impl<K, V> Shard<K, V> {
+    pub(crate) fn policy(&self) -> Policy {
+        self.store.policy()
+    }
+
+    /// Records a use of an entry in the eviction order alone.
+    pub(crate) fn promote(&mut self, cx: &Context<K, V>, tag: Tag) {
+        self.store.touch(&cx.epoch, tag, |entry| entry.tag == tag);
+    }
+}
+
+impl<K: Eq, V> Shard<K, V> {
+    /// Whether the key has neither a live value nor a fetch that is about to bring a fresh one.
+    pub(crate) fn is_vacant(&mut self, cx: &Context<K, V>, tag: Tag, key: &K) -> bool {
+        self.peek(cx, tag, key).is_none() && self.flights.get(tag, key).is_none()
+    }
+
+    /// Takes the offer if its key is vacant and there is room without an eviction.
+    pub(crate) fn admit(
+        &mut self,
+        cx: &Context<K, V>,
+        tag: Tag,
+        offer: &mut Option<(K, V)>,
+        terms: Terms,
+        out: &mut Outbox<'_, K, V>,
+    ) {
+        let Some((key, _)) = offer.as_ref().filter(|it| self.is_vacant(cx, tag, &it.0)) else {
+            return;
+        };
+        self.remove(cx, tag, key, Cause::Expired, out);
+
+        let (mut claim, mut refund) = (Change::default(), Change::default());
+        claim.gain(terms.weight);
+        refund.lose(terms.weight);
+        if cx.budget.lacks_room_for(claim) {
+            return;
+        }
+        if cx.account(claim) {
+            // A writer in another shard took the room first.
+            cx.account(refund);
+        } else if let Some((key, value)) = offer.take() {
+            self.sample(cx, tag, || Event::Write(terms));
+            let entry = self.ledger.open(cx, (tag, key, value), terms);
+            self.store.insert(&cx.epoch, entry, true);
+            self.peak = self.peak.max(self.store.len());
+        }
+    }
+}

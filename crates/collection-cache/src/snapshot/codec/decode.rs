@@ -1,0 +1,257 @@
+//! From bytes to a value, checking that each part is what the type asks for.
+
+use serde::de::value::BorrowedStrDeserializer;
+use serde::de::{DeserializeOwned, Deserializer, Visitor};
+
+use super::nested::{Parts, Variant};
+use super::{DEEPEST, Fault, Mark};
+use crate::snapshot::wire::Input;
+
+/// How closely the data must match the type.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(in crate::snapshot) enum Fit {
+    /// Every part has the mark that the type asks for, and is used.
+    Exact,
+    /// The type may have changed since, or read in another way than it writes. A part may be
+    /// converted where that loses nothing, and a field that the type does not want is passed over.
+    Evolved,
+}
+
+pub(in crate::snapshot) fn decode<T: DeserializeOwned>(bytes: &[u8], fit: Fit) -> Result<T, Fault> {
+    let mut decoder = Decoder {
+        input: Input(bytes),
+        fit,
+        depth: 0,
+        unclaimed: bytes.len(),
+        astray: false,
+    };
+    let value = T::deserialize(&mut decoder)?;
+    if decoder.astray || !decoder.input.0.is_empty() {
+        return Err(Fault::refused("the type left part of it unread"));
+    }
+    Ok(value)
+}
+
+pub(super) struct Decoder<'de> {
+    input: Input<'de>,
+    fit: Fit,
+    depth: usize,
+    /// Every part takes a byte or more, so all counts together cannot pass the length. That bounds
+    /// what collections reserve, however they nest.
+    unclaimed: usize,
+    /// A collection was left half read. If the type swallows that error, what follows is misread.
+    astray: bool,
+}
+
+impl<'de> Decoder<'de> {
+    #[inline]
+    fn mark(&mut self) -> Result<Mark, Fault> {
+        let [byte] = self.input.array()?;
+        Mark::from_byte(byte).ok_or(Fault::Malformed("a value has an unknown mark"))
+    }
+
+    #[inline]
+    fn fits(&self, found: Mark, wanted: Mark) -> bool {
+        found == wanted || (self.fit == Fit::Evolved && found.converts_to(wanted))
+    }
+
+    #[inline]
+    pub(super) fn expect<V: Visitor<'de>>(
+        &mut self,
+        wanted: Mark,
+        visitor: V,
+    ) -> Result<V::Value, Fault> {
+        match self.mark()? {
+            found if self.fits(found, wanted) => self.visit(found, visitor),
+            found => Err(self.mismatch(found, &format_args!("{wanted:?}"))),
+        }
+    }
+
+    #[cold]
+    fn mismatch(&mut self, found: Mark, wanted: &dyn std::fmt::Display) -> Fault {
+        self.astray |= !matches!(found, Mark::Unit | Mark::None);
+        Fault::refused(format_args!("found {found:?}, expected {wanted}"))
+    }
+
+    fn deeper<T>(&mut self, read: impl FnOnce(&mut Self) -> Result<T, Fault>) -> Result<T, Fault> {
+        let result = if self.depth == DEEPEST {
+            Err(Fault::Malformed("a value nests too deep"))
+        } else {
+            self.depth += 1;
+            let result = read(self);
+            self.depth -= 1;
+            result
+        };
+        self.astray |= result.is_err();
+        result
+    }
+
+    fn count(&mut self) -> Result<usize, Fault> {
+        let count = usize::try_from(self.input.number()?).unwrap_or(usize::MAX);
+        let too_many = Fault::Malformed("a collection claims more parts than there are bytes");
+        self.unclaimed = self.unclaimed.checked_sub(count).ok_or(too_many)?;
+        Ok(count)
+    }
+
+    fn parts<T>(
+        &mut self,
+        count: usize,
+        read: impl FnOnce(&mut Parts<'_, 'de>) -> Result<T, Fault>,
+    ) -> Result<T, Fault> {
+        self.deeper(|decoder| {
+            let mut parts = Parts {
+                decoder,
+                left: count,
+            };
+            let value = read(&mut parts)?;
+            match parts.left {
+                0 => Ok(value),
+                left => Err(Fault::refused(format_args!(
+                    "found {count} parts, expected {}",
+                    count - left
+                ))),
+            }
+        })
+    }
+
+    #[inline]
+    fn visit<V: Visitor<'de>>(&mut self, mark: Mark, visitor: V) -> Result<V::Value, Fault> {
+        match mark {
+            Mark::Some => self.deeper(|inner| visitor.visit_some(inner)),
+            Mark::Sequence | Mark::Tuple => {
+                let count = self.count()?;
+                self.parts(count, |parts| visitor.visit_seq(parts))
+            }
+            Mark::Map | Mark::Struct => {
+                let count = self.count()?;
+                self.parts(count, |parts| visitor.visit_map(parts))
+            }
+            // Serde's buffer for `untagged` and `flatten` knows a variant as a map of one pair.
+            Mark::Variant => self.parts(1, |parts| visitor.visit_map(parts)),
+            _ => self.visit_leaf(mark, visitor),
+        }
+    }
+
+    /// Kept apart from `visit`, so that its many locals are not on the stack at every level.
+    #[inline]
+    fn visit_leaf<V: Visitor<'de>>(&mut self, mark: Mark, visitor: V) -> Result<V::Value, Fault> {
+        let input = &mut self.input;
+        match mark {
+            Mark::Unit => visitor.visit_unit(),
+            Mark::None => visitor.visit_none(),
+            Mark::Bool => match input.array()? {
+                [byte @ (0 | 1)] => visitor.visit_bool(byte == 1),
+                _ => Err(Fault::Malformed("a bool is neither 0 nor 1")),
+            },
+            Mark::U8 => visitor.visit_u8(u8::from_le_bytes(input.array()?)),
+            Mark::U16 => visitor.visit_u16(u16::from_le_bytes(input.array()?)),
+            Mark::U32 => visitor.visit_u32(u32::from_le_bytes(input.array()?)),
+            Mark::U64 => visitor.visit_u64(u64::from_le_bytes(input.array()?)),
+            Mark::U128 => visitor.visit_u128(u128::from_le_bytes(input.array()?)),
+            Mark::I8 => visitor.visit_i8(i8::from_le_bytes(input.array()?)),
+            Mark::I16 => visitor.visit_i16(i16::from_le_bytes(input.array()?)),
+            Mark::I32 => visitor.visit_i32(i32::from_le_bytes(input.array()?)),
+            Mark::I64 => visitor.visit_i64(i64::from_le_bytes(input.array()?)),
+            Mark::I128 => visitor.visit_i128(i128::from_le_bytes(input.array()?)),
+            Mark::F32 => visitor.visit_f32(f32::from_le_bytes(input.array()?)),
+            Mark::F64 => visitor.visit_f64(f64::from_le_bytes(input.array()?)),
+            Mark::Char => match char::from_u32(u32::from_le_bytes(input.array()?)) {
+                Some(char) => visitor.visit_char(char),
+                None => Err(Fault::Malformed("a char is not Unicode")),
+            },
+            Mark::String | Mark::UnitVariant => visitor.visit_borrowed_str(input.text()?),
+            Mark::Bytes => visitor.visit_borrowed_bytes(input.run()?),
+            _ => unreachable!("{mark:?} has parts"),
+        }
+    }
+}
+
+macro_rules! expecting {
+    ($($method:ident($($unused:ty),*) => $mark:ident,)*) => {$(
+        #[inline]
+        fn $method<V: Visitor<'de>>(self, $(_: $unused,)* visitor: V) -> Result<V::Value, Fault> {
+            self.expect(Mark::$mark, visitor)
+        }
+    )*};
+}
+
+impl<'de> Deserializer<'de> for &mut Decoder<'de> {
+    type Error = Fault;
+
+    expecting! {
+        deserialize_unit() => Unit,
+        deserialize_unit_struct(&str) => Unit,
+        deserialize_bool() => Bool,
+        deserialize_u8() => U8,
+        deserialize_u16() => U16,
+        deserialize_u32() => U32,
+        deserialize_u64() => U64,
+        deserialize_u128() => U128,
+        deserialize_i8() => I8,
+        deserialize_i16() => I16,
+        deserialize_i32() => I32,
+        deserialize_i64() => I64,
+        deserialize_i128() => I128,
+        deserialize_f32() => F32,
+        deserialize_f64() => F64,
+        deserialize_char() => Char,
+        deserialize_str() => String,
+        deserialize_string() => String,
+        deserialize_bytes() => Bytes,
+        deserialize_byte_buf() => Bytes,
+        deserialize_seq() => Sequence,
+        deserialize_tuple(usize) => Tuple,
+        deserialize_tuple_struct(&str, usize) => Tuple,
+        deserialize_map() => Map,
+        deserialize_struct(&str, &[&str]) => Struct,
+    }
+
+    fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+        let mark = self.mark()?;
+        self.visit(mark, visitor)
+    }
+
+    /// A flattened map's keys are read as identifiers, and need not be strings.
+    fn deserialize_identifier<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+        self.deserialize_any(visitor)
+    }
+
+    fn deserialize_ignored_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+        match self.fit {
+            Fit::Exact => Err(Fault::refused("found a field that the type does not have")),
+            Fit::Evolved => self.deserialize_any(visitor),
+        }
+    }
+
+    fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+        let before = self.input;
+        match self.mark()? {
+            mark @ (Mark::None | Mark::Some) => self.visit(mark, visitor),
+            _ if self.fit == Fit::Evolved => {
+                self.input = before;
+                self.visit(Mark::Some, visitor)
+            }
+            found => Err(self.mismatch(found, &"an Option")),
+        }
+    }
+
+    fn deserialize_newtype_struct<V>(self, _: &str, visitor: V) -> Result<V::Value, Fault>
+    where
+        V: Visitor<'de>,
+    {
+        self.deeper(|inner| visitor.visit_newtype_struct(inner))
+    }
+
+    fn deserialize_enum<V>(self, name: &str, _: &[&str], visitor: V) -> Result<V::Value, Fault>
+    where
+        V: Visitor<'de>,
+    {
+        match self.mark()? {
+            Mark::Variant => self.deeper(|inner| visitor.visit_enum(Variant(inner))),
+            found if self.fits(found, Mark::UnitVariant) => {
+                visitor.visit_enum(BorrowedStrDeserializer::new(self.input.text()?))
+            }
+            found => Err(self.mismatch(found, &format_args!("a variant of {name}"))),
+        }
+    }
+}

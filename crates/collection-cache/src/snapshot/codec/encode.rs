@@ -1,0 +1,269 @@
+//! From a value to bytes.
+//!
+//! Both directions call themselves human-readable, as serde's default is. Its buffer for `untagged`
+//! and `flatten` always does, so types such as `IpAddr` would otherwise not come back through it.
+
+use serde::ser::{self, Serialize, Serializer};
+
+use super::{DEEPEST, Fault, Mark};
+use crate::snapshot::wire::{Blank, put_run};
+
+/// Appends a value, as a run.
+pub(in crate::snapshot) fn encode(out: &mut Vec<u8>, value: &impl Serialize) -> Result<(), Fault> {
+    let length = Blank::leave(out);
+    value.serialize(Encoder { out, depth: 0 })?;
+    length.fill_with_length(out);
+    Ok(())
+}
+
+struct Encoder<'a> {
+    out: &'a mut Vec<u8>,
+    depth: usize,
+}
+
+impl<'a> Encoder<'a> {
+    #[inline]
+    fn put(&mut self, mark: Mark, bytes: &[u8]) -> Result<(), Fault> {
+        self.out.push(mark as u8);
+        self.out.extend_from_slice(bytes);
+        Ok(())
+    }
+
+    #[inline]
+    fn put_run(&mut self, mark: Mark, bytes: &[u8]) -> Result<(), Fault> {
+        self.out.push(mark as u8);
+        put_run(self.out, bytes);
+        Ok(())
+    }
+
+    #[inline]
+    fn deeper(mut self) -> Result<Self, Fault> {
+        if self.depth == DEEPEST {
+            let why = format_args!("it nests more than {DEEPEST} levels deep");
+            return Err(Fault::refused(why));
+        }
+        self.depth += 1;
+        Ok(self)
+    }
+
+    fn variant(mut self, name: &str) -> Result<Self, Fault> {
+        self.put(Mark::Variant, &[])?;
+        self.put_run(Mark::String, name.as_bytes())?;
+        self.deeper()
+    }
+
+    #[inline]
+    fn open(mut self, mark: Mark) -> Result<Parts<'a>, Fault> {
+        self.put(mark, &[])?;
+        Ok(Parts {
+            blank: Blank::leave(self.out),
+            count: 0,
+            inside: self.deeper()?,
+        })
+    }
+}
+
+macro_rules! numbers {
+    ($($method:ident($type:ty) => $mark:ident,)*) => {$(
+        #[inline]
+        fn $method(mut self, number: $type) -> Result<(), Fault> {
+            self.put(Mark::$mark, &number.to_le_bytes())
+        }
+    )*};
+}
+
+impl<'a> Serializer for Encoder<'a> {
+    type Ok = ();
+    type Error = Fault;
+    type SerializeSeq = Parts<'a>;
+    type SerializeTuple = Parts<'a>;
+    type SerializeTupleStruct = Parts<'a>;
+    type SerializeTupleVariant = Parts<'a>;
+    type SerializeMap = Parts<'a>;
+    type SerializeStruct = Parts<'a>;
+    type SerializeStructVariant = Parts<'a>;
+
+    numbers! {
+        serialize_u8(u8) => U8,
+        serialize_u16(u16) => U16,
+        serialize_u32(u32) => U32,
+        serialize_u64(u64) => U64,
+        serialize_u128(u128) => U128,
+        serialize_i8(i8) => I8,
+        serialize_i16(i16) => I16,
+        serialize_i32(i32) => I32,
+        serialize_i64(i64) => I64,
+        serialize_i128(i128) => I128,
+        serialize_f32(f32) => F32,
+        serialize_f64(f64) => F64,
+    }
+
+    fn serialize_bool(mut self, value: bool) -> Result<(), Fault> {
+        self.put(Mark::Bool, &[value.into()])
+    }
+
+    fn serialize_char(mut self, value: char) -> Result<(), Fault> {
+        self.put(Mark::Char, &u32::from(value).to_le_bytes())
+    }
+
+    #[inline]
+    fn serialize_str(mut self, value: &str) -> Result<(), Fault> {
+        self.put_run(Mark::String, value.as_bytes())
+    }
+
+    fn serialize_bytes(mut self, value: &[u8]) -> Result<(), Fault> {
+        self.put_run(Mark::Bytes, value)
+    }
+
+    fn serialize_none(mut self) -> Result<(), Fault> {
+        self.put(Mark::None, &[])
+    }
+
+    fn serialize_some<T: Serialize + ?Sized>(mut self, value: &T) -> Result<(), Fault> {
+        self.put(Mark::Some, &[])?;
+        value.serialize(self.deeper()?)
+    }
+
+    fn serialize_unit(mut self) -> Result<(), Fault> {
+        self.put(Mark::Unit, &[])
+    }
+
+    fn serialize_unit_struct(self, _: &str) -> Result<(), Fault> {
+        self.serialize_unit()
+    }
+
+    fn serialize_unit_variant(mut self, _: &str, _: u32, name: &str) -> Result<(), Fault> {
+        self.put_run(Mark::UnitVariant, name.as_bytes())
+    }
+
+    fn serialize_newtype_struct<T>(self, _: &str, value: &T) -> Result<(), Fault>
+    where
+        T: Serialize + ?Sized,
+    {
+        value.serialize(self.deeper()?)
+    }
+
+    fn serialize_newtype_variant<T>(
+        self,
+        _: &str,
+        _: u32,
+        name: &str,
+        value: &T,
+    ) -> Result<(), Fault>
+    where
+        T: Serialize + ?Sized,
+    {
+        value.serialize(self.variant(name)?)
+    }
+
+    fn serialize_seq(self, _: Option<usize>) -> Result<Parts<'a>, Fault> {
+        self.open(Mark::Sequence)
+    }
+
+    fn serialize_tuple(self, _: usize) -> Result<Parts<'a>, Fault> {
+        self.open(Mark::Tuple)
+    }
+
+    fn serialize_tuple_struct(self, _: &str, _: usize) -> Result<Parts<'a>, Fault> {
+        self.open(Mark::Tuple)
+    }
+
+    fn serialize_tuple_variant(
+        self,
+        _: &str,
+        _: u32,
+        name: &str,
+        _: usize,
+    ) -> Result<Parts<'a>, Fault> {
+        self.variant(name)?.open(Mark::Tuple)
+    }
+
+    fn serialize_map(self, _: Option<usize>) -> Result<Parts<'a>, Fault> {
+        self.open(Mark::Map)
+    }
+
+    fn serialize_struct(self, _: &str, _: usize) -> Result<Parts<'a>, Fault> {
+        self.open(Mark::Struct)
+    }
+
+    fn serialize_struct_variant(
+        self,
+        _: &str,
+        _: u32,
+        name: &str,
+        _: usize,
+    ) -> Result<Parts<'a>, Fault> {
+        self.variant(name)?.open(Mark::Struct)
+    }
+}
+
+/// The elements or pairs of a collection. They are counted here, as serde's length is optional.
+struct Parts<'a> {
+    inside: Encoder<'a>,
+    blank: Blank,
+    count: usize,
+}
+
+impl Parts<'_> {
+    #[inline]
+    fn put<T: Serialize + ?Sized>(&mut self, value: &T) -> Result<(), Fault> {
+        let Encoder { out, depth } = &mut self.inside;
+        value.serialize(Encoder { out, depth: *depth })
+    }
+
+    #[inline]
+    fn close(self) -> Result<(), Fault> {
+        self.blank.fill(self.inside.out, self.count);
+        Ok(())
+    }
+}
+
+macro_rules! parts {
+    ($($trait:ident::$method:ident($($name:ident)?),)*) => {$(
+        impl ser::$trait for Parts<'_> {
+            type Ok = ();
+            type Error = Fault;
+
+            #[inline]
+            fn $method<T>(&mut self, $($name: &'static str,)? value: &T) -> Result<(), Fault>
+            where
+                T: Serialize + ?Sized,
+            {
+                self.count += 1;
+                $(self.put($name)?;)?
+                self.put(value)
+            }
+
+            fn end(self) -> Result<(), Fault> {
+                self.close()
+            }
+        }
+    )*};
+}
+
+parts! {
+    SerializeSeq::serialize_element(),
+    SerializeTuple::serialize_element(),
+    SerializeTupleStruct::serialize_field(),
+    SerializeTupleVariant::serialize_field(),
+    SerializeStruct::serialize_field(name),
+    SerializeStructVariant::serialize_field(name),
+}
+
+impl ser::SerializeMap for Parts<'_> {
+    type Ok = ();
+    type Error = Fault;
+
+    fn serialize_key<T: Serialize + ?Sized>(&mut self, key: &T) -> Result<(), Fault> {
+        self.count += 1;
+        self.put(key)
+    }
+
+    fn serialize_value<T: Serialize + ?Sized>(&mut self, value: &T) -> Result<(), Fault> {
+        self.put(value)
+    }
+
+    fn end(self) -> Result<(), Fault> {
+        self.close()
+    }
+}

@@ -1,0 +1,106 @@
+//! The encoding of one key or value: serde's data model, with a mark before each part that says
+//! what it is.
+//!
+//! JSON, MessagePack and CBOR write `Some(None)` and `Some(())` as `None`, and their readers take an
+//! integer for a float or a list for a struct. Formats without marks cannot tell a wrong type at
+//! all, nor serve `untagged` and `flatten`. This one loses nothing, and its reader checks each mark.
+
+mod decode;
+mod encode;
+mod nested;
+
+use std::fmt::Display;
+
+pub(super) use self::decode::{Fit, decode};
+pub(super) use self::encode::encode;
+
+/// How deep a value may nest. It bounds the reader's stack, and the writer refuses what the reader
+/// would.
+const DEEPEST: usize = 128;
+
+/// The numbers are part of the format.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Mark {
+    Unit = 0,
+    None = 1,
+    Some = 2,
+    Bool = 3,
+    U8 = 4,
+    U16 = 5,
+    U32 = 6,
+    U64 = 7,
+    U128 = 8,
+    I8 = 9,
+    I16 = 10,
+    I32 = 11,
+    I64 = 12,
+    I128 = 13,
+    F32 = 14,
+    F64 = 15,
+    Char = 16,
+    String = 17,
+    Bytes = 18,
+    Sequence = 19,
+    Tuple = 20,
+    Map = 21,
+    Struct = 22,
+    UnitVariant = 23,
+    Variant = 24,
+}
+
+impl Mark {
+    fn from_byte(byte: u8) -> Option<Self> {
+        use Mark::*;
+        #[rustfmt::skip]
+        const ALL: [Mark; 25] = [
+            Unit, None, Some, Bool, U8, U16, U32, U64, U128, I8, I16, I32, I64, I128, F32, F64,
+            Char, String, Bytes, Sequence, Tuple, Map, Struct, UnitVariant, Variant,
+        ];
+        ALL.get(usize::from(byte)).copied()
+    }
+
+    /// Whether serde's visitors read this as `wanted` either exactly or not at all.
+    fn converts_to(self, wanted: Self) -> bool {
+        use Mark::*;
+        let is_integer = |mark| (U8 as u8..=I128 as u8).contains(&(mark as u8));
+        (is_integer(self) && is_integer(wanted))
+            || matches!(
+                (self, wanted),
+                (F32, F64)
+                    | (Char | UnitVariant, String)
+                    | (String, Char | UnitVariant)
+                    | (Sequence | Tuple, Sequence | Tuple)
+                    | (Map | Struct, Map | Struct)
+            )
+    }
+}
+
+/// Why bytes and a value could not be turned into each other.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Fault {
+    /// No writer makes such bytes.
+    #[error("{0}")]
+    Malformed(&'static str),
+    /// The type and the data do not suit each other.
+    #[error("{0}")]
+    Refused(Box<str>),
+}
+
+impl Fault {
+    #[cold]
+    fn refused(why: impl Display) -> Self {
+        Self::Refused(why.to_string().into())
+    }
+}
+
+impl serde::ser::Error for Fault {
+    fn custom<T: Display>(why: T) -> Self {
+        Self::refused(why)
+    }
+}
+
+impl serde::de::Error for Fault {
+    fn custom<T: Display>(why: T) -> Self {
+        Self::refused(why)
+    }
+}

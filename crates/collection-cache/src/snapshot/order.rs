@@ -1,0 +1,46 @@
+//! One eviction order for the whole cache, out of its shards' own.
+
+use crate::engine::Engine;
+use crate::store::{Entry, Policy};
+use crate::terms::Terms;
+
+/// The lower an entry's rank, the sooner it is evicted.
+///
+/// Under LRU the epoch of the last use ranks entries among shards. Ties, and all entries under the
+/// adaptive policy, go by how far along their own shard's order they stand.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Rank {
+    epoch: i32,
+    /// A fraction of 2^32.
+    position: u32,
+}
+
+/// Ranks what `copy` takes from each live entry. Each item is one shard's, whose lock is held only
+/// while that item is made.
+pub(super) fn survey<K, V, T>(
+    engine: &Engine<K, V>,
+    copy: impl Fn(&Entry<K, V>, Terms) -> T,
+) -> impl Iterator<Item = Vec<(Rank, T)>> {
+    // Epochs wrap around, so they are counted from the first one seen.
+    let mut origin = None;
+    (0..engine.shard_count()).map(move |index| {
+        // Declared before the guard, so that even after a panic the copies are dropped unlocked.
+        let mut copies = Vec::new();
+        let shard = engine.lock_shard(index);
+        let (by_epoch, mut epoch) = (shard.policy() == Policy::Lru, i32::MIN);
+        for (entry, terms) in shard.iter(&engine.cx) {
+            if by_epoch {
+                let origin = *origin.get_or_insert(entry.usage);
+                epoch = epoch.max(entry.usage.wrapping_sub(origin).cast_signed());
+            }
+            copies.push((Rank { epoch, position: 0 }, copy(entry, terms)));
+        }
+        drop(shard);
+
+        let step = u32::MAX / copies.len().max(1) as u32;
+        for (place, (rank, _)) in (0..).zip(&mut copies) {
+            rank.position = place * step + step / 2;
+        }
+        copies
+    })
+}

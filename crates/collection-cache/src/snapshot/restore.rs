@@ -1,0 +1,107 @@
+//! Adding a snapshot's entries to a cache that may be in use.
+//!
+//! All of the body is decoded before anything is added, so a bad one changes nothing.
+
+use std::hash::{BuildHasher, Hash};
+
+use serde::de::DeserializeOwned;
+
+use super::body::Entries;
+use super::error::Problem;
+use super::order::survey;
+use crate::cache::Cache;
+use crate::engine::Change;
+use crate::hash::{KeyHash, Tag};
+use crate::terms::Terms;
+
+struct Chosen<K, V> {
+    hash: KeyHash,
+    key: K,
+    value: V,
+    terms: Terms,
+}
+
+impl<K, V, S> Cache<K, V, S>
+where
+    K: Hash + Eq + DeserializeOwned,
+    V: Clone + DeserializeOwned,
+    S: BuildHasher,
+{
+    pub(super) fn restore(&self, body: Vec<u8>) -> Result<usize, Problem> {
+        // Expired entries must not take up room.
+        self.engine.purge_expired();
+        let chosen = self.choose(&body)?;
+        drop(body);
+        if chosen.is_empty() {
+            return Ok(0);
+        }
+
+        // A store takes new entries at its hot end. So the coldest goes in first, and the entries
+        // that were there, whose use is more recent than any in a snapshot, are moved up after.
+        let residents = self.residents();
+        let coldest_first = chosen.into_iter().rev();
+        let added = coldest_first.map(|it| usize::from(self.admit(it))).sum();
+        for (shard, tag) in residents {
+            self.engine.lock_shard(shard).promote(&self.engine.cx, tag);
+        }
+        Ok(added)
+    }
+
+    /// The hottest entries that are still live, are new to the cache, and have room in it.
+    fn choose(&self, body: &[u8]) -> Result<Vec<Chosen<K, V>>, Problem> {
+        let cx = &self.engine.cx;
+        let mut entries = Entries::<K, V>::open(body)?;
+        // The wall clock is read last, so that the gap between the readings lengthens no life.
+        let now = cx.clock.now();
+        let age = entries.age();
+
+        let (mut chosen, mut planned) = (Vec::new(), Change::default());
+        while let Some((key, value, left)) = entries.next()? {
+            let (hash, mut terms) = (self.hash(&key), left.resume(&cx.rules, now, age));
+            if terms.deadline() <= now || !self.engine.lock(hash).is_vacant(cx, hash.tag(), &key) {
+                continue;
+            }
+            if let Some(weigh) = &cx.rules.weigher {
+                terms.weight = weigh(&key, &value);
+            }
+            let mut with_it = planned;
+            with_it.gain(terms.weight);
+            if !cx.budget.lacks_room_for(with_it) {
+                planned = with_it;
+                chosen.push(Chosen {
+                    hash,
+                    key,
+                    value,
+                    terms,
+                });
+            }
+        }
+        Ok(chosen)
+    }
+
+    /// The shard and the tag of each live entry, from the next to be evicted.
+    fn residents(&self) -> impl Iterator<Item = (usize, Tag)> {
+        let mut all = Vec::new();
+        for (shard, tags) in survey(&self.engine, |entry, _| entry.tag).enumerate() {
+            all.extend(tags.into_iter().map(|(rank, tag)| (rank, shard, tag)));
+        }
+        all.sort_unstable_by_key(|&(rank, ..)| rank);
+        all.into_iter().map(|(_, shard, tag)| (shard, tag))
+    }
+
+    /// Adds an entry, unless a writer has taken its key or its room since it was chosen.
+    fn admit(&self, chosen: Chosen<K, V>) -> bool {
+        let Chosen {
+            hash,
+            key,
+            value,
+            terms,
+        } = chosen;
+        // Held out here, so that a refused value is dropped after the unlock.
+        let mut offer = Some((key, value));
+        self.engine.write(hash, |shard, out| {
+            shard.admit(&self.engine.cx, hash.tag(), &mut offer, terms, out);
+        });
+        offer.is_none()
+    }
+}
