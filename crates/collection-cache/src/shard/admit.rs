@@ -39,20 +39,28 @@ impl<K: Eq, V> Shard<K, V> {
         };
         self.remove(cx, tag, key, Cause::Expired, out);
 
-        let (mut claim, mut refund) = (Change::default(), Change::default());
-        claim.gain(terms.weight);
-        refund.lose(terms.weight);
-        if cx.budget.lacks_room_for(claim) {
-            return;
-        }
-        if cx.account(claim) {
-            // A writer in another shard took the room first.
-            cx.account(refund);
-        } else if let Some((key, value)) = offer.take() {
+        if claim_room(cx, terms.weight)
+            && let Some((key, value)) = offer.take()
+        {
             self.sample(cx, tag, || Event::Write(terms));
             let entry = self.ledger.open(cx, (tag, key, value), terms);
             self.store.insert(&cx.epoch, entry, true);
             self.peak = self.peak.max(self.store.len());
         }
     }
+}
+
+/// Counts one more entry, if that leaves the cache within its limits.
+fn claim_room<K, V>(cx: &Context<K, V>, weight: u64) -> bool {
+    let (mut claim, mut refund) = (Change::default(), Change::default());
+    claim.gain(weight);
+    refund.lose(weight);
+    while !cx.budget.lacks_room_for(claim) {
+        if !cx.account(claim) {
+            return true;
+        }
+        // Another shard claimed it too. That may be a load that also steps back, so look again.
+        cx.account(refund);
+    }
+    false
 }

@@ -3,10 +3,10 @@
 //!
 //! It drops no value and calls no listener. Whatever leaves goes into the caller's [`Outbox`].
 
-#[cfg(test)]
-mod audit;
 #[cfg(feature = "snapshot")]
 mod admit;
+#[cfg(test)]
+mod audit;
 mod flights;
 mod ledger;
 mod sampling;

@@ -9,6 +9,8 @@ mod codec;
 mod error;
 mod file;
 mod frame;
+#[cfg(test)]
+mod interleavings;
 mod lifetimes;
 mod order;
 mod restore;

@@ -1,0 +1,73 @@
+//! Loads and saves against writers, in the interleavings that shuttle finds.
+
+use foldhash::fast::FixedState;
+use shuttle::scheduler::RandomScheduler;
+use shuttle::{Config, Runner, thread};
+
+use crate::{Cache, ManualClock};
+
+fn explore(test: fn()) {
+    let mut config = Config::new();
+    config.silence_warnings = true;
+    config.stack_size = 1 << 20;
+    Runner::new(RandomScheduler::new_from_seed(4, 2_000), config).run(test);
+}
+
+fn cache(limit: usize, shards: usize) -> Cache<u32, u32, FixedState> {
+    let options = Cache::builder().unreported().clock(ManualClock::new());
+    let options = options.hasher(FixedState::default());
+    options.limit(limit).shards(shards).build().unwrap()
+}
+
+/// Keys 0 and 1, with the value 0.
+fn snapshot() -> Vec<u8> {
+    let (mut old, mut bytes) = (cache(2, 1), Vec::new());
+    old.extend([(0, 0), (1, 0)]);
+    old.save_to(&mut bytes).unwrap();
+    bytes
+}
+
+#[test]
+fn a_load_never_replaces_a_racing_write() {
+    explore(|| {
+        let (cache, bytes) = (cache(9, 1), snapshot());
+        let writer = cache.clone();
+        let writer = thread::spawn(move || writer.insert(1, 7));
+        let added = cache.load_from(&bytes[..]).unwrap();
+        let replaced = writer.join().unwrap();
+        assert_eq!((cache.peek(&1), cache.len()), (Some(7), 2));
+        assert_eq!(added, 1 + replaced.iter().count());
+        cache.engine.audit();
+    });
+}
+
+#[test]
+fn racing_loads_keep_the_limit_and_evict_nothing() {
+    explore(|| {
+        let (cache, bytes) = (cache(2, 8), snapshot());
+        cache.insert(9, 9);
+        let (mut other, mut other_bytes) = (self::cache(1, 1), Vec::new());
+        other.extend([(5, 0)]);
+        other.save_to(&mut other_bytes).unwrap();
+
+        let rival = cache.clone();
+        let rival = thread::spawn(move || rival.load_from(&other_bytes[..]).unwrap());
+        let added = cache.load_from(&bytes[..]).unwrap() + rival.join().unwrap();
+        assert_eq!((added, cache.len(), cache.iter().count()), (1, 2, 2));
+        assert_eq!(cache.peek(&9), Some(9));
+        cache.engine.audit();
+    });
+}
+
+#[test]
+fn a_save_holds_each_key_once_whatever_is_written_meanwhile() {
+    explore(|| {
+        let (mut old, mut bytes) = (cache(9, 2), Vec::new());
+        old.extend([(0, 0), (1, 0)]);
+        let mut writer = old.clone();
+        let writer = thread::spawn(move || writer.extend([(0, 1), (1, 1)]));
+        assert_eq!(old.save_to(&mut bytes).unwrap(), 2);
+        writer.join().unwrap();
+        assert_eq!(cache(9, 1).load_from(&bytes[..]).unwrap(), 2);
+    });
+}

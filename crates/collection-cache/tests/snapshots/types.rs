@@ -1,0 +1,242 @@
+//! A value comes back as it was, or the load says that the type is wrong.
+
+use std::collections::{BTreeMap, HashMap};
+use std::ffi::CString;
+use std::fmt::Debug;
+use std::net::IpAddr;
+
+use collection_cache::{SnapshotError, SnapshotErrorKind};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde_json::json;
+
+use crate::{plain, snapshot_of};
+
+trait Stored: Clone + Debug + PartialEq + Serialize + DeserializeOwned + Send + 'static {}
+impl<T: Clone + Debug + PartialEq + Serialize + DeserializeOwned + Send + 'static> Stored for T {}
+
+macro_rules! stored {
+    ($($item:item)*) => {$(
+        #[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
+        $item
+    )*};
+}
+
+fn read_as<T: Stored>(value: impl Stored) -> Result<T, SnapshotError> {
+    let cache = plain::<u8, T>();
+    cache.load_from(&snapshot_of([(1_u8, value)])[..])?;
+    Ok(cache.peek(&1).unwrap())
+}
+
+/// Under its own name, and under another.
+#[track_caller]
+fn assert_comes_back<T: Stored>(value: T) {
+    assert_eq!(read_as::<T>(value.clone()).unwrap(), value);
+    assert_eq!(*read_as::<Box<T>>(value.clone()).unwrap(), value);
+}
+
+#[track_caller]
+fn assert_is_not<T: Stored>(value: impl Stored) {
+    let error = read_as::<T>(value).unwrap_err();
+    assert_eq!(error.kind(), SnapshotErrorKind::WrongType, "{error}");
+}
+
+stored! {
+    struct User { name: String, age: u32 }
+}
+
+fn ann() -> User {
+    let name = "ann".into();
+    User { name, age: 42 }
+}
+
+#[test]
+fn what_other_encodings_lose_comes_back() {
+    assert_comes_back(vec![None, Some(None), Some(Some(0_u8))]);
+    assert_comes_back([None, Some(())]);
+    assert_comes_back([None, Some(json!(null))]);
+    assert_comes_back((u128::MAX, i128::MIN, f64::INFINITY));
+    assert_comes_back(HashMap::from([((1_u8, 'x'), CString::from(c"\xff"))]));
+    for float in [-0.0, f64::from_bits(0x7ff8_0000_0000_0123)] {
+        assert_eq!(read_as::<f64>(float).unwrap().to_bits(), float.to_bits());
+    }
+}
+
+#[test]
+fn serdes_attributes_and_json_values_work() {
+    stored! {
+        enum Outer { Unit, One(u8), Two(u8, u8), Named { x: Option<Option<u8>> } }
+        #[serde(untagged)]
+        enum Untagged { Number(u64), Address(IpAddr), User(User), Outer(Outer) }
+        #[serde(tag = "type")]
+        enum Internal { Unit, User(User), Named { outer: Outer } }
+        #[serde(tag = "t", content = "c")]
+        enum Adjacent { Unit, Two(u8, u8), User(User) }
+        struct Flat {
+            #[serde(skip_serializing_if = "Option::is_none")]
+            note: Option<u8>,
+            #[serde(flatten)]
+            user: User,
+            #[serde(flatten)]
+            rest: BTreeMap<String, Outer>,
+        }
+    }
+    let named = Outer::Named { x: Some(None) };
+    for outer in [Outer::Unit, Outer::One(1), Outer::Two(1, 2), named] {
+        assert_comes_back(outer.clone());
+        assert_comes_back(Untagged::Outer(outer.clone()));
+        let rest = [("more".into(), outer.clone())].into();
+        assert_comes_back(Flat {
+            note: None,
+            user: ann(),
+            rest,
+        });
+        assert_comes_back(Internal::Named { outer });
+    }
+    let address = Untagged::Address([192, 0, 2, 1].into());
+    assert_comes_back([Untagged::Number(1), address, Untagged::User(ann())]);
+    assert_comes_back([Internal::Unit, Internal::User(ann())]);
+    assert_comes_back([Adjacent::Unit, Adjacent::Two(1, 2), Adjacent::User(ann())]);
+    assert_comes_back(json!({"a": [1, -1, 1.0, null, "x", {"b": true}]}));
+}
+
+#[test]
+fn other_types_are_refused() {
+    stored! {
+        struct Product { name: String }
+        struct Settings { theme: Option<String> }
+        enum Colour { Red }
+    }
+    assert_is_not::<String>(1_u64);
+    assert_is_not::<f64>(1_u64);
+    assert_is_not::<i64>(1_u64);
+    assert_is_not::<Option<u64>>(1_u64);
+    assert_is_not::<f32>(0.1_f64);
+    assert_is_not::<u128>(CString::from(c"sixteen bytes ok"));
+    assert_is_not::<CString>("text".to_owned());
+    assert_is_not::<Vec<u8>>("text".to_owned());
+    assert_is_not::<String>(CString::from(c"text"));
+    assert_is_not::<String>(Colour::Red);
+    assert_is_not::<()>(None::<u8>);
+    assert_is_not::<(u8, u8)>((1_u8, 2_u8, 3_u8));
+    assert_is_not::<User>(("ann".to_owned(), 42_u32));
+    assert_is_not::<Product>(ann());
+    assert_is_not::<Settings>(ann());
+    assert_is_not::<User>(Product { name: "pen".into() });
+}
+
+#[test]
+fn the_error_names_both_types_and_the_difference() {
+    let snapshot = snapshot_of([(Some("ann".to_owned()), 1_u8)]);
+    let error = plain::<Option<u64>, u8>()
+        .load_from(&snapshot[..])
+        .unwrap_err();
+    assert_eq!(
+        error.to_string(),
+        "cannot load the snapshot: it holds the wrong type: a key saved as `Option<String>` \
+         cannot be read as `Option<u64>`: found String, expected U64"
+    );
+}
+
+#[test]
+fn a_renamed_type_opens_even_with_a_new_optional_field() {
+    stored! {
+        struct Member { age: u32, name: String, email: Option<String> }
+    }
+    let member: Member = read_as(ann()).unwrap();
+    assert_eq!((&*member.name, member.age, member.email), ("ann", 42, None));
+}
+
+#[test]
+fn a_type_that_keeps_its_name_may_widen_or_drop_a_field() {
+    stored! {
+        struct User { age: Option<i64> }
+    }
+    assert_eq!(read_as::<User>(ann()).unwrap(), User { age: Some(42) });
+}
+
+#[test]
+fn a_type_that_keeps_its_name_is_still_checked() {
+    macro_rules! refuse {
+        ($value:expr, $old:ty => $new:ty) => {{
+            let old = {
+                stored! { struct Reading { value: $old } }
+                Reading { value: $value }
+            };
+            stored! { struct Reading { value: $new } }
+            assert_is_not::<Reading>(old);
+        }};
+    }
+    refuse!(1, u64 => f64);
+    refuse!(0.1, f64 => f32);
+    refuse!(256, u32 => u8);
+    refuse!(-1, i8 => u64);
+    refuse!("text".into(), String => CString);
+    refuse!(("ann".into(), 42), (String, u32) => User);
+}
+
+#[test]
+fn a_type_may_read_in_another_way_than_it_writes() {
+    fn bare<S: Serializer>(number: &Option<u64>, to: S) -> Result<S::Ok, S::Error> {
+        match number {
+            Some(number) => to.serialize_u32(*number as u32),
+            None => to.serialize_none(),
+        }
+    }
+    stored! {
+        #[serde(tag = "type")]
+        struct Lopsided { #[serde(serialize_with = "bare")] number: Option<u64> }
+    }
+    for value in [None, Some(5)].map(|number| Lopsided { number }) {
+        assert_eq!(read_as::<Lopsided>(value.clone()).unwrap(), value);
+    }
+}
+
+#[test]
+fn a_swallowed_error_cannot_shift_what_follows() {
+    #[derive(Clone, Debug, PartialEq, Serialize)]
+    struct Forgiving(bool);
+    impl<'de> Deserialize<'de> for Forgiving {
+        fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+            Ok(Self(bool::deserialize(from).unwrap_or_default()))
+        }
+    }
+    // The 1 is also the mark of `None`, so the second would read it, and the bytes would add up.
+    let shifted = crate::format::holding("", &[20, 2, 4, 1]);
+    let error = plain::<u8, (Forgiving, Option<u8>)>()
+        .load_from(&shifted[..])
+        .unwrap_err();
+    assert!(
+        error.to_string().contains("left part of it unread"),
+        "{error}"
+    );
+}
+
+#[test]
+fn whatever_depth_saves_also_loads() {
+    stored! {
+        enum Tree { Leaf, One(Box<Tree>), Many(Vec<Tree>), Named { it: Option<Box<Tree>> } }
+    }
+    type Wrap = fn(Tree) -> Tree;
+    let wraps: [(Wrap, usize); 3] = [
+        (|it| Tree::One(it.into()), 128),
+        (|it| Tree::Many(vec![it]), 64),
+        (
+            |it| Tree::Named {
+                it: Some(it.into()),
+            },
+            42,
+        ),
+    ];
+    for (wrap, deepest) in wraps {
+        let tree = (0..deepest).fold(Tree::Leaf, |tree, _| wrap(tree));
+        assert_comes_back(tree.clone());
+        let cache = plain();
+        cache.insert(1, wrap(tree));
+        let error = cache.save_to(Vec::new()).unwrap_err();
+        assert!(
+            error.to_string().contains("more than 128 levels"),
+            "{error}"
+        );
+    }
+}
