@@ -67,12 +67,13 @@ impl<K, V> Engine<K, V> {
         true
     }
 
-    /// Chooses between `home` and the next rival in turn.
+    /// Chooses between `home` and a rival. Rivals take turns, and each pays for as long as it has more
+    /// slack: a shard that is short of room must find it before its next eviction.
     fn compare(&self, home: usize, rival: &mut usize) -> Option<usize> {
-        *rival = (*rival + 1) % self.shards.len();
         let theirs = self.slack(*rival, Some(home));
         let ours = self.slack(home, Some(home))?;
         if theirs <= Some(ours + ours / MARGIN_DIVISOR) {
+            *rival = (*rival + 1) % self.shards.len();
             return Some(home);
         }
         self.lock_shard(home).compare_again();

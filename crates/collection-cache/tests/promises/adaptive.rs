@@ -6,9 +6,10 @@ use crate::support::*;
 
 const LIMIT: u32 = 2_000;
 
-fn caches() -> [Numbers; 2] {
+fn caches() -> [Cache<u32, u32, Seeded>; 2] {
     [1, 16].map(|shards| {
         let builder = Cache::builder().unreported().policy(Policy::Adaptive);
+        let builder = builder.hasher(Seeded::default());
         builder
             .shards(shards)
             .limit(LIMIT as usize)

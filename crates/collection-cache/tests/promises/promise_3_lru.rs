@@ -128,7 +128,12 @@ fn reads_and_writes_are_uses_and_looks_are_not() {
 }
 
 fn assert_close(limit: usize, warm_up: &[u32], keys: &[u32]) {
-    let (cache, mut reference) = (lru().limit(limit).build().unwrap(), Reference::new(limit));
+    let cache = lru()
+        .limit(limit)
+        .hasher(Seeded::default())
+        .build()
+        .unwrap();
+    let mut reference = Reference::new(limit);
     percent_hit(&cache, warm_up.iter().copied());
     reference.percent_hit(warm_up);
     let ours = percent_hit(&cache, keys.iter().copied());
@@ -144,5 +149,14 @@ fn a_sharded_cache_is_within_half_a_point_of_exact() {
     for limit in [1_025, 8_192] {
         assert_close(limit, &[], &skewed(50 * limit, 100_000));
         assert_close(limit, &[], &drifting(limit, 100_000));
+    }
+}
+
+#[test]
+fn a_loop_that_just_fits_is_within_half_a_point_after_other_keys_filled_the_cache() {
+    for (limit, keys) in [(1_025, 1_004), (1_025, 1_025), (4_000, 3_990)] {
+        let others: Vec<_> = (1_000_000..).take(2 * limit).collect();
+        let laps: Vec<_> = (0..keys).cycle().take(50 * limit).collect();
+        assert_close(limit, &others, &laps);
     }
 }

@@ -1,6 +1,7 @@
 //! The matrix of configurations, and ways to hold a fetch or the clock at a chosen point.
 
 use std::fmt::Debug;
+use std::hash::BuildHasher;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::pin::Pin;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -19,6 +20,8 @@ pub const SECOND: Duration = Duration::from_secs(1);
 pub const AGES: Duration = Duration::from_secs(60);
 
 pub type Numbers = Cache<u32, u32>;
+/// For hit ratios, which depend a little on how keys fall into shards.
+pub type Seeded = foldhash::fast::FixedState;
 pub type Fetched = Result<u32, &'static str>;
 pub type Taken = Result<u32, Arc<&'static str>>;
 
@@ -122,7 +125,10 @@ pub fn sorted<T: Ord>(items: impl IntoIterator<Item = T>) -> Vec<T> {
 }
 
 /// Reads the keys through the cache, and returns the percentage that hit.
-pub fn percent_hit(cache: &Numbers, keys: impl IntoIterator<Item = u32>) -> f64 {
+pub fn percent_hit(
+    cache: &Cache<u32, u32, impl BuildHasher>,
+    keys: impl IntoIterator<Item = u32>,
+) -> f64 {
     let (mut hits, mut reads) = (0, 0);
     for key in keys {
         reads += 1;
