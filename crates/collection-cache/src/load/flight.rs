@@ -12,7 +12,7 @@ use timing_wheel::{Alarm, Clock};
 
 use super::nesting::{self, Dependence};
 use crate::sync::Mutex;
-use crate::terms::after;
+use crate::terms::{ALREADY, after};
 
 /// How a flight ended. Its types are erased, since each caller has an error type of its own, and
 /// since a flight may wait for one of another cache.
@@ -43,6 +43,10 @@ struct State {
     wakers: Slab<Waker>,
     /// Counts the takeovers, so that a leader can tell whether it is the latest.
     term: u64,
+    /// How many fetches are running. Only a takeover makes it more than one.
+    leaders: usize,
+    /// The last term that ended with no value while an earlier leader ran on, and how.
+    setback: Option<(u64, Outcome)>,
     stalls_at: u64,
     /// Wakes the waiters at `stalls_at`.
     alarm: Option<Alarm>,
@@ -57,6 +61,8 @@ impl Flight {
                 outcome: None,
                 wakers: Slab::new(),
                 term: 0,
+                leaders: 1,
+                setback: None,
                 stalls_at,
                 alarm: None,
                 awaited: Vec::new(),
@@ -81,7 +87,27 @@ impl Flight {
         }
         state.stalls_at = after(clock, patience);
         state.term += 1;
+        state.leaders += 1;
         Some(state.term)
+    }
+
+    /// Counts out a leader that has no value. Returns whether it was the last.
+    pub(super) fn resign(&self) -> bool {
+        let mut state = self.state.lock();
+        state.leaders -= 1;
+        state.leaders == 0
+    }
+
+    /// Ends the wait of those who hoped for this term's leader, unless another has taken over. The
+    /// flight goes on as stalled, since an earlier leader may yet succeed.
+    pub(super) fn set_back(&self, term: u64, outcome: Outcome) {
+        let mut state = self.state.lock();
+        if state.term == term {
+            state.stalls_at = ALREADY;
+            let _earlier = state.setback.replace((term, outcome));
+            drop(state);
+            self.wake_waiters();
+        }
     }
 
     /// Ends the flight and wakes its waiters. The first outcome stands.
@@ -102,16 +128,22 @@ impl Flight {
     fn stall_alarm(self: &Arc<Self>, clock: &Clock) -> Alarm {
         let flight = Arc::downgrade(self);
         clock.alarm(move |_| {
-            let wakers = flight.upgrade()?.state.lock().wakers.clone();
-            wakers.into_iter().for_each(|(_, waker)| waker.wake());
+            flight.upgrade()?.wake_waiters();
             None
         })
+    }
+
+    fn wake_waiters(&self) {
+        let wakers = self.state.lock().wakers.clone();
+        wakers.into_iter().for_each(|(_, waker)| waker.wake());
     }
 }
 
 /// A caller's wait for a flight to land or stall.
 pub(crate) struct Wait {
     flight: Arc<Flight>,
+    /// The term in which it joined.
+    term: u64,
     clock: Clock,
     /// Its place among the flight's wakers.
     place: Option<usize>,
@@ -123,6 +155,7 @@ impl Wait {
     pub(super) fn unless_circular(flight: Arc<Flight>, clock: &Clock) -> Option<Self> {
         let dependence = Dependence::on(&flight);
         (!dependence.is_circular()).then(|| Self {
+            term: flight.term(),
             flight,
             clock: clock.clone(),
             place: None,
@@ -151,12 +184,14 @@ impl Future for Wait {
     fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Outcome> {
         let Self {
             flight,
+            term,
             clock,
             place,
             ..
         } = self.get_mut();
         let mut state = flight.state.lock();
-        if let Some(outcome) = &state.outcome {
+        let setback = state.setback.as_ref().filter(|(ended, _)| ended >= term);
+        if let Some(outcome) = state.outcome.as_ref().or(setback.map(|(_, it)| it)) {
             return Poll::Ready(outcome.clone());
         }
         let stalls_at = state.stalls_at;

@@ -101,14 +101,15 @@ impl<K: Eq, V> Lead<K, V> {
 
     fn end(&mut self, outcome: Outcome, failed: bool) {
         self.landed = true;
+        let mut last = true;
         if let Some(engine) = self.engine.upgrade() {
             let (cx, tag) = (&engine.cx, self.hash.tag());
             let mut shard = engine.lock(self.hash);
-            // The waiters have moved their hopes to whoever took over.
-            if self.flight.term() != self.term {
-                return;
+            // Under the shard's lock, so that nobody takes over between the count and the removal.
+            last = self.flight.resign();
+            if last {
+                shard.flights.remove(tag, &self.flight);
             }
-            shard.flights.remove(tag, &self.flight);
             if failed
                 && cx.rules.refresh_after.is_some()
                 && let Some(key) = &self.key
@@ -117,7 +118,11 @@ impl<K: Eq, V> Lead<K, V> {
                 shard.amend(cx, tag, key, |it| it.refresh_at = it.refresh_at.max(retry));
             }
         }
-        self.flight.land(outcome);
+        if last {
+            self.flight.land(outcome);
+        } else {
+            self.flight.set_back(self.term, outcome);
+        }
     }
 }
 

@@ -189,3 +189,36 @@ fn a_circle_through_a_detached_fetch_does_not_deadlock() {
         assert_eq!(runtime().block_on(take), Ok(7));
     });
 }
+
+#[test]
+fn a_stalled_leader_is_still_stored_if_the_one_that_took_over_comes_to_nothing() {
+    each_setup(|setup| {
+        let ends: [fn(Slow); 3] = [
+            |it| drop(it),
+            |it| it.panic(),
+            |it| drop(it.finish(Err("down"))),
+        ];
+        for end in ends {
+            let cache = setup.builder().load_patience(SECOND).build().unwrap();
+            let stalled = Slow::take(&cache, 1);
+            setup.clock.advance(SECOND);
+            end(Slow::take(&cache, 1));
+            assert_eq!((stalled.finish(Ok(10)), cache.get(&1)), (Ok(10), Some(10)));
+        }
+    });
+}
+
+#[test]
+fn the_error_of_one_that_took_over_reaches_its_waiters_and_no_later_caller() {
+    each_setup(|setup| {
+        let cache = setup.builder().load_patience(SECOND).build().unwrap();
+        let _stalled = Slow::take(&cache, 1);
+        setup.clock.advance(SECOND);
+        let (heir, early) = (Slow::take(&cache, 1), waiter(&cache, 1, 30));
+        let error = heir.finish(Err("down"));
+        let (next, late) = (Slow::take(&cache, 1), waiter(&cache, 1, 40));
+        assert_eq!(early.finish(), error);
+        drop(next);
+        assert_eq!((late.finish(), cache.get(&1)), (Ok(40), Some(40)));
+    });
+}

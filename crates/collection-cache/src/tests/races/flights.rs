@@ -168,6 +168,35 @@ fn of_a_slow_leader_and_its_heir_only_the_first_is_stored() {
 }
 
 #[test]
+fn leaders_that_stall_fail_and_go_in_any_order_strand_no_waiter() {
+    explore(impatient, |world| {
+        let racers = [
+            world.spawn(|it| stall(it, || it.clock.advance(SECOND))),
+            world.spawn(|it| stall(it, || pause(()).unwrap())),
+            world.spawn(|it| _ = it.cache.take(&0, || pause(()).and(Err(())))),
+            world.spawn(|it| _ = it.cache.take(&0, || pause(()).and(Err(())))),
+        ];
+        racers.into_iter().for_each(|it| it.join());
+        assert_eq!(world.cache.stats().misses, 4);
+    });
+}
+
+#[test]
+fn a_slow_leader_is_stored_however_its_heirs_fail() {
+    explore(impatient, |world| {
+        let mut heirs = Vec::new();
+        let taken = world.cache.take(&0, || {
+            let fail = |it: &World| _ = it.cache.take(&0, || pause(()).and(Err(())));
+            heirs.extend([fail; 2].map(|it| world.spawn(it)));
+            world.clock.advance(SECOND);
+            pause(1)
+        });
+        heirs.into_iter().for_each(|it| it.join());
+        assert_eq!((taken, world.cache.peek(&0)), (Ok(1), Some(1)));
+    });
+}
+
+#[test]
 fn a_write_beats_a_takeover() {
     write_against_loads(
         impatient,
