@@ -93,6 +93,20 @@ fn with_no_traffic_entries_are_reported_on_the_real_clock_and_never_early() {
 }
 
 #[test]
+fn with_no_traffic_the_report_comes_within_50_milliseconds_unless_the_machine_stalls() {
+    each_setup(|setup| {
+        let (cache, log) = logged(setup.real_time());
+        // A stall spoils one attempt, and a slow driver all of them.
+        wait_until(|| {
+            let deadline = Instant::now() + 10 * MILLI;
+            cache.insert_with_ttl(1, 1, 10 * MILLI);
+            wait_until(|| !log.drain().is_empty());
+            deadline.elapsed() < 50 * MILLI
+        });
+    });
+}
+
+#[test]
 fn on_the_real_clock_an_entry_is_visible_up_to_its_deadline_and_never_after() {
     each_setup(|setup| {
         let cache: Numbers = setup.real_time().build().unwrap();

@@ -121,23 +121,19 @@ fn a_write_to_another_key_beats_nothing() {
 fn no_reader_sees_a_row_older_than_the_last_invalidation() {
     each_setup(|setup| {
         let cache = setup.cache();
-        let (row, invalidated) = (AtomicU32::new(0), AtomicU32::new(0));
-        on_threads(4, |role| {
-            for version in 1..=500 {
-                if role == 0 {
-                    row.store(version, SeqCst);
-                    cache.remove(&1);
-                    invalidated.store(version, SeqCst);
-                }
+        let [row, invalidated] = [0, 0].map(AtomicU32::new);
+        on_threads(4, |_| {
+            for _ in 0..100 {
                 let floor = invalidated.load(SeqCst);
                 let seen = cache.take(&1, || {
                     let read = row.load(SeqCst);
-                    if version % 8 == 0 {
-                        thread::yield_now();
-                    }
+                    thread::yield_now();
                     ok(read)
                 });
                 assert!(seen.unwrap() >= floor);
+                let version = row.fetch_add(1, SeqCst) + 1;
+                cache.remove(&1);
+                invalidated.fetch_max(version, SeqCst);
             }
         });
     });

@@ -163,12 +163,11 @@ fn duration() -> impl Strategy<Value = u64> {
 pub(super) fn options(policy: Policy) -> impl Strategy<Value = Options> {
     let limit = option::of(select(vec![1, 3, 8, 100, 2_000]));
     let weight_limit = option::weighted(0.35, select(vec![10, 40, 500]));
-    let rare = || option::weighted(0.3, duration());
     let times = (
         option::of(duration()),
         prop::bool::weighted(0.3),
-        rare(),
-        rare(),
+        option::weighted(0.3, duration()),
+        option::weighted(0.4, select(vec![1, 500, 1_001])),
     );
     (select(vec![1, 2, 5]), limit, weight_limit, times).prop_map(
         move |(shards, limit, weight_limit, (ttl, ttl_by, idle, refresh_after))| Options {
@@ -186,7 +185,8 @@ pub(super) fn options(policy: Policy) -> impl Strategy<Value = Options> {
 
 /// Each is a time to wait, and what to do then.
 pub(super) fn steps() -> impl Strategy<Value = Vec<(u64, Op)>> {
-    let key = || 0..10u8;
+    // Often the same few, so that each meets long sequences of operations.
+    let key = || prop_oneof![0..2u8, 0..10u8];
     let value = any::<Value>;
     let ttl = || prop_oneof![1 => Just(0), 1 => Just(NEVER), 5 => duration()];
     let write = || (key(), value(), option::of(ttl()));
@@ -207,7 +207,7 @@ pub(super) fn steps() -> impl Strategy<Value = Vec<(u64, Op)>> {
         2 => (key(), value()).prop_map(|(key, by)| Op::Increment(key, by)),
         2 => (key(), value()).prop_map(|(key, by)| Op::Decrement(key, by)),
         4 => (key(), ttl()).prop_map(|(key, ttl)| Op::SetTtl(key, ttl)),
-        14 => (key(), option::weighted(0.7, value())).prop_map(|(key, it)| Op::Take(key, it)),
+        14 => (key(), option::of(value())).prop_map(|(key, it)| Op::Take(key, it)),
         4 => (vec(key(), 0..6), rows).prop_map(|(keys, rows)| Op::TakeMany(keys, rows)),
         4 => key().prop_map(Op::Remove),
         1 => prop_oneof![1 => Just(Op::Clear), 2 => (2..9u8).prop_map(Op::Retain)],
