@@ -1,5 +1,6 @@
 //! The service example and the files in `monitoring/`, against a real Prometheus.
 
+mod live;
 mod prometheus;
 mod rules;
 mod scrape;
