@@ -8,15 +8,17 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use collection_cache_redis::{Builder, TieredCache};
-use futures_util::future::{join_all, try_join_all};
+use futures_util::StreamExt;
+use futures_util::future::try_join_all;
+use futures_util::stream::FuturesUnordered;
 use redis::aio::MultiplexedConnection;
 use redis_testbed::{Proxy, Server};
 use serde::{Deserialize, Serialize};
 
 const KEYS: usize = 10_000;
 /// Rivals take turns, so that a drift of the machine's speed meets them alike.
-const ROUNDS: usize = 9;
-const TURN: Duration = Duration::from_millis(150);
+const ROUNDS: usize = 41;
+const TURN: Duration = Duration::from_millis(40);
 
 #[derive(Clone, Serialize, Deserialize)]
 struct User {
@@ -73,20 +75,22 @@ async fn take_cached(cache: &TieredCache, key: &str) {
 /// Reads a second, with `callers` of them in flight. Each caller cycles through keys of its own.
 async fn rate(callers: usize, keys: &[String], read: impl AsyncFn(&str)) -> f64 {
     let began = Instant::now();
-    let reads = join_all(keys.chunks(keys.len().div_ceil(callers)).map(async |keys| {
-        let mut reads = 0;
-        for batch in keys.chunks(32).cycle() {
-            for key in batch {
-                read(key).await;
-            }
-            reads += batch.len();
-            if began.elapsed() >= TURN {
+    let caller = async |keys: &[String]| {
+        let mut reads = 0_usize;
+        for key in keys.iter().cycle() {
+            read(key).await;
+            reads += 1;
+            if reads.is_multiple_of(16) && began.elapsed() >= TURN {
                 break;
             }
         }
         reads
-    }));
-    reads.await.iter().sum::<usize>() as f64 / began.elapsed().as_secs_f64()
+    };
+    let shares = keys.chunks(keys.len().div_ceil(callers));
+    let reads: Vec<_> = FuturesUnordered::from_iter(shares.map(caller))
+        .collect()
+        .await;
+    reads.iter().sum::<usize>() as f64 / began.elapsed().as_secs_f64()
 }
 
 /// The median rates of the two, and the median of their ratio.
@@ -117,12 +121,17 @@ async fn local_hits(builder: &Builder, bare: &MultiplexedConnection, keys: &[Str
     cache.get_many::<User>(keys).await.unwrap();
     let before = cache.stats();
     let get = async |key: &str| drop(black_box(bare_get(bare, key).await));
-    let [ours, bare, ratio] = duel(1, keys, async |key| take_cached(&cache, key).await, get).await;
+    let take = async |key: &str| take_cached(&cache, key).await;
+    // Many keys do not stay in the processor's caches.
+    for count in [100, KEYS] {
+        let [ours, bare, ratio] = duel(1, &keys[..count], &take, &get).await;
+        let (nanos, micros) = (1e9 / ours, 1e6 / bare);
+        println!(
+            "| local hit against a GET, {count} keys \
+             | {ratio:.0} times ({nanos:.0} ns, {micros:.1} us) | 100 times |"
+        );
+    }
     assert_eq!(cache.stats().since(&before).redis_calls, 0);
-    let (nanos, micros) = (1e9 / ours, 1e6 / bare);
-    println!(
-        "| local hit against a GET | {ratio:.0} times ({nanos:.0} ns, {micros:.1} us) | 100 times |"
-    );
 }
 
 async fn redis_hits(builder: &Builder, bare: &MultiplexedConnection, keys: &[String]) {

@@ -175,6 +175,17 @@ impl<C: Encoding> Alone<C> {
         self.entries.retain(|key, _| !key.starts_with(prefix));
     }
 
+    /// For `take`. It looks first, so that the entries count a miss once: in the load.
+    pub fn hit<T: Cacheable>(&self, key: &str) -> Option<Option<T>> {
+        let entry = self
+            .entries
+            .contains_key(key)
+            .then(|| self.entries.get(key))??;
+        self.read(&entry)
+            .inspect(|_| self.counters.local_hits.add(1))
+    }
+
+    /// Goes on where [`hit`](Self::hit) has found nothing.
     pub async fn take<T, E, Fut>(
         &self,
         key: &str,
@@ -188,10 +199,6 @@ impl<C: Encoding> Alone<C> {
     {
         let mut fetch = Some(fetch);
         loop {
-            let hits = match self.entries.contains_key(key) {
-                true => &self.counters.local_hits,
-                false => &self.counters.shared_loads,
-            };
             let unused = &mut fetch;
             let load = move || async move {
                 let fetch = unused
@@ -206,7 +213,7 @@ impl<C: Encoding> Alone<C> {
                     continue;
                 }
                 (Ok(Some(value)), true) => {
-                    hits.add(1);
+                    self.counters.shared_loads.add(1);
                     return Ok(value);
                 }
                 (Ok(Some(value)), false) => return Ok(value),

@@ -139,12 +139,20 @@ impl<C: Encoding> TieredCache<C> {
         E: Send + Sync + 'static,
         Fut: Future<Output = Result<Option<T>, E>>,
     {
-        match self.tiers() {
-            Tiers::Alone(alone) => alone.take(key, ttl, fetch).await.map_err(TakeError::Fetch),
-            Tiers::Remote(call) => match call.local_hit(key) {
-                Some(hit) => Ok(hit),
-                None => Box::pin(call.take(key, ttl, fetch)).await,
-            },
+        let tiers = self.tiers();
+        let hit = match &tiers {
+            Tiers::Alone(alone) => alone.hit(key),
+            Tiers::Remote(call) => call.local_hit(key),
+        };
+        if let Some(hit) = hit {
+            return Ok(hit);
+        }
+        // Boxed, so that a local hit does not carry the state of a load.
+        match tiers {
+            Tiers::Alone(alone) => Box::pin(alone.take(key, ttl, fetch))
+                .await
+                .map_err(TakeError::Fetch),
+            Tiers::Remote(call) => Box::pin(call.take(key, ttl, fetch)).await,
         }
     }
 
