@@ -37,7 +37,7 @@ impl KeyHash {
 
     #[inline]
     pub(crate) fn tag(self) -> Tag {
-        Tag(NonZeroU32::new(self.0 as u32).unwrap_or(NonZeroU32::MAX))
+        Tag::new(self.0 as u32)
     }
 }
 
@@ -46,6 +46,11 @@ impl KeyHash {
 pub(crate) struct Tag(NonZeroU32);
 
 impl Tag {
+    #[inline]
+    pub(crate) fn new(bits: u32) -> Self {
+        Self(NonZeroU32::new(bits).unwrap_or(NonZeroU32::MIN))
+    }
+
     #[inline]
     pub(crate) fn bits(self) -> u32 {
         self.0.get()

@@ -82,9 +82,19 @@ impl Clock {
     }
 
     /// Whether it is `time` or later. It costs a precise reading only if `time` is near or past.
-    #[inline]
+    #[inline(always)]
     pub fn has_reached(&self, time: u64) -> bool {
-        time != Self::NEVER && self.recent() + self.lag() >= time && self.now() >= time
+        match self.manual {
+            _ if time == Self::NEVER => false,
+            None if system_time::coarse() + system_time::COARSE_LAG < time => false,
+            _ => self.is_past(time),
+        }
+    }
+
+    /// Out of line, to keep the common case short.
+    #[inline(never)]
+    fn is_past(&self, time: u64) -> bool {
+        self.now() >= time
     }
 
     /// Makes an alarm, not yet set, that runs `work` whenever it rings.

@@ -1,7 +1,8 @@
 //! A shard's record of its entries' timers and terms.
 //!
 //! An entry with a deadline has a timer that is no later. Moving the deadline later only changes a
-//! number in the entry, and the timer is filed again when it fires.
+//! number in the entry, and the timer is filed again when it fires. For the same reason a new entry
+//! can take over, where it stands, the timer of the one evicted for it.
 //!
 //! Terms beyond the deadline stand in a slab of their own, so that a cache without weights, idle
 //! time or refresh does not pay for them in every entry.
@@ -9,19 +10,23 @@
 #[cfg(test)]
 mod audit;
 
+use std::mem;
+
 use slab::Slab;
-use timing_wheel::{Clock, Step, Wheel};
+use timing_wheel::{Clock, Step, TimerId, Wheel};
 
 use crate::engine::Context;
 use crate::hash::Tag;
 use crate::store::Entry;
 use crate::terms::Terms;
 
-const NONE: u32 = u32::MAX;
+pub(super) const NONE: u32 = u32::MAX;
 
 pub(super) struct Ledger {
     /// No timer is earlier, and the cache's alarm rings no later.
     next_timer: u64,
+    /// The timer of the last entry to be closed, kept for the next to be opened.
+    spare: u32,
     terms: Slab<Terms>,
     /// Its ticks are the clock's nanoseconds.
     wheel: Wheel<Tag>,
@@ -31,6 +36,7 @@ impl Ledger {
     pub(super) fn new() -> Self {
         Self {
             next_timer: Clock::NEVER,
+            spare: NONE,
             terms: Slab::new(),
             wheel: Wheel::new(),
         }
@@ -77,12 +83,16 @@ impl Ledger {
         self.start_timer(cx, entry);
     }
 
+    /// Starts to bring in the timer of an entry that will soon be closed.
+    #[inline]
+    pub(super) fn prepare_close<K, V>(&self, entry: &Entry<K, V>) {
+        std::hint::black_box(self.wheel.id_at(entry.timer));
+    }
+
     /// Takes an entry off the books, and returns its weight.
     #[inline]
     pub(super) fn close<K, V>(&mut self, entry: &Entry<K, V>) -> u64 {
-        if let Some(id) = self.wheel.id_at(entry.timer) {
-            self.wheel.remove(id);
-        }
+        self.set_spare(entry.timer);
         match entry.terms {
             NONE => 1,
             index => self.terms.remove(index as usize).weight,
@@ -97,6 +107,19 @@ impl Ledger {
         }
     }
 
+    /// Starts the idle time of an entry that is being read afresh, and returns its terms.
+    #[inline(always)]
+    pub(super) fn renew<K, V>(&mut self, cx: &Context<K, V>, entry: &mut Entry<K, V>) -> Terms {
+        if entry.terms == NONE {
+            return Terms::plain(entry.deadline);
+        }
+        let terms = &mut self.terms[entry.terms as usize];
+        // Later than before, so the timer can stay.
+        terms.idles_at = cx.rules.idles_at(&cx.clock);
+        entry.deadline = terms.deadline();
+        *terms
+    }
+
     #[inline]
     pub(super) fn amend<K, V>(
         &mut self,
@@ -107,23 +130,21 @@ impl Ledger {
         if entry.terms != NONE {
             self.terms[entry.terms as usize] = terms;
         }
-        let before = std::mem::replace(&mut entry.deadline, terms.deadline());
+        let before = mem::replace(&mut entry.deadline, terms.deadline());
         if entry.deadline < before {
-            self.hasten_timer(cx, entry);
+            match self.wheel.id_at(entry.timer) {
+                Some(id) => self.hasten(cx, id, entry.deadline),
+                None => self.start_timer(cx, entry),
+            }
         }
     }
 
-    fn hasten_timer<K, V>(&mut self, cx: &Context<K, V>, entry: &mut Entry<K, V>) {
-        let Some(id) = self.wheel.id_at(entry.timer) else {
-            return self.start_timer(cx, entry);
-        };
-        if self
-            .wheel
-            .get(id)
-            .is_some_and(|(at, _)| at > entry.deadline)
-        {
-            self.wheel.reschedule(id, entry.deadline);
-            self.arm(cx, entry.deadline);
+    /// Makes a timer fire no later than `deadline`.
+    #[inline]
+    fn hasten<K, V>(&mut self, cx: &Context<K, V>, id: TimerId, deadline: u64) {
+        if self.wheel.get(id).is_some_and(|(at, _)| at > deadline) {
+            self.wheel.reschedule(id, deadline);
+            self.arm(cx, deadline);
         }
     }
 
@@ -131,10 +152,16 @@ impl Ledger {
     #[inline]
     pub(super) fn start_timer<K, V>(&mut self, cx: &Context<K, V>, entry: &mut Entry<K, V>) {
         entry.timer = NONE;
-        if entry.deadline != Clock::NEVER {
-            entry.timer = self.wheel.insert(entry.deadline, entry.tag).index();
-            self.arm(cx, entry.deadline);
+        if entry.deadline == Clock::NEVER {
+            return;
         }
+        let spare = self.wheel.id_at(mem::replace(&mut self.spare, NONE));
+        if let Some((id, tag)) = spare.and_then(|id| Some((id, self.wheel.get_mut(id)?))) {
+            (entry.timer, *tag) = (id.index(), entry.tag);
+            return self.hasten(cx, id, entry.deadline);
+        }
+        entry.timer = self.wheel.insert(entry.deadline, entry.tag).index();
+        self.arm(cx, entry.deadline);
     }
 
     #[inline]
@@ -148,7 +175,16 @@ impl Ledger {
     /// One step of the wheel. The entry whose timer fires must next be closed, or get a new one.
     #[inline]
     pub(super) fn step(&mut self, now: u64) -> Step<Tag> {
+        self.set_spare(NONE);
         self.wheel.step(now)
+    }
+
+    /// Cancels the spare timer, and keeps this one instead.
+    #[inline]
+    fn set_spare(&mut self, timer: u32) {
+        if let Some(id) = self.wheel.id_at(mem::replace(&mut self.spare, timer)) {
+            self.wheel.remove(id);
+        }
     }
 
     pub(super) fn update_next_timer(&mut self) {

@@ -31,11 +31,13 @@ const COMPARE_EVERY: usize = 32;
 /// new ones, even if they starve the driver.
 const HELPING_STEPS: usize = 16;
 
+/// The counts come first, so that a lookup writes only to the cache line that has the lock.
+#[repr(C)]
 pub(crate) struct Shard<K, V> {
+    pub(crate) stats: Stats,
     store: Store<K, V>,
     ledger: Ledger,
     pub(crate) flights: Flights<K>,
-    pub(crate) stats: Stats,
     /// The most entries since the last compaction, which is what memory is held for.
     peak: usize,
     /// Evictions left before one is weighed against another shard's.
@@ -76,7 +78,7 @@ impl<K, V> Shard<K, V> {
     }
 
     /// Uses a live value. An expired one is left to its timer, so that a read runs no listener.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn read<Q>(&mut self, cx: &Context<K, V>, tag: Tag, key: &Q) -> Option<(&V, Terms)>
     where
         K: Borrow<Q>,
@@ -86,18 +88,16 @@ impl<K, V> Shard<K, V> {
         if !is_live(cx, entry) {
             return None;
         }
-        let mut terms = self.ledger.terms(entry);
-        if cx.rules.idle.is_some() {
-            terms.idles_at = cx.rules.idles_at(&cx.clock);
-            self.ledger.amend(cx, entry, terms);
-        }
+        let terms = self.ledger.renew(cx, entry);
         Some((&entry.value, terms))
     }
 
     #[inline]
     pub(crate) fn count_lookup(&mut self, cx: &Context<K, V>, tag: Tag, hit: bool) {
-        self.stats.hits += u64::from(hit);
-        self.stats.misses += u64::from(!hit);
+        match hit {
+            true => self.stats.hits += 1,
+            false => self.stats.misses += 1,
+        }
         if cx.curve.samples(tag) {
             self.sample_lookup(cx, tag, hit);
         }
@@ -154,6 +154,9 @@ impl<K, V> Shard<K, V> {
             let entry = self.ledger.open(cx, (tag, key, value), terms);
             self.store.insert(&cx.epoch, entry, had_room);
             self.peak = self.peak.max(self.store.len());
+            if !had_room && let Some(next) = self.store.prepare_eviction() {
+                self.ledger.prepare_close(next);
+            }
         }
         out.crowded = cx.account(change);
     }

@@ -5,7 +5,7 @@ use std::{mem, ptr};
 use timing_wheel::Step;
 
 use super::Shard;
-use super::ledger::Ledger;
+use super::ledger::{Ledger, NONE};
 use crate::engine::{Change, Context};
 use crate::hash::Tag;
 use crate::removal::{Cause, Outbox};
@@ -39,7 +39,8 @@ impl<K, V> Shard<K, V> {
                 Step::Idle => break,
             };
             let owner = |entry: &Entry<K, V>| entry.timer == id.index();
-            if let Some(entry) = self.store.remove(tag, |it| owner(it) && it.deadline <= now) {
+            if let Some(mut entry) = self.store.remove(tag, |it| owner(it) && it.deadline <= now) {
+                entry.timer = NONE;
                 out.push(self.retire(cx, entry, Cause::Expired, &mut change));
             } else if let Some(entry) = self.store.find(tag, owner) {
                 self.ledger.start_timer(cx, entry);

@@ -6,8 +6,8 @@
 //! queue and leaves the hot entries alone.
 //!
 //! The cold queue's length follows the policy's own near misses. When a key comes back just after
-//! its eviction, the side that evicted it gets one more place. With a long queue this is much like
-//! LRU.
+//! its eviction, the side that evicted it gets one more place. It also grows when keys come back within
+//! LRU's reach more often than hot entries are used. With a long queue this is much like LRU.
 //!
 //! A hit on a hot entry only marks it, and it moves when it comes up for eviction, as in CLOCK.
 //! Time is the shard's count of inserts, so a run of hits writes nothing after the first.
@@ -50,6 +50,8 @@ pub(crate) struct Adaptive<K, V> {
     /// How long the last cold entry to be evicted had waited.
     cold_wait: u32,
     hot_evictions: u32,
+    /// Recent signs that hot entries are in use, each of which excuses one distant miss.
+    hot_credit: u32,
     ghosts: Ghosts,
 }
 
@@ -68,6 +70,7 @@ impl<K, V> Adaptive<K, V> {
             cold_target: 0,
             cold_wait: 0,
             hot_evictions: 0,
+            hot_credit: 0,
             ghosts: Ghosts::default(),
         }
     }
@@ -87,13 +90,17 @@ impl<K, V> Adaptive<K, V> {
         Some(self.slots.get_mut(index))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn touch(
         &mut self,
         tag: Tag,
         wanted: impl Fn(&Entry<K, V>) -> bool,
     ) -> Option<&mut Entry<K, V>> {
-        let index = self.slots.find(tag, wanted)?;
+        let Some(index) = self.slots.find(tag, wanted) else {
+            // An insert usually follows a miss.
+            self.ghosts.prefetch(tag);
+            return None;
+        };
         let used = HOT | MARKED | self.now;
         let usage = &mut self.slots.get_mut(index).usage;
         if *usage & HOT == 0 {
@@ -104,6 +111,7 @@ impl<K, V> Adaptive<K, V> {
         Some(self.slots.get_mut(index))
     }
 
+    #[inline(never)]
     fn touch_cold(&mut self, index: u32) {
         let usage = &mut self.slots.get_mut(index).usage;
         if since(self.now, *usage) >= self.cold_target / BURST_DIVISOR {
@@ -136,12 +144,20 @@ impl<K, V> Adaptive<K, V> {
             return false;
         }
         let away = since(self.now, note);
-        if away <= self.cold_wait + near {
-            self.cold_target += 1;
-        }
         self.sweep();
         let oldest = self.hot.front().map(|index| self.slots.get(index).usage);
-        oldest.is_none_or(|oldest| away < since(self.now, oldest))
+        if oldest.is_some_and(|oldest| away >= since(self.now, oldest)) {
+            return false;
+        }
+        if away <= self.cold_wait + near {
+            self.cold_target += 1;
+        } else if away < self.len() as u32 {
+            match self.hot_credit.min(near).checked_sub(1) {
+                Some(left) => self.hot_credit = left,
+                None => self.cold_target += 1,
+            }
+        }
+        true
     }
 
     /// Moves marked entries from the front of the hot queue to its back.
@@ -155,6 +171,7 @@ impl<K, V> Adaptive<K, V> {
                 return;
             }
             *usage &= !MARKED;
+            self.hot_credit = self.hot_credit.saturating_add(1);
             self.slots.unlink(&mut self.hot, index);
             self.slots.link(&mut self.hot, index);
         }
@@ -197,6 +214,15 @@ impl<K, V> Adaptive<K, V> {
         };
         self.ghosts.remember(entry.tag, note);
         Some(entry)
+    }
+
+    #[inline]
+    pub(super) fn prepare_eviction(&self) -> Option<&Entry<K, V>> {
+        let index = self.cold.front()?;
+        self.slots.prefetch_removal(index);
+        let next = self.slots.get(index);
+        self.ghosts.prefetch(next.tag);
+        Some(next)
     }
 
     #[inline]

@@ -3,6 +3,8 @@
 //! It is a fixed table of small buckets, each of which forgets its oldest. That costs one cache line
 //! a lookup, no list, and a few ghosts forgotten early.
 
+use prefetch_index::prefetch_index;
+
 use crate::hash::Tag;
 
 const WAYS: usize = 4;
@@ -71,8 +73,17 @@ impl Ghosts {
     }
 
     #[inline]
+    pub(super) fn prefetch(&self, tag: Tag) {
+        prefetch_index(&self.buckets, self.home(tag.bits()));
+    }
+
+    #[inline]
     fn bucket(&mut self, bits: u32) -> Option<&mut Bucket> {
-        let index = (u64::from(bits) * self.buckets.len() as u64) >> 32;
-        self.buckets.get_mut(index as usize)
+        self.buckets.get_mut(self.home(bits))
+    }
+
+    #[inline]
+    fn home(&self, bits: u32) -> usize {
+        ((u64::from(bits) * self.buckets.len() as u64) >> 32) as usize
     }
 }

@@ -4,13 +4,13 @@
 //! last use.
 
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
-use std::{mem, ptr};
+use std::{hint, mem, ptr};
 
 use crossbeam_utils::CachePadded;
 use hashlink::LinkedHashMap;
 use hashlink::linked_hash_map::{RawEntryMut, RawOccupiedEntryMut};
 
-use super::Entry;
+use super::{Entry, prefetch};
 use crate::hash::{DefaultHashBuilder, Tag};
 
 /// A count that all shards share and that stands for time.
@@ -94,7 +94,7 @@ impl<K, V> Lru<K, V> {
         Some(self.locate(tag, wanted)?.into_key())
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn touch(
         &mut self,
         epoch: &Epoch,
@@ -138,6 +138,18 @@ impl<K, V> Lru<K, V> {
         let oldest = self.iter().take(2).find(|entry| Some(entry.tag) != spare)?;
         let (tag, address) = (oldest.tag, ptr::from_ref(oldest));
         self.remove(tag, |entry| ptr::eq(entry, address))
+    }
+
+    #[inline]
+    pub(super) fn prepare_eviction(&self) -> Option<&Entry<K, V>> {
+        let mut oldest = self.iter();
+        let next = oldest.next()?;
+        oldest.next().into_iter().for_each(prefetch);
+        // The map does not tell where its buckets are, so look the entry up. That does wait, but
+        // alongside the insert that has just been made.
+        let found = self.map.raw_entry().from_hash(next.tag.wide(), |_| true);
+        hint::black_box(found.map(|(entry, ())| ptr::from_ref(entry)));
+        Some(next)
     }
 
     pub(super) fn age_of_oldest(&self, epoch: &Epoch) -> Option<u64> {

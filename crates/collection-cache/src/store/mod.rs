@@ -7,12 +7,15 @@ mod adaptive;
 #[cfg(test)]
 mod audit;
 mod ghosts;
+mod index;
 mod lru;
 mod slots;
 
 use adaptive::Adaptive;
 pub(crate) use lru::Epoch;
 use lru::Lru;
+
+use prefetch_index::prefetch_index;
 
 use crate::hash::Tag;
 
@@ -91,7 +94,7 @@ impl<K, V> Store<K, V> {
     }
 
     /// Finds an entry, and records a use of it.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn touch(
         &mut self,
         epoch: &Epoch,
@@ -128,6 +131,13 @@ impl<K, V> Store<K, V> {
         either!(self, store => store.evict(spare))
     }
 
+    /// Starts to bring in from memory what the next [`evict`](Self::evict) will need, and returns
+    /// the likely victim. With many shards, that eviction is a good while off.
+    #[inline]
+    pub(crate) fn prepare_eviction(&self) -> Option<&Entry<K, V>> {
+        either!(self, store => store.prepare_eviction())
+    }
+
     /// How ready this store is to give up an entry, to compare with others of its cache.
     pub(crate) fn slack(&self, epoch: &Epoch) -> Option<u64> {
         match self {
@@ -150,4 +160,12 @@ impl<K, V> Store<K, V> {
     pub(crate) fn compact(&mut self, each: impl FnMut(&mut Entry<K, V>)) {
         either!(self, store => store.compact(each));
     }
+}
+
+/// Starts to bring in both ends of something small, without waiting for it.
+#[inline]
+fn prefetch<T>(item: &T) {
+    let item = std::slice::from_ref(item);
+    prefetch_index(item, 0);
+    prefetch_index(item, 1);
 }

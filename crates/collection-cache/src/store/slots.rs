@@ -1,8 +1,7 @@
-//! Entries in a slab, found through a hash table of indices and linked into queues.
+//! Entries in a slab, found through an [`Index`] and linked into queues.
 
-use hashbrown::HashTable;
-
-use super::Entry;
+use super::index::Index;
+use super::{Entry, prefetch};
 use crate::hash::Tag;
 
 const NONE: u32 = u32::MAX;
@@ -40,9 +39,10 @@ impl Queue {
 }
 
 pub(super) struct Slots<K, V> {
-    table: HashTable<u32>,
+    index: Index,
     slots: Vec<Slot<K, V>>,
     vacant: u32,
+    len: u32,
 }
 
 impl<K, V> Slot<K, V> {
@@ -55,21 +55,31 @@ impl<K, V> Slot<K, V> {
 impl<K, V> Slots<K, V> {
     pub(super) fn with_capacity(capacity: usize) -> Self {
         Self {
-            table: HashTable::with_capacity(capacity),
+            index: Index::with_capacity(capacity),
             slots: Vec::with_capacity(capacity),
             vacant: NONE,
+            len: 0,
         }
     }
 
     #[inline]
     pub(super) fn len(&self) -> usize {
-        self.table.len()
+        self.len as usize
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn find(&self, tag: Tag, wanted: impl Fn(&Entry<K, V>) -> bool) -> Option<u32> {
-        let found = self.table.find(tag.wide(), |&i| wanted(self.get(i)));
-        found.copied()
+        self.index.find(tag, |index| wanted(self.get(index)))
+    }
+
+    /// Starts to bring in what removing this entry will touch.
+    #[inline]
+    pub(super) fn prefetch_removal(&self, index: u32) {
+        let slot = &self.slots[index as usize];
+        self.index.prefetch(slot.entry().tag);
+        if let Some(next) = self.slots.get(slot.next as usize) {
+            prefetch(next);
+        }
     }
 
     #[inline]
@@ -89,17 +99,25 @@ impl<K, V> Slots<K, V> {
         if self.vacant == NONE {
             self.grow();
         }
-        let (index, hash) = (self.vacant, entry.tag.wide());
+        let (index, tag) = (self.vacant, entry.tag);
         let slot = &mut self.slots[index as usize];
         self.vacant = slot.next;
         slot.entry.get_or_insert(entry);
         self.link(queue, index);
-        let rehash = |&i: &u32| self.slots[i as usize].entry().tag.wide();
-        self.table.insert_unique(hash, index, rehash);
+        self.index.insert(tag, index);
+        self.len += 1;
     }
 
+    /// Adds a vacant slot.
     fn grow(&mut self) {
         assert!(self.slots.len() < NONE as usize, "too many entries a shard");
+        if self.len() == self.index.capacity() {
+            // Small steps keep the index dense, and so in the processor's cache.
+            self.index = Index::with_capacity(self.len() + self.len() / 2 + 1);
+            for (index, slot) in (0..).zip(&self.slots) {
+                self.index.insert(slot.entry().tag, index);
+            }
+        }
         self.vacant = self.slots.len() as u32;
         self.slots.push(Slot {
             entry: None,
@@ -115,9 +133,8 @@ impl<K, V> Slots<K, V> {
         let slot = &mut self.slots[index as usize];
         slot.next = std::mem::replace(&mut self.vacant, index);
         let entry = slot.entry.take().expect("an index names a full slot");
-        if let Ok(found) = self.table.find_entry(entry.tag.wide(), |&i| i == index) {
-            found.remove();
-        }
+        self.index.remove(entry.tag, index);
+        self.len -= 1;
         entry
     }
 

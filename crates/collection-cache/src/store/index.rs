@@ -1,0 +1,167 @@
+//! A hash table of slot numbers, in buckets of one cache line each.
+//!
+//! A large cache's time goes in waiting for memory. A general table keeps its hash bytes apart from
+//! its values and hides their addresses, so a lookup waits twice. Here it waits once, and not at all
+//! if the bucket was [prefetched](Index::prefetch).
+//!
+//! A slot that finds its bucket full goes on to the next, and each bucket counts those that passed
+//! it. So a lookup knows when to stop, and a removal leaves no tombstone (as in Folly's F14).
+
+use prefetch_index::prefetch_index;
+
+use crate::hash::Tag;
+
+const LANES: usize = 12;
+/// The most slots a bucket, on average. Above this, lookups too often go on to a second bucket.
+const LOAD: usize = 8;
+
+#[derive(Clone, Copy, Default)]
+#[repr(C, align(64))]
+struct Bucket {
+    /// A byte of each lane's tag, or zero for a free lane. Above them, the count of passers.
+    head: u128,
+    slots: [u32; LANES],
+}
+
+const EACH_LANE: u128 = u128::MAX / 0xff >> 32;
+const PASSER: u128 = 1 << (8 * LANES);
+
+impl Bucket {
+    /// The lanes that hold `byte`. After the first, one that holds `byte ^ 1` may come along too.
+    #[inline]
+    fn lanes(&self, byte: u8) -> impl Iterator<Item = usize> + use<> {
+        let difference = self.head ^ (EACH_LANE * u128::from(byte));
+        let mut found = difference.wrapping_sub(EACH_LANE) & !difference & (EACH_LANE << 7);
+        std::iter::from_fn(move || {
+            let lane = (found != 0).then(|| found.trailing_zeros() as usize / 8)?;
+            found &= found - 1;
+            Some(lane)
+        })
+    }
+}
+
+/// Never 0 or 1, so that a search for it finds no free lane.
+#[inline]
+fn byte_of(tag: Tag) -> u8 {
+    (tag.bits() as u8).max(2)
+}
+
+pub(super) struct Index {
+    buckets: Box<[Bucket]>,
+}
+
+impl Index {
+    pub(super) fn with_capacity(capacity: usize) -> Self {
+        let buckets = vec![Bucket::default(); capacity.div_ceil(LOAD)].into();
+        Self { buckets }
+    }
+
+    #[inline]
+    pub(super) fn capacity(&self) -> usize {
+        self.buckets.len() * LOAD
+    }
+
+    #[inline]
+    fn home(&self, tag: Tag) -> usize {
+        ((u64::from(tag.bits()) * self.buckets.len() as u64) >> 32) as usize
+    }
+
+    #[inline]
+    fn after(&self, at: usize) -> usize {
+        if at + 1 == self.buckets.len() {
+            0
+        } else {
+            at + 1
+        }
+    }
+
+    #[inline]
+    pub(super) fn prefetch(&self, tag: Tag) {
+        prefetch_index(&self.buckets, self.home(tag));
+    }
+
+    #[inline(always)]
+    pub(super) fn find(&self, tag: Tag, wanted: impl Fn(u32) -> bool) -> Option<u32> {
+        let home = self.home(tag);
+        let mut at = home;
+        loop {
+            let bucket = self.buckets.get(at)?;
+            for lane in bucket.lanes(byte_of(tag)) {
+                if wanted(bucket.slots[lane]) {
+                    return Some(bucket.slots[lane]);
+                }
+            }
+            at = self.after(at);
+            if bucket.head < PASSER || at == home {
+                return None;
+            }
+        }
+    }
+
+    /// The caller keeps within the [`capacity`](Self::capacity), so there is a free lane.
+    #[inline]
+    pub(super) fn insert(&mut self, tag: Tag, slot: u32) {
+        let mut at = self.home(tag);
+        loop {
+            let bucket = &mut self.buckets[at];
+            if let Some(lane) = bucket.lanes(0).next() {
+                bucket.head |= u128::from(byte_of(tag)) << (8 * lane);
+                bucket.slots[lane] = slot;
+                return;
+            }
+            bucket.head += PASSER;
+            at = self.after(at);
+        }
+    }
+
+    /// The slot must be in the table, under this tag.
+    #[inline]
+    pub(super) fn remove(&mut self, tag: Tag, slot: u32) {
+        let mut at = self.home(tag);
+        loop {
+            let bucket = &mut self.buckets[at];
+            let mut lanes = bucket.lanes(byte_of(tag));
+            if let Some(lane) = lanes.find(|&lane| bucket.slots[lane] == slot) {
+                bucket.head &= !(0xff << (8 * lane));
+                return;
+            }
+            bucket.head -= PASSER;
+            at = self.after(at);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn it_agrees_with_a_list_however_the_tags_collide() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        // All bits; one bucket; one byte; bytes that differ by one; the last bucket, which wraps.
+        for (and, or) in [
+            (!0, 0),
+            (0xff, 0),
+            (!0xff, 7),
+            (0x8000_0003, 0),
+            (0xf, !0xf),
+        ] {
+            let (mut index, mut held) = (Index::with_capacity(64), Vec::new());
+            for slot in 0..4_000 {
+                if held.len() == index.capacity() || (!held.is_empty() && rng.u8(..3) == 0) {
+                    let (tag, slot) = held.swap_remove(rng.usize(..held.len()));
+                    index.remove(tag, slot);
+                    assert_eq!(index.find(tag, |it| it == slot), None);
+                }
+                let tag = Tag::new(rng.u32(..) & and | or);
+                index.insert(tag, slot);
+                held.push((tag, slot));
+                let (tag, slot) = held[rng.usize(..held.len())];
+                assert_eq!(index.find(tag, |it| it == slot), Some(slot));
+            }
+            held.into_iter()
+                .for_each(|(tag, slot)| index.remove(tag, slot));
+            assert!(index.buckets.iter().all(|bucket| bucket.head == 0));
+        }
+    }
+}
