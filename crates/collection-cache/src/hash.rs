@@ -26,8 +26,13 @@ impl KeyHash {
     #[inline]
     pub(crate) fn of<Q: Hash + ?Sized>(hasher: &impl BuildHasher, key: &Q) -> Self {
         // Both halves are used, so spread the bits of a weak hasher, such as the identity.
-        let product = u128::from(hasher.hash_one(key)) * 0x9e37_79b9_7f4a_7c15;
-        Self(product as u64 ^ (product >> 64) as u64)
+        Self(mix(hasher.hash_one(key)))
+    }
+
+    /// Bits that look random, and differ with the key and with the salt.
+    #[inline]
+    pub(crate) fn random(self, salt: u64) -> u64 {
+        mix(self.0 ^ salt)
     }
 
     #[inline]
@@ -39,6 +44,12 @@ impl KeyHash {
     pub(crate) fn tag(self) -> Tag {
         Tag::new(self.0 as u32)
     }
+}
+
+#[inline]
+fn mix(bits: u64) -> u64 {
+    let product = u128::from(bits) * 0x9e37_79b9_7f4a_7c15;
+    product as u64 ^ (product >> 64) as u64
 }
 
 /// The half of a key's hash that tells it from others in its shard.

@@ -44,6 +44,12 @@ pub(crate) struct Audience<K, V> {
 impl<K, V> Audience<K, V> {
     #[inline]
     fn tell(&self, removal: &Removal<K, V>) {
+        if self.listener.is_some() || self.channel.is_some() {
+            self.tell_each(removal);
+        }
+    }
+
+    fn tell_each(&self, removal: &Removal<K, V>) {
         if let Some(listener) = &self.listener {
             contain(|| listener(&removal.key, &removal.value, removal.cause));
         }

@@ -1,9 +1,10 @@
 //! The terms on which a value is held (its deadlines and its weight), and the rules that set them.
 
-use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use timing_wheel::Clock;
+
+use crate::hash::KeyHash;
 
 pub(crate) type Weigher<K, V> = Box<dyn Fn(&K, &V) -> u64 + Send + Sync>;
 pub(crate) type TtlBy<K, V> = Box<dyn Fn(&K, &V) -> Option<Duration> + Send + Sync>;
@@ -39,7 +40,8 @@ impl Terms {
 
 /// The cache's default TTL, as the nanoseconds from which each value's is drawn.
 pub(crate) struct Spread {
-    lives: RangeInclusive<u64>,
+    shortest: u64,
+    width: u64,
     /// Whether to count from the cheap clock. The shortest life then includes that clock's lag, so
     /// that no value expires before the jitter allows.
     from_recent: bool,
@@ -54,19 +56,21 @@ impl Spread {
         let from_recent = reach >= 4 * clock.lag();
         let shortest = ttl - reach + if from_recent { clock.lag() } else { 0 };
         Some(Self {
-            lives: shortest..=ttl.saturating_add(reach),
+            shortest,
+            width: ttl.saturating_add(reach) - shortest,
             from_recent,
         })
     }
 
     #[inline]
-    fn deadline(&self, clock: &Clock) -> u64 {
+    fn deadline(&self, clock: &Clock, hash: KeyHash) -> u64 {
         let now = if self.from_recent {
             clock.recent()
         } else {
             clock.now()
         };
-        now.saturating_add(fastrand::u64(self.lives.clone()))
+        let jitter = (u128::from(hash.random(now)) * u128::from(self.width)) >> 64;
+        now.saturating_add(self.shortest + jitter as u64)
     }
 }
 
@@ -84,15 +88,25 @@ impl<K, V> Rules<K, V> {
         self.idle.is_none() && self.refresh_after.is_none() && self.weigher.is_none()
     }
 
+    /// How far apart jitter can put the deadlines of two values written together.
+    pub(crate) fn jitter_width(&self) -> u64 {
+        self.ttl.as_ref().map_or(0, |spread| spread.width)
+    }
+
     /// The terms of a value written now. This runs the user's `ttl_by` and weigher.
     #[inline]
-    pub(crate) fn terms(&self, clock: &Clock, key: &K, value: &V, ttl: Option<Duration>) -> Terms {
+    pub(crate) fn terms(
+        &self,
+        clock: &Clock,
+        (hash, key, value): (KeyHash, &K, &V),
+        ttl: Option<Duration>,
+    ) -> Terms {
         let weight = self.weigh(key, value);
         let ttl = ttl.or_else(|| self.ttl_by.as_ref()?(key, value));
         Terms {
             expires_at: match (ttl, &self.ttl) {
                 (Some(ttl), _) => exact_deadline(clock, ttl),
-                (None, Some(spread)) => spread.deadline(clock),
+                (None, Some(spread)) => spread.deadline(clock, hash),
                 (None, None) => Clock::NEVER,
             },
             idles_at: self.idles_at(clock),

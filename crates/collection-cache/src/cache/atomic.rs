@@ -92,7 +92,7 @@ where
             let value = made.insert(make(old.map(|(entry, _)| &entry.value)));
             let terms = match old {
                 Some((_, terms)) => cx.rules.inherit(&cx.clock, &key, value, terms),
-                None => cx.terms(&key, value, None),
+                None => cx.terms(hash, &key, value, None),
             };
             shard.put(cx, (hash.tag(), key, value.clone()), terms, out);
         });
@@ -137,7 +137,7 @@ where
     /// Writes if the key's presence is as wanted. Returns whether it did, and the value replaced.
     fn put_if(&self, present: bool, key: K, value: V, ttl: Option<Duration>) -> (bool, Option<V>) {
         let (cx, hash) = (&self.engine.cx, self.hash(&key));
-        let terms = cx.terms(&key, &value, ttl);
+        let terms = cx.terms(hash, &key, &value, ttl);
         let (refused, replaced) = self.engine.write(hash, |shard, out| {
             if present {
                 shard.flights.revoke(hash.tag(), &key);

@@ -250,7 +250,7 @@ where
     #[inline]
     fn put(&self, key: K, value: V, ttl: Option<Duration>) -> Option<V> {
         let (cx, hash) = (&self.engine.cx, self.hash(&key));
-        let terms = cx.terms(&key, &value, ttl);
+        let terms = cx.terms(hash, &key, &value, ttl);
         let ((), replaced) = self.engine.write(hash, |shard, out| {
             shard.put(cx, (hash.tag(), key, value), terms, out);
         });

@@ -106,7 +106,7 @@ impl<K, V, S> Cache<K, V, S> {
     ///
     /// ```
     /// # use collection_cache::Cache;
-    /// let cache = Cache::builder().limit(100).estimate_curve().build().unwrap();
+    /// let cache: Cache<u32, u32> = Cache::builder().limit(100).estimate_curve().build().unwrap();
     /// assert!(cache.hit_curve().is_empty());
     ///
     /// // A loop over 150 keys never hits in an LRU cache of 100, and nearly always in one of 200.

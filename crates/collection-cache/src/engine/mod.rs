@@ -59,8 +59,8 @@ pub(crate) struct Context<K, V> {
 
 impl<K, V> Context<K, V> {
     #[inline]
-    pub(crate) fn terms(&self, key: &K, value: &V, ttl: Option<Duration>) -> Terms {
-        self.rules.terms(&self.clock, key, value, ttl)
+    pub(crate) fn terms(&self, hash: KeyHash, key: &K, value: &V, ttl: Option<Duration>) -> Terms {
+        self.rules.terms(&self.clock, (hash, key, value), ttl)
     }
 
     /// Returns whether the change has left the cache over a limit.

@@ -73,7 +73,7 @@ impl<K: Eq, V> Lead<K, V> {
         };
         let (cx, tag) = (&engine.cx, self.hash.tag());
         let (terms, copy) = nesting::within(slice::from_ref(&self.flight), || {
-            (cx.terms(&key, value, None), value.clone())
+            (cx.terms(self.hash, &key, value, None), value.clone())
         });
         // Declared before the lock is taken, so that a value left unstored is dropped after it.
         let mut unstored = Some((tag, key, copy));

@@ -142,14 +142,16 @@ impl Ledger {
     /// Makes a timer fire no later than `deadline`.
     #[inline]
     fn hasten<K, V>(&mut self, cx: &Context<K, V>, id: TimerId, deadline: u64) {
-        if self.wheel.get(id).is_some_and(|(at, _)| at > deadline) {
-            self.wheel.reschedule(id, deadline);
-            self.arm(cx, deadline);
+        if let Some((at, _)) = self.wheel.get(id).filter(|&(at, _)| at > deadline) {
+            // Where jitter is to blame, go so early that it cannot be again.
+            let earliest = deadline.min(at.saturating_sub(cx.rules.jitter_width()));
+            self.wheel.reschedule(id, earliest);
+            self.arm(cx, earliest);
         }
     }
 
     /// Gives a timer, if it needs one, to an entry that has none.
-    #[inline]
+    #[inline(always)]
     pub(super) fn start_timer<K, V>(&mut self, cx: &Context<K, V>, entry: &mut Entry<K, V>) {
         entry.timer = NONE;
         if entry.deadline == Clock::NEVER {

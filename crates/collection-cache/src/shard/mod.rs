@@ -15,6 +15,8 @@ mod upkeep;
 use std::borrow::Borrow;
 use std::mem;
 
+use timing_wheel::Clock;
+
 use self::flights::Flights;
 use self::ledger::Ledger;
 use crate::curve::{Event, Traffic};
@@ -189,11 +191,13 @@ impl<K, V> Shard<K, V> {
         change: &mut Change,
         out: &mut Outbox<'_, K, V>,
     ) -> bool {
-        if self.next_timer() != timing_wheel::Clock::NEVER {
+        let mut nothing_expired = true;
+        if self.next_timer() != Clock::NEVER {
             let recent = cx.clock.recent();
             if self.next_timer() <= recent {
                 self.expire(cx, recent, HELPING_STEPS, out);
             }
+            nothing_expired = self.next_timer() > recent + cx.clock.lag();
         }
         let mut had_room = true;
         while cx.budget.lacks_room_for(*change) {
@@ -204,7 +208,11 @@ impl<K, V> Shard<K, V> {
             let Some(victim) = self.store.evict(None) else {
                 break;
             };
-            out.push(self.retire(cx, victim, Cause::Evicted, change));
+            let cause = match nothing_expired {
+                true => Cause::Evicted,
+                false => unless_expired(cx, &victim, Cause::Evicted),
+            };
+            out.push(self.retire(victim, cause, change));
         }
         had_room
     }
@@ -257,22 +265,16 @@ impl<K, V> Shard<K, V> {
 
     /// Closes the books on an entry that has left the store, and adds its going to `change`.
     #[inline]
-    fn retire(
-        &mut self,
-        cx: &Context<K, V>,
-        entry: Entry<K, V>,
-        cause: Cause,
-        change: &mut Change,
-    ) -> Removal<K, V> {
+    fn retire(&mut self, entry: Entry<K, V>, cause: Cause, change: &mut Change) -> Removal<K, V> {
         change.lose(self.ledger.close(&entry));
-        let cause = unless_expired(cx, &entry, cause);
         self.removal(entry.key, entry.value, cause)
     }
 
     /// Retires an entry whose going offsets nothing.
     fn discharge(&mut self, cx: &Context<K, V>, entry: Entry<K, V>, cause: Cause) -> Removal<K, V> {
         let mut change = Change::default();
-        let removal = self.retire(cx, entry, cause, &mut change);
+        let cause = unless_expired(cx, &entry, cause);
+        let removal = self.retire(entry, cause, &mut change);
         cx.account(change);
         removal
     }
@@ -301,7 +303,7 @@ fn is_live<K, V>(cx: &Context<K, V>, entry: &Entry<K, V>) -> bool {
 
 #[inline]
 fn unless_expired<K, V>(cx: &Context<K, V>, entry: &Entry<K, V>, cause: Cause) -> Cause {
-    if cause == Cause::Expired || is_live(cx, entry) {
+    if is_live(cx, entry) {
         cause
     } else {
         Cause::Expired

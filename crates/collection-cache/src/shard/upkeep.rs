@@ -4,8 +4,8 @@ use std::{mem, ptr};
 
 use timing_wheel::Step;
 
-use super::Shard;
 use super::ledger::{Ledger, NONE};
+use super::{Shard, unless_expired};
 use crate::engine::{Change, Context};
 use crate::hash::Tag;
 use crate::removal::{Cause, Outbox};
@@ -41,7 +41,7 @@ impl<K, V> Shard<K, V> {
             let owner = |entry: &Entry<K, V>| entry.timer == id.index();
             if let Some(mut entry) = self.store.remove(tag, |it| owner(it) && it.deadline <= now) {
                 entry.timer = NONE;
-                out.push(self.retire(cx, entry, Cause::Expired, &mut change));
+                out.push(self.retire(entry, Cause::Expired, &mut change));
             } else if let Some(entry) = self.store.find(tag, owner) {
                 self.ledger.start_timer(cx, entry);
             }
@@ -106,7 +106,10 @@ impl<K, V> Shard<K, V> {
         let empty = Store::new(self.store.policy());
         let store = mem::replace(&mut self.store, empty);
         let mut change = Change::default();
-        store.drain(|entry| out.push(self.retire(cx, entry, Cause::Removed, &mut change)));
+        store.drain(|entry| {
+            let cause = unless_expired(cx, &entry, Cause::Removed);
+            out.push(self.retire(entry, cause, &mut change));
+        });
         cx.account(change);
         self.ledger = Ledger::new();
         self.peak = 0;

@@ -10,7 +10,7 @@
 //! LRU's reach more often than hot entries are used. With a long queue this is much like LRU.
 //!
 //! A hit on a hot entry only marks it, and it moves when it comes up for eviction, as in CLOCK.
-//! Time is the shard's count of inserts, so a run of hits writes nothing after the first.
+//! Time counts the shard's inserts and cold hits, so a run of hot hits writes nothing after the first.
 
 #[cfg(test)]
 mod audit;
@@ -113,6 +113,8 @@ impl<K, V> Adaptive<K, V> {
 
     #[inline(never)]
     fn touch_cold(&mut self, index: u32) {
+        // Or a cache that has stopped missing would take every use for part of a burst.
+        self.now = (self.now + 1) & TIME;
         let usage = &mut self.slots.get_mut(index).usage;
         if since(self.now, *usage) >= self.cold_target / BURST_DIVISOR {
             *usage = HOT | self.now;

@@ -23,7 +23,7 @@ struct Bucket {
     slots: [u32; LANES],
 }
 
-const EACH_LANE: u128 = u128::MAX / 0xff >> 32;
+const EACH_LANE: u128 = (u128::MAX / 0xff) >> 32;
 const PASSER: u128 = 1 << (8 * LANES);
 
 impl Bucket {

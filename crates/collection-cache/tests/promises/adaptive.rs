@@ -60,7 +60,7 @@ fn it_follows_a_working_set_that_moves() {
 #[test]
 fn it_learns_to_keep_keys_that_are_used_just_once_more() {
     for cache in caches() {
-        let twice = |n: u32| [n + LIMIT / 16, n];
+        let twice = |n: u32| [n + LIMIT / 4, n];
         percent_hit(&cache, (0..10 * LIMIT).flat_map(twice));
         let percent = percent_hit(&cache, (10 * LIMIT..15 * LIMIT).flat_map(twice));
         assert!(percent > 45.0, "{percent} of a possible 50");
