@@ -1,7 +1,10 @@
 //! Values on their way out: gathered under a lock, then reported and dropped outside it.
 
+use std::mem::ManuallyDrop;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use crate::store::Store;
 
 /// Why a value left the cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -83,9 +86,16 @@ pub(crate) struct Outbox<'a, K, V> {
     displaced: Option<Removal<K, V>>,
     /// Kept apart from the rest so that the usual single eviction allocates nothing.
     first: Option<Removal<K, V>>,
-    rest: Vec<Removal<K, V>>,
+    /// Dropped by `deliver`, which spares the usual call a visit to its destructor.
+    bulk: ManuallyDrop<Option<Box<Bulk<K, V>>>>,
     /// Whether the call left the cache over a limit.
     pub(crate) crowded: bool,
+}
+
+struct Bulk<K, V> {
+    rest: Vec<Removal<K, V>>,
+    /// Memory that would take too long to free under a lock.
+    garbage: Vec<Store<K, V>>,
 }
 
 impl<'a, K, V> Outbox<'a, K, V> {
@@ -95,7 +105,7 @@ impl<'a, K, V> Outbox<'a, K, V> {
             audience,
             displaced: None,
             first: None,
-            rest: Vec::new(),
+            bulk: ManuallyDrop::new(None),
             crowded: false,
         }
     }
@@ -104,7 +114,7 @@ impl<'a, K, V> Outbox<'a, K, V> {
     pub(crate) fn push(&mut self, removal: Removal<K, V>) {
         match self.first {
             None => self.first = Some(removal),
-            Some(_) => self.rest.push(removal),
+            Some(_) => self.bulk().rest.push(removal),
         }
     }
 
@@ -116,21 +126,34 @@ impl<'a, K, V> Outbox<'a, K, V> {
         }
     }
 
+    pub(crate) fn discard(&mut self, emptied: Store<K, V>) {
+        self.bulk().garbage.push(emptied);
+    }
+
+    #[inline(never)]
+    fn bulk(&mut self) -> &mut Bulk<K, V> {
+        self.bulk.get_or_insert_with(|| {
+            let (rest, garbage) = Default::default();
+            Box::new(Bulk { rest, garbage })
+        })
+    }
+
     /// Reports everything, and returns the displaced value.
     #[inline]
     pub(crate) fn deliver(&mut self) -> Option<V> {
         let displaced = self.displaced.take().inspect(|old| self.audience.tell(old));
         if let Some(first) = self.first.take() {
             self.dispose(first);
-            if !self.rest.is_empty() {
-                self.deliver_rest();
-            }
+        }
+        if self.bulk.is_some() {
+            self.deliver_bulk();
         }
         displaced.map(|old| old.value)
     }
 
-    fn deliver_rest(&mut self) {
-        for removal in std::mem::take(&mut self.rest) {
+    #[inline(never)]
+    fn deliver_bulk(&mut self) {
+        for removal in self.bulk.take().into_iter().flat_map(|bulk| bulk.rest) {
             self.dispose(removal);
         }
     }
@@ -150,7 +173,7 @@ impl<'a, K, V> Outbox<'a, K, V> {
 impl<K, V> Drop for Outbox<'_, K, V> {
     #[inline]
     fn drop(&mut self) {
-        if self.first.is_some() || self.displaced.is_some() {
+        if self.first.is_some() || self.displaced.is_some() || self.bulk.is_some() {
             self.deliver_unclaimed();
         }
     }

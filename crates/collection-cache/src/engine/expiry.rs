@@ -8,7 +8,7 @@ use super::Engine;
 use crate::sync::thread_local;
 
 /// Steps of a shard's wheel under one hold of its lock.
-const STEPS_PER_BATCH: usize = 128;
+const STEPS_PER_BATCH: usize = 32;
 
 thread_local! {
     static CATCHING_UP: Cell<bool> = const { Cell::new(false) };

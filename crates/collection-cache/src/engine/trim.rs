@@ -24,7 +24,7 @@ impl<K, V> Engine<K, V> {
             shrunk = true;
         }
         if shrunk {
-            self.write_each(|shard, _| shard.compact_if_under(&self.cx, 7, 8));
+            self.write_each(|shard, out| shard.compact(&self.cx, out));
         }
     }
 

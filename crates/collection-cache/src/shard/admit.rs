@@ -5,7 +5,7 @@ use crate::curve::Event;
 use crate::engine::{Change, Context};
 use crate::hash::Tag;
 use crate::removal::{Cause, Outbox};
-use crate::store::Policy;
+use crate::store::{Entry, Policy};
 use crate::terms::Terms;
 
 impl<K, V> Shard<K, V> {
@@ -43,7 +43,8 @@ impl<K: Eq, V> Shard<K, V> {
             && let Some((key, value)) = offer.take()
         {
             self.sample(cx, tag, || Event::Write(terms));
-            let entry = self.ledger.open(cx, (tag, key, value), terms);
+            let mut entry = Entry::new(tag, key, value);
+            self.ledger.open(cx, &mut entry, terms);
             self.store.insert(&cx.epoch, entry, true);
             self.peak = self.peak.max(self.store.len());
         }

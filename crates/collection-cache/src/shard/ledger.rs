@@ -17,16 +17,12 @@ use timing_wheel::{Clock, Step, TimerId, Wheel};
 
 use crate::engine::Context;
 use crate::hash::Tag;
-use crate::store::Entry;
+use crate::store::{Entry, NONE};
 use crate::terms::Terms;
-
-pub(super) const NONE: u32 = u32::MAX;
 
 pub(super) struct Ledger {
     /// No timer is earlier, and the cache's alarm rings no later.
     next_timer: u64,
-    /// The timer of the last entry to be closed, kept for the next to be opened.
-    spare: u32,
     terms: Slab<Terms>,
     /// Its ticks are the clock's nanoseconds.
     wheel: Wheel<Tag>,
@@ -36,7 +32,6 @@ impl Ledger {
     pub(super) fn new() -> Self {
         Self {
             next_timer: Clock::NEVER,
-            spare: NONE,
             terms: Slab::new(),
             wheel: Wheel::new(),
         }
@@ -47,40 +42,21 @@ impl Ledger {
         self.next_timer
     }
 
-    /// Makes a new entry and takes it on the books.
-    #[inline]
-    pub(super) fn open<K, V>(
-        &mut self,
-        cx: &Context<K, V>,
-        (tag, key, value): (Tag, K, V),
-        terms: Terms,
-    ) -> Entry<K, V> {
-        let mut entry = Entry {
-            key,
-            value,
-            deadline: 0,
-            tag,
-            timer: NONE,
-            terms: NONE,
-            usage: 0,
-        };
-        self.adopt(cx, &mut entry, terms);
-        entry
-    }
-
-    /// Takes on an entry that is new, or was on another ledger.
-    #[inline]
-    pub(super) fn adopt<K, V>(
-        &mut self,
-        cx: &Context<K, V>,
-        entry: &mut Entry<K, V>,
-        terms: Terms,
-    ) {
+    /// Takes an entry on the books. It keeps its timer, if it comes with one of this ledger's.
+    #[inline(always)]
+    pub(super) fn open<K, V>(&mut self, cx: &Context<K, V>, entry: &mut Entry<K, V>, terms: Terms) {
         if !cx.rules.are_plain() {
             entry.terms = self.terms.insert(terms) as u32;
         }
         entry.deadline = terms.deadline();
-        self.start_timer(cx, entry);
+        if let Some(id) = self.wheel.id_at(entry.timer)
+            && let Some(tag) = self.wheel.get_mut(id)
+        {
+            *tag = entry.tag;
+            self.hasten(cx, id, entry.deadline);
+        } else {
+            self.start_timer(cx, entry);
+        }
     }
 
     /// Starts to bring in the timer of an entry that will soon be closed.
@@ -92,7 +68,9 @@ impl Ledger {
     /// Takes an entry off the books, and returns its weight.
     #[inline]
     pub(super) fn close<K, V>(&mut self, entry: &Entry<K, V>) -> u64 {
-        self.set_spare(entry.timer);
+        if let Some(id) = self.wheel.id_at(entry.timer) {
+            self.wheel.remove(id);
+        }
         match entry.terms {
             NONE => 1,
             index => self.terms.remove(index as usize).weight,
@@ -151,19 +129,12 @@ impl Ledger {
     }
 
     /// Gives a timer, if it needs one, to an entry that has none.
-    #[inline(always)]
     pub(super) fn start_timer<K, V>(&mut self, cx: &Context<K, V>, entry: &mut Entry<K, V>) {
         entry.timer = NONE;
-        if entry.deadline == Clock::NEVER {
-            return;
+        if entry.deadline != Clock::NEVER {
+            entry.timer = self.wheel.insert(entry.deadline, entry.tag).index();
+            self.arm(cx, entry.deadline);
         }
-        let spare = self.wheel.id_at(mem::replace(&mut self.spare, NONE));
-        if let Some((id, tag)) = spare.and_then(|id| Some((id, self.wheel.get_mut(id)?))) {
-            (entry.timer, *tag) = (id.index(), entry.tag);
-            return self.hasten(cx, id, entry.deadline);
-        }
-        entry.timer = self.wheel.insert(entry.deadline, entry.tag).index();
-        self.arm(cx, entry.deadline);
     }
 
     #[inline]
@@ -177,16 +148,7 @@ impl Ledger {
     /// One step of the wheel. The entry whose timer fires must next be closed, or get a new one.
     #[inline]
     pub(super) fn step(&mut self, now: u64) -> Step<Tag> {
-        self.set_spare(NONE);
         self.wheel.step(now)
-    }
-
-    /// Cancels the spare timer, and keeps this one instead.
-    #[inline]
-    fn set_spare(&mut self, timer: u32) {
-        if let Some(id) = self.wheel.id_at(mem::replace(&mut self.spare, timer)) {
-            self.wheel.remove(id);
-        }
     }
 
     pub(super) fn update_next_timer(&mut self) {

@@ -33,17 +33,17 @@ const COMPARE_EVERY: usize = 32;
 /// new ones, even if they starve the driver.
 const HELPING_STEPS: usize = 16;
 
-/// The counts come first, so that a lookup writes only to the cache line that has the lock.
+/// What a call writes comes first, next to the lock, so that threads pass few cache lines between them.
 #[repr(C)]
 pub(crate) struct Shard<K, V> {
     pub(crate) stats: Stats,
-    store: Store<K, V>,
-    ledger: Ledger,
-    pub(crate) flights: Flights<K>,
     /// The most entries since the last compaction, which is what memory is held for.
     peak: usize,
     /// Evictions left before one is weighed against another shard's.
     until_comparison: usize,
+    store: Store<K, V>,
+    ledger: Ledger,
+    pub(crate) flights: Flights<K>,
     index: u32,
     /// The lookups that the hit curve has been told of.
     handed_over: Traffic,
@@ -152,8 +152,9 @@ impl<K, V> Shard<K, V> {
             let old = mem::replace(&mut entry.value, value);
             out.push_displaced(self.removal(key, old, cause));
         } else {
-            let had_room = self.make_room(cx, &mut change, out);
-            let entry = self.ledger.open(cx, (tag, key, value), terms);
+            let mut entry = Entry::new(tag, key, value);
+            let had_room = self.make_room(cx, &mut change, &mut entry.timer, out);
+            self.ledger.open(cx, &mut entry, terms);
             self.store.insert(&cx.epoch, entry, had_room);
             self.peak = self.peak.max(self.store.len());
             if !had_room && let Some(next) = self.store.prepare_eviction() {
@@ -182,13 +183,14 @@ impl<K, V> Shard<K, V> {
         out.push(self.removal(key, value, cause));
     }
 
-    /// Evicts from this shard to offset `change`, as far as it should. Returns whether there was
-    /// room to begin with.
+    /// Evicts from this shard to offset `change`, as far as it should, and leaves a victim's timer in
+    /// `timer`. Returns whether there was room to begin with.
     #[inline]
     fn make_room(
         &mut self,
         cx: &Context<K, V>,
         change: &mut Change,
+        timer: &mut u32,
         out: &mut Outbox<'_, K, V>,
     ) -> bool {
         let mut nothing_expired = true;
@@ -205,9 +207,10 @@ impl<K, V> Shard<K, V> {
             if self.should_compare(cx) {
                 break;
             }
-            let Some(victim) = self.store.evict(None) else {
+            let Some(mut victim) = self.store.evict(None) else {
                 break;
             };
+            mem::swap(timer, &mut victim.timer);
             let cause = match nothing_expired {
                 true => Cause::Evicted,
                 false => unless_expired(cx, &victim, Cause::Evicted),
@@ -250,7 +253,7 @@ impl<K, V> Shard<K, V> {
         }
         if let Some(entry) = self.store.remove(tag, has(key)) {
             out.push_displaced(self.discharge(cx, entry, cause));
-            self.compact_if_sparse(cx);
+            self.compact_if_sparse(cx, out);
         }
     }
 

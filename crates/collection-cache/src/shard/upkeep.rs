@@ -4,12 +4,12 @@ use std::{mem, ptr};
 
 use timing_wheel::Step;
 
-use super::ledger::{Ledger, NONE};
+use super::ledger::Ledger;
 use super::{Shard, unless_expired};
 use crate::engine::{Change, Context};
 use crate::hash::Tag;
 use crate::removal::{Cause, Outbox};
-use crate::store::{Entry, Store};
+use crate::store::{Entry, NONE, Store};
 
 /// Room for fewer entries than this is not worth giving back.
 const SMALL: usize = 64;
@@ -39,8 +39,7 @@ impl<K, V> Shard<K, V> {
                 Step::Idle => break,
             };
             let owner = |entry: &Entry<K, V>| entry.timer == id.index();
-            if let Some(mut entry) = self.store.remove(tag, |it| owner(it) && it.deadline <= now) {
-                entry.timer = NONE;
+            if let Some(entry) = self.store.remove(tag, |it| owner(it) && it.deadline <= now) {
                 out.push(self.retire(entry, Cause::Expired, &mut change));
             } else if let Some(entry) = self.store.find(tag, owner) {
                 self.ledger.start_timer(cx, entry);
@@ -49,7 +48,7 @@ impl<K, V> Shard<K, V> {
         cx.account(change);
         self.ledger.update_next_timer();
         if now < self.next_timer() {
-            self.compact_if_sparse(cx);
+            self.compact_if_sparse(cx, out);
         }
     }
 
@@ -75,7 +74,7 @@ impl<K, V> Shard<K, V> {
         {
             out.push(self.discharge(cx, victim, Cause::Evicted));
         }
-        self.compact_if_sparse(cx);
+        self.compact_if_sparse(cx, out);
         self.store.len() < before
     }
 
@@ -98,7 +97,7 @@ impl<K, V> Shard<K, V> {
                 out.push(self.discharge(cx, entry, Cause::Removed));
             }
         }
-        self.compact_if_sparse(cx);
+        self.compact_if_sparse(cx, out);
         self.forget_absent_samples(cx);
     }
 
@@ -119,24 +118,25 @@ impl<K, V> Shard<K, V> {
 
     /// Waiting until three quarters are gone makes the cost a constant for each removal.
     #[inline]
-    pub(super) fn compact_if_sparse(&mut self, cx: &Context<K, V>) {
-        self.compact_if_under(cx, 1, 4);
-    }
-
-    /// Gives back unused memory, if the entries are down to this fraction of their peak.
-    #[inline]
-    pub(crate) fn compact_if_under(&mut self, cx: &Context<K, V>, parts: usize, of: usize) {
-        if self.peak >= SMALL && self.store.len() * of <= self.peak * parts {
-            self.compact(cx);
+    pub(super) fn compact_if_sparse(&mut self, cx: &Context<K, V>, out: &mut Outbox<'_, K, V>) {
+        if self.store.len() <= self.peak / 4 {
+            self.compact(cx, out);
         }
     }
 
-    #[cold]
-    fn compact(&mut self, cx: &Context<K, V>) {
+    /// Gives back unused memory, unless there is next to none.
+    pub(crate) fn compact(&mut self, cx: &Context<K, V>, out: &mut Outbox<'_, K, V>) {
+        if self.peak < SMALL || self.store.len() > self.peak - self.peak / 8 {
+            return;
+        }
         let old = mem::replace(&mut self.ledger, Ledger::new());
-        let ledger = &mut self.ledger;
-        self.store
-            .compact(|entry| ledger.adopt(cx, entry, old.terms(entry)));
+        let emptied = self.store.compact(|entry| {
+            entry.timer = NONE;
+            self.ledger.open(cx, entry, old.terms(entry));
+        });
+        if let Some(emptied) = emptied {
+            out.discard(emptied);
+        }
         self.peak = self.store.len();
     }
 }

@@ -53,6 +53,8 @@ pub(crate) struct Adaptive<K, V> {
     /// Recent signs that hot entries are in use, each of which excuses one distant miss.
     hot_credit: u32,
     ghosts: Ghosts,
+    /// The number of entries and the cold target at the last [`fit`](Self::fit).
+    fitted: (usize, u32),
 }
 
 #[inline]
@@ -72,6 +74,7 @@ impl<K, V> Adaptive<K, V> {
             hot_evictions: 0,
             hot_credit: 0,
             ghosts: Ghosts::default(),
+            fitted: (0, 0),
         }
     }
 
@@ -200,11 +203,9 @@ impl<K, V> Adaptive<K, V> {
 
     #[inline]
     pub(super) fn evict(&mut self, spare: Option<Tag>) -> Option<Entry<K, V>> {
-        let share = |percent: u64| (self.len() as u64 * percent / 100).max(1) as u32;
-        let (least, most) = (share(LEAST_COLD_PERCENT), share(MOST_COLD_PERCENT));
-        self.cold_target = self.cold_target.max(least).min(most);
-        self.ghosts.fit(self.len() * GHOSTS_PER_ENTRY);
-
+        if self.fitted != (self.len(), self.cold_target) {
+            self.fit();
+        }
         let index = self.victim(spare)?;
         let entry = self.take(index);
         let note = if entry.usage & HOT == 0 {
@@ -216,6 +217,15 @@ impl<K, V> Adaptive<K, V> {
         };
         self.ghosts.remember(entry.tag, note);
         Some(entry)
+    }
+
+    /// Keeps the cold share and the ghosts in proportion to the number of entries.
+    fn fit(&mut self) {
+        let share = |percent: u64| (self.len() as u64 * percent / 100).max(1) as u32;
+        let (least, most) = (share(LEAST_COLD_PERCENT), share(MOST_COLD_PERCENT));
+        self.cold_target = self.cold_target.clamp(least, most);
+        self.ghosts.fit(self.len() * GHOSTS_PER_ENTRY);
+        self.fitted = (self.len(), self.cold_target);
     }
 
     #[inline]
@@ -265,8 +275,8 @@ impl<K, V> Adaptive<K, V> {
     }
 
     pub(super) fn compact(&mut self, mut each: impl FnMut(&mut Entry<K, V>)) {
-        let len = self.len();
-        let mut old = mem::replace(&mut self.slots, Slots::with_capacity(len));
+        let tight = Slots::with_capacity(self.len());
+        let mut old = mem::replace(&mut self.slots, tight);
         for queue in [&mut self.cold, &mut self.hot] {
             let mut old_queue = mem::replace(queue, Queue::EMPTY);
             while let Some(index) = old_queue.front() {
@@ -276,7 +286,7 @@ impl<K, V> Adaptive<K, V> {
             }
         }
         if !self.ghosts.is_unused() {
-            self.ghosts.fit(len * GHOSTS_PER_ENTRY);
+            self.fit();
         }
     }
 }

@@ -8,6 +8,7 @@
 //! it. So a lookup knows when to stop, and a removal leaves no tombstone (as in Folly's F14).
 
 use prefetch_index::prefetch_index;
+use wide::u8x16;
 
 use crate::hash::Tag;
 
@@ -18,32 +19,38 @@ const LOAD: usize = 8;
 #[derive(Clone, Copy, Default)]
 #[repr(C, align(64))]
 struct Bucket {
-    /// A byte of each lane's tag, or zero for a free lane. Above them, the count of passers.
-    head: u128,
+    /// A byte of each lane's tag, or zero for a free lane. The last four are the count of passers.
+    head: [u8; 16],
     slots: [u32; LANES],
 }
 
-const EACH_LANE: u128 = (u128::MAX / 0xff) >> 32;
-const PASSER: u128 = 1 << (8 * LANES);
-
 impl Bucket {
-    /// The lanes that hold `byte`. After the first, one that holds `byte ^ 1` may come along too.
-    #[inline]
-    fn lanes(&self, byte: u8) -> impl Iterator<Item = usize> + use<> {
-        let difference = self.head ^ (EACH_LANE * u128::from(byte));
-        let mut found = difference.wrapping_sub(EACH_LANE) & !difference & (EACH_LANE << 7);
+    #[inline(always)]
+    fn lanes_with(&self, byte: u8) -> impl Iterator<Item = usize> + use<> {
+        let equal = u8x16::from_array(self.head).simd_eq(u8x16::splat(byte));
+        let mut found = equal.to_bitmask() & ((1 << LANES) - 1);
         std::iter::from_fn(move || {
-            let lane = (found != 0).then(|| found.trailing_zeros() as usize / 8)?;
+            let lane = (found != 0).then(|| found.trailing_zeros() as usize)?;
             found &= found - 1;
             Some(lane)
         })
     }
+
+    #[inline]
+    fn passers(&self) -> u32 {
+        let [.., a, b, c, d] = self.head;
+        u32::from_ne_bytes([a, b, c, d])
+    }
+
+    #[inline]
+    fn set_passers(&mut self, passers: u32) {
+        self.head[LANES..].copy_from_slice(&passers.to_ne_bytes());
+    }
 }
 
-/// Never 0 or 1, so that a search for it finds no free lane.
 #[inline]
 fn byte_of(tag: Tag) -> u8 {
-    (tag.bits() as u8).max(2)
+    (tag.bits() as u8).max(1)
 }
 
 pub(super) struct Index {
@@ -86,15 +93,15 @@ impl Index {
         let mut at = home;
         loop {
             let bucket = self.buckets.get(at)?;
-            for lane in bucket.lanes(byte_of(tag)) {
+            for lane in bucket.lanes_with(byte_of(tag)) {
                 if wanted(bucket.slots[lane]) {
                     return Some(bucket.slots[lane]);
                 }
             }
-            at = self.after(at);
-            if bucket.head < PASSER || at == home {
+            if bucket.passers() == 0 || self.after(at) == home {
                 return None;
             }
+            at = self.after(at);
         }
     }
 
@@ -104,12 +111,12 @@ impl Index {
         let mut at = self.home(tag);
         loop {
             let bucket = &mut self.buckets[at];
-            if let Some(lane) = bucket.lanes(0).next() {
-                bucket.head |= u128::from(byte_of(tag)) << (8 * lane);
+            if let Some(lane) = bucket.lanes_with(0).next() {
+                bucket.head[lane] = byte_of(tag);
                 bucket.slots[lane] = slot;
                 return;
             }
-            bucket.head += PASSER;
+            bucket.set_passers(bucket.passers() + 1);
             at = self.after(at);
         }
     }
@@ -120,12 +127,12 @@ impl Index {
         let mut at = self.home(tag);
         loop {
             let bucket = &mut self.buckets[at];
-            let mut lanes = bucket.lanes(byte_of(tag));
+            let mut lanes = bucket.lanes_with(byte_of(tag));
             if let Some(lane) = lanes.find(|&lane| bucket.slots[lane] == slot) {
-                bucket.head &= !(0xff << (8 * lane));
+                bucket.head[lane] = 0;
                 return;
             }
-            bucket.head -= PASSER;
+            bucket.set_passers(bucket.passers() - 1);
             at = self.after(at);
         }
     }
@@ -138,7 +145,7 @@ mod tests {
     #[test]
     fn it_agrees_with_a_list_however_the_tags_collide() {
         let mut rng = fastrand::Rng::with_seed(1);
-        // All bits; one bucket; one byte; bytes that differ by one; the last bucket, which wraps.
+        // All bits; one bucket; one byte; two crowded buckets; the last bucket, which wraps.
         for (and, or) in [
             (!0, 0),
             (0xff, 0),
@@ -161,7 +168,7 @@ mod tests {
             }
             held.into_iter()
                 .for_each(|(tag, slot)| index.remove(tag, slot));
-            assert!(index.buckets.iter().all(|bucket| bucket.head == 0));
+            assert!(index.buckets.iter().all(|bucket| bucket.head == [0; 16]));
         }
     }
 }

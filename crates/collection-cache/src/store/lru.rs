@@ -168,11 +168,14 @@ impl<K, V> Lru<K, V> {
         }
     }
 
-    pub(super) fn compact(&mut self, mut each: impl FnMut(&mut Entry<K, V>)) {
+    /// Returns an empty store that has all the old nodes.
+    pub(super) fn compact(&mut self, mut each: impl FnMut(&mut Entry<K, V>)) -> Self {
         let tight = Map::with_capacity_and_hasher(self.len(), DefaultHashBuilder::default());
-        for (mut entry, ()) in mem::replace(&mut self.map, tight) {
+        let mut map = mem::replace(&mut self.map, tight);
+        for (mut entry, ()) in map.drain() {
             each(&mut entry);
             self.push(entry);
         }
+        Self { map, ..Self::new() }
     }
 }

@@ -36,6 +36,9 @@ pub enum Policy {
     Adaptive,
 }
 
+/// In place of an index: there is no such thing.
+pub(crate) const NONE: u32 = u32::MAX;
+
 pub(crate) struct Entry<K, V> {
     pub(crate) key: K,
     pub(crate) value: V,
@@ -47,6 +50,22 @@ pub(crate) struct Entry<K, V> {
     pub(crate) terms: u32,
     /// The policy's record of its last use.
     pub(crate) usage: u32,
+}
+
+impl<K, V> Entry<K, V> {
+    /// An entry that is in no ledger and no store yet.
+    #[inline]
+    pub(crate) fn new(tag: Tag, key: K, value: V) -> Self {
+        Self {
+            key,
+            value,
+            deadline: 0,
+            tag,
+            timer: NONE,
+            terms: NONE,
+            usage: 0,
+        }
+    }
 }
 
 pub(crate) enum Store<K, V> {
@@ -156,9 +175,16 @@ impl<K, V> Store<K, V> {
         either!(self, store => store.drain(each));
     }
 
-    /// Moves the entries, through `each`, into no more memory than they need.
-    pub(crate) fn compact(&mut self, each: impl FnMut(&mut Entry<K, V>)) {
-        either!(self, store => store.compact(each));
+    /// Moves the entries, through `each`, into no more memory than they need. Returns the memory
+    /// that is slow to free.
+    pub(crate) fn compact(&mut self, each: impl FnMut(&mut Entry<K, V>)) -> Option<Self> {
+        match self {
+            Self::Lru(store) => Some(Self::Lru(store.compact(each))),
+            Self::Adaptive(store) => {
+                store.compact(each);
+                None
+            }
+        }
     }
 }
 

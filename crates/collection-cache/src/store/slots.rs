@@ -1,10 +1,8 @@
 //! Entries in a slab, found through an [`Index`] and linked into queues.
 
 use super::index::Index;
-use super::{Entry, prefetch};
+use super::{Entry, NONE, prefetch};
 use crate::hash::Tag;
-
-const NONE: u32 = u32::MAX;
 
 struct Slot<K, V> {
     entry: Option<Entry<K, V>>,

@@ -36,10 +36,7 @@ impl Ledger {
                 "a late timer"
             );
         }
-        assert!(
-            self.spare == NONE || timers.insert(self.spare),
-            "a spare in use"
-        );
+
         assert_eq!(self.wheel.len(), timers.len(), "a timer with no entry");
         assert_eq!(self.terms.len(), terms.len(), "terms with no entry");
     }
