@@ -205,8 +205,8 @@ impl<C: Encoding> Builder<C> {
         self
     }
 
-    /// Lets a waiter take over from a fetch that has run this long. By default it waits for as long
-    /// as the fetch is alive.
+    /// Lets a waiter take over from a fetch that it has known of for this long, in any process. By
+    /// default it waits for as long as the fetch is alive.
     pub fn load_patience(mut self, patience: Duration) -> Self {
         self.settings.load_patience = Some(patience);
         self
@@ -233,7 +233,8 @@ impl<C: Encoding> Builder<C> {
     }
 
     /// The most failed invalidations that are kept for a retry. Default 100,000. Past it, the
-    /// caller gets [`Error::InvalidationDropped`].
+    /// caller gets [`Error::InvalidationDropped`], and the key is deleted only when this process
+    /// next uses it.
     pub fn pending_limit(mut self, invalidations: usize) -> Self {
         self.settings.pending_limit = invalidations;
         self

@@ -47,7 +47,8 @@ pub enum Error {
     InvalidationPending(Box<Error>),
 
     /// A write or removal was not confirmed, for the cause inside, and the queue of retries is at
-    /// its [`pending_limit`](crate::Builder::pending_limit). Repeating it is up to the caller.
+    /// its [`pending_limit`](crate::Builder::pending_limit). This process does not serve the key
+    /// from cache, but others may until it is next used here. Repeating the call is up to the caller.
     #[error("the invalidation failed and is not retried, as `pending_limit` is reached: {0}")]
     InvalidationDropped(Box<Error>),
 }

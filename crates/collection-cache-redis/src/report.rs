@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use collection_cache::metrics_label;
 use metrics::{
     Unit, counter, describe_counter, describe_gauge, describe_histogram, gauge, histogram,
 };
@@ -99,11 +100,12 @@ fn publish(name: &str, change: impl FnOnce(&mut Namesakes)) {
         total.add_counts(&stats);
         total.pending_invalidations += stats.pending_invalidations;
     }
-    publish_counters(name, &total);
+    let label = metrics_label(name);
+    publish_counters(&label, &total);
 
     let set = |series: &'static str, help: &'static str, value: f64| {
         describe_gauge!(series, help);
-        gauge!(series, "cache" => name.to_owned()).set(value);
+        gauge!(series, "cache" => label.clone()).set(value);
     };
     // A series cannot be withdrawn. With no cache left it is NaN, which is neither up nor down.
     let all_up = |concerned: fn(&Counters) -> bool| {
@@ -136,7 +138,7 @@ fn publish(name: &str, change: impl FnOnce(&mut Namesakes)) {
 
         let series = "cache_redis_call_duration_seconds";
         describe_histogram!(series, Unit::Seconds, "Time that calls to Redis took.");
-        let latency = histogram!(series, "cache" => name.to_owned());
+        let latency = histogram!(series, "cache" => label.clone());
         for counters in &caches.live {
             *counters.latency.write() = Some(latency.clone());
         }
@@ -144,11 +146,11 @@ fn publish(name: &str, change: impl FnOnce(&mut Namesakes)) {
 }
 
 #[rustfmt::skip]
-fn publish_counters(name: &str, total: &Stats) {
+fn publish_counters(label: &Arc<str>, total: &Stats) {
     let series = "cache_tiered_hits_total";
     describe_counter!(series, "Reads answered by the local tier, by Redis, or by a shared fetch.");
     for (tier, hits) in [("local", total.local_hits), ("redis", total.redis_hits), ("shared", total.shared_loads)] {
-        counter!(series, "cache" => name.to_owned(), "tier" => tier).absolute(hits);
+        counter!(series, "cache" => label.clone(), "tier" => tier).absolute(hits);
     }
     for (series, value, help) in [
         ("cache_tiered_misses_total", total.misses, "Reads that no tier answered."),
@@ -163,6 +165,6 @@ fn publish_counters(name: &str, total: &Stats) {
         ("cache_dropped_invalidations_total", total.dropped_invalidations, "Failed invalidations that were given up."),
     ] {
         describe_counter!(series, help);
-        counter!(series, "cache" => name.to_owned()).absolute(value);
+        counter!(series, "cache" => label.clone()).absolute(value);
     }
 }

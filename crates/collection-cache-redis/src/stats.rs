@@ -30,13 +30,13 @@ pub struct Stats {
     pub redis_errors: u64,
     /// Fetched values that were not stored, because the key changed during the fetch.
     pub refused_fills: u64,
-    /// Fetched values that could not be stored: too large, not encodable, or Redis failed.
+    /// Fetched values that could not be stored: too large, not encodable, or Redis failed or is full.
     pub failed_fills: u64,
     /// Stored values that could not be decoded.
     pub bad_values: u64,
     /// Notices from Redis that a key changed, this cache's own writes included.
     pub invalidations: u64,
-    /// Failed invalidations that were given up: the queue was full, or their TTL had passed.
+    /// Failed invalidations that are not retried: the queue was full, or their TTL had passed.
     pub dropped_invalidations: u64,
     /// Failed invalidations that await a retry now.
     pub pending_invalidations: u64,

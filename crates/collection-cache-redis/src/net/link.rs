@@ -97,10 +97,7 @@ impl Link {
 
     /// A link for keys, with tracking on if the cache uses it.
     pub async fn for_keys(info: ConnectionInfo, context: &Context) -> Result<Self, Error> {
-        let tracked = context
-            .listener
-            .as_ref()
-            .filter(|_| context.counters.uses_tracking);
+        let tracked = context.tracker();
         let link = Self::open(info, context.timeout, tracked).await?;
         link.ping().await?;
         if tracked.is_some() {
@@ -259,6 +256,13 @@ pub(super) fn server_error(error: &ServerError) -> Error {
         code if is_passing(code) => Error::Unavailable(text),
         _ => Error::Refused(text),
     }
+}
+
+/// Whether the server serves reads but, for now, no writes: it is full, cannot save, or lacks
+/// replicas. In a script's error the code may come anywhere.
+pub(crate) fn bars_writes(cause: &str) -> bool {
+    let codes = ["OOM ", "MISCONF ", "NOREPLICAS "];
+    codes.iter().any(|code| cause.contains(code))
 }
 
 fn is_passing(code: &str) -> bool {

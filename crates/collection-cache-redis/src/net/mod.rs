@@ -6,6 +6,7 @@
 
 mod cluster;
 mod deployment;
+mod hearing;
 mod link;
 mod node;
 mod sentinel;
@@ -20,6 +21,8 @@ use tokio::time::Instant;
 
 use self::cluster::Cluster;
 pub(crate) use self::deployment::{Access, Deployment};
+pub(crate) use self::hearing::Hearing;
+pub(crate) use self::link::bars_writes;
 use self::node::{Locator, Node};
 use self::sentinel::Sentinels;
 use crate::Error;
@@ -33,6 +36,7 @@ pub(crate) trait Listener: Send + Sync {
     fn key_changed(&self, key: &[u8]);
     /// Any key may have changed, or may change unheard from now on.
     fn anything_changed(&self);
+    fn hearing(&self) -> &Hearing;
 }
 
 /// What all connections of a cache share.
@@ -45,6 +49,20 @@ pub(crate) struct Context {
     pub recovered: Arc<Notify>,
 }
 
+impl Context {
+    /// The listener, if Redis is to send it notices.
+    fn tracker(&self) -> Option<&Arc<dyn Listener>> {
+        self.listener
+            .as_ref()
+            .filter(|_| self.counters.uses_tracking)
+    }
+
+    /// When a link that is heard from now counts as silent.
+    fn hearing_deadline(&self) -> u64 {
+        hearing::CLOCK.after(self.heartbeat + self.timeout)
+    }
+}
+
 pub(crate) struct Reply {
     /// Of server errors, only `WRONGTYPE` comes as a value.
     pub value: Value,
@@ -55,20 +73,17 @@ pub(crate) struct Reply {
 #[derive(Clone, Copy)]
 pub(crate) struct Expiry {
     asked: Instant,
-    ttl: Duration,
+    /// As Redis gave it; `Duration::MAX` for none.
+    pub ttl: Duration,
 }
 
 impl Expiry {
     pub fn remaining(self) -> Duration {
-        if self.is_never() {
+        if self.ttl == Duration::MAX {
             self.ttl
         } else {
             self.ttl.saturating_sub(self.asked.elapsed())
         }
-    }
-
-    pub fn is_never(self) -> bool {
-        self.ttl == Duration::MAX
     }
 }
 

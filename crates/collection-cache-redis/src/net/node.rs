@@ -13,6 +13,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::Context;
+use super::hearing::Voucher;
 use super::link::{End, Link, no_answer};
 use super::sentinel::Sentinels;
 use crate::Error;
@@ -121,16 +122,20 @@ async fn keep_up(
         if lost {
             tracing::info!(%address, "connected to Redis again");
         }
+        let voucher = context
+            .tracker()
+            .map(|tracker| tracker.hearing().vouch(context.hearing_deadline()));
         drop(down);
         state.send_replace(State::Up(Arc::clone(&link)));
         context.recovered.notify_one();
 
         let end = tokio::select! {
             end = link.ended() => end,
-            () = until_silent(&link, context.heartbeat) => End::Silent,
+            () = until_silent(&link, voucher.as_ref(), &context) => End::Silent,
             () = until_replaced(&mut locator, &link, &context) => End::Closed,
         };
         link.end(end);
+        drop(voucher);
         (down, lost) = (CountedDown::new(&context.counters), true);
         tracing::warn!(%address, "lost the connection to Redis");
         state.send_replace(match end {
@@ -169,11 +174,15 @@ async fn connect(
 }
 
 /// Notices and replies share one ordered stream, so a pong shows that no notice is held up.
-async fn until_silent(link: &Link, heartbeat: Duration) {
+async fn until_silent(link: &Link, voucher: Option<&Voucher<'_>>, context: &Context) {
     loop {
-        sleep(heartbeat).await;
+        sleep(context.heartbeat).await;
+        let deadline = context.hearing_deadline();
         if link.ping().await.is_err() {
             return;
+        }
+        if let Some(voucher) = voucher {
+            voucher.extend(deadline);
         }
     }
 }

@@ -38,12 +38,19 @@ pub(super) enum Fill<'a> {
     Unleased(Expected),
     /// The result will not be stored, so such fetches are limited in number.
     Skipped,
+    /// As `Skipped`, because Redis has refused for this cause.
+    Refused(String),
 }
 
 impl<C: Encoding> Call<'_, C> {
     /// Whether the running code is inside a fetch of `key`.
     pub(super) fn is_fetching(&self, key: &str) -> bool {
         self.is_inside(|fetch| fetch.keys.contains(key))
+    }
+
+    /// Whether the running code is inside a fetch that counts against the limit.
+    pub(super) fn has_permit(&self) -> bool {
+        self.is_inside(|fetch| fetch.has_permit)
     }
 
     fn is_inside(&self, test: impl Fn(&Fetching) -> bool) -> bool {
@@ -75,7 +82,7 @@ impl<C: Encoding> Call<'_, C> {
             match &turn.fill {
                 Fill::Leased(lease) => leases.push(lease.renewal()),
                 Fill::Unleased(_) => {}
-                Fill::Skipped => uncached = true,
+                Fill::Skipped | Fill::Refused(_) => uncached = true,
             }
         }
         let _renewing = (!leases.is_empty()).then(|| self.remote.renew(leases));
@@ -104,7 +111,7 @@ impl<C: Encoding> Call<'_, C> {
         fetch: impl FnOnce(Vec<String>) -> Fut,
     ) -> Fut::Output {
         // A fetch within a fetch shares its permit, or the two could wait for each other.
-        let has_permit = uncached && !self.is_inside(|fetch| fetch.has_permit);
+        let has_permit = uncached && !self.has_permit();
         let _permit = match has_permit {
             true => self.remote.uncached_fetches.acquire().await.ok(),
             false => None,
@@ -127,13 +134,16 @@ impl<C: Encoding> Call<'_, C> {
         value: Option<T>,
         ttl: Option<Duration>,
     ) -> Option<(String, T)> {
-        let counters = &self.remote.counters;
         let ttl = self.remote.settings.fetched_ttl(value.is_some(), ttl);
         let copy = decoded(value.as_ref());
         let expected = match &turn.fill {
             Fill::Leased(lease) => Some(Expected::bytes(lease.token.as_bytes())),
             Fill::Unleased(expected) => Some(expected.clone()),
             Fill::Skipped => None,
+            Fill::Refused(cause) => {
+                self.count_failed_fill(key, &Error::Refused(cause.clone()));
+                None
+            }
         };
         if let Some(expected) = expected.filter(|_| !ttl.is_zero()) {
             match self
@@ -141,16 +151,18 @@ impl<C: Encoding> Call<'_, C> {
                 .await
             {
                 Ok(true) => {}
-                Ok(false) => counters.refused_fills.add(1),
-                Err(error) => {
-                    counters.failed_fills.add(1);
-                    let cache = &self.remote.settings.name;
-                    tracing::warn!(?cache, ?key, %error, "a fetched value was not stored");
-                }
+                Ok(false) => self.remote.counters.refused_fills.add(1),
+                Err(error) => self.count_failed_fill(key, &error),
             }
         }
         turn.finish(Outcome::Loaded(copy)).await;
         value.map(|value| (key.to_owned(), value))
+    }
+
+    fn count_failed_fill(&self, key: &str, error: &Error) {
+        self.remote.counters.failed_fills.add(1);
+        let cache = &self.remote.settings.name;
+        tracing::warn!(?cache, ?key, %error, "a fetched value was not stored");
     }
 
     /// Whether the value was stored. If not, the key has changed since the fetch began.
@@ -190,6 +202,12 @@ impl<C: Encoding> Call<'_, C> {
 }
 
 impl Turn<'_> {
+    /// A fetch that is neither shared nor stored.
+    pub const ALONE: Self = Self {
+        fill: Fill::Skipped,
+        leader: None,
+    };
+
     /// Frees the key first, so that whoever has the outcome and asks again finds no dead lease.
     async fn finish(self, outcome: Outcome) {
         if let Fill::Leased(lease) = self.fill {

@@ -42,7 +42,7 @@ pub(super) struct Leader<'a> {
 #[derive(Clone)]
 pub(super) struct Follower {
     outcome: watch::Receiver<Option<Outcome>>,
-    began: Instant,
+    pub began: Instant,
 }
 
 impl Flights {

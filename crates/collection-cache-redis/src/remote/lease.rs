@@ -1,4 +1,6 @@
 //! A lease: a token, unique to one load, that sits in the data key while the load runs.
+//!
+//! The token ends in its own TTL, so a waiter can tell when another client has prolonged it.
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
@@ -38,7 +40,8 @@ impl<'a> Lease<'a> {
     pub fn new(remote: &'a Arc<Remote>, key: &'a str) -> Self {
         // The standard hasher's keys come from the operating system, and differ at each call.
         let random = || RandomState::new().hash_one(0_u8);
-        let token = format!("{}{:016x}{:016x}", lease_prefix!(), random(), random());
+        let (prefix, millis) = (lease_prefix!(), remote.settings.lease_ttl.as_millis());
+        let token = format!("{prefix}{:016x}{:016x}:{millis}", random(), random());
         Self {
             remote,
             key,
@@ -96,22 +99,11 @@ impl Remote {
     /// Renews `leases` until the result is dropped. A task does it, so that a fetch that holds up
     /// its own task keeps its lease.
     pub(super) fn renew(self: &Arc<Self>, leases: Vec<(String, String)>) -> AbortOnDropHandle<()> {
-        let (remote, began) = (Arc::clone(self), Instant::now());
+        let remote = Arc::clone(self);
         AbortOnDropHandle::new(self.runtime.spawn(async move {
             let remote = &*remote;
             loop {
                 sleep(remote.renewal_period()).await;
-                if remote
-                    .settings
-                    .load_patience
-                    .is_some_and(|limit| began.elapsed() >= limit)
-                {
-                    pipelined(leases, |(key, token)| async move {
-                        remote.release(&key, &token).await
-                    })
-                    .await;
-                    return;
-                }
                 pipelined(leases.clone(), |(key, token)| async move {
                     // A failure leaves two more chances, and then costs only a refused fill.
                     let _ = remote
@@ -125,20 +117,25 @@ impl Remote {
 
     /// Returns once `key` no longer holds another process's `lease`, or cannot be read.
     pub(super) async fn watch(&self, key: &str, lease: &str) {
-        let mut pause = FIRST_POLL;
+        let (began, mut pause) = (Instant::now(), FIRST_POLL);
         loop {
             sleep(pause).await;
             pause = (pause * 2).min(LONGEST_POLL);
             match self.get(key, true).await {
                 Ok((Stored::Bytes(bytes), Some(expiry))) if bytes == lease.as_bytes() => {
-                    // Something has taken its TTL away, so it would never lapse.
-                    if expiry.is_never() {
+                    if expiry.ttl > stated_ttl(lease) || self.patience_left(began).is_zero() {
                         self.release(key, lease).await;
                     }
                 }
                 _ => return,
             }
         }
+    }
+
+    /// How much longer to wait for a load that was first seen at `began`.
+    pub(super) fn patience_left(&self, began: Instant) -> Duration {
+        let patience = self.settings.load_patience.unwrap_or(Duration::MAX);
+        patience.saturating_sub(began.elapsed())
     }
 
     async fn put_lease(&self, key: &str, expected: &Expected, token: &str) -> Result<Value, Error> {
@@ -154,11 +151,17 @@ impl Remote {
     }
 
     /// A lease that cannot be released lapses.
-    async fn release(&self, key: &str, token: &str) {
+    pub(super) async fn release(&self, key: &str, token: &str) {
         let key = self.redis_key(key);
         let _ = self
             .router
             .call(&key, scripts::release(&key, token), false)
             .await;
     }
+}
+
+/// Zero for bytes that only look like a lease.
+fn stated_ttl(lease: &str) -> Duration {
+    let millis = lease.rsplit(':').next().and_then(|end| end.parse().ok());
+    Duration::from_millis(millis.unwrap_or(0))
 }

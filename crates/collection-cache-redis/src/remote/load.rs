@@ -16,7 +16,7 @@ use super::lease::{Claim, Lease};
 use super::mirror::typed;
 use super::scripts::Expected;
 use super::{Call, Found};
-use crate::net::pipelined;
+use crate::net::{bars_writes, pipelined};
 use crate::{Cacheable, Encoding, Error, TakeError};
 
 enum Step<'a, T> {
@@ -26,9 +26,10 @@ enum Step<'a, T> {
 }
 
 enum Wait {
+    /// For a load without a lease.
     Flight(Follower),
-    /// For a lease that no flight in this process holds.
-    Lease(String),
+    /// For a lease, and the flight in this process that holds or watches it, if any.
+    Lease(String, Option<Follower>),
     /// The key has just changed.
     No,
 }
@@ -151,27 +152,24 @@ impl<C: Encoding> Call<'_, C> {
         found: Result<Found<T>, Error>,
     ) -> Result<Step<'a, T>, Error> {
         let remote = self.remote;
-        let (step, readable) = match found {
+        let step = match found {
             Ok(Found::Hit(value)) => return Ok(Step::Hit(value)),
             // The fetch of this very key has asked for it, and must not wait for itself.
-            _ if self.is_fetching(key) => {
-                return Ok(Step::Fetch(Turn {
-                    leader: None,
-                    fill: Fill::Skipped,
-                }));
-            }
+            _ if self.is_fetching(key) => return Ok(Step::Fetch(Turn::ALONE)),
             Ok(Found::Lease(lease)) => return Ok(self.wait_for_lease(lease)),
-            Ok(Found::Miss(expected)) if remote.settings.leases => {
-                (self.claim(key, &expected).await, true)
-            }
-            Ok(Found::Miss(_)) => (self.join_unleased(key).await, true),
-            Err(error) => (Err(error), remote.pending.covers(key)),
+            Ok(Found::Miss(expected)) if remote.settings.leases => self.claim(key, &expected).await,
+            Ok(Found::Miss(_)) => self.join_unleased(key).await,
+            Err(error) => Err(error),
         };
         match step {
-            // Redis is there, but takes no lease (it is full, say) or keeps a stale value. A miss
+            // Redis serves its hits, but for now takes no lease or keeps a stale value. A miss
             // would reach the source in any case, so this is no outage.
-            Err(Error::Refused(_)) if readable => Ok(self.join_uncached(key)),
-            Err(_) if remote.settings.outage_fetches.is_some() => Ok(self.join_uncached(key)),
+            Err(Error::Refused(cause)) if bars_writes(&cause) || remote.pending.covers(key) => {
+                Ok(self.join_by_key(key, Fill::Refused(cause)))
+            }
+            Err(_) if remote.settings.outage_fetches.is_some() => {
+                Ok(self.join_by_key(key, Fill::Skipped))
+            }
             step => step,
         }
     }
@@ -195,18 +193,14 @@ impl<C: Encoding> Call<'_, C> {
     }
 
     fn wait_for_lease<'a, T>(&self, lease: String) -> Step<'a, T> {
-        Step::Wait(
-            self.remote
-                .leased
-                .follow(&lease)
-                .map_or(Wait::Lease(lease), Wait::Flight),
-        )
+        let flight = self.remote.leased.follow(&lease);
+        Step::Wait(Wait::Lease(lease, flight))
     }
 
     async fn join_unleased<'a, T: Cacheable>(&'a self, key: &'a str) -> Result<Step<'a, T>, Error> {
-        let leader = match self.remote.unleased.join(key) {
-            Role::Leader(leader) => Some(leader),
-            Role::Follower(follower) => return Ok(Step::Wait(Wait::Flight(follower))),
+        let leader = match self.join_by_key(key, Fill::Skipped) {
+            Step::Fetch(turn) if turn.leader.is_some() => turn.leader,
+            step => return Ok(step),
         };
         // The flight before this one may have landed since the key was read.
         Ok(match self.look_up(key).await? {
@@ -219,12 +213,14 @@ impl<C: Encoding> Call<'_, C> {
         })
     }
 
-    fn join_uncached<T>(&self, key: &str) -> Step<'_, T> {
+    fn join_by_key<'a, T>(&'a self, key: &str, fill: Fill<'a>) -> Step<'a, T> {
         match self.remote.unleased.join(key) {
             Role::Leader(leader) => Step::Fetch(Turn {
                 leader: Some(leader),
-                fill: Fill::Skipped,
+                fill,
             }),
+            // The leader may be waiting for that very permit.
+            Role::Follower(_) if self.has_permit() => Step::Fetch(Turn::ALONE),
             Role::Follower(follower) => Step::Wait(Wait::Flight(follower)),
         }
     }
@@ -265,21 +261,29 @@ impl<C: Encoding> Call<'_, C> {
     }
 
     async fn wait(&self, key: &str, wait: Wait) -> Option<Outcome> {
-        let follower = match wait {
+        let remote = self.remote;
+        let (follower, lease) = match wait {
             Wait::No => return None,
-            Wait::Flight(follower) => follower,
+            Wait::Flight(follower) => (follower, None),
+            Wait::Lease(lease, Some(follower)) => (follower, Some(lease)),
             // One task polls Redis for all that wait here.
-            Wait::Lease(lease) => match self.remote.leased.join(&lease) {
-                Role::Follower(follower) => follower,
+            Wait::Lease(lease, None) => match remote.leased.join(&lease) {
+                Role::Follower(follower) => (follower, Some(lease)),
                 Role::Leader(_watcher) => {
-                    self.remote.watch(key, &lease).await;
+                    remote.watch(key, &lease).await;
                     return None;
                 }
             },
         };
-        // The leader may have stalled and lost its lease, which only another round can tell.
-        timeout(self.remote.renewal_period(), follower.outcome())
-            .await
-            .ok()?
+        let began = follower.began;
+        // The leader may have lost its lease, which only another round can tell.
+        let limit = remote.renewal_period().min(remote.patience_left(began));
+        let outcome = timeout(limit, follower.outcome()).await;
+        if let (Err(_), Some(lease)) = (&outcome, lease)
+            && remote.patience_left(began).is_zero()
+        {
+            remote.release(key, &lease).await;
+        }
+        outcome.ok()?
     }
 }

@@ -18,7 +18,7 @@ use foldhash::HashMap;
 use foldhash::fast::RandomState;
 use parking_lot::Mutex;
 
-use crate::net::{Expiry, Listener};
+use crate::net::{Expiry, Hearing, Listener};
 use crate::settings::Settings;
 use crate::stats::Counters;
 use crate::{Cacheable, Error};
@@ -47,6 +47,7 @@ pub(crate) struct Mirror {
     /// The keys that have tickets out, by hash. A collision only costs a copy.
     watched: [Mutex<HashMap<u64, Watch>>; SHARDS],
     hasher: RandomState,
+    hearing: Hearing,
     key_prefix: String,
     /// Set where Redis does not track the copies.
     untracked_ttl: Option<Duration>,
@@ -75,6 +76,7 @@ impl Mirror {
                 .map_err(|e| Error::Config(e.to_string()))?,
             watched: Default::default(),
             hasher: RandomState::default(),
+            hearing: Hearing::new(),
             key_prefix: settings.key_prefix.clone(),
             untracked_ttl: settings.untracked_ttl,
             counters: Arc::clone(counters),
@@ -83,12 +85,18 @@ impl Mirror {
 
     /// A hit, which may be a not-found marker. A copy of another type is no hit.
     pub fn get<T: Cacheable>(&self, key: &str) -> Option<Option<T>> {
+        if self.hearing.is_overdue() {
+            return None;
+        }
         let hit = typed(&self.copies.get(key)?)?;
         self.counters.local_hits.add(1);
         Some(hit)
     }
 
     pub(super) fn peek(&self, key: &str) -> Option<Decoded> {
+        if self.hearing.is_overdue() {
+            return None;
+        }
         self.copies.peek(key)
     }
 
@@ -149,6 +157,10 @@ impl Listener for Mirror {
 
     fn anything_changed(&self) {
         self.revoke_all();
+    }
+
+    fn hearing(&self) -> &Hearing {
+        &self.hearing
     }
 }
 

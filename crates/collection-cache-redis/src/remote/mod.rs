@@ -8,6 +8,7 @@ mod flight;
 mod lease;
 mod load;
 mod mirror;
+mod overflow;
 mod pending;
 mod removal;
 mod scripts;
@@ -180,8 +181,11 @@ impl<C: Encoding> Call<'_, C> {
             Err(Error::Refused(_)) => return Ok(false),
             settled => settled?,
         }
-        let (stored, _) = self.remote.get(key, false).await?;
-        Ok(matches!(stored, Stored::Bytes(bytes) if self.codec.is_value(&bytes)))
+        Ok(match self.remote.get(key, false).await?.0 {
+            Stored::Nothing => false,
+            Stored::Bytes(bytes) => self.codec.is_value(&bytes),
+            Stored::OtherType => true,
+        })
     }
 
     /// Reads a key from Redis, and keeps a hit in the local tier.
@@ -192,6 +196,7 @@ impl<C: Encoding> Call<'_, C> {
         let (stored, expiry) = self.remote.get(key, ticket.is_some()).await?;
         let found = self.interpret(key, stored);
         if let (Found::Hit(value), Some(ticket), Some(expiry)) = (&found, ticket, expiry) {
+            self.remote.pending.note_ttl(expiry.ttl);
             ticket.keep_read(decoded(value.as_ref()), expiry);
         }
         Ok(found)

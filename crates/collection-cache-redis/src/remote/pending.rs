@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
-use timing_wheel::TimingWheel;
+use timing_wheel::{Clock, TimingWheel};
 use tokio::sync::mpsc::Receiver;
 
+use super::overflow::Overflow;
 use crate::Error;
 use crate::settings::Settings;
 use crate::stats::Counters;
@@ -33,8 +34,9 @@ pub(super) struct Pending {
     occupied: AtomicBool,
     failures: AtomicU64,
     timers: TimingWheel<Target, ()>,
+    clock: Clock,
     limit: usize,
-    /// In seconds. By then any stale value of this cache's has expired.
+    /// In seconds. By then any stale value that this cache knows of has expired.
     longest_ttl: AtomicU64,
     counters: Arc<Counters>,
 }
@@ -43,6 +45,15 @@ pub(super) struct Pending {
 struct Queue {
     keys: HashMap<String, Retry>,
     prefixes: HashMap<String, Retry>,
+    dropped: Option<Dropped>,
+}
+
+/// What came while the queue was full.
+struct Dropped {
+    targets: Overflow,
+    last: Stamp,
+    /// The time by which their stale values have expired.
+    until: u64,
 }
 
 struct Retry {
@@ -55,6 +66,10 @@ struct Retry {
 impl Queue {
     fn len(&self) -> usize {
         self.keys.len() + self.prefixes.len()
+    }
+
+    fn overflow(&mut self) -> Option<&mut Overflow> {
+        self.dropped.as_mut().map(|dropped| &mut dropped.targets)
     }
 
     fn place<'a>(&mut self, target: &'a Target) -> (&mut HashMap<String, Retry>, &'a str) {
@@ -81,6 +96,7 @@ impl Pending {
             occupied: AtomicBool::new(false),
             failures: AtomicU64::new(0),
             timers,
+            clock: settings.clock.clone().map(Clock::from).unwrap_or_default(),
             limit: settings.pending_limit,
             longest_ttl: AtomicU64::new(0),
             counters: Arc::clone(counters),
@@ -89,10 +105,12 @@ impl Pending {
         Ok((pending, due))
     }
 
-    /// A value is about to be written with this TTL.
+    /// A value has been read with this TTL, or is about to be written with it.
     pub fn note_ttl(&self, ttl: Duration) {
-        self.longest_ttl
-            .fetch_max(ttl.as_secs().saturating_add(1), Relaxed);
+        let seconds = ttl.as_secs().saturating_add(1);
+        if seconds > self.longest_ttl.load(Relaxed) {
+            self.longest_ttl.fetch_max(seconds, Relaxed);
+        }
     }
 
     pub fn now(&self) -> Stamp {
@@ -102,10 +120,22 @@ impl Pending {
     /// Whether Redis may hold a stale value for `key`.
     pub fn covers(&self, key: &str) -> bool {
         self.occupied.load(SeqCst) && {
-            let queue = self.queue.lock();
+            let mut queue = self.queue.lock();
+            let expired = |dropped: &mut Dropped| self.clock.has_reached(dropped.until);
+            if queue.dropped.take_if(expired).is_some() {
+                self.publish(&queue);
+            }
             queue.keys.contains_key(key)
                 || queue.prefixes.keys().any(|start| key.starts_with(start))
+                || queue.overflow().is_some_and(|all| all.covers(key))
         }
+    }
+
+    /// Whether `target` itself still awaits its deletion.
+    pub fn holds(&self, target: &Target) -> bool {
+        let mut queue = self.queue.lock();
+        let (retries, name) = queue.place(target);
+        retries.contains_key(name) || queue.overflow().is_some_and(|all| all.holds(target))
     }
 
     pub fn all(&self) -> Vec<Target> {
@@ -115,16 +145,17 @@ impl Pending {
             .collect()
     }
 
-    /// Starts the retries of `target`, from the first again. False if the queue is full.
+    /// Starts the retries of `target`, from the first again. False if the queue is full: then it
+    /// is not retried, but [`covers`](Self::covers) knows it all the same.
     pub fn add(&self, target: &Target) -> bool {
         let mut queue = self.queue.lock();
         let full = queue.len() >= self.limit;
         let (retries, name) = queue.place(target);
+        let failed = Stamp(self.failures.fetch_add(1, SeqCst) + 1);
         if full && !retries.contains_key(name) {
-            self.counters.dropped_invalidations.add(1);
+            self.add_dropped(&mut queue, target, failed);
             return false;
         }
-        let failed = Stamp(self.failures.fetch_add(1, SeqCst) + 1);
         retries.insert(
             name.to_owned(),
             Retry {
@@ -138,12 +169,28 @@ impl Pending {
         true
     }
 
+    fn add_dropped(&self, queue: &mut Queue, target: &Target, failed: Stamp) {
+        let earlier = queue.dropped.take();
+        let mut targets = earlier.map_or_else(Overflow::new, |earlier| earlier.targets);
+        targets.add(target);
+        let ttl = Duration::from_secs(self.longest_ttl.load(Relaxed));
+        queue.dropped = Some(Dropped {
+            targets,
+            last: failed,
+            until: self.clock.after(ttl),
+        });
+        self.counters.dropped_invalidations.add(1);
+    }
+
     /// A command that was sent at `sent` has deleted or overwritten `target`.
     pub fn settled(&self, target: &Target, sent: Stamp) {
         if !self.occupied.load(SeqCst) {
             return;
         }
         let mut queue = self.queue.lock();
+        if let Some(dropped) = queue.dropped.as_mut().filter(|it| it.last <= sent) {
+            dropped.targets.clear(target);
+        }
         let (retries, name) = queue.place(target);
         if retries.get(name).is_some_and(|retry| retry.failed <= sent) {
             retries.remove(name);
@@ -179,7 +226,8 @@ impl Pending {
     }
 
     fn publish(&self, queue: &Queue) {
-        self.occupied.store(queue.len() > 0, SeqCst);
+        let occupied = queue.len() > 0 || queue.dropped.is_some();
+        self.occupied.store(occupied, SeqCst);
         self.counters.pending_invalidations.set(queue.len());
     }
 }

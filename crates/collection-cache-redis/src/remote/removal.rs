@@ -32,7 +32,11 @@ impl<'a> Removal<'a> {
     }
 
     pub async fn run(mut self) -> Result<(), Error> {
-        let results = self.remote.delete_all(self.targets.clone()).await;
+        let results = pipelined(self.targets.clone(), |target| async {
+            let result = self.remote.delete(&target).await;
+            (target, result)
+        })
+        .await;
         let (mut failed, mut cause) = (Vec::new(), None);
         for (target, result) in results {
             if let Err(error) = result {
@@ -84,7 +88,7 @@ impl Drop for Removal<'_> {
             let (remote, targets) = (Arc::clone(self.remote), std::mem::take(&mut self.targets));
             self.remote
                 .runtime
-                .spawn(async move { remote.delete_all(targets).await });
+                .spawn(async move { remote.delete_pending(targets).await });
         }
     }
 }
@@ -98,12 +102,14 @@ impl Remote {
         Ok(())
     }
 
-    async fn delete_all(&self, targets: Vec<Target>) -> Vec<(Target, Result<(), Error>)> {
-        pipelined(targets, |target| async move {
-            let result = self.delete(&target).await;
-            (target, result)
-        })
-        .await
+    /// Returns the targets that failed. One that is settled before its turn may hold a newer value,
+    /// and is left alone.
+    async fn delete_pending(&self, targets: Vec<Target>) -> Vec<Target> {
+        let failed = pipelined(targets, |target| async move {
+            let failed = self.pending.holds(&target) && self.delete(&target).await.is_err();
+            failed.then_some(target)
+        });
+        failed.await.into_iter().flatten().collect()
     }
 
     async fn delete(&self, target: &Target) -> Result<(), Error> {
@@ -169,15 +175,13 @@ pub(super) async fn retry(
         if scheduled {
             let sent = remote.pending.now();
             let targets = batch.into_iter().map(|(target, ())| target).collect();
-            for (target, result) in remote.delete_all(targets).await {
-                if result.is_err() {
-                    remote.pending.postpone(&target, sent);
-                }
+            for target in remote.delete_pending(targets).await {
+                remote.pending.postpone(&target, sent);
             }
         } else {
-            let results = remote.delete_all(remote.pending.all()).await;
+            let failed = remote.delete_pending(remote.pending.all()).await;
             drop(remote);
-            if results.iter().any(|(_, result)| result.is_err()) {
+            if !failed.is_empty() {
                 // The deletion itself may end the connection, and each new one would repeat it.
                 sleep(RECOVERY_PAUSE).await;
             }

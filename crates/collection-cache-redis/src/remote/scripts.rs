@@ -18,11 +18,12 @@ use crate::settings::FOREVER;
 /// fit. Of longer values only undecodable ones are compared, where a false match costs one fetch.
 const HEAD: usize = 1024;
 
-/// Sets `old`: false if the key is absent, and empty if it is of another Redis type.
+/// Sets `old`: false if the key is absent, and empty if it is `foreign`, of another Redis type.
 macro_rules! read_old {
     () => {
         "local old = redis.pcall('GET', KEYS[1])
-        if type(old) == 'table' then old = '' end
+        local foreign = type(old) == 'table'
+        if foreign then old = '' end
         "
     };
 }
@@ -36,7 +37,7 @@ macro_rules! classify_old {
             lease_prefix!(),
             "'
             local leased = old and old:sub(1, #prefix) == prefix
-            local present = old and not leased
+            local present = foreign or old and not leased
                 and not (old == '*' and ARGV[1] == '1') and (old ~= '' or ARGV[2] == '1')
             "
         )

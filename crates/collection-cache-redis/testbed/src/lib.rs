@@ -30,7 +30,8 @@ pub async fn until(what: &str, mut condition: impl AsyncFnMut() -> bool) {
     }
 }
 
-fn block_until(what: &str, mut condition: impl FnMut() -> bool) {
+/// As [`until`], but holds up the thread.
+pub fn block_until(what: &str, mut condition: impl FnMut() -> bool) {
     let began = Instant::now();
     while !condition() {
         assert!(began.elapsed() < PATIENCE, "gave up waiting until {what}");

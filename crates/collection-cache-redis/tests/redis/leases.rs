@@ -93,18 +93,40 @@ async fn the_lease_of_a_holder_that_died_lapses() {
 }
 
 #[tokio::test]
-async fn a_lease_that_has_lost_its_ttl_does_not_block_the_key() {
+async fn a_lease_that_would_not_lapse_in_time_does_not_block_the_key() {
     let server = Server::start();
     let (holder, other) = (
         connect(tiered(&server.url())).await,
         connect(tiered(&server.url())).await,
     );
-    let _stuck = SlowTake::<i64>::start(&holder, "k").await;
-    server.run(&["PERSIST", "k"]);
+    for meddling in [
+        &["PERSIST", "k"][..],
+        &["EXPIRE", "k", "604800"],
+        &["SET", "k", "!collection-cache-lease:or so", "EX", "604800"],
+    ] {
+        holder.remove("k").await.unwrap();
+        let _stuck = SlowTake::<i64>::start(&holder, "k").await;
+        server.run(meddling);
+        assert_eq!(
+            tokio::time::timeout(60 * SECOND, take(&other, "k", 2)).await,
+            Ok(Some(2))
+        );
+    }
+}
+
+#[tokio::test]
+async fn patience_is_the_waiters_and_a_slow_fetch_with_none_is_stored() {
+    let server = Server::start();
+    let hasty = connect(tiered(&server.url()).load_patience(SECOND / 100)).await;
+    let other = connect(tiered(&server.url())).await;
+    let _stalled = SlowTake::<i64>::start(&other, "stalled").await;
+    let slow = SlowTake::start(&hasty, "slow").await;
     assert_eq!(
-        tokio::time::timeout(60 * SECOND, take(&other, "k", 2)).await,
+        tokio::time::timeout(60 * SECOND, take(&hasty, "stalled", 2)).await,
         Ok(Some(2))
     );
+    slow.finish(Ok(Some(1_i64))).await.unwrap();
+    assert_eq!(server.get("slow").as_deref(), Some("1"));
 }
 
 #[tokio::test]

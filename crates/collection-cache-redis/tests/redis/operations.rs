@@ -119,6 +119,21 @@ async fn increments_are_atomic_and_exact_in_every_encoding() {
 }
 
 #[tokio::test]
+async fn a_key_of_another_redis_type_is_not_absent() {
+    let server = Server::start();
+    server.run(&["HSET", "k", "field", "1"]);
+    let json = connect(tiered(&server.url())).await;
+    let packed = connect(tiered(&server.url()).encoding(MessagePack)).await;
+    assert_eq!(json.increment("k", 1).await, Err(Error::NotAnInteger));
+    assert_eq!(packed.increment("k", 1).await, Err(Error::NotAnInteger));
+    assert_eq!(json.set_if_absent("k", &1, None).await, Ok(false));
+    assert_eq!(packed.set_if_absent("k", &1, None).await, Ok(false));
+    assert_eq!(json.exists("k").await, Ok(true));
+    assert_eq!(server.query::<String>(&["TYPE", "k"]), "hash");
+    assert_eq!(json.set_if_present("k", &1, None).await, Ok(true));
+}
+
+#[tokio::test]
 async fn an_increment_keeps_the_deadline_and_gives_a_new_key_one() {
     let server = Server::start();
     let builder = tiered(&server.url()).ttl(HOUR).jitter(0.0);

@@ -40,7 +40,8 @@ async fn a_killed_server_fails_takes_without_a_fetch_and_service_resumes() {
 async fn a_frozen_server_times_out_and_then_fails_fast() {
     let server = Server::start();
     // With no heartbeat to speak of, the calls themselves have to open the breaker.
-    let cache = connect(redis_alone(&server.url()).timeout(SECOND).heartbeat(HOUR)).await;
+    let cache =
+        connect_in_the_end(redis_alone(&server.url()).timeout(SECOND).heartbeat(HOUR)).await;
     server.freeze();
     for taken in join_all(["a", "b", "c"].map(|key| cache.take(key, never::<i64>))).await {
         assert!(matches!(
@@ -108,6 +109,42 @@ async fn fetching_during_an_outage_is_bounded_shared_and_not_cached() {
 }
 
 #[tokio::test]
+async fn a_fetch_during_an_outage_does_not_wait_for_one_that_needs_its_permit() {
+    let mut server = Server::start();
+    let cache = connect(tiered(&server.url()).fetch_during_outage(1)).await;
+    server.kill();
+    until("the breaker opens", async || {
+        cache.get::<i64>("k").now_or_never().is_some()
+    })
+    .await;
+
+    let outer = cache.take("outer", || async {
+        tokio::task::yield_now().await;
+        found(take(&cache, "inner", 1).await.unwrap()).await
+    });
+    let both = async { tokio::join!(outer, take(&cache, "inner", 1)) };
+    let (outer, inner) = tokio::time::timeout(60 * SECOND, both).await.unwrap();
+    assert_eq!((outer.unwrap(), inner), (Some(1), Some(1)));
+}
+
+#[tokio::test]
+async fn a_server_that_refuses_scripts_fails_takes_without_a_fetch() {
+    for config in [
+        "user default on nopass ~* +@all -eval",
+        "rename-command EVAL \"\"",
+    ] {
+        let server = Server::with_config(config);
+        let cache = connect(redis_alone(&server.url())).await;
+        let taken = cache.take("k", never::<i64>).await;
+        assert!(
+            matches!(&taken, Err(TakeError::Cache(Error::Refused(cause)))
+                if cause.to_lowercase().contains("eval")),
+            "{taken:?}"
+        );
+    }
+}
+
+#[tokio::test]
 async fn a_fetched_value_is_returned_although_redis_went_away() {
     let mut server = Server::start();
     let cache = connect(tiered(&server.url())).await;
@@ -133,6 +170,7 @@ async fn a_full_server_serves_hits_passes_misses_on_and_keeps_no_stale_value() {
         );
         assert_eq!(take(&cache, "miss", 2).await, Some(2));
         assert_eq!(get(&cache, "miss").await, None);
+        assert_eq!(cache.stats().failed_fills, 1);
         let error = cache.set("stale", &2_i64).await.unwrap_err();
         assert!(
             matches!(&error, Error::Refused(cause) if cause.contains("OOM")),

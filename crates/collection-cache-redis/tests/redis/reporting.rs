@@ -58,6 +58,12 @@ async fn metrics_reach_a_late_recorder_add_up_by_name_and_end_with_the_cache() {
     until_shown("cache_redis_call_duration_seconds_count", "", "1").await;
 
     let _odd = connect(tiered(&server.url()).name("a\"b\\c\nd")).await;
+    let _doubled = connect(patient().name(r"a\\b")).await;
+    assert!(
+        handle
+            .render()
+            .contains(r#"cache_fetches_total{cache="a\\\\b"}"#)
+    );
     check_with_promtool(&handle.render());
 
     server.kill();

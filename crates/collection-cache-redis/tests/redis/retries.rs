@@ -170,6 +170,65 @@ async fn the_queue_is_bounded_and_says_so() {
 }
 
 #[tokio::test]
+async fn an_invalidation_past_the_limit_is_not_served_either() {
+    let server = Server::start();
+    let proxy = Proxy::start(&server).await;
+    for builder in [tiered(&proxy.url()), redis_alone(&proxy.url())] {
+        let clock = ManualClock::new();
+        let cache = connect(builder.ttl(HOUR).pending_limit(1).clock(clock.clone())).await;
+        for key in ["read", "taken", "counted", "é:1", "unread", "untouched"] {
+            cache.set(key, &1_i64).await.unwrap();
+        }
+        for value in 2..4 {
+            proxy.cut();
+            cache.remove("queued").await.unwrap_err();
+            for result in [
+                cache.remove_many(["read", "counted", "unread"]).await,
+                cache.set("taken", &0).await,
+                cache.remove_prefix("é:").await,
+            ] {
+                assert!(matches!(result, Err(Error::InvalidationDropped(_))));
+            }
+            proxy.heal();
+            until_settled(&cache).await;
+
+            assert_eq!(get(&cache, "read").await, None);
+            assert_eq!(cache.increment("counted", 5).await, Ok(5));
+            assert_eq!(cache.increment("counted", 5).await, Ok(10));
+            for key in ["taken", "é:1"] {
+                assert_eq!(take(&cache, key, value).await, Some(value));
+                assert_eq!(get(&cache.skip_local(), key).await, Some(value));
+            }
+            assert_eq!(get(&cache.skip_local(), "untouched").await, Some(1));
+        }
+
+        // Whatever the key holds after the TTL is newer than the failure.
+        clock.advance(2 * HOUR);
+        assert_eq!(get(&cache, "unread").await, Some(1));
+    }
+}
+
+#[tokio::test]
+async fn retries_last_for_a_ttl_that_another_client_gave() {
+    let (server, clock) = (Server::start(), ManualClock::new());
+    let builder = tiered(&server.url()).ttl(SECOND).not_found_ttl(SECOND);
+    let cache = connect(builder.clock(clock.clone())).await;
+    server.run(&["SET", "k", "1"]);
+    assert_eq!(get(&cache, "k").await, Some(1));
+    allow_deletes(&server, false);
+    cache.remove("k").await.unwrap_err();
+    for errors in 2..5 {
+        clock.advance(2 * HOUR);
+        until("the retry has failed", async || {
+            assert_eq!(cache.stats().dropped_invalidations, 0);
+            cache.stats().redis_errors == errors
+        })
+        .await;
+    }
+    assert_eq!(get(&cache, "k").await, None);
+}
+
+#[tokio::test]
 async fn a_dropped_write_leaves_no_stale_value_anywhere() {
     let server = Server::start();
     let cache = connect(tiered(&server.url()).clock(ManualClock::new())).await;
@@ -196,8 +255,10 @@ async fn a_dropped_write_leaves_no_stale_value_anywhere() {
 async fn a_background_removal_does_not_delete_a_later_set() {
     let server = Server::start();
     let cache = connect(tiered(&server.url())).await;
-    cache.remove_in_background(["k"]);
+    // So many that the turn of the last comes after the `set`.
+    cache.remove_in_background((0..5000).map(|n| n.to_string()).chain(["k".into()]));
     cache.set("k", &1_i64).await.unwrap();
+    until_settled(&cache).await;
     assert_eq!(get(&cache.skip_local(), "k").await, Some(1));
 }
 

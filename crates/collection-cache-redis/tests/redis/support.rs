@@ -47,6 +47,17 @@ pub async fn connect<C: Encoding>(builder: Builder<C>) -> TieredCache<C> {
     builder.connect().await.unwrap()
 }
 
+/// For a `timeout` so short that an overloaded machine may run into it.
+pub async fn connect_in_the_end(builder: Builder) -> TieredCache {
+    let mut cache = None;
+    until("the cache connects", async || {
+        cache = builder.clone().connect().await.ok();
+        cache.is_some()
+    })
+    .await;
+    cache.unwrap()
+}
+
 /// Runs `test` on an empty cache of each mode.
 pub async fn in_every_mode(test: impl AsyncFn(Builder)) {
     let server = Server::start();

@@ -159,7 +159,7 @@ async fn a_panicking_fetch_leaves_the_key_usable() {
 #[tokio::test]
 async fn with_patience_a_stalled_fetch_is_overtaken() {
     in_every_mode(async |builder| {
-        let builder = builder.lease_ttl(SECOND / 2).load_patience(SECOND / 10);
+        let builder = builder.load_patience(SECOND / 10);
         for builder in [
             builder.clone(),
             builder.without_leases().key_prefix("unleased:"),

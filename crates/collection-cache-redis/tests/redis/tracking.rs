@@ -4,7 +4,8 @@ use std::pin::pin;
 use std::task::{Context, Waker};
 
 use collection_cache_redis::{Error, ManualClock};
-use redis_testbed::{Proxy, Server, until};
+use redis_testbed::{Proxy, Server, block_until, until};
+use tokio::runtime::Runtime;
 
 use crate::support::*;
 
@@ -107,7 +108,7 @@ async fn a_local_copy_never_outlives_the_keys_ttl() {
 async fn a_cut_or_silent_connection_empties_the_local_tier_until_it_is_back() {
     let server = Server::start();
     let proxy = Proxy::start(&server).await;
-    let cache = connect(tiered(&proxy.url()).timeout(SECOND)).await;
+    let cache = connect_in_the_end(tiered(&proxy.url()).timeout(SECOND)).await;
     for fail in [Proxy::cut, Proxy::silence] {
         server.run(&["SET", "k", "1"]);
         until_reads(&cache, "k", Some(1)).await;
@@ -129,15 +130,64 @@ async fn a_cut_or_silent_connection_empties_the_local_tier_until_it_is_back() {
     }
 }
 
+fn runtime() -> Runtime {
+    tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .unwrap()
+}
+
+/// A local hit never yields, so these calls alone give the connection no turn to read its notices.
+#[test]
+fn a_runtime_that_stands_still_serves_no_copy_past_the_heartbeat() {
+    let (server, runtime) = (Server::start(), runtime());
+    let cache = runtime.block_on(connect_in_the_end(tiered(&server.url()).timeout(SECOND)));
+    server.run(&["MSET", "read", "1", "removed", "1"]);
+    runtime.block_on(until_local(&cache, "read"));
+    server.run(&["SET", "read", "2"]);
+    block_until("the change is read", || {
+        runtime.block_on(cache.get("read")) == Ok(Some(2_i64))
+    });
+
+    runtime.block_on(until_local(&cache, "removed"));
+    server.run(&["DEL", "removed"]);
+    block_until("the key is gone", || {
+        runtime.block_on(cache.exists("removed")) == Ok(false)
+    });
+}
+
+#[tokio::test]
+async fn a_copy_outlasts_many_heartbeats() {
+    let server = Server::start();
+    let builder = tiered(&server.url()).timeout(SECOND).heartbeat(SECOND / 10);
+    let cache = connect_in_the_end(builder).await;
+    server.run(&["SET", "k", "1"]);
+    until("time has passed", async || server.calls("ping") > 15).await;
+    until_local(&cache, "k").await;
+}
+
+#[tokio::test]
+async fn caches_of_other_prefixes_and_databases_keep_apart() {
+    let server = Server::start();
+    let builder = tiered(&server.url());
+    let caches = [
+        connect(builder.clone().key_prefix("a:")).await,
+        connect(builder.clone().key_prefix("b:")).await,
+        connect(builder.key_prefix("a:").database(1)).await,
+    ];
+    for (value, cache) in (0..).zip(&caches) {
+        assert_eq!(take(cache, "k", value).await, Some(value));
+    }
+    caches[0].remove_prefix("").await.unwrap();
+    for (value, cache) in [None, Some(1), Some(2)].into_iter().zip(&caches) {
+        assert_eq!(get(cache, "k").await, value);
+        assert_eq!(get(&cache.skip_local(), "k").await, value);
+    }
+}
+
 #[test]
 fn a_cache_that_outlives_its_runtime_serves_nothing() {
     let server = Server::start();
-    let runtime = || {
-        tokio::runtime::Builder::new_current_thread()
-            .enable_all()
-            .build()
-            .unwrap()
-    };
     let cache = runtime().block_on(async {
         let cache = connect(tiered(&server.url())).await;
         cache.set("k", &1_i64).await.unwrap();
