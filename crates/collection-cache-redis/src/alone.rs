@@ -4,12 +4,13 @@
 //! gives what decoding its bytes would.
 
 use std::any::Any;
+use std::cell::Cell;
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use collection_cache::Cache;
-use parking_lot::ReentrantMutex;
+use parking_lot::{ReentrantMutex, ReentrantMutexGuard};
 
 use crate::codec::Codec;
 use crate::settings::Settings;
@@ -19,8 +20,8 @@ use crate::{Cacheable, Encoding, Error};
 pub(crate) struct Alone<C> {
     entries: Cache<String, Entry<C>>,
     /// Held by every write, as some take several steps on `entries`. A value that is dropped
-    /// meanwhile may write too.
-    writing: ReentrantMutex<()>,
+    /// meanwhile may write too. It counts the writes.
+    writing: ReentrantMutex<Cell<u64>>,
     codec: Arc<Codec<C>>,
     settings: Settings,
     counters: Arc<Counters>,
@@ -76,7 +77,7 @@ impl<C: Encoding> Alone<C> {
             entries: entries
                 .build()
                 .map_err(|error| Error::Config(error.to_string()))?,
-            writing: ReentrantMutex::new(()),
+            writing: ReentrantMutex::default(),
             codec: Arc::clone(codec),
             settings,
             counters: Arc::clone(counters),
@@ -108,7 +109,7 @@ impl<C: Encoding> Alone<C> {
     ) -> Result<bool, Error> {
         self.codec.encode(value)?;
         let entry = Entry::new(Some(value.clone()), ttl);
-        let _writing = self.writing.lock();
+        let _writing = self.begin_write();
         Ok(loop {
             // A fill or an expiry may come between the look and the write, hence `add` and `replace`.
             match (
@@ -137,7 +138,7 @@ impl<C: Encoding> Alone<C> {
     }
 
     pub fn increment(&self, key: &str, delta: i64, ttl: Duration) -> Result<i64, Error> {
-        let _writing = self.writing.lock();
+        let _writing = self.begin_write();
         loop {
             let first = Entry::new(Some(delta), ttl);
             match self.entries.peek(key) {
@@ -166,13 +167,39 @@ impl<C: Encoding> Alone<C> {
     }
 
     pub fn remove(&self, key: &str) {
-        let _writing = self.writing.lock();
+        let _writing = self.begin_write();
         self.entries.remove(key);
     }
 
     pub fn remove_prefix(&self, prefix: &str) {
-        let _writing = self.writing.lock();
+        let _writing = self.begin_write();
         self.entries.retain(|key, _| !key.starts_with(prefix));
+    }
+
+    fn begin_write(&self) -> ReentrantMutexGuard<'_, Cell<u64>> {
+        let writing = self.writing.lock();
+        writing.set(writing.get() + 1);
+        writing
+    }
+
+    /// How many writes there have been, to any key.
+    pub fn writes(&self) -> u64 {
+        self.writing.lock().get()
+    }
+
+    /// Stores a value whose key was unknown when its fetch began, if there were `writes` then too.
+    pub fn fill_unless_written<T: Cacheable>(
+        &self,
+        writes: u64,
+        key: &str,
+        value: T,
+        ttl: Duration,
+    ) {
+        let entry = self.fetched(Some(value), Some(ttl));
+        let writing = self.writing.lock();
+        if writing.get() == writes {
+            self.entries.insert(key.to_owned(), entry);
+        }
     }
 
     /// For `take`. It looks first, so that the entries count a miss once: in the load.

@@ -23,6 +23,8 @@
 //! # }
 //! ```
 //!
+//! The [`rows`] module caches database rows over it, by primary key and unique index.
+//!
 //! # Guarantees
 //!
 //! - **No stale fill.** A fetch stores its result only under a lease that it took before it
@@ -50,6 +52,7 @@ mod error;
 mod net;
 mod remote;
 mod report;
+pub mod rows;
 mod settings;
 mod stats;
 
@@ -58,4 +61,6 @@ pub use cache::TieredCache;
 pub use collection_cache::ManualClock;
 pub use encoding::{Cacheable, Encoding, Json, MessagePack, Raw};
 pub use error::{Error, TakeError};
+#[doc(no_inline)]
+pub use rows::{Row, RowCache, WriteError};
 pub use stats::Stats;

@@ -137,6 +137,22 @@ impl<C: Encoding> TieredCache<C> {
         }
     }
 
+    pub(crate) fn settings(&self) -> &Settings {
+        &self.shared.settings
+    }
+
+    pub(crate) fn counters(&self) -> &Counters {
+        &self.shared.counters
+    }
+
+    /// The local tier, if there is no Redis.
+    pub(crate) fn alone(&self) -> Option<&Alone<C>> {
+        match &self.shared.mode {
+            Mode::Alone(alone) => Some(alone),
+            Mode::Remote(_) => None,
+        }
+    }
+
     fn tiers(&self) -> Tiers<'_, C> {
         match &self.shared.mode {
             Mode::Alone(alone) => Tiers::Alone(alone),

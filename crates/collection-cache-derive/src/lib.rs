@@ -1,0 +1,33 @@
+//! `#[derive(Row)]`, for the row cache of `collection-cache-redis`.
+//!
+//! That crate re-exports the macro and documents it, so there is no need to depend on this one.
+
+#![forbid(unsafe_code)]
+
+mod expand;
+mod names;
+mod parse;
+mod table;
+
+use proc_macro::TokenStream;
+use syn::{DeriveInput, parse_macro_input};
+
+/// Implements the trait `Row`, and generates a `by_<column>` function for each key of the table.
+///
+/// | attribute | on | meaning |
+/// | --- | --- | --- |
+/// | `#[row(table = "name")]` | the struct | The table's name in keys. Required. |
+/// | `#[row(primary_key)]` | a field | The primary key. |
+/// | `#[row(primary_key = (a, b))]` | the struct | A primary key of several fields. |
+/// | `#[row(unique)]` | a field | A unique index of one column. |
+/// | `#[row(unique = (a, b))]` | the struct | A unique index of several, in the index's order. |
+/// | `#[row(column = "name")]` | a field | The column's name in keys, if it is not the field's. |
+/// | `#[row(crate = path)]` | the struct | Where `collection_cache_redis` is, if it is renamed. |
+#[proc_macro_derive(Row, attributes(row))]
+pub fn derive_row(input: TokenStream) -> TokenStream {
+    let input = parse_macro_input!(input as DeriveInput);
+    match parse::table(&input) {
+        Ok(table) => expand::row(&input, &table).into(),
+        Err(error) => error.into_compile_error().into(),
+    }
+}
