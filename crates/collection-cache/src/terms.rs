@@ -36,6 +36,15 @@ impl Terms {
     pub(crate) fn deadline(&self) -> u64 {
         self.expires_at.min(self.idles_at)
     }
+
+    #[inline]
+    pub(crate) fn without_deadline(self) -> Self {
+        Self {
+            expires_at: Clock::NEVER,
+            idles_at: Clock::NEVER,
+            ..self
+        }
+    }
 }
 
 /// The cache's default TTL, as the nanoseconds from which each value's is drawn.

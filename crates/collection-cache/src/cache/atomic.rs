@@ -139,10 +139,15 @@ where
         let (cx, hash) = (&self.engine.cx, self.hash(&key));
         let terms = cx.terms(hash, &key, &value, ttl);
         let (refused, replaced) = self.engine.write(hash, |shard, out| {
-            if present {
+            let is_live = if present {
                 shard.flights.revoke(hash.tag(), &key);
-            }
-            if shard.peek(cx, hash.tag(), &key).is_some() != present {
+                // Found live, it must not expire before the `put`, or the caller would be told of
+                // no write.
+                shard.amend(cx, hash.tag(), &key, |it| *it = it.without_deadline())
+            } else {
+                shard.peek(cx, hash.tag(), &key).is_some()
+            };
+            if is_live != present {
                 return Some(value);
             }
             shard.put(cx, (hash.tag(), key, value), terms, out);

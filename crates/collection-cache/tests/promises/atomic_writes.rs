@@ -1,5 +1,9 @@
 //! Writes that depend on the present value.
 
+use std::cell::Cell;
+use std::hash::{Hash, Hasher};
+use std::thread;
+
 use collection_cache::Cache;
 
 use crate::support::*;
@@ -15,6 +19,42 @@ fn add_writes_only_if_absent_and_replace_only_if_present() {
         assert_eq!(cache.get_with_ttl(&1), Some((12, AGES)));
         assert_eq!(cache.replace_with_ttl(1, 13, SECOND), Some(12));
         assert_eq!(cache.get_with_ttl(&1), Some((13, SECOND)));
+    });
+}
+
+/// A key whose comparison, at a chosen turn, lasts longer than its value.
+struct SlowKey;
+
+thread_local! {
+    static QUICK_COMPARISONS: Cell<i32> = const { Cell::new(-1) };
+}
+
+impl PartialEq for SlowKey {
+    fn eq(&self, _: &Self) -> bool {
+        if QUICK_COMPARISONS.replace(QUICK_COMPARISONS.get() - 1) == 0 {
+            thread::sleep(SECOND / 10);
+        }
+        true
+    }
+}
+
+impl Eq for SlowKey {}
+
+impl Hash for SlowKey {
+    fn hash<H: Hasher>(&self, _: &mut H) {}
+}
+
+#[test]
+fn replace_tells_whether_it_wrote_even_if_the_old_value_expires_during_the_call() {
+    each_setup(|setup| {
+        for quick in 0..3 {
+            let cache = setup.real_time().build().unwrap();
+            cache.insert_with_ttl(SlowKey, "old", SECOND / 10);
+            QUICK_COMPARISONS.set(quick);
+            let old = cache.replace(SlowKey, "new");
+            QUICK_COMPARISONS.set(-1);
+            assert_eq!(cache.peek(&SlowKey), old.map(|_| "new"));
+        }
     });
 }
 
