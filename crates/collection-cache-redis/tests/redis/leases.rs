@@ -86,10 +86,7 @@ async fn the_lease_of_a_holder_that_died_lapses() {
     let other = connect(tiered(&server.url())).await;
     let _dead = SlowTake::<i64>::start(&holder, "k").await;
     proxy.cut();
-    assert_eq!(
-        tokio::time::timeout(60 * SECOND, take(&other, "k", 2)).await,
-        Ok(Some(2))
-    );
+    assert_eq!(take(&other, "k", 2).await, Some(2));
 }
 
 #[tokio::test]
@@ -107,10 +104,7 @@ async fn a_lease_that_would_not_lapse_in_time_does_not_block_the_key() {
         holder.remove("k").await.unwrap();
         let _stuck = SlowTake::<i64>::start(&holder, "k").await;
         server.run(meddling);
-        assert_eq!(
-            tokio::time::timeout(60 * SECOND, take(&other, "k", 2)).await,
-            Ok(Some(2))
-        );
+        assert_eq!(take(&other, "k", 2).await, Some(2));
     }
 }
 
@@ -121,10 +115,7 @@ async fn patience_is_the_waiters_and_a_slow_fetch_with_none_is_stored() {
     let other = connect(tiered(&server.url())).await;
     let _stalled = SlowTake::<i64>::start(&other, "stalled").await;
     let slow = SlowTake::start(&hasty, "slow").await;
-    assert_eq!(
-        tokio::time::timeout(60 * SECOND, take(&hasty, "stalled", 2)).await,
-        Ok(Some(2))
-    );
+    assert_eq!(take(&hasty, "stalled", 2).await, Some(2));
     slow.finish(Ok(Some(1_i64))).await.unwrap();
     assert_eq!(server.get("slow").as_deref(), Some("1"));
 }

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use collection_cache_redis::{Error, MessagePack};
+use collection_cache_redis::{Builder, Error, MessagePack};
 use futures_util::future::join_all;
 use redis_testbed::{Server, until};
 
@@ -281,6 +281,26 @@ async fn a_value_over_the_limit_is_refused_and_changes_nothing() {
         );
         assert_eq!(cache.stats().failed_fills, 1);
         assert_eq!(take(&cache, "t", 2).await, Some(2));
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_spawned_task_passes_every_error_up_with_a_question_mark() {
+    type Failure = Box<dyn std::error::Error + Send + Sync>;
+    async fn serve(builder: Builder) -> Result<Option<User>, Failure> {
+        let builder = builder.name("users").ttl(HOUR).not_found_ttl(HOUR);
+        let cache = builder.connect().await?;
+        cache.set("user:1", &ann()).await?;
+        cache.set_with_ttl("user:1", &ann(), HOUR).await?;
+        cache.remove("user:1").await?;
+        let query = || async { Ok::<_, std::io::Error>(Some(ann())) };
+        cache.take("user:1", query).await?;
+        Ok(cache.clone().get::<User>("user:1").await?)
+    }
+    in_every_mode(async |builder| {
+        let served = tokio::spawn(serve(builder)).await.unwrap();
+        assert_eq!(served.unwrap(), Some(ann()));
     })
     .await;
 }

@@ -2,13 +2,25 @@
 
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
-use collection_cache_redis::{Error, TakeError};
+use collection_cache_redis::{Error, TakeError, TieredCache};
 use futures_util::FutureExt;
 use futures_util::future::join_all;
 use redis_testbed::{Server, until};
 use tokio::sync::Semaphore;
 
 use crate::support::*;
+
+/// A cache whose breaker is open, and that fetches all the same.
+async fn in_an_outage(concurrency: usize) -> TieredCache {
+    let mut server = Server::start();
+    let cache = connect(tiered(&server.url()).fetch_during_outage(concurrency)).await;
+    server.kill();
+    until("the breaker opens", async || {
+        cache.get::<i64>("k").now_or_never().is_some()
+    })
+    .await;
+    cache
+}
 
 #[tokio::test]
 async fn a_killed_server_fails_takes_without_a_fetch_and_service_resumes() {
@@ -75,14 +87,7 @@ async fn an_unreachable_server_is_an_error_at_connect() {
 
 #[tokio::test]
 async fn fetching_during_an_outage_is_bounded_shared_and_not_cached() {
-    let mut server = Server::start();
-    let cache = connect(tiered(&server.url()).fetch_during_outage(3)).await;
-    server.kill();
-    until("the breaker opens", async || {
-        cache.get::<i64>("k").now_or_never().is_some()
-    })
-    .await;
-
+    let cache = in_an_outage(3).await;
     let (begun, gate) = (AtomicU32::new(0), Semaphore::new(0));
     let fetch = || async {
         begun.fetch_add(1, Relaxed);
@@ -110,20 +115,12 @@ async fn fetching_during_an_outage_is_bounded_shared_and_not_cached() {
 
 #[tokio::test]
 async fn a_fetch_during_an_outage_does_not_wait_for_one_that_needs_its_permit() {
-    let mut server = Server::start();
-    let cache = connect(tiered(&server.url()).fetch_during_outage(1)).await;
-    server.kill();
-    until("the breaker opens", async || {
-        cache.get::<i64>("k").now_or_never().is_some()
-    })
-    .await;
-
+    let cache = in_an_outage(1).await;
     let outer = cache.take("outer", || async {
         tokio::task::yield_now().await;
         found(take(&cache, "inner", 1).await.unwrap()).await
     });
-    let both = async { tokio::join!(outer, take(&cache, "inner", 1)) };
-    let (outer, inner) = tokio::time::timeout(60 * SECOND, both).await.unwrap();
+    let (outer, inner) = tokio::join!(outer, take(&cache, "inner", 1));
     assert_eq!((outer.unwrap(), inner), (Some(1), Some(1)));
 }
 

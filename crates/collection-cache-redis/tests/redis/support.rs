@@ -79,7 +79,8 @@ pub async fn get<C: Encoding>(cache: &TieredCache<C>, key: &str) -> Option<i64> 
 
 /// Takes `key` from a source that holds `value`.
 pub async fn take<C: Encoding>(cache: &TieredCache<C>, key: &str, value: i64) -> Option<i64> {
-    cache.take(key, || found(value)).await.unwrap()
+    let taken = tokio::time::timeout(60 * SECOND, cache.take(key, || found(value)));
+    taken.await.expect("the key is not stuck").unwrap()
 }
 
 pub async fn found<T>(value: T) -> Fetched<T> {

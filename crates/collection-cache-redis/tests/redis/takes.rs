@@ -148,10 +148,7 @@ async fn a_panicking_fetch_leaves_the_key_usable() {
                 .await
                 .is_err()
         );
-        assert_eq!(
-            tokio::time::timeout(60 * SECOND, take(&cache, "k", 1)).await,
-            Ok(Some(1))
-        );
+        assert_eq!(take(&cache, "k", 1).await, Some(1));
     })
     .await;
 }
@@ -166,10 +163,7 @@ async fn with_patience_a_stalled_fetch_is_overtaken() {
         ] {
             let cache = connect(builder).await;
             let _stalled = SlowTake::<i64>::start(&cache, "k").await;
-            assert_eq!(
-                tokio::time::timeout(60 * SECOND, take(&cache, "k", 2)).await,
-                Ok(Some(2))
-            );
+            assert_eq!(take(&cache, "k", 2).await, Some(2));
         }
     })
     .await;
@@ -238,11 +232,8 @@ async fn a_failed_batch_frees_all_its_keys() {
             .take_many::<i64, _, _>(["a", "b"], |_| async { Err("down") })
             .await;
         assert!(matches!(failed, Err(TakeError::Fetch(error)) if *error == "down"));
-        let both = async { (take(&cache, "a", 1).await, take(&cache, "b", 2).await) };
-        assert_eq!(
-            tokio::time::timeout(60 * SECOND, both).await,
-            Ok((Some(1), Some(2)))
-        );
+        assert_eq!(take(&cache, "a", 1).await, Some(1));
+        assert_eq!(take(&cache, "b", 2).await, Some(2));
     })
     .await;
 }
