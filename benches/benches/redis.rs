@@ -19,6 +19,7 @@ const KEYS: usize = 10_000;
 /// Rivals take turns, so that a drift of the machine's speed meets them alike.
 const ROUNDS: usize = 41;
 const TURN: Duration = Duration::from_millis(40);
+const IN_FLIGHT: [usize; 3] = [1, 16, 128];
 
 #[derive(Clone, Serialize, Deserialize)]
 struct User {
@@ -52,6 +53,7 @@ async fn main() {
     println!("| measure | result | target |\n| --- | --- | --- |");
     local_hits(&builder, &bare, &keys).await;
     redis_hits(&builder, &bare, &keys).await;
+    bare_tracked_hits(&server, &bare, &keys).await;
     round_trips(&builder, &server, &keys).await;
     visibility(&builder).await;
     stampede(&builder).await;
@@ -63,6 +65,10 @@ async fn bare_get(connection: &MultiplexedConnection, key: &str) -> Vec<u8> {
         .query_async(&mut connection.clone())
         .await
         .unwrap()
+}
+
+fn decode(bytes: &[u8]) {
+    black_box(serde_json::from_slice::<User>(bytes).unwrap());
 }
 
 async fn take_cached(cache: &TieredCache, key: &str) {
@@ -135,16 +141,14 @@ async fn local_hits(builder: &Builder, bare: &MultiplexedConnection, keys: &[Str
 }
 
 async fn redis_hits(builder: &Builder, bare: &MultiplexedConnection, keys: &[String]) {
-    let get_and_decode = async |key: &str| {
-        black_box(serde_json::from_slice::<User>(&bare_get(bare, key).await).unwrap());
-    };
+    let get_and_decode = async |key: &str| decode(&bare_get(bare, key).await);
     // This local tier is too small to hit, so each read also asks for the TTL, stores and evicts.
     for (mode, builder) in [
         ("Redis alone", builder.clone()),
         ("both tiers", builder.clone().local_limit(16)),
     ] {
         let cache = builder.connect().await.unwrap();
-        for callers in [1, 16, 128] {
+        for callers in IN_FLIGHT {
             let take = async |key: &str| take_cached(&cache, key).await;
             let [ours, bare, ratio] = duel(callers, keys, take, &get_and_decode).await;
             println!(
@@ -153,6 +157,29 @@ async fn redis_hits(builder: &Builder, bare: &MultiplexedConnection, keys: &[Str
             );
         }
         assert!(cache.stats().local_hits * 1000 < cache.stats().redis_hits);
+    }
+}
+
+/// The commands that a coherent local tier needs, from a bare client that keeps nothing.
+async fn bare_tracked_hits(server: &Server, bare: &MultiplexedConnection, keys: &[String]) {
+    let client = redis::Client::open(server.url() + "?protocol=resp3").unwrap();
+    let mut tracked = client.get_multiplexed_async_connection().await.unwrap();
+    let mut track = redis::cmd("CLIENT");
+    track.arg("TRACKING").arg("ON");
+    track.exec_async(&mut tracked).await.unwrap();
+    let with_ttl = async |key: &str| {
+        let mut commands = redis::pipe();
+        commands.cmd("GET").arg(key).cmd("PTTL").arg(key);
+        let (bytes, _): (Vec<u8>, i64) = commands.query_async(&mut tracked.clone()).await.unwrap();
+        decode(&bytes);
+    };
+    let get_and_decode = async |key: &str| decode(&bare_get(bare, key).await);
+    for callers in IN_FLIGHT {
+        let [tracked, bare, ratio] = duel(callers, keys, &with_ttl, &get_and_decode).await;
+        println!(
+            "| no cache: tracked GET, PTTL and decode against GET and decode, {callers} in flight \
+             | {ratio:.2} times ({tracked:.0}/s, {bare:.0}/s) | |"
+        );
     }
 }
 
