@@ -5,18 +5,25 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use bench_harness::report::{Table, grouped};
+use fastrand::Rng;
 
 use crate::subject::{Kind, Subject};
 use crate::{ops, watch};
 
+const INSERTS_AT_REST: usize = 256;
+
 /// Checks the limits and the counts.
-pub fn at_rest(subject: &Subject) {
+pub fn at_rest(subject: &Subject, rng: &mut Rng) {
     let (cache, name) = (&subject.cache, subject.history.name);
     watch::waiting_for(format!("the audit of {name}"));
-    let (len, weight) = (cache.len(), cache.weight());
-    let fits = cache.limit().is_none_or(|limit| len <= limit)
-        && cache.weight_limit().is_none_or(|limit| weight <= limit);
-    assert!(fits, "{cache:?} is over a limit, at the weight {weight}");
+    // With no racing writer, the limits hold after every insert.
+    for _ in 0..INSERTS_AT_REST {
+        let (len, weight) = (cache.len(), cache.weight());
+        let fits = cache.limit().is_none_or(|limit| len <= limit)
+            && cache.weight_limit().is_none_or(|limit| weight <= limit);
+        assert!(fits, "{cache:?} is over a limit, at the weight {weight}");
+        ops::insert(subject, subject.key(rng), rng);
+    }
     let (held, sum) = (subject.numbers.peek(&()), subject.sum.load(SeqCst));
     assert_eq!(held, Some(sum), "{name}: an increment was lost");
 

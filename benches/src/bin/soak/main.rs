@@ -73,7 +73,7 @@ fn main() -> std::io::Result<()> {
 
     while start.elapsed() < length {
         round(&runtime, &subjects, &mut rng);
-        subjects.iter().for_each(|it| audit::at_rest(it));
+        subjects.iter().for_each(|it| audit::at_rest(it, &mut rng));
         let (elapsed, heap) = (start.elapsed(), HEAP.allocated());
         memory.check(heap, elapsed.div_duration_f64(length));
         if elapsed >= next_progress {

@@ -68,7 +68,7 @@ fn peek(Subject { cache, history, .. }: &Subject, key: u64) {
     }
 }
 
-fn insert(subject: &Subject, key: u64, rng: &mut Rng) {
+pub fn insert(subject: &Subject, key: u64, rng: &mut Rng) {
     let (cache, visit) = (&subject.cache, subject.history.visit(key));
     let (value, ttl) = (subject.value(key, rng), short_ttl(rng));
     let old = match rng.u8(..4) {
