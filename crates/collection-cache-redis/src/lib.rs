@@ -42,6 +42,7 @@
 //! `tls` enables `rediss://` URLs. Certificates are always checked.
 
 #![forbid(unsafe_code)]
+#![cfg_attr(docsrs, feature(doc_cfg))]
 
 mod alone;
 mod builder;

@@ -21,6 +21,7 @@
 //! Start at [`Cache`] for the operations and [`Builder`] for the options.
 
 #![forbid(unsafe_code)]
+#![cfg_attr(docsrs, feature(doc_cfg))]
 
 mod builder;
 mod cache;
