@@ -5,7 +5,6 @@
 mod limit;
 mod sweep;
 
-use std::hash::Hash;
 use std::path::{Path, PathBuf};
 use std::{env, fs};
 
@@ -13,7 +12,7 @@ use anyhow::{Context, Result};
 use bench_harness::chart::{Series, colour};
 use bench_harness::trace::{Format, Trace};
 use bench_harness::{TTL, workload};
-use collection_cache::{Cache, Policy};
+use collection_cache::{Builder, Cache, Policy};
 
 pub use crate::limit::Limit;
 pub use crate::sweep::{Candidate, Point, Sweep, picture, read_through};
@@ -23,13 +22,16 @@ pub const LRU: Series = Series::new("Lru", colour::LRU);
 /// `Policy::Adaptive` in tables and pictures.
 pub const ADAPTIVE: Series = Series::new("Adaptive", colour::ADAPTIVE);
 
-/// The cache that the timed benchmarks measure: a limit, a TTL, and otherwise the defaults.
-pub fn cache<K>(policy: Policy, limit: usize) -> Cache<K, u64>
-where
-    K: Clone + Eq + Hash + Send + Sync + 'static,
-{
-    let builder = Cache::builder().policy(policy).limit(limit).ttl(TTL);
-    builder.build().expect("the options are valid")
+/// The options of the cache that the timed benchmarks measure: a limit, a TTL, and otherwise the
+/// defaults.
+pub fn builder<K>(policy: Policy, limit: usize) -> Builder<K, u64> {
+    Cache::builder().policy(policy).limit(limit).ttl(TTL)
+}
+
+/// That cache.
+pub fn cache<K: Send + 'static>(policy: Policy, limit: usize) -> Cache<K, u64> {
+    let cache = builder(policy, limit).build();
+    cache.expect("the options are valid")
 }
 
 /// A benchmark's options, or `None` in a debug build, such as `cargo test --all-targets` runs.

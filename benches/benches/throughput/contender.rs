@@ -1,5 +1,8 @@
 //! The caches that race.
 
+use std::hint::black_box;
+
+use bench_harness::TTL;
 use bench_harness::chart::Series;
 use bench_harness::timed::{Key, Keys, LIMIT, Peer, Runner, Subject, warm_up};
 use benches::{ADAPTIVE, LRU};
@@ -17,11 +20,23 @@ pub enum Contender {
     MutexLru,
     AdaptiveTake,
     LruTake,
+    /// A second Adaptive, which shows the noise
+    Twin,
+    /// Adaptive with `estimate_curve`
+    Curve,
+    /// Adaptive with a `weight_limit`
+    Weights,
+    /// Adaptive with `idle`
+    Idle,
+    /// Adaptive with `on_removal`
+    Listener,
 }
 
 enum Kind {
     Get(Policy),
     Take(Policy),
+    /// Adaptive with one option more.
+    Feature(&'static str),
     Peer(Peer),
 }
 
@@ -38,7 +53,29 @@ impl Contender {
             Self::MutexLru => Kind::Peer(Peer::MutexLru),
             Self::AdaptiveTake => Kind::Take(Policy::Adaptive),
             Self::LruTake => Kind::Take(Policy::Lru),
+            Self::Twin => Kind::Feature("twin"),
+            Self::Curve => Kind::Feature("estimate_curve"),
+            Self::Weights => Kind::Feature("weight_limit"),
+            Self::Idle => Kind::Feature("idle"),
+            Self::Listener => Kind::Feature("on_removal"),
         }
+    }
+
+    /// Whether it is there to show what an option costs, and so runs only when asked for.
+    pub fn is_feature(self) -> bool {
+        matches!(self.kind(), Kind::Feature(_))
+    }
+
+    fn build<K: Key>(self, policy: Policy) -> Cache<K, u64> {
+        let options = benches::builder(policy, LIMIT);
+        let options = match self {
+            Self::Curve => options.estimate_curve(),
+            Self::Weights => options.weight_limit(LIMIT as u64, |_, _| 1),
+            Self::Idle => options.idle(TTL),
+            Self::Listener => options.on_removal(|_, value, _| _ = black_box(value)),
+            _ => options,
+        };
+        options.build().expect("the options are valid")
     }
 
     /// Whether it looks keys up with `take`, and so runs only where every lookup hits.
@@ -58,6 +95,7 @@ impl Contender {
                 name: "Adaptive take",
                 ..ADAPTIVE
             },
+            Kind::Feature(name) => Series { name, ..ADAPTIVE },
             Kind::Peer(peer) => peer.series(),
         }
     }
@@ -69,8 +107,9 @@ impl Contender {
         peer: fn(Peer, &Keys<K>) -> Runner<'_>,
     ) -> Runner<'a> {
         match self.kind() {
-            Kind::Get(policy) => warm_up(Ours::<K, false>(benches::cache(policy, LIMIT)), keys),
-            Kind::Take(policy) => warm_up(Ours::<K, true>(benches::cache(policy, LIMIT)), keys),
+            Kind::Get(policy) => warm_up(Ours::<K, false>(self.build(policy)), keys),
+            Kind::Take(policy) => warm_up(Ours::<K, true>(self.build(policy)), keys),
+            Kind::Feature(_) => warm_up(Ours::<K, false>(self.build(Policy::Adaptive)), keys),
             Kind::Peer(which) => peer(which, keys),
         }
     }

@@ -21,7 +21,7 @@ use crate::contender::Contender;
 /// Operations a second with a limit of 100,000. Each list narrows the run.
 #[derive(clap::Parser)]
 struct Options {
-    /// [default: all]
+    /// [default: all but those that show what an option costs]
     #[arg(long, value_delimiter = ',')]
     caches: Vec<Contender>,
     #[arg(long, value_delimiter = ',', default_value = "hits,read-through,inserts", value_parser = workload)]
@@ -82,6 +82,7 @@ fn main() -> Result<()> {
     };
     if options.caches.is_empty() {
         options.caches = Contender::value_variants().to_vec();
+        options.caches.retain(|contender| !contender.is_feature());
     }
     let mut figures = Vec::new();
     for &workload in &options.workloads {

@@ -6,7 +6,7 @@ use bench_harness::report::{Table, geometric_mean, mean, target};
 use bench_harness::timed::Workload;
 
 use crate::contender::Contender::{
-    self, Adaptive, AdaptiveTake, Lru, LruTake, Moka, Quick, QuickDeadline,
+    self, Adaptive, AdaptiveTake, Curve, Lru, LruTake, Moka, Quick, QuickDeadline,
 };
 use crate::{Cell, Figure, KeyType, WORKLOADS};
 
@@ -174,6 +174,16 @@ fn print_targets(figures: &[Figure], counted: usize) {
                 name(ours),
                 name(other)
             );
+        }
+    }
+    for feature in columns(figures).into_iter().filter(|it| it.is_feature()) {
+        match ratio(feature, Adaptive, counts) {
+            Some(ratio) if feature == Curve => {
+                let goal = "estimate_curve keeps at least 0.95 of the throughput";
+                target(ratio >= 0.95, goal, format!("{ratio:.2}"));
+            }
+            Some(ratio) => println!("- {} against Adaptive: {ratio:.2}", name(feature)),
+            None => {}
         }
     }
     for (take, get) in [(AdaptiveTake, Adaptive), (LruTake, Lru)] {
