@@ -1,6 +1,7 @@
 //! Removing expired entries, in batches short enough not to hold up a shard's readers.
 
-use std::cell::Cell;
+use std::cell::RefCell;
+use std::ptr;
 
 use timing_wheel::Clock;
 
@@ -11,7 +12,8 @@ use crate::sync::thread_local;
 const STEPS_PER_BATCH: usize = 32;
 
 thread_local! {
-    static CATCHING_UP: Cell<bool> = const { Cell::new(false) };
+    /// The addresses of the engines whose `catch_up` this thread is inside.
+    static CATCHING_UP: RefCell<Vec<usize>> = const { RefCell::new(Vec::new()) };
 }
 
 impl<K, V> Engine<K, V> {
@@ -26,19 +28,34 @@ impl<K, V> Engine<K, V> {
         Some(next).filter(|&next| next != Clock::NEVER)
     }
 
+    /// Takes out all that has expired before it reports any, so that a listener finds none of it in
+    /// the totals.
     pub(crate) fn purge_expired(&self) {
-        let now = self.cx.clock.now();
-        while self.expire_some(now).is_some_and(|next| next <= now) {}
+        let (now, mut out) = (self.cx.clock.now(), self.outbox());
+        let mut next = now;
+        while next <= now {
+            next = Clock::NEVER;
+            for shard in &self.shards {
+                let mut shard = shard.lock();
+                shard.expire(&self.cx, now, STEPS_PER_BATCH, &mut out);
+                next = next.min(shard.next_timer());
+            }
+        }
     }
 
-    /// Purges so that the totals count live entries only. A listener that asks for a total during
-    /// this does not start another purge, which could nest as deep as there are batches.
+    /// Purges so that the totals count live entries only. A listener that comes back here meanwhile
+    /// starts no second purge of this cache: under steady expiry, they would nest without end.
     pub(crate) fn catch_up(&self) {
-        if CATCHING_UP.with(|flag| flag.replace(true)) {
+        let this = ptr::from_ref(self).addr();
+        let entered = CATCHING_UP.try_with(|engines| {
+            let mut engines = engines.borrow_mut();
+            (!engines.contains(&this)).then(|| engines.push(this))
+        });
+        if matches!(entered, Ok(None)) {
             return;
         }
         // This cannot unwind: it runs no user code but through an outbox, which contains panics.
         self.purge_expired();
-        CATCHING_UP.with(|flag| flag.set(false));
+        _ = CATCHING_UP.try_with(|engines| engines.borrow_mut().pop());
     }
 }

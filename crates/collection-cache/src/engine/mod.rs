@@ -1,7 +1,7 @@
 //! The shards of one cache, and the work that spans them.
 //!
-//! Locks are taken in this order: `trimming`, one shard, one flight, the clock's agenda. Fetches,
-//! listeners and the drop of values run with none of them held.
+//! Locks are taken in this order: `trimming`, one shard, the hit curve or one flight, the clock's
+//! agenda. Fetches, listeners and the drop of values run with none of them held.
 
 #[cfg(test)]
 mod audit;

@@ -1,8 +1,10 @@
 //! No operation sees an entry at or past its deadline, and it goes even with no traffic.
 
+use std::cell::Cell;
+use std::sync::{Arc, OnceLock, mpsc};
 use std::time::{Duration, Instant};
 
-use collection_cache::{Cache, Cause};
+use collection_cache::{Cache, Cause, WeakCache};
 
 use crate::support::*;
 
@@ -72,7 +74,7 @@ fn with_no_traffic_entries_are_reported_on_the_real_clock_and_never_early() {
     each_setup(|setup| {
         let ttl = 20 * MILLI;
         let builder = setup.real_time().ttl(ttl).jitter(0.0);
-        let (report, reports) = std::sync::mpsc::channel();
+        let (report, reports) = mpsc::channel();
         let listener = move |_: &u32, at: &Instant, cause| {
             report.send((at.elapsed(), cause)).ok();
         };
@@ -259,5 +261,51 @@ fn an_iterator_skips_what_expires_before_its_turn() {
         assert!(entries.next().is_some());
         setup.clock.advance(SECOND);
         assert_eq!(entries.next(), None);
+    });
+}
+
+#[test]
+fn a_listener_counts_no_expired_entry_in_its_own_cache_or_another() {
+    each_setup(|setup| {
+        let other = setup.builder().ttl(SECOND).build().unwrap();
+        fill(&other, 0..10);
+        let own = Arc::new(OnceLock::<WeakCache<u32, u32>>::new());
+        let (handle, (tell, told)) = (own.clone(), mpsc::channel());
+        let builder = setup.builder().ttl(SECOND).on_removal(move |_, _, _| {
+            let own = handle.get().unwrap().upgrade().unwrap();
+            tell.send((own.len(), other.len())).unwrap();
+        });
+        let cache = builder.build().unwrap();
+        own.set(cache.downgrade()).unwrap();
+        fill(&cache, 0..100);
+        setup.before_the_timers(SECOND, || assert_eq!(cache.len(), 0));
+        assert_eq!(Vec::from_iter(told.try_iter()), [(0, 0); 100]);
+    });
+}
+
+#[test]
+fn a_listener_that_counts_under_steady_expiry_does_not_nest_without_end() {
+    thread_local! {
+        static DEPTH: Cell<u32> = const { Cell::new(0) };
+    }
+    each_setup(|setup| {
+        let own = Arc::new(OnceLock::<WeakCache<u32, u32>>::new());
+        let (handle, (tell, told)) = (own.clone(), mpsc::channel());
+        let builder = setup.real_time().on_removal(move |&key: &u32, _, _| {
+            if let Some(cache) = handle.get().unwrap().upgrade() {
+                tell.send(DEPTH.replace(DEPTH.get() + 1)).ok();
+                if key < 100 {
+                    cache.insert_with_ttl(key + 1, 0, NANO);
+                }
+                cache.len();
+                DEPTH.set(DEPTH.get() - 1);
+            }
+        });
+        let cache = builder.build().unwrap();
+        own.set(cache.downgrade()).unwrap();
+        cache.insert_with_ttl(0, 0, NANO);
+        for _ in 0..=100 {
+            assert!(told.recv_timeout(AGES).unwrap() < 10);
+        }
     });
 }

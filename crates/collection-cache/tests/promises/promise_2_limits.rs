@@ -160,3 +160,37 @@ fn the_weight_limit_can_change_on_a_live_cache() {
         assert_eq!(cache.weight(), 300);
     });
 }
+
+#[test]
+fn a_lower_limit_evicts_nothing_for_the_room_that_expired_entries_hold() {
+    each_setup(|setup| {
+        let cache = setup.builder().limit(100).build().unwrap();
+        fill(&cache, 0..50);
+        (50..100).for_each(|key| _ = cache.insert_with_ttl(key, key, SECOND));
+        setup.before_the_timers(SECOND, || cache.set_limit(50));
+        assert_eq!((cache.len(), cache.stats().evictions), (50, 0));
+    });
+}
+
+#[test]
+fn an_insert_takes_the_place_of_an_expired_entry_of_its_shard_before_any_live_ones() {
+    each_setup(|setup| {
+        let (cache, log) = logged(setup.builder().shards(1).limit(10));
+        fill(&cache, 0..9);
+        cache.insert_with_ttl(9, 9, SECOND);
+        setup.before_the_timers(SECOND, || {
+            cache.insert(10, 10);
+            assert_eq!(log.drain(), [(9, 9, Cause::Expired)]);
+        });
+    });
+}
+
+#[test]
+fn a_lower_weight_limit_evicts_no_more_than_it_needs_from_a_large_cache() {
+    let builder = Cache::builder().shards(1).weight_limit(3_000, by_value);
+    let mut cache = builder.build().unwrap();
+    cache.insert(0, 1_000);
+    cache.extend((1..=2_000).map(|key| (key, 1)));
+    cache.set_weight_limit(2_500).unwrap();
+    assert_eq!((cache.len(), cache.weight()), (2_000, 2_000));
+}
