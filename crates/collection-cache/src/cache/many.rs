@@ -9,6 +9,7 @@ use std::{fmt, vec};
 
 use super::Cache;
 use crate::engine::Engine;
+use crate::hash::Tag;
 
 impl<K, V, S> Cache<K, V, S>
 where
@@ -83,29 +84,37 @@ where
 pub struct Iter<'a, K, V> {
     engine: &'a Engine<K, V>,
     shards: Range<usize>,
-    /// Each with its deadline, which may pass before its turn.
-    copied: vec::IntoIter<(K, V, u64)>,
+    /// From the shard before `shards`, each with its deadline, which may pass before its turn.
+    copied: vec::IntoIter<(Tag, K, V, u64)>,
 }
 
-impl<K: Clone, V: Clone> Iterator for Iter<'_, K, V> {
+impl<K: Eq + Clone, V: Clone> Iterator for Iter<'_, K, V> {
     type Item = (K, V);
 
     fn next(&mut self) -> Option<(K, V)> {
         let cx = &self.engine.cx;
         loop {
-            if let Some((key, value, _)) = self.copied.find(|it| !cx.clock.has_reached(it.2)) {
-                return Some((key, value));
+            for (tag, key, value, deadline) in &mut self.copied {
+                if !cx.clock.has_reached(deadline) {
+                    return Some((key, value));
+                }
+                // A read or a write may have put the deadline off since.
+                let mut shard = self.engine.lock_shard(self.shards.start - 1);
+                if let Some((entry, _)) = shard.peek(cx, tag, &key) {
+                    return Some((key, entry.value.clone()));
+                }
             }
             let mut copies = Vec::new();
             let shard = self.engine.lock_shard(self.shards.next()?);
             let entries = shard.iter(cx).map(|(entry, _)| entry);
-            copies.extend(entries.map(|it| (it.key.clone(), it.value.clone(), it.deadline)));
+            copies
+                .extend(entries.map(|it| (it.tag, it.key.clone(), it.value.clone(), it.deadline)));
             self.copied = copies.into_iter();
         }
     }
 }
 
-impl<K: Clone, V: Clone> FusedIterator for Iter<'_, K, V> {}
+impl<K: Eq + Clone, V: Clone> FusedIterator for Iter<'_, K, V> {}
 
 impl<K, V> fmt::Debug for Iter<'_, K, V> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -48,3 +48,18 @@ fn iteration_blocks_no_writer_and_shows_each_lasting_entry_once() {
         assert!(sorted(seen).into_iter().eq(0..1_000));
     });
 }
+
+#[test]
+fn iteration_shows_an_entry_whose_deadline_is_put_off_meanwhile() {
+    each_setup(|setup| {
+        let cache = setup.builder().idle(2 * SECOND).build().unwrap();
+        fill(&cache, 0..100);
+        let mut seen = Vec::new();
+        for (key, _) in &cache {
+            seen.push(key);
+            (0..100).for_each(|key| _ = cache.get(&key));
+            setup.clock.advance(SECOND);
+        }
+        assert_eq!(sorted(seen), Vec::from_iter(0..100));
+    });
+}
