@@ -7,6 +7,8 @@
 
 mod ops;
 mod reference;
+#[cfg(feature = "snapshot")]
+mod snapshots;
 
 use std::mem;
 use std::sync::mpsc;
@@ -74,6 +76,8 @@ fn compare(options: &Options, steps: &[(u64, Op)]) {
             op.run(&cache)
         };
         let reported = mem::take(&mut *log.lock());
+        #[cfg(feature = "snapshot")]
+        model.disk.hear(&answer);
         assert_eq!(
             answer,
             model.step(*wait, op, reported),

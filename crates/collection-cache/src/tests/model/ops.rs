@@ -78,6 +78,12 @@ pub(super) enum Op {
     Purge,
     SetLimit(usize),
     SetWeightLimit(u64),
+    /// Saves over the run's one snapshot.
+    #[cfg(feature = "snapshot")]
+    Save,
+    /// Loads that snapshot, if there is one, and answers with the entries that it added.
+    #[cfg(feature = "snapshot")]
+    Load,
 }
 
 #[derive(Debug, PartialEq)]
@@ -89,6 +95,8 @@ pub(super) enum Answer {
     Timed(Option<(Value, Duration)>),
     Entries(Vec<(u8, Value)>),
     Size(usize, u64),
+    #[cfg(feature = "snapshot")]
+    Count(usize),
     Stats(Stats),
 }
 
@@ -151,6 +159,10 @@ impl Op {
             Op::Purge => cache.purge_expired().into(),
             Op::SetLimit(limit) => cache.set_limit(limit).into(),
             Op::SetWeightLimit(limit) => Flag(cache.set_weight_limit(limit).is_ok()),
+            #[cfg(feature = "snapshot")]
+            Op::Save => super::snapshots::save(cache),
+            #[cfg(feature = "snapshot")]
+            Op::Load => super::snapshots::load(cache),
         }
     }
 }
@@ -214,6 +226,8 @@ pub(super) fn steps() -> impl Strategy<Value = Vec<(u64, Op)>> {
         1 => select(vec![0, 2, 6, 20, 80, usize::MAX]).prop_map(Op::SetLimit),
         1 => select(vec![0, 9, 30, 400, u64::MAX]).prop_map(Op::SetWeightLimit),
     ];
+    #[cfg(feature = "snapshot")]
+    let op = prop_oneof![30 => op, 1 => Just(Op::Save), 2 => Just(Op::Load)];
     let wait = prop_oneof![24 => Just(0), 6 => select(vec![1, 499, 500, 1_000]), 1 => duration()];
     vec((wait, op), 0..150)
 }

@@ -3,6 +3,9 @@
 //! It decides *when* an entry must be evicted and takes the cache's word for *which*, which it checks
 //! wherever the order is promised to be exact.
 
+#[cfg(feature = "snapshot")]
+mod disk;
+
 use std::collections::VecDeque;
 use std::mem;
 
@@ -35,6 +38,8 @@ pub(super) struct Model {
     expected: Vec<(u8, Value, Cause)>,
     /// The keys that the cache evicted in this step, and that the model has yet to.
     victims: VecDeque<u8>,
+    #[cfg(feature = "snapshot")]
+    pub(super) disk: disk::Disk,
 }
 
 impl Model {
@@ -47,13 +52,16 @@ impl Model {
             stats: Stats::default(),
             expected: Vec::new(),
             victims: VecDeque::new(),
+            #[cfg(feature = "snapshot")]
+            disk: disk::Disk::default(),
         }
     }
 
-    /// Whether `op` is sure to evict nothing.
+    /// Whether `op` is sure to evict nothing for the room that expired entries hold.
     pub(super) fn has_room_for(&self, op: &Op) -> bool {
         let writes = match op {
-            Op::Extend(_) | Op::SetLimit(_) | Op::SetWeightLimit(_) => return false,
+            Op::Extend(_) => return false,
+            Op::SetLimit(_) | Op::SetWeightLimit(_) => return true,
             Op::Get(_) | Op::GetWithTtl(_) | Op::Look(_) | Op::Iter | Op::Remove(_) => 0,
             Op::TakeMany(keys, _) => keys.len(),
             _ => 1,
@@ -143,6 +151,10 @@ impl Model {
                 self.trim(None);
                 Flag(weighted.is_some())
             }
+            #[cfg(feature = "snapshot")]
+            Op::Save => self.save(),
+            #[cfg(feature = "snapshot")]
+            Op::Load => self.load(),
         }
     }
 
