@@ -34,6 +34,12 @@ impl ConfigError {
     }
 
     /// The name of the [`Builder`] method at fault.
+    ///
+    /// ```
+    /// # use collection_cache::Cache;
+    /// let error = Cache::<u32, u32>::builder().limit(0).build().unwrap_err();
+    /// assert_eq!(error.option(), "limit");
+    /// ```
     pub fn option(&self) -> &'static str {
         self.option
     }
@@ -117,6 +123,16 @@ impl<K, V, S> Builder<K, V, S> {
     }
 
     /// The most entries that the whole cache holds. Memory is taken as they arrive, not up front.
+    ///
+    /// An expired entry holds its place until it is removed, which is within milliseconds.
+    ///
+    /// ```
+    /// # use collection_cache::Cache;
+    /// let mut cache = Cache::builder().limit(2).build()?;
+    /// cache.extend([("ann", 1), ("bob", 2), ("cyd", 3)]);
+    /// assert_eq!((cache.len(), cache.get("ann")), (2, None));
+    /// # Ok::<(), collection_cache::ConfigError>(())
+    /// ```
     #[doc(alias = "WithLimit", alias = "max_capacity")]
     pub fn limit(mut self, entries: usize) -> Self {
         self.options.limit = Some(entries);
@@ -128,6 +144,15 @@ impl<K, V, S> Builder<K, V, S> {
     /// `weigher` is asked once for each value written. A value heavier than the limit is reported as
     /// [`Cause::Evicted`] at once, and leaves no older value under its key. Values that weigh nothing
     /// are bounded by `limit` alone.
+    ///
+    /// ```
+    /// # use collection_cache::Cache;
+    /// let files = Cache::builder().weight_limit(1_000, |_, it: &Vec<u8>| it.len() as u64).build()?;
+    /// files.insert("a.png", vec![0; 600]);
+    /// files.insert("b.png", vec![0; 600]);
+    /// assert!(!files.contains_key("a.png"));
+    /// # Ok::<(), collection_cache::ConfigError>(())
+    /// ```
     pub fn weight_limit(
         mut self,
         limit: u64,
@@ -140,6 +165,17 @@ impl<K, V, S> Builder<K, V, S> {
 
     /// How long a value lives after it is written, give or take the [`jitter`](Self::jitter). By
     /// default values do not expire.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # use collection_cache::{Cache, ManualClock};
+    /// let (clock, minute) = (ManualClock::new(), Duration::from_secs(60));
+    /// let cache = Cache::builder().ttl(minute).jitter(0.0).clock(clock.clone()).build()?;
+    /// cache.insert("ann", 1);
+    /// clock.advance(minute);
+    /// assert_eq!(cache.get("ann"), None);
+    /// # Ok::<(), collection_cache::ConfigError>(())
+    /// ```
     #[doc(alias = "time_to_live")]
     pub fn ttl(mut self, ttl: Duration) -> Self {
         self.options.ttl = Some(ttl);
@@ -178,6 +214,18 @@ impl<K, V, S> Builder<K, V, S> {
 
     /// Expires a value that has been neither read nor written for this long. With a TTL, the earlier
     /// deadline wins. `peek`, `contains_key`, `expires_in` and `iter` do not count as reads.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # use collection_cache::{Cache, ManualClock};
+    /// let (clock, minute) = (ManualClock::new(), Duration::from_secs(60));
+    /// let sessions = Cache::builder().idle(2 * minute).clock(clock.clone()).build()?;
+    /// sessions.insert("ann", 1);
+    /// clock.advance(minute);
+    /// sessions.get("ann");
+    /// assert_eq!(sessions.expires_in("ann"), Some(2 * minute));
+    /// # Ok::<(), collection_cache::ConfigError>(())
+    /// ```
     #[doc(alias = "time_to_idle")]
     pub fn idle(mut self, idle: Duration) -> Self {
         self.options.idle = Some(idle);
@@ -189,6 +237,19 @@ impl<K, V, S> Builder<K, V, S> {
     /// That caller waits for its fetch and counts as a hit; under [`Cache::take_detached`] it does not
     /// wait either. If the fetch fails, the old value is served until its deadline, and the next
     /// attempt waits at least a second.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # use collection_cache::{Cache, ManualClock};
+    /// let (clock, minute) = (ManualClock::new(), Duration::from_secs(60));
+    /// let rates = Cache::builder().refresh_after(minute).clock(clock.clone()).build()?;
+    /// rates.insert(1, 10);
+    /// clock.advance(minute);
+    /// assert_eq!(rates.take(&1, || Err("down")), Ok(10));
+    /// clock.advance(minute);
+    /// assert_eq!(rates.take(&1, || Ok::<_, &str>(11)), Ok(11));
+    /// # Ok::<(), collection_cache::ConfigError>(())
+    /// ```
     pub fn refresh_after(mut self, age: Duration) -> Self {
         self.options.refresh_after = Some(age);
         self
@@ -196,6 +257,17 @@ impl<K, V, S> Builder<K, V, S> {
 
     /// Once a fetch has run this long, one waiter runs its own beside it. The first to succeed is
     /// stored and answers the other waiters. By default they wait however long it takes.
+    ///
+    /// ```
+    /// # use std::{thread, time::Duration};
+    /// # use collection_cache::Cache;
+    /// let cache: Cache<u32, u32> = Cache::builder().load_patience(Duration::from_millis(10)).build()?;
+    /// // This fetch waits for a thread that waits for it, and is freed when that one loses patience.
+    /// let other = || cache.take(&1, || Ok::<_, ()>(10));
+    /// let stalled = || thread::scope(|scope| scope.spawn(other).join().unwrap());
+    /// assert_eq!(cache.take(&1, stalled), Ok(10));
+    /// # Ok::<(), collection_cache::ConfigError>(())
+    /// ```
     pub fn load_patience(mut self, patience: Duration) -> Self {
         self.options.load_patience = Some(patience);
         self
@@ -231,8 +303,19 @@ impl<K, V, S> Builder<K, V, S> {
     /// It runs with no lock held and may call the cache, best through a
     /// [`WeakCache`](crate::WeakCache). It runs on the thread that caused the removal. For expiry that
     /// is mostly the one thread that serves all timers of the process, so it should be brief:
+    /// while it blocks, no cache's expiry is reported and no waiter's patience runs out.
     /// [`send_removals_to`](Self::send_removals_to) is for slow work. A panic in it is logged, and
     /// goes no further.
+    ///
+    /// ```
+    /// # use collection_cache::{Cache, Cause};
+    /// let (tell, told) = std::sync::mpsc::channel();
+    /// let cache = Cache::builder().on_removal(move |_, &age, cause| _ = tell.send((age, cause))).build()?;
+    /// cache.insert("ann", 41);
+    /// cache.insert("ann", 42);
+    /// assert_eq!(told.try_recv(), Ok((41, Cause::Replaced)));
+    /// # Ok::<(), collection_cache::ConfigError>(())
+    /// ```
     #[doc(alias = "OnEvicted", alias = "eviction_listener")]
     pub fn on_removal(mut self, listener: impl Fn(&K, &V, Cause) + Send + Sync + 'static) -> Self {
         self.hooks.listener = Some(Box::new(listener));
@@ -274,6 +357,13 @@ impl<K, V, S> Builder<K, V, S> {
     }
 
     /// Hashes keys with this instead of the [`DefaultHashBuilder`].
+    ///
+    /// ```
+    /// # use collection_cache::Cache;
+    /// let cache = Cache::builder().hasher(std::hash::RandomState::new()).build()?;
+    /// cache.insert("chosen by a stranger", 1);
+    /// # Ok::<(), collection_cache::ConfigError>(())
+    /// ```
     pub fn hasher<T>(self, hasher: T) -> Builder<K, V, T> {
         Builder {
             options: self.options,
@@ -288,6 +378,10 @@ impl<K, V, S> Builder<K, V, S> {
     ///
     /// If the name is empty, a limit or a duration is zero, the jitter or the number of shards is
     /// out of range, or there is a curve to estimate and no limit.
+    ///
+    /// # Panics
+    ///
+    /// If the timers' thread is not running yet, and the system refuses to start it.
     pub fn build(self) -> Result<Cache<K, V, S>, ConfigError>
     where
         K: Send + 'static,

@@ -31,6 +31,13 @@ pub struct Stats {
 
 impl Stats {
     /// The share of lookups that hit, from 0 to 1. It is 0 before the first lookup.
+    ///
+    /// ```
+    /// # let cache = collection_cache::Cache::<u32, &str>::builder().build().unwrap();
+    /// cache.insert(1, "one");
+    /// cache.get_many([&1, &2]);
+    /// assert_eq!(cache.stats().hit_ratio(), 0.5);
+    /// ```
     pub fn hit_ratio(&self) -> f64 {
         self.hits as f64 / (self.hits + self.misses).max(1) as f64
     }

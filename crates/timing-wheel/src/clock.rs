@@ -82,6 +82,17 @@ impl Clock {
     }
 
     /// Whether it is `time` or later. It costs a precise reading only if `time` is near or past.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # use timing_wheel::{Clock, ManualClock};
+    /// let manual = ManualClock::new();
+    /// let clock = Clock::from(manual.clone());
+    /// let deadline = clock.after(Duration::from_secs(1));
+    /// assert!(!clock.has_reached(deadline));
+    /// manual.advance(Duration::from_secs(1));
+    /// assert!(clock.has_reached(deadline));
+    /// ```
     #[inline(always)]
     pub fn has_reached(&self, time: u64) -> bool {
         match self.manual {

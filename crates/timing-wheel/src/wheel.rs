@@ -103,6 +103,13 @@ impl<T> Wheel<T> {
     }
 
     /// Cancels a timer. Returns `None` if it has fired or been removed.
+    ///
+    /// ```
+    /// # let mut wheel = timing_wheel::Wheel::new();
+    /// let id = wheel.insert(180, "tea");
+    /// assert_eq!(wheel.remove(id), Some("tea"));
+    /// assert_eq!(wheel.remove(id), None);
+    /// ```
     #[inline]
     pub fn remove(&mut self, id: TimerId) -> Option<T> {
         self.lists.get(id)?;
@@ -110,6 +117,12 @@ impl<T> Wheel<T> {
     }
 
     /// The tick and the value of a pending timer.
+    ///
+    /// ```
+    /// # let mut wheel = timing_wheel::Wheel::new();
+    /// let id = wheel.insert(180, "tea");
+    /// assert_eq!(wheel.get(id), Some((180, &"tea")));
+    /// ```
     #[inline]
     pub fn get(&self, id: TimerId) -> Option<(u64, &T)> {
         self.lists.get(id)
@@ -122,6 +135,12 @@ impl<T> Wheel<T> {
     }
 
     /// The pending timer that has this [`TimerId::index`].
+    ///
+    /// ```
+    /// # let mut wheel = timing_wheel::Wheel::new();
+    /// let id = wheel.insert(180, "tea");
+    /// assert_eq!(wheel.id_at(id.index()), Some(id));
+    /// ```
     #[inline]
     pub fn id_at(&self, index: u32) -> Option<TimerId> {
         self.lists.id_at(index)
@@ -142,6 +161,15 @@ impl<T> Wheel<T> {
     }
 
     /// Does one O(1) piece of [`poll`](Self::poll), for callers that hold a lock meanwhile.
+    ///
+    /// ```
+    /// # use timing_wheel::Step;
+    /// # let mut wheel = timing_wheel::Wheel::new();
+    /// let id = wheel.insert(180, "tea");
+    /// let fired = std::iter::repeat_with(|| wheel.step(200)).find(|step| *step != Step::Moved);
+    /// assert_eq!(fired, Some(Step::Fired(id, "tea")));
+    /// assert_eq!(wheel.step(200), Step::Idle);
+    /// ```
     #[inline]
     pub fn step(&mut self, now_tick: u64) -> Step<T> {
         if self.overdue.is_some_and(|at| at <= now_tick) {
@@ -171,6 +199,17 @@ impl<T> Wheel<T> {
 
     /// When to call [`poll`](Self::poll) next: never later than the earliest timer, and later than
     /// the tick of a `poll` that has just returned `None`.
+    ///
+    /// ```
+    /// # let mut wheel = timing_wheel::Wheel::new();
+    /// wheel.insert(180, "tea");
+    /// let mut served = Vec::new();
+    /// while let Some(tick) = wheel.next_deadline() {
+    ///     // Sleep until `tick` here.
+    ///     served.extend(wheel.poll(tick).map(|drink| (tick, drink)));
+    /// }
+    /// assert_eq!(served, [(180, "tea")]);
+    /// ```
     pub fn next_deadline(&self) -> Option<u64> {
         self.overdue.or_else(|| Some(self.next_list()?.1))
     }

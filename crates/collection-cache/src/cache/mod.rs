@@ -29,7 +29,7 @@ use crate::terms::exact_deadline;
 /// Clones share the entries, and dropping the last one frees them. It needs no async runtime.
 ///
 /// A read returns a clone of the value, so wrap a large one in an [`Arc`]. A value's `Clone`, and a
-/// key's `Eq`, `Clone` and `Drop`, run under a lock and must not call the cache.
+/// key's `Borrow`, `Eq`, `Clone`, `ToOwned` and `Drop`, run under a lock and must not call the cache.
 ///
 /// | to | call |
 /// | --- | --- |
@@ -39,6 +39,15 @@ use crate::terms::exact_deadline;
 /// | write atomically | [`add`](Self::add), [`replace`](Self::replace), [`update`](Self::update), [`upsert`](Self::upsert), [`increment`](Self::increment) |
 /// | remove | [`remove`](Self::remove), [`retain`](Self::retain), [`clear`](Self::clear) |
 /// | watch and resize | [`stats`](Self::stats), [`len`](Self::len), [`set_limit`](Self::set_limit) |
+/// | see what another limit would hit | [`hit_curve`](Self::hit_curve) |
+#[cfg_attr(
+    feature = "snapshot",
+    doc = " | restart warm | [`save`](Self::save), [`load`](Self::load) |"
+)]
+#[cfg_attr(
+    not(feature = "snapshot"),
+    doc = " | restart warm | `save` and `load`, with the feature `snapshot` |"
+)]
 pub struct Cache<K, V, S = DefaultHashBuilder> {
     pub(crate) engine: Arc<Engine<K, V>>,
     pub(crate) hasher: Arc<S>,
@@ -46,6 +55,12 @@ pub struct Cache<K, V, S = DefaultHashBuilder> {
 
 impl<K, V> Cache<K, V> {
     /// The options of a new cache. With none set, it has no limit and nothing expires.
+    ///
+    /// ```
+    /// # use collection_cache::Cache;
+    /// let ages: Cache<String, u32> = Cache::builder().limit(10_000).build()?;
+    /// # Ok::<(), collection_cache::ConfigError>(())
+    /// ```
     #[doc(alias = "NewCache", alias = "New")]
     pub fn builder() -> Builder<K, V> {
         Builder::default()
@@ -197,7 +212,8 @@ where
         self.put(key, value, Some(ttl))
     }
 
-    /// Makes the key's value expire exactly `ttl` from now. Returns whether it has a live one.
+    /// Makes the key's value expire exactly `ttl` from now, unless it falls
+    /// [idle](crate::Builder::idle) first. Returns whether it has a live one.
     ///
     /// ```
     /// # use std::time::Duration;

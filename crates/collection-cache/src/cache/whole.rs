@@ -31,6 +31,14 @@ impl<K, V, S> Cache<K, V, S> {
 
     /// The total weight of the live entries. Without a [weigher](crate::Builder::weight_limit),
     /// each weighs 1.
+    ///
+    /// ```
+    /// # use collection_cache::Cache;
+    /// let cache = Cache::builder().weight_limit(100, |_, text: &&str| text.len() as u64).build()?;
+    /// cache.insert(1, "three");
+    /// assert_eq!(cache.weight(), 5);
+    /// # Ok::<(), collection_cache::ConfigError>(())
+    /// ```
     pub fn weight(&self) -> u64 {
         self.engine.catch_up();
         self.engine.cx.budget.weight()
@@ -68,6 +76,15 @@ impl<K, V, S> Cache<K, V, S> {
     ///
     /// If the cache was built without a [`weight_limit`](crate::Builder::weight_limit), and so has no
     /// weigher.
+    ///
+    /// ```
+    /// # use collection_cache::Cache;
+    /// let cache = Cache::builder().weight_limit(100, |_, text: &&str| text.len() as u64).build()?;
+    /// cache.insert(1, "three");
+    /// cache.set_weight_limit(4)?;
+    /// assert_eq!((cache.weight_limit(), cache.len()), (Some(4), 0));
+    /// # Ok::<(), collection_cache::ConfigError>(())
+    /// ```
     pub fn set_weight_limit(&self, limit: u64) -> Result<(), ConfigError> {
         if !self.engine.cx.budget.set_weight_limit(limit) {
             let mend = "was not set when the cache was built: set it there, with a weigher";
@@ -93,6 +110,15 @@ impl<K, V, S> Cache<K, V, S> {
     /// Removes and reports the expired entries now, on this thread.
     ///
     /// It is seldom needed: they are invisible already, and go by themselves within milliseconds.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # let cache = collection_cache::Cache::<u32, &str>::builder().build().unwrap();
+    /// cache.insert_with_ttl(1, "one", Duration::from_millis(1));
+    /// std::thread::sleep(Duration::from_millis(1));
+    /// cache.purge_expired();
+    /// assert_eq!(cache.stats().expirations, 1);
+    /// ```
     #[doc(alias = "DeleteExpired")]
     pub fn purge_expired(&self) {
         self.engine.purge_expired();
