@@ -168,6 +168,16 @@ fn it_is_empty_until_it_has_seen_enough_at_the_present_limit() {
 }
 
 #[test]
+fn keys_that_join_the_sample_while_cached_count_as_hits() {
+    let cache = estimating(100_000);
+    (0..300).for_each(|key| read_through(&cache, key));
+    cache.set_limit(400);
+    (0..30_000).for_each(|n| read_through(&cache, n % 300));
+    let curve = cache.hit_curve();
+    assert!(curve[2].hit_ratio > 0.98, "{curve:?}");
+}
+
+#[test]
 fn it_follows_a_change_of_workload() {
     let cache = estimating(LIMIT);
     let read_loop = |keys: std::ops::Range<u64>, count| {
@@ -234,4 +244,27 @@ fn it_is_off_unless_asked_for_and_needs_a_limit() {
 
     let error = options().estimate_curve().build().unwrap_err();
     assert_eq!(error.option(), "estimate_curve");
+}
+
+#[test]
+fn it_takes_at_most_a_mebibyte_even_for_a_moment() {
+    // Weightless values leave only the cap on records to bound the models.
+    let configurations: [fn(Options) -> Options; 2] = [
+        |it| limited(it, 576),
+        |it| it.limit(100_000).weight_limit(10, |_, _| 0),
+    ];
+    for configure in configurations {
+        let peak = |options: Options| {
+            let spent = allocation_counter::measure(|| {
+                let options = options.shards(1).ttl(STEP).clock(ManualClock::new());
+                let cache = configure(options).build().unwrap();
+                (0..60_000).for_each(|key| read_through(&cache, key));
+                cache.retain(|_, _| true);
+                cache.clear();
+            });
+            spent.bytes_max
+        };
+        let cost = peak(options().estimate_curve()) - peak(options());
+        assert!((1..=1 << 20).contains(&cost), "{cost} bytes");
+    }
 }

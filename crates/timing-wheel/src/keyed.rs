@@ -44,7 +44,7 @@ pub enum Error {
 /// and they can still be moved, removed or drained.
 ///
 /// Clones share the timers, and dropping the last one [stops](Self::stop) the wheel. It needs no
-/// tokio runtime.
+/// tokio runtime. A key's `Borrow` and `Eq` run under a lock, and must not call the wheel.
 ///
 /// ```
 /// use std::time::Duration;
@@ -194,6 +194,16 @@ where
 
     /// Drops the pending timers and closes the channel, whose receiver still gets what is in it.
     /// Stopping twice does no harm.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # use timing_wheel::{Error, TimingWheel};
+    /// let (timers, mut expired) = TimingWheel::<u32, ()>::new(Duration::from_secs(1))?;
+    /// timers.stop();
+    /// assert_eq!(timers.remove_timer(&1), Err(Error::Closed));
+    /// assert_eq!(expired.blocking_recv(), None);
+    /// # Ok::<(), Error>(())
+    /// ```
     #[doc(alias = "Stop")]
     pub fn stop(&self) {
         let _dropped_unlocked = self.shared.running.lock().take();
@@ -318,5 +328,43 @@ impl<K, V> fmt::Debug for TimingWheel<K, V> {
             .field("tick", &Duration::from_nanos(self.shared.tick))
             .field("pending", &pending)
             .finish_non_exhaustive()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+    use super::*;
+
+    struct Woken(AtomicBool);
+
+    impl Wake for Woken {
+        fn wake(self: Arc<Self>) {
+            self.0.store(true, SeqCst);
+        }
+    }
+
+    #[test]
+    fn a_full_channel_leaves_the_driver_alone_until_half_of_it_is_free() {
+        let (timers, mut expired) = TimingWheel::new(Duration::from_secs(1)).unwrap();
+        let sender = timers.shared.lock().unwrap().sender.clone();
+        while sender.try_send(((), ())).is_ok() {}
+
+        let woken = Arc::new(Woken(AtomicBool::new(false)));
+        let mut resume = Some(woken.clone().into());
+        let _room = timers.shared.wait_for_room(&sender, &mut resume);
+        for _ in 0..CHANNEL_CAPACITY / 2 {
+            assert!(!woken.0.load(SeqCst));
+            expired.try_recv().unwrap();
+        }
+        assert!(woken.0.load(SeqCst));
+    }
+
+    #[test]
+    fn a_closed_channel_is_not_waited_on() {
+        let (timers, _) = TimingWheel::<(), ()>::new(Duration::from_secs(1)).unwrap();
+        assert!(!timers.shared.clone().deliver());
+        assert!(timers.shared.lock().unwrap().resume.is_none());
     }
 }

@@ -132,3 +132,35 @@ impl<K, V> Pending<K, V> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn keys_of_one_hash_keep_their_own_timers() {
+        let mut pending = Pending::new();
+        assert_eq!(pending.set(7, "ann", 1, 10), None);
+        assert_eq!(pending.set(7, "bob", 2, 10), None);
+        assert_eq!(pending.remove(7, "bob"), Some(("bob", 2)));
+        assert_eq!(pending.into_vec(), [("ann", 1)]);
+    }
+
+    #[test]
+    fn room_is_given_back_once_few_timers_are_left_and_not_before() {
+        let ways: [fn(&mut Pending<u64, ()>, u64); 2] = [
+            |pending, key| _ = pending.remove(key, &key),
+            |pending, tick| while pending.step(tick) != Step::Idle {},
+        ];
+        for take_out in ways {
+            let mut pending = Pending::new();
+            (0..4_000).for_each(|n| _ = pending.set(n, n, (), n));
+            let full = pending.ids.num_buckets();
+            (0..3_000).for_each(|n| take_out(&mut pending, n));
+            assert_eq!(pending.ids.num_buckets(), full);
+            (3_000..3_990).for_each(|n| take_out(&mut pending, n));
+            assert!(pending.ids.num_buckets() <= SMALL);
+            assert_eq!(pending.len(), 10);
+        }
+    }
+}

@@ -94,6 +94,7 @@ fn a_fetch_falls_in_the_bucket_of_its_duration() {
     recorded(|recording| {
         let clock = ManualClock::new();
         let cache = named("timed", &clock).build().unwrap();
+        clock.advance(Duration::from_secs(1));
         for (key, micros) in [(1, 40), (2, 30_000), (2, 1)] {
             let fetch = || {
                 clock.advance(Duration::from_micros(micros));

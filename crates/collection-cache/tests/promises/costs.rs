@@ -47,6 +47,27 @@ fn a_huge_limit_allocates_nothing_up_front() {
     });
 }
 
+#[test]
+fn a_shard_is_not_rebuilt_while_it_is_small_or_has_lost_little() {
+    each_setup(|setup| {
+        let small = setup.builder().ttl(AGES).build().unwrap();
+        let empty_and_refill = || {
+            (0..40).for_each(|key| _ = small.remove(&key));
+            fill(&small, 0..40);
+        };
+        empty_and_refill();
+        assert_eq!(measure(empty_and_refill).count_total, 0);
+
+        let large = setup.cache();
+        fill(&large, 0..4_000);
+        // The first eviction sets up what the policy remembers of evicted keys.
+        large.set_limit(3_999);
+        let remove_a_quarter = || (0..1_000).for_each(|key| _ = large.remove(&key));
+        assert!(measure(|| large.set_limit(3_998)).bytes_total < 10_000);
+        assert_eq!(measure(remove_a_quarter).count_total, 0);
+    });
+}
+
 thread_local! {
     static HASHES: Cell<u32> = const { Cell::new(0) };
 }

@@ -160,3 +160,16 @@ fn a_loop_that_just_fits_is_within_half_a_point_after_other_keys_filled_the_cach
         assert_close(limit, &others, &laps);
     }
 }
+
+#[test]
+fn a_lower_limit_takes_the_oldest_entries_from_all_shards_alike() {
+    for (shards, before, after, most_astray) in [(128, 1_000, 300, 0), (16, 4_000, 3_000, 50)] {
+        let builder = Cache::builder().hasher(Seeded::default()).shards(shards);
+        let mut cache = builder.limit(before).build().unwrap();
+        cache.extend((0..before).map(|key| (key, ())));
+        cache.set_limit(after);
+        let astray = (0..before - after).filter(|key| cache.contains_key(key));
+        let astray = astray.count();
+        assert!(astray <= most_astray, "{astray} old entries of {after}");
+    }
+}

@@ -3,6 +3,8 @@
 use std::sync::Barrier;
 use std::time::Duration;
 
+use tokio::sync::oneshot;
+
 use crate::support::*;
 
 #[test]
@@ -220,5 +222,36 @@ fn the_error_of_one_that_took_over_reaches_its_waiters_and_no_later_caller() {
         assert_eq!(early.finish(), error);
         drop(next);
         assert_eq!((late.finish(), cache.get(&1)), (Ok(40), Some(40)));
+    });
+}
+
+#[test]
+fn a_waiter_whose_leader_is_dropped_takes_a_value_written_meanwhile_and_fetches_nothing() {
+    each_setup(|setup| {
+        let cache = setup.cache();
+        let (leader, waiter) = (Slow::take(&cache, 1), waiter(&cache, 1, 20));
+        cache.insert(1, 30);
+        drop(leader);
+        assert_eq!((waiter.finish(), cache.stats().loads), (Ok(30), 1));
+    });
+}
+
+#[test]
+fn a_wait_that_a_fetch_has_given_up_closes_no_circle() {
+    each_setup(|setup| {
+        let cache = setup.cache();
+        let ((go_on, told_to_go_on), (end, told_to_end)) = (oneshot::channel(), oneshot::channel());
+        let mut second = Task::start(cache.take_async(&2, || async {
+            told_to_go_on.await.unwrap();
+            Ok::<_, &str>(cache.take_async(&1, || async { not_run() }).await.unwrap() + 1)
+        }));
+        let first = Task::start(cache.take_async(&1, || async {
+            drop(waiter(&cache, 2, 0));
+            told_to_end.await.unwrap()
+        }));
+        go_on.send(()).unwrap();
+        second.assert_waiting();
+        end.send(ok(10)).unwrap();
+        assert_eq!((first.finish(), second.finish()), (Ok(10), Ok(11)));
     });
 }

@@ -288,3 +288,29 @@ fn the_channel_delivers_expiries_and_closes_with_the_cache() {
         assert_eq!(removals.blocking_recv(), None);
     });
 }
+
+#[test]
+fn expired_values_that_make_room_for_a_heavy_one_are_reported_as_expired() {
+    each_setup(|setup| {
+        for ttl in [NANO, SECOND] {
+            let builder = setup.builder().ttl(ttl);
+            let (cache, log) = logged(builder.weight_limit(500, |_, &weight| u64::from(weight)));
+            (&cache).extend((0..500).map(|key| (key, 1)));
+            setup.before_the_timers(ttl, || _ = cache.insert(500, 500));
+            let expired = Vec::from_iter((0..500).map(|key| (key, 1, Expired)));
+            assert_eq!(sorted(log.drain()), expired);
+        }
+    });
+}
+
+#[test]
+fn on_the_real_clock_a_victim_that_has_only_just_expired_is_reported_as_expired() {
+    each_setup(|setup| {
+        let cache = setup.real_time().limit(1).build().unwrap();
+        for key in 0..100 {
+            cache.insert_with_ttl(key, key, NANO);
+            while cache.contains_key(&key) {}
+        }
+        assert_eq!(cache.stats().evictions, 0);
+    });
+}

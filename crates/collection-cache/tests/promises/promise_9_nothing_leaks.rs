@@ -62,7 +62,7 @@ fn shrinking_clearing_removing_and_expiry_give_memory_back() {
             |_, cache| cache.clear(),
             |_, cache| cache.retain(|key, _| key % 200 == 0),
             |_, cache| (0..21_000).for_each(|key| _ = cache.remove(&key)),
-            |setup, _| setup.clock.advance(SECOND),
+            |setup, _| setup.clock.advance(AGES),
         ];
         for (index, shrink) in ways.into_iter().enumerate() {
             let builder = setup.builder().ttl(SECOND).weight_limit(20_000, |_, _| 1);
@@ -103,4 +103,14 @@ fn neither_timers_nor_metrics_nor_a_detached_fetch_keep_a_dropped_caches_values(
     drop(cache);
     wait_until(|| Arc::strong_count(&value) == 1);
     assert!(weak.upgrade().is_none());
+}
+
+#[test]
+fn halving_the_limit_gives_memory_back_too() {
+    each_setup(|setup| {
+        let cache = setup.builder().limit(4_000).build().unwrap();
+        let full = kept_by(|| fill(&cache, 0..4_000));
+        let left = full + kept_by(|| cache.set_limit(2_000));
+        assert!(left < full * 3 / 4, "{left} of {full} bytes");
+    });
 }

@@ -85,6 +85,18 @@ fn a_timer_set_between_ticks_is_never_early() {
 }
 
 #[test]
+fn a_wheel_counts_its_ticks_from_when_it_is_made() {
+    let clock = ManualClock::new();
+    clock.advance(TICK * 100 + TICK / 2);
+    let (timers, mut expired) = Timers::with_clock(TICK, clock.clone()).unwrap();
+    (1..=3).for_each(|n| timers.set_timer(n, n, TICK * n).unwrap());
+    for n in 1..=3 {
+        clock.advance(TICK);
+        assert_eq!(received(&mut expired), [(n, n)]);
+    }
+}
+
+#[test]
 fn setting_a_pending_key_replaces_its_value_and_delay() {
     let (clock, timers, mut expired) = manual();
     timers.set_timer(1, 10, TICK).unwrap();

@@ -1,8 +1,9 @@
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
-use timing_wheel::{Step, TimerId, Wheel};
+use timing_wheel::{Step, TimerId, TimingWheel, Wheel};
 
 #[derive(Clone, Debug)]
 enum Op {
@@ -110,6 +111,7 @@ impl Pair {
             Op::PollInThePast(by) => self.poll_all(self.now.saturating_sub(*by)),
         }
         assert_eq!(self.wheel.len(), self.model.len());
+        assert_eq!(self.wheel.is_empty(), self.model.is_empty());
         let earliest = self.model.values().map(|&(at, _)| at).min();
         assert_eq!(self.wheel.next_deadline().is_some(), earliest.is_some());
         assert!(self.wheel.next_deadline() <= earliest);
@@ -178,4 +180,14 @@ fn a_jump_costs_only_the_timers_that_fire() {
         .count();
     assert!(steps <= 2 * 11, "{steps} steps");
     assert!(wheel.is_empty());
+}
+
+#[test]
+fn debug_output_tells_how_many_timers_are_pending() {
+    let mut wheel = Wheel::new();
+    wheel.insert(5, ());
+    assert!(format!("{wheel:?}").contains("len: 1"));
+    let (timers, _expired) = TimingWheel::new(Duration::from_secs(1)).unwrap();
+    timers.set_timer(1, (), Duration::MAX).unwrap();
+    assert!(format!("{timers:?}").contains("pending: Some(1)"));
 }
