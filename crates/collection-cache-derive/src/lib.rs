@@ -23,6 +23,8 @@ use syn::{DeriveInput, parse_macro_input};
 /// | `#[row(unique = (a, b))]` | the struct | A unique index of several, in the index's order. |
 /// | `#[row(column = "name")]` | a field | The column's name in keys, if it is not the field's. |
 /// | `#[row(crate = path)]` | the struct | Where `collection_cache_redis` is, if it is renamed. |
+///
+/// Rows are cached whole, so serde must not skip a field.
 #[proc_macro_derive(Row, attributes(row))]
 pub fn derive_row(input: TokenStream) -> TokenStream {
     let input = parse_macro_input!(input as DeriveInput);

@@ -92,11 +92,17 @@ impl Declared {
         }
 
         let ident = field.ident.clone().expect("the fields are named");
+        if let Some(skip) = named(&field.attrs, "serde").find_map(skip) {
+            let message = format!(
+                "serde skips `{ident}`, so a cached row would come back without it; store it, or \
+                 move it to a type that wraps the row"
+            );
+            return Err(Error::new(skip, message));
+        }
         let column = Column {
             name: name.unwrap_or_else(|| names::in_key(&ident.unraw().to_string())),
             field: ident,
             ty: field.ty.clone(),
-            skipped: named(&field.attrs, "serde").any(skips),
         };
         let index = |span| Index {
             columns: vec![column.clone()],
@@ -174,11 +180,6 @@ fn check(table: &Table) -> Result<()> {
         let wrong = |message: String| Err(Error::new(index.span, message));
         for column in &index.columns {
             let field = &column.field;
-            if column.skipped {
-                return wrong(format!(
-                    "serde skips `{field}`, so a cached row could not be checked against this key"
-                ));
-            }
             if column.name.is_empty() {
                 return wrong(format!("`{field}` needs a name: `column = \"name\"`"));
             }
@@ -225,12 +226,12 @@ fn named<'a>(attributes: &'a [Attribute], name: &'a str) -> impl Iterator<Item =
     attributes.iter().filter(move |it| it.path().is_ident(name))
 }
 
-/// Whether a `#[serde(...)]` keeps its field from coming back out of the cache.
-fn skips(serde: &Attribute) -> bool {
-    let skip = |token| {
+/// The option, if any, by which a `#[serde(...)]` keeps its field from coming out of the cache.
+fn skip(serde: &Attribute) -> Option<Span> {
+    let skips = |token: &TokenTree| {
         matches!(token, TokenTree::Ident(word)
             if word == "skip" || word == "skip_serializing" || word == "skip_deserializing")
     };
-    let list = serde.meta.require_list();
-    list.is_ok_and(|list| list.tokens.clone().into_iter().any(skip))
+    let options = serde.meta.require_list().ok()?.tokens.clone();
+    options.into_iter().find(skips).map(|word| word.span())
 }

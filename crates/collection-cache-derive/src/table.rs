@@ -27,8 +27,6 @@ pub(crate) struct Column {
     pub ty: Type,
     /// As it stands in keys.
     pub name: String,
-    /// Whether serde leaves the field out.
-    pub skipped: bool,
 }
 
 impl Table {

@@ -49,4 +49,23 @@ struct Tuple(u64);
 #[row(table = "t")]
 enum NoStruct {}
 
+#[derive(Row, serde::Serialize)]
+#[row(table = "t")]
+struct SkippedKey {
+    #[row(primary_key)]
+    id: u64,
+    #[serde(default, skip)]
+    #[row(unique)]
+    a: u8,
+}
+
+#[derive(Row, Clone, serde::Serialize, serde::Deserialize)]
+#[row(table = "t")]
+struct SkippedColumn {
+    #[row(primary_key)]
+    id: u64,
+    #[serde(default, skip_serializing)]
+    password_hash: String,
+}
+
 fn main() {}

@@ -70,14 +70,4 @@ struct SameFunction {
     a_and_b: u8,
 }
 
-#[derive(Row, serde::Serialize)]
-#[row(table = "t")]
-struct Skipped {
-    #[row(primary_key)]
-    id: u64,
-    #[serde(default, skip)]
-    #[row(unique)]
-    a: u8,
-}
-
 fn main() {}
