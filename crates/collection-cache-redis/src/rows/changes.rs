@@ -1,11 +1,11 @@
 //! The keys that a write touches, and their invalidation however the write ends.
 //!
 //! A write inside another shares the outer one's [`Ledger`], even if it belongs to another cache,
-//! and leaves the invalidation to it.
+//! and leaves the invalidation to it, unless it outlives it.
 
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use futures_util::future::{BoxFuture, join_all};
 use parking_lot::Mutex;
@@ -91,9 +91,9 @@ impl Write {
 
     pub async fn finish(mut self, succeeded: bool) -> Result<(), Error> {
         let ledger = &self.changes.ledger;
-        let in_doubt = ledger.in_doubt.fetch_or(!succeeded, Relaxed) || !succeeded;
+        let in_doubt = ledger.in_doubt.fetch_or(!succeeded, SeqCst) || !succeeded;
         self.finished = true;
-        if !self.outermost {
+        if !self.end() {
             return Ok(());
         }
         let groups = ledger.due();
@@ -106,13 +106,18 @@ impl Write {
         // All start in this poll, so none is lost if the future is dropped.
         join_all(removals).await.into_iter().collect()
     }
+
+    /// Whether the invalidation is up to this write, as no outer one is left to see to it.
+    fn end(&self) -> bool {
+        self.changes.ledger.closed.fetch_or(self.outermost, SeqCst) || self.outermost
+    }
 }
 
 impl Drop for Write {
     fn drop(&mut self) {
         if !self.finished {
-            self.changes.ledger.in_doubt.store(true, Relaxed);
-            if self.outermost {
+            self.changes.ledger.in_doubt.store(true, SeqCst);
+            if self.end() {
                 abandon(self.changes.ledger.due());
             }
         }
@@ -127,6 +132,8 @@ struct Ledger {
     groups: Mutex<Vec<Group>>,
     /// Whether some write has failed or been dropped, and so may still commit.
     in_doubt: AtomicBool,
+    /// Whether the outermost write has ended.
+    closed: AtomicBool,
 }
 
 impl Ledger {

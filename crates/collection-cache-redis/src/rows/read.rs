@@ -127,9 +127,13 @@ impl<C: Encoding> RowCache<C> {
     }
 
     /// The cached row with this primary key. It never queries, so `None` does not mean that the
-    /// table has no such row. See [`set`](Self::set) for an example.
+    /// table has no such row. Inside a write, which may have changed the row, it is always `None`.
+    /// See [`set`](Self::set) for an example.
     #[doc(alias = "GetCache")]
     pub async fn get<R: Row>(&self, key: PrimaryKey<R>) -> Result<Option<R>, Error> {
+        if tries(key.as_ref()) == 0 {
+            return Ok(None);
+        }
         let row = self.cache().get(key.as_ref()).await?;
         Ok(row.filter(|row| key.fits(row)))
     }

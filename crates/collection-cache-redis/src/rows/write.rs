@@ -116,7 +116,8 @@ impl<C: Encoding> RowCache<C> {
     ///
     /// Inside `work`, the lookups of every `RowCache` go straight to their queries and store
     /// nothing, and its writes leave their invalidation to the end. A task that `work` spawns is
-    /// not inside it.
+    /// not inside it: give that task a clone of the `Changes`, and have it query the database
+    /// directly.
     ///
     /// If `work` fails, panics or is dropped, the database may still commit. So the keys are
     /// invalidated at once, and again after 1, 5 and 60 seconds. A commit later than that can leave

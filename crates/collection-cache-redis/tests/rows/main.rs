@@ -5,6 +5,7 @@ mod failures;
 mod keys;
 mod lookups;
 mod races;
+mod stress;
 mod support;
 mod transactions;
 mod writes;

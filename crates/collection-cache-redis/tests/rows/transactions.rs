@@ -1,4 +1,6 @@
-use collection_cache_redis::{RowCache, WriteError};
+use collection_cache_redis::{ManualClock, RowCache, WriteError};
+use futures_util::FutureExt;
+use tokio::sync::Notify;
 
 use crate::support::*;
 
@@ -105,6 +107,103 @@ async fn invalidation_follows_the_commit_even_for_inner_writes_to_another_cache(
             committed.await.unwrap();
             assert_eq!(shop.by_id(1).await.as_ref(), Some(new));
         }
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn get_inside_a_transaction_does_not_give_the_row_that_it_has_changed() {
+    in_every_mode(async |shop| {
+        shop.warm(&tea()).await;
+        let shop = &shop;
+        let seen = shop.rows.transaction(|_| async move {
+            let mut tx = shop.db.begin().await?;
+            let deleted = shop.rows.delete(&tea(), || delete(&mut *tx, 1)).await;
+            deleted.unwrap();
+            let seen = shop.rows.get(Product::by_id(1)).await;
+            tx.commit().await.map(|()| seen)
+        });
+        assert_eq!(seen.await.unwrap(), Ok(None));
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_write_that_outlives_the_transaction_it_began_in_invalidates_for_itself() {
+    with_every_mode(async |cache| {
+        let shop = Shop::open(cache.clock(ManualClock::new())).await;
+        let (shop, go) = (&shop, &Notify::new());
+        let reprice = |old: Product| async move {
+            let new = &old.clone().costing(5);
+            let write = || async move {
+                update(&shop.db, new).await?;
+                go.notified().await;
+                Ok::<_, sqlx::Error>(())
+            };
+            shop.rows.update(&old, new, write).await.unwrap();
+        };
+        let mut writes = [tea(), jam(), jam()].map(|old| Box::pin(reprice(old)));
+
+        // Each statement is held back, so the transaction ends before any of them commits.
+        let lock = shop.db.begin_with("BEGIN IMMEDIATE").await.unwrap();
+        let begun = shop.rows.transaction(|_| async {
+            for write in &mut writes {
+                assert_eq!(write.now_or_never(), None);
+            }
+            Ok::<_, sqlx::Error>(())
+        });
+        begun.await.unwrap();
+        shop.warm(&tea()).await;
+        shop.warm(&jam()).await;
+        lock.rollback().await.unwrap();
+
+        // One ends and one is dropped, while the third is still under way.
+        let [ends, dropped, _goes_on] = writes;
+        go.notify_one();
+        ends.await;
+        assert_eq!(shop.by_id(1).await, Some(tea().costing(5)));
+        shop.by_id(2).await;
+        drop(dropped);
+        assert!(!shop.cached(Product::by_id(2)).await);
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_spawned_task_adds_its_rows_to_the_transaction_through_a_clone() {
+    in_every_mode(async |shop| {
+        let shop = &shop;
+        let committed = shop.rows.transaction(|changes| async move {
+            let (mut tx, changes) = (shop.db.begin().await?, changes.clone());
+            let task = tokio::spawn(async move {
+                changes.add(&tea());
+                update(&mut *tx, &tea().costing(5)).await.map(|()| tx)
+            });
+            let tx = task.await.unwrap()?;
+            let reader = shop.clone();
+            let read = tokio::spawn(async move { reader.warm(&tea()).await });
+            read.await.unwrap();
+            tx.commit().await
+        });
+        committed.await.unwrap();
+        shop.warm(&tea().costing(5)).await;
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_transaction_does_not_hold_back_a_write_beside_it_in_the_same_task() {
+    in_every_mode(async |shop| {
+        let (shop, done) = (&shop, &Notify::new());
+        let open = shop.rows.transaction(|_| done.notified().map(Ok::<_, ()>));
+        let beside = async {
+            shop.warm(&tea()).await;
+            assert!(shop.cached(Product::by_id(1)).await);
+            shop.update(&tea(), &tea().costing(5)).await;
+            assert!(!shop.cached(Product::by_id(1)).await);
+            done.notify_one();
+        };
+        tokio::join!(biased; open, beside).0.unwrap();
     })
     .await;
 }
