@@ -148,7 +148,8 @@ mod tests {
 
     #[test]
     fn room_is_given_back_once_few_timers_are_left_and_not_before() {
-        let ways: [fn(&mut Pending<u64, ()>, u64); 2] = [
+        type Timers = Pending<u64, ()>;
+        let ways: [fn(&mut Timers, u64); 2] = [
             |pending, key| _ = pending.remove(key, &key),
             |pending, tick| while pending.step(tick) != Step::Idle {},
         ];
