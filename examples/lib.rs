@@ -14,5 +14,6 @@ pages! {
     guide = "../docs/guide.md",
     metrics = "../docs/metrics.md",
     redis = "../docs/redis.md",
+    rows = "../docs/rows.md",
     snapshots = "../docs/snapshots.md",
 }
