@@ -249,7 +249,8 @@ impl<K: Send + 'static, V: Send + 'static> Shared<K, V> {
         running.armed = 0;
         let now_tick = (self.clock.now() - self.origin) / self.tick;
 
-        for _ in 0..STEPS_PER_TURN {
+        let mut steps = 0..STEPS_PER_TURN;
+        while !steps.is_empty() {
             let place = match running.sender.try_reserve().map_err(is_full) {
                 Ok(place) => place,
                 Err(full) => {
@@ -258,10 +259,11 @@ impl<K: Send + 'static, V: Send + 'static> Shared<K, V> {
                     break;
                 }
             };
-            match running.pending.step(now_tick) {
-                Step::Fired(_, timer) => place.send(timer),
-                Step::Moved => {}
-                Step::Idle => {
+            let mut stepping = steps.by_ref().map(|_| running.pending.step(now_tick));
+            match stepping.find(|step| !matches!(step, Step::Moved)) {
+                Some(Step::Fired(_, timer)) => place.send(timer),
+                Some(Step::Moved) | None => {}
+                Some(Step::Idle) => {
                     let next = running.pending.next_deadline();
                     running.armed = next.unwrap_or(u64::MAX);
                     running.alarm.ring_by(self.time_of(running.armed));

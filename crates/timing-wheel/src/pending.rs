@@ -2,6 +2,7 @@
 
 use std::borrow::Borrow;
 use std::mem;
+use std::num::NonZeroU32;
 
 use hashbrown::HashTable;
 
@@ -11,16 +12,31 @@ use crate::wheel::{Step, Wheel};
 /// Below this many timers, spare room is not worth giving back.
 const SMALL: usize = 1024;
 
+/// Half of a key's hash. Many timers wait mostly for memory, so their records are kept small.
+#[derive(Clone, Copy, PartialEq)]
+struct Tag(NonZeroU32);
+
+impl Tag {
+    fn new(hash: u64) -> Self {
+        Self(NonZeroU32::new((hash ^ hash >> 32) as u32).unwrap_or(NonZeroU32::MIN))
+    }
+
+    /// hashbrown reads a hash's lowest and highest bits.
+    fn wide(self) -> u64 {
+        u64::from(self.0.get()) * (1 << 32 | 1)
+    }
+}
+
 struct Timer<K, V> {
-    hash: u64,
+    tag: Tag,
     key: K,
     value: V,
 }
 
 pub(crate) struct Pending<K, V> {
     wheel: Wheel<Timer<K, V>>,
-    /// With each hash beside its id, the table grows without a visit to the wheel.
-    ids: HashTable<(u64, TimerId)>,
+    /// With each tag beside its timer's index, the table grows without a visit to the wheel.
+    ids: HashTable<(Tag, u32)>,
 }
 
 impl<K, V> Pending<K, V> {
@@ -45,7 +61,8 @@ impl<K, V> Pending<K, V> {
         K: Eq,
     {
         let old = self.find(hash, &key).and_then(|id| self.take(id));
-        self.add(tick, Timer { hash, key, value });
+        let tag = Tag::new(hash);
+        self.add(tick, Timer { tag, key, value });
         old
     }
 
@@ -91,19 +108,18 @@ impl<K, V> Pending<K, V> {
         K: Borrow<Q>,
         Q: Eq + ?Sized,
     {
-        let has_key = |id| {
-            self.wheel
-                .get(id)
-                .is_some_and(|(_, t)| t.key.borrow() == key)
+        let tag = Tag::new(hash);
+        let id_if_match = |&(other, index): &(Tag, u32)| {
+            let id = (other == tag).then(|| self.wheel.id_at(index))??;
+            (self.wheel.get(id)?.1.key.borrow() == key).then_some(id)
         };
-        let found = self.ids.find(hash, |&(h, id)| h == hash && has_key(id));
-        found.map(|&(_, id)| id)
+        self.ids.iter_hash(tag.wide()).find_map(id_if_match)
     }
 
     fn add(&mut self, tick: u64, timer: Timer<K, V>) {
-        let hash = timer.hash;
-        let id = self.wheel.insert(tick, timer);
-        self.ids.insert_unique(hash, (hash, id), |&(hash, _)| hash);
+        let tag = timer.tag;
+        let listed = (tag, self.wheel.insert(tick, timer).index());
+        self.ids.insert_unique(tag.wide(), listed, |it| it.0.wide());
     }
 
     fn take(&mut self, id: TimerId) -> Option<(K, V)> {
@@ -112,7 +128,10 @@ impl<K, V> Pending<K, V> {
     }
 
     fn forget(&mut self, id: TimerId, timer: Timer<K, V>) -> (K, V) {
-        if let Ok(entry) = self.ids.find_entry(timer.hash, |&(_, other)| other == id) {
+        if let Ok(entry) = self
+            .ids
+            .find_entry(timer.tag.wide(), |it| it.1 == id.index())
+        {
             entry.remove();
         }
         (timer.key, timer.value)
@@ -124,7 +143,10 @@ impl<K, V> Pending<K, V> {
             return;
         }
         let mut old = mem::replace(self, Self::new());
-        for (_, id) in old.ids {
+        for (_, index) in old.ids {
+            let Some(id) = old.wheel.id_at(index) else {
+                continue;
+            };
             let tick = old.wheel.get(id).map(|(tick, _)| tick);
             if let Some((tick, timer)) = tick.zip(old.wheel.remove(id)) {
                 self.add(tick, timer);
