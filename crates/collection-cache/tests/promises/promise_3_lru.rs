@@ -162,14 +162,24 @@ fn a_loop_that_just_fits_is_within_half_a_point_after_other_keys_filled_the_cach
 }
 
 #[test]
-fn a_lower_limit_takes_the_oldest_entries_from_all_shards_alike() {
-    for (shards, before, after, most_astray) in [(128, 1_000, 300, 0), (16, 4_000, 3_000, 50)] {
-        let builder = Cache::builder().hasher(Seeded::default()).shards(shards);
-        let mut cache = builder.limit(before).build().unwrap();
-        cache.extend((0..before).map(|key| (key, ())));
-        cache.set_limit(after);
-        let astray = (0..before - after).filter(|key| cache.contains_key(key));
-        let astray = astray.count();
-        assert!(astray <= most_astray, "{astray} old entries of {after}");
-    }
+fn a_lower_limit_takes_exactly_the_oldest_however_they_fall_into_shards() {
+    let cache = Cache::builder().shards(16).limit(1_000).build().unwrap();
+    fill(&cache, 0..1_000);
+    // Iteration goes shard by shard. Give one shard the oldest entry, and the newest too.
+    let mut keys = Vec::from_iter(cache.iter().map(|(key, _)| key));
+    keys.rotate_right(1);
+    keys.iter().for_each(|key| _ = cache.get(key));
+    cache.set_limit(300);
+    let kept = sorted(cache.iter().map(|(key, _)| key));
+    assert_eq!(kept, sorted(keys.drain(700..)));
+}
+
+#[test]
+fn a_lower_limit_takes_the_oldest_of_a_large_cache_from_all_shards_alike() {
+    let builder = Cache::builder().hasher(Seeded::default()).shards(16);
+    let mut cache = builder.limit(4_000).build().unwrap();
+    cache.extend((0..4_000).map(|key| (key, ())));
+    cache.set_limit(3_000);
+    let astray = (0..1_000).filter(|key| cache.contains_key(key)).count();
+    assert!(astray <= 50, "{astray} of the oldest are left");
 }
