@@ -30,6 +30,7 @@ mod engine;
 mod hash;
 mod load;
 mod number;
+mod options;
 #[cfg(feature = "prometheus")]
 pub mod prometheus;
 mod removal;
@@ -44,11 +45,12 @@ mod terms;
 #[cfg(test)]
 mod tests;
 
-pub use builder::{Builder, ConfigError};
+pub use builder::Builder;
 pub use cache::{Cache, Iter, WeakCache};
 pub use curve::CurvePoint;
 pub use hash::DefaultHashBuilder;
 pub use number::{Number, OverflowError};
+pub use options::ConfigError;
 pub use removal::{Cause, Removal};
 pub use report::DURATION_BUCKETS;
 #[doc(hidden)]

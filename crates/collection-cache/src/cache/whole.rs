@@ -1,8 +1,8 @@
 //! The cache as a whole: its size, its limits and its counts.
 
 use super::Cache;
-use crate::builder::ConfigError;
 use crate::curve::CurvePoint;
+use crate::options::ConfigError;
 use crate::stats::Stats;
 
 impl<K, V, S> Cache<K, V, S> {
