@@ -244,7 +244,7 @@ impl<K, V, S> Builder<K, V, S> {
     /// Estimates from live traffic what other limits would do to the hit ratio: see
     /// [`Cache::hit_curve`]. It needs a limit, takes under 1 MiB, and keeps no keys.
     ///
-    /// It follows about 576 in `limit` of the keys. So it is next to free for a large cache, and
+    /// It follows about 400 in `limit` of the keys. So it is next to free for a large cache, and
     /// slows a small one, where it follows most keys under one lock.
     pub fn estimate_curve(mut self) -> Self {
         self.options.estimates_curve = true;

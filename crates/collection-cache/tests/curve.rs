@@ -134,7 +134,7 @@ fn writes_renew_a_ttl_and_updates_do_not() {
 #[test]
 fn a_very_hot_key_does_not_sway_it_from_inside_the_sample_or_outside() {
     // Nine in ten lookups are of one key, and the rest never repeat. Of twelve such keys, the sample
-    // holds about three.
+    // holds two or three.
     for hot in 0..12 {
         let cache = estimating(LIMIT);
         (0..20_000).for_each(|n| read_through(&cache, if n % 10 == 0 { 100 + n } else { hot }));
@@ -250,7 +250,7 @@ fn it_is_off_unless_asked_for_and_needs_a_limit() {
 fn it_takes_at_most_a_mebibyte_even_for_a_moment() {
     // Weightless values leave only the cap on records to bound the models.
     let configurations: [fn(Options) -> Options; 2] = [
-        |it| limited(it, 576),
+        |it| limited(it, 400),
         |it| it.limit(100_000).weight_limit(10, |_, _| 0),
     ];
     for configure in configurations {

@@ -60,7 +60,7 @@ where
         let hash = self.hash(key);
         match self.hit(hash, key) {
             Some(value) => Ok(value),
-            None => block_on(self.load_one(hash, key, async { fetch() })),
+            None => out_of_line(|| block_on(self.load_one(hash, key, async { fetch() }))),
         }
     }
 
@@ -147,7 +147,7 @@ where
     }
 
     /// The whole of a `take` that finds a fresh value. Anything else is left uncounted.
-    #[inline]
+    #[inline(always)]
     fn hit<Q>(&self, hash: KeyHash, key: &Q) -> Option<V>
     where
         K: Borrow<Q>,
@@ -218,4 +218,10 @@ where
             }
         }
     }
+}
+
+/// Keeps a miss's code, and the stack that it needs, out of the way of a hit.
+#[inline(never)]
+fn out_of_line<R>(code: impl FnOnce() -> R) -> R {
+    code()
 }

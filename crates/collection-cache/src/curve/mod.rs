@@ -28,7 +28,7 @@ use crate::terms::Terms;
 pub(crate) const FACTORS: [f64; 6] = [0.25, 0.5, 1.0, 2.0, 4.0, 8.0];
 
 /// The entries of the model of the present limit. It sets both the accuracy and the cost.
-const MODEL_ENTRIES: f64 = 576.0;
+const MODEL_ENTRIES: f64 = 400.0;
 
 /// The hit ratio that LRU would get at one limit, from [`Cache::hit_curve`](crate::Cache::hit_curve).
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -17,7 +17,7 @@ use crate::terms::{Terms, after};
 const MODELS: usize = FACTORS.len();
 const ALL: u8 = (1 << MODELS) - 1;
 /// What the largest model needs, and a ninth more. This bounds the memory, at under 1 MiB.
-const MOST_RECORDS: usize = 5_120;
+const MOST_RECORDS: usize = 3_584;
 
 /// All that is kept of a key: its shard and its tag.
 #[derive(Clone, Copy, PartialEq)]
@@ -74,7 +74,12 @@ pub(super) struct Models {
 }
 
 fn models_in(mask: u8) -> impl Iterator<Item = usize> {
-    (0..MODELS).filter(move |model| mask >> model & 1 == 1)
+    let mut left = mask;
+    std::iter::from_fn(move || {
+        let model = (left != 0).then(|| left.trailing_zeros() as usize)?;
+        left &= left - 1;
+        Some(model)
+    })
 }
 
 impl Models {
@@ -116,6 +121,9 @@ impl Models {
     /// Fits the sampling rate to the limits and the values' weights, and returns its threshold.
     pub(super) fn scale(&mut self, limits: Limits) -> u32 {
         let changed = std::mem::replace(&mut self.limits, limits) != limits;
+        if !changed && limits.weight.is_none() && self.records.len() < MOST_RECORDS {
+            return self.threshold;
+        }
         let mut rate = (MODEL_ENTRIES / self.entries_at_limit()).min(1.0);
         // Keys that join the sample start cold, so a rate that is somewhat too low is left alone.
         let retune = changed || !(0.9..4.0).contains(&(rate / self.rate()));
@@ -258,7 +266,10 @@ impl Models {
         for model in models_in(models) {
             let scale = FACTORS[model] * self.rate();
             let scaled = |limit: Option<u64>| limit.map_or(f64::INFINITY, |it| it as f64 * scale);
-            let (entries, weight) = ((scaled(entries) + 1e-3) as u64, scaled(weight) as u128);
+            let (entries, weight) = (
+                (scaled(entries) + 1e-3) as u64,
+                weight.map_or(u128::MAX, |_| scaled(weight) as u128),
+            );
             while self.orders[model].len > entries || self.orders[model].weight > weight {
                 self.drop_from(self.orders[model].oldest.into(), 1 << model);
             }

@@ -18,6 +18,8 @@ impl<K, V> Engine<K, V> {
     /// Brings the cache within limits that have just changed, and gives back the memory.
     pub(crate) fn resize(&self) {
         self.cx.choose_exactness();
+        // The curve starts afresh now, rather than whenever a sampled key next comes along.
+        self.hit_curve();
         // No live entry is to go for the room that expired ones hold.
         self.catch_up();
         let (mut out, mut shrunk) = (self.outbox(), false);

@@ -85,10 +85,11 @@ impl Ledger {
         }
     }
 
-    /// Starts the idle time of an entry that is being read afresh, and returns its terms.
+    /// Starts the idle time of an entry that is being read afresh. Returns its deadline and refresh
+    /// time, as terms whose weight means nothing.
     #[inline(always)]
     pub(super) fn renew<K, V>(&mut self, cx: &Context<K, V>, entry: &mut Entry<K, V>) -> Terms {
-        if entry.terms == NONE {
+        if entry.terms == NONE || (cx.rules.idle.is_none() && cx.rules.refresh_after.is_none()) {
             return Terms::plain(entry.deadline);
         }
         let terms = &mut self.terms[entry.terms as usize];
