@@ -9,6 +9,7 @@ use std::sync::LazyLock;
 use serde_json::{Deserializer, Value};
 use tempfile::TempDir;
 
+use crate::in_repository;
 use crate::prometheus::{Process, Prometheus};
 
 const ANY_PORT: [&str; 2] = ["--listen", "127.0.0.1:0"];
@@ -17,7 +18,7 @@ const ANY_PORT: [&str; 2] = ["--listen", "127.0.0.1:0"];
 static EXECUTABLE: LazyLock<String> = LazyLock::new(|| {
     let build = Command::new(env!("CARGO"))
         .args(["build", "--example=service", "--message-format=json"])
-        .current_dir(env!("CARGO_MANIFEST_DIR"))
+        .current_dir(in_repository("."))
         .output()
         .unwrap();
     let complaints = String::from_utf8_lossy(&build.stderr);

@@ -7,17 +7,19 @@
 
 use std::borrow::Cow;
 use std::convert::Infallible;
+use std::ffi::OsString;
 use std::fs;
 use std::io::{Write, stdout};
+use std::num::NonZeroU32;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, ensure};
-use clap::{Parser, value_parser};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use collection_cache::{Cache, prometheus};
+use lexopt::prelude::{Long, Short, ValueExt};
 use tokio::task::{JoinSet, yield_now};
 use tokio::time::{Instant, interval_at, sleep};
 
@@ -26,28 +28,58 @@ const SOURCE_DELAY: Duration = Duration::from_millis(2);
 const ZIPF_KEYS: f64 = 50_000.0;
 const SECOND: Duration = Duration::from_secs(1);
 
-/// Concurrent tasks look keys up in a cache in front of a slow source.
-#[derive(Parser)]
-#[command(name = "service", allow_negative_numbers = true)]
+const HELP: &str = "\
+Concurrent tasks look keys up in a cache in front of a slow source.
+
+Usage: service [OPTIONS]
+
+Options:
+      --trace <FILE>   Keys to look up, one a line, repeated [default: a Zipf stream]
+      --seconds <N>    How long to run; Ctrl-C ends it sooner [default: 10]
+      --listen <ADDR>  Where to serve /metrics; port 0 takes a free one [default: 127.0.0.1:9464]
+      --limit <N>      The most entries that the cache holds [default: 2048]
+  -h, --help           Print help
+";
+
 struct Flags {
-    /// Keys to look up, one a line, repeated [default: a Zipf stream]
-    #[arg(long, value_name = "FILE")]
     trace: Option<PathBuf>,
-    /// How long to run; Ctrl-C ends it sooner
-    #[arg(long, value_name = "N", default_value_t = 10, value_parser = value_parser!(u32).range(1..))]
     seconds: u32,
-    /// Where to serve /metrics; port 0 takes a free one
-    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:9464")]
     listen: String,
-    /// The most entries that the cache holds
-    #[arg(long, value_name = "N", default_value_t = 2_048, value_parser = value_parser!(u32).range(1..))]
     limit: u32,
+}
+
+impl Flags {
+    /// Reads the command line, and returns `None` if it asks for help.
+    fn parse() -> Result<Option<Self>> {
+        let mut flags = Self {
+            trace: None,
+            seconds: 10,
+            listen: "127.0.0.1:9464".to_owned(),
+            limit: 2_048,
+        };
+        let positive = |flag: &str, value: OsString| {
+            let number = value.parse::<NonZeroU32>().map(NonZeroU32::get);
+            number.map_err(|_| anyhow!("{flag} takes a whole number above 0, not {value:?}"))
+        };
+        let mut parser = lexopt::Parser::from_env();
+        while let Some(argument) = parser.next()? {
+            match argument {
+                Long("trace") => flags.trace = Some(parser.value()?.into()),
+                Long("seconds") => flags.seconds = positive("--seconds", parser.value()?)?,
+                Long("listen") => flags.listen = parser.value()?.string()?,
+                Long("limit") => flags.limit = positive("--limit", parser.value()?)?,
+                Long("help") | Short('h') => return Ok(None),
+                other => bail!("{}; see --help", other.unexpected()),
+            }
+        }
+        Ok(Some(flags))
+    }
 }
 
 #[tokio::main]
 async fn main() -> ExitCode {
     tracing_subscriber::fmt::init();
-    match run(Flags::parse()).await {
+    match run().await {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("error: {error:#}");
@@ -56,7 +88,10 @@ async fn main() -> ExitCode {
     }
 }
 
-async fn run(flags: Flags) -> Result<()> {
+async fn run() -> Result<()> {
+    let Some(flags) = Flags::parse()? else {
+        return Ok(write!(stdout(), "{HELP}")?);
+    };
     let traffic = Arc::new(Traffic::new(flags.trace.as_deref())?);
     let address = prometheus::serve(&flags.listen)
         .map_err(|error| anyhow!("{error}. Give --listen another HOST:PORT"))?;
