@@ -40,9 +40,10 @@ pub struct Builder<C = Json> {
     encoding: C,
 }
 
-impl Builder {
-    pub(crate) fn new() -> Self {
-        Self {
+impl TieredCache {
+    /// Starts to configure a cache. With no options it is local, and has no limit.
+    pub fn builder() -> Builder {
+        Builder {
             settings: Settings::default(),
             deployment: None,
             access: Access::default(),

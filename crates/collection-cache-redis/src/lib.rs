@@ -44,12 +44,12 @@
 #![forbid(unsafe_code)]
 #![cfg_attr(docsrs, feature(doc_cfg))]
 
-mod alone;
 mod builder;
 mod cache;
 mod codec;
 mod encoding;
 mod error;
+mod local_only;
 mod net;
 mod remote;
 mod report;

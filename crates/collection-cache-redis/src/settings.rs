@@ -105,7 +105,7 @@ impl Settings {
 
     /// The TTL of a value: the caller's exactly, or else the default with jitter.
     pub fn value_ttl(&self, exact: Option<Duration>) -> Duration {
-        exact.unwrap_or_else(|| self.spread(self.ttl))
+        exact.unwrap_or_else(|| self.jittered(self.ttl, fastrand::f64()))
     }
 
     /// The TTL of what a fetch returned; zero if it is not to be stored. A marker does not outlive
@@ -113,7 +113,9 @@ impl Settings {
     pub fn fetched_ttl(&self, found: bool, exact: Option<Duration>) -> Duration {
         match self.not_found_ttl {
             _ if found => self.value_ttl(exact),
-            Some(ttl) => self.spread(ttl).min(exact.unwrap_or(Duration::MAX)),
+            Some(ttl) => self
+                .jittered(ttl, fastrand::f64())
+                .min(exact.unwrap_or(Duration::MAX)),
             None => Duration::ZERO,
         }
     }
@@ -124,15 +126,16 @@ impl Settings {
         longest.min(FOREVER).mul_f64(1.0 + self.jitter)
     }
 
-    fn spread(&self, ttl: Duration) -> Duration {
+    /// Spreads `ttl` by the jitter. A `draw` of 0.0 gives the shortest result, and 1.0 the longest.
+    pub fn jittered(&self, ttl: Duration, draw: f64) -> Duration {
         if ttl >= FOREVER {
             return Duration::MAX;
         }
-        let factor = 1.0 + self.jitter * (2.0 * fastrand::f64() - 1.0);
+        let factor = 1.0 + self.jitter * (2.0 * draw - 1.0);
         ttl.mul_f64(factor).max(Duration::from_nanos(1))
     }
 
-    /// The start of a local tier, in either of its roles.
+    /// Starts to build the in-process cache, for use with or without Redis.
     pub fn local_tier<V: Clone + Send + Sync + 'static>(&self) -> Builder<String, V> {
         let mut builder = Cache::builder().name(self.name.clone());
         if let Some(limit) = self.local_limit {

@@ -108,7 +108,7 @@ macro_rules! counters {
             $(pub $name: Count,)*
             pub pending_invalidations: Count,
             pub nodes_down: Count,
-            /// Looked up anew at each publication, in case a recorder has come since.
+            /// The reporter looks this up again each time, in case a recorder has been installed.
             pub latency: RwLock<Option<Histogram>>,
             pub uses_redis: bool,
             pub uses_tracking: bool,

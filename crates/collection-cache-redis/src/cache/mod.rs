@@ -1,4 +1,4 @@
-//! The public face of the cache: each method picks the mode's own code.
+//! The public methods. Each passes its call to the code for the cache's mode.
 
 mod read;
 mod write;
@@ -6,25 +6,25 @@ mod write;
 use std::fmt;
 use std::sync::Arc;
 
-use crate::alone::Alone;
 use crate::codec::Codec;
+use crate::local_only::LocalOnly;
 use crate::net::{Access, Deployment};
 use crate::remote::{Call, Remote};
 use crate::report::Reporter;
 use crate::settings::Settings;
 use crate::stats::Counters;
-use crate::{Builder, Encoding, Error, Json, Stats};
+use crate::{Encoding, Error, Json, Stats};
 
 /// A cache of values of any type: in this process, in Redis, or in both.
 ///
 /// Clones share everything, and dropping the last one closes the connections. Every operation is
 /// safe to drop half-way. See the [crate documentation](crate) for the guarantees.
 pub struct TieredCache<C = Json> {
-    shared: Arc<Shared<C>>,
+    shared: Arc<CacheInner<C>>,
     skip_local: bool,
 }
 
-struct Shared<C> {
+struct CacheInner<C> {
     mode: Mode<C>,
     codec: Arc<Codec<C>>,
     settings: Settings,
@@ -33,21 +33,14 @@ struct Shared<C> {
 }
 
 enum Mode<C> {
-    Alone(Box<Alone<C>>),
+    LocalOnly(Box<LocalOnly<C>>),
     Remote(Arc<Remote>),
 }
 
 /// The code that serves one call.
 enum Tiers<'a, C> {
-    Alone(&'a Alone<C>),
+    LocalOnly(&'a LocalOnly<C>),
     Remote(Call<'a, C>),
-}
-
-impl TieredCache {
-    /// Starts to configure a cache. With no options it is local, and has no limit.
-    pub fn builder() -> Builder {
-        Builder::new()
-    }
 }
 
 impl<C: Encoding> TieredCache<C> {
@@ -67,10 +60,14 @@ impl<C: Encoding> TieredCache<C> {
             Some((deployment, access)) => Mode::Remote(
                 Remote::connect(settings.clone(), &deployment, &access, &counters).await?,
             ),
-            None => Mode::Alone(Box::new(Alone::new(settings.clone(), &codec, &counters)?)),
+            None => Mode::LocalOnly(Box::new(LocalOnly::new(
+                settings.clone(),
+                &codec,
+                &counters,
+            )?)),
         };
         let _reporter = Reporter::start(&settings.name, &counters);
-        let shared = Arc::new(Shared {
+        let shared = Arc::new(CacheInner {
             mode,
             codec,
             settings,
@@ -124,16 +121,22 @@ impl<C: Encoding> TieredCache<C> {
     #[doc(alias = "DeleteFromLocalCache")]
     pub fn remove_local(&self, key: &str) {
         match &self.shared.mode {
-            Mode::Alone(alone) => alone.remove(key),
-            Mode::Remote(remote) => remote.mirror.iter().for_each(|mirror| mirror.revoke(key)),
+            Mode::LocalOnly(local_only) => local_only.remove(key),
+            Mode::Remote(remote) => remote
+                .local_tier
+                .iter()
+                .for_each(|local_tier| local_tier.revoke(key)),
         }
     }
 
     /// Empties the local tier, and leaves Redis as it is.
     pub fn clear_local(&self) {
         match &self.shared.mode {
-            Mode::Alone(alone) => alone.remove_prefix(""),
-            Mode::Remote(remote) => remote.mirror.iter().for_each(|mirror| mirror.revoke_all()),
+            Mode::LocalOnly(local_only) => local_only.remove_prefix(""),
+            Mode::Remote(remote) => remote
+                .local_tier
+                .iter()
+                .for_each(|local_tier| local_tier.revoke_all()),
         }
     }
 
@@ -146,20 +149,20 @@ impl<C: Encoding> TieredCache<C> {
     }
 
     /// The local tier, if there is no Redis.
-    pub(crate) fn alone(&self) -> Option<&Alone<C>> {
+    pub(crate) fn local_only(&self) -> Option<&LocalOnly<C>> {
         match &self.shared.mode {
-            Mode::Alone(alone) => Some(alone),
+            Mode::LocalOnly(local_only) => Some(local_only),
             Mode::Remote(_) => None,
         }
     }
 
     fn tiers(&self) -> Tiers<'_, C> {
         match &self.shared.mode {
-            Mode::Alone(alone) => Tiers::Alone(alone),
+            Mode::LocalOnly(local_only) => Tiers::LocalOnly(local_only),
             Mode::Remote(remote) => Tiers::Remote(Call {
                 remote,
                 codec: &self.shared.codec,
-                mirror: remote.mirror.as_deref().filter(|_| !self.skip_local),
+                local_tier: remote.local_tier.as_deref().filter(|_| !self.skip_local),
             }),
         }
     }

@@ -20,7 +20,7 @@ impl<C: Encoding> TieredCache<C> {
     #[doc(alias = "GetCache")]
     pub async fn get<T: Cacheable>(&self, key: &str) -> Result<Option<T>, Error> {
         match self.tiers() {
-            Tiers::Alone(alone) => Ok(alone.get(key)),
+            Tiers::LocalOnly(local_only) => Ok(local_only.get(key)),
             Tiers::Remote(call) => match call.local_hit(key) {
                 Some(hit) => Ok(hit),
                 // Boxed, so that a local hit does not carry the state of a call to Redis.
@@ -66,7 +66,7 @@ impl<C: Encoding> TieredCache<C> {
     #[doc(alias = "IsExist")]
     pub async fn exists(&self, key: &str) -> Result<bool, Error> {
         match self.tiers() {
-            Tiers::Alone(alone) => Ok(alone.exists(key)),
+            Tiers::LocalOnly(local_only) => Ok(local_only.exists(key)),
             Tiers::Remote(call) => call.exists(key).await,
         }
     }
@@ -141,7 +141,7 @@ impl<C: Encoding> TieredCache<C> {
     {
         let tiers = self.tiers();
         let hit = match &tiers {
-            Tiers::Alone(alone) => alone.hit(key),
+            Tiers::LocalOnly(local_only) => local_only.hit(key),
             Tiers::Remote(call) => call.local_hit(key),
         };
         if let Some(hit) = hit {
@@ -149,7 +149,7 @@ impl<C: Encoding> TieredCache<C> {
         }
         // Boxed, so that a local hit does not carry the state of a load.
         match tiers {
-            Tiers::Alone(alone) => Box::pin(alone.take(key, ttl, fetch))
+            Tiers::LocalOnly(local_only) => Box::pin(local_only.take(key, ttl, fetch))
                 .await
                 .map_err(TakeError::Fetch),
             Tiers::Remote(call) => Box::pin(call.take(key, ttl, fetch)).await,
@@ -187,8 +187,11 @@ impl<C: Encoding> TieredCache<C> {
     {
         let keys = distinct(keys);
         let call = match self.tiers() {
-            Tiers::Alone(alone) => {
-                return alone.take_many(keys, fetch).await.map_err(TakeError::Fetch);
+            Tiers::LocalOnly(local_only) => {
+                return local_only
+                    .take_many(keys, fetch)
+                    .await
+                    .map_err(TakeError::Fetch);
             }
             Tiers::Remote(call) => call,
         };

@@ -1,7 +1,7 @@
 use std::time::Duration;
 
 use super::{TieredCache, Tiers, distinct};
-use crate::remote::{Removal, Target};
+use crate::remote::{Invalidation, Target};
 use crate::{Cacheable, Encoding, Error};
 
 impl<C: Encoding> TieredCache<C> {
@@ -41,7 +41,7 @@ impl<C: Encoding> TieredCache<C> {
     ) -> Result<(), Error> {
         match self.tiers() {
             _ if ttl.is_zero() => self.remove(key).await,
-            Tiers::Alone(alone) => alone.set(key, value, None, ttl).map(drop),
+            Tiers::LocalOnly(local_only) => local_only.set(key, value, None, ttl).map(drop),
             Tiers::Remote(call) => call.set(key, value, ttl).await,
         }
     }
@@ -94,7 +94,7 @@ impl<C: Encoding> TieredCache<C> {
     ) -> Result<bool, Error> {
         let ttl = self.shared.settings.value_ttl(ttl);
         match self.tiers() {
-            Tiers::Alone(alone) => alone.set(key, value, Some(present), ttl),
+            Tiers::LocalOnly(local_only) => local_only.set(key, value, Some(present), ttl),
             Tiers::Remote(call) => call.set_if(key, value, present, ttl).await,
         }
     }
@@ -116,7 +116,7 @@ impl<C: Encoding> TieredCache<C> {
     pub async fn increment(&self, key: &str, delta: i64) -> Result<i64, Error> {
         let ttl = self.shared.settings.value_ttl(None);
         match self.tiers() {
-            Tiers::Alone(alone) => alone.increment(key, delta, ttl),
+            Tiers::LocalOnly(local_only) => local_only.increment(key, delta, ttl),
             Tiers::Remote(call) => call.increment(key, delta, ttl).await,
         }
     }
@@ -152,8 +152,8 @@ impl<C: Encoding> TieredCache<C> {
         &self,
         keys: impl IntoIterator<Item = impl AsRef<str>>,
     ) -> Result<(), Error> {
-        match self.start_removal(distinct(keys)) {
-            Some(removal) => removal.run().await,
+        match self.start_invalidation(distinct(keys)) {
+            Some(invalidation) => invalidation.run().await,
             None => Ok(()),
         }
     }
@@ -170,17 +170,17 @@ impl<C: Encoding> TieredCache<C> {
     /// # Ok(()) }
     /// ```
     pub fn remove_in_background(&self, keys: impl IntoIterator<Item = impl AsRef<str>>) {
-        drop(self.start_removal(distinct(keys)));
+        drop(self.start_invalidation(distinct(keys)));
     }
 
     /// Removes the keys from this process, and returns what is left to do in Redis.
-    fn start_removal(&self, keys: Vec<String>) -> Option<Removal<'_>> {
+    fn start_invalidation(&self, keys: Vec<String>) -> Option<Invalidation<'_>> {
         match self.tiers() {
-            Tiers::Alone(alone) => {
-                keys.iter().for_each(|key| alone.remove(key));
+            Tiers::LocalOnly(local_only) => {
+                keys.iter().for_each(|key| local_only.remove(key));
                 None
             }
-            Tiers::Remote(call) => Some(Removal::new(
+            Tiers::Remote(call) => Some(Invalidation::new(
                 call.remote,
                 keys.into_iter().map(Target::Key).collect(),
             )),
@@ -205,12 +205,12 @@ impl<C: Encoding> TieredCache<C> {
     #[doc(alias = "ClearAll", alias = "clear")]
     pub async fn remove_prefix(&self, prefix: &str) -> Result<(), Error> {
         match self.tiers() {
-            Tiers::Alone(alone) => {
-                alone.remove_prefix(prefix);
+            Tiers::LocalOnly(local_only) => {
+                local_only.remove_prefix(prefix);
                 Ok(())
             }
             Tiers::Remote(call) => {
-                Removal::new(call.remote, vec![Target::Prefix(prefix.to_owned())])
+                Invalidation::new(call.remote, vec![Target::Prefix(prefix.to_owned())])
                     .run()
                     .await
             }

@@ -10,10 +10,10 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
+use super::context::NetContext;
 use super::deployment::{Access, Address, at, host};
-use super::link::Link;
-use super::node::{Locator, Node};
-use super::{Context, unexpected};
+use super::link::{Link, unexpected};
+use super::primary::{Locator, Primary};
 use crate::Error;
 
 const SLOTS: u16 = 16_384;
@@ -21,69 +21,70 @@ const MAX_REDIRECTS: usize = 16;
 /// The least time between two readings of the map, however many calls are redirected.
 const REFRESH_PAUSE: Duration = Duration::from_millis(50);
 
-pub(super) struct Cluster {
-    shared: Arc<Shared>,
-    _upkeep: AbortOnDropHandle<()>,
+pub(super) struct ClusterRouter {
+    inner: Arc<ClusterInner>,
+    _maintenance: AbortOnDropHandle<()>,
 }
 
-struct Shared {
-    /// Never empty. Every node is reached as the first of these is.
+struct ClusterInner {
+    /// There is at least one. Every node is reached with the first one's scheme and login.
     seeds: Vec<ConnectionInfo>,
-    context: Arc<Context>,
-    map: RwLock<Map>,
+    context: Arc<NetContext>,
+    map: RwLock<SlotMap>,
     outdated: Notify,
 }
 
 #[derive(Default)]
-struct Map {
-    /// In the order of their slots.
-    ranges: Vec<Range>,
-    nodes: HashMap<Address, Arc<Node>>,
+struct SlotMap {
+    /// These are sorted by their first slot.
+    ranges: Vec<SlotRange>,
+    nodes: HashMap<Address, Arc<Primary>>,
 }
 
 #[derive(PartialEq)]
-struct Range {
+struct SlotRange {
     first: u16,
     last: u16,
     primary: Address,
 }
 
-impl Cluster {
+impl ClusterRouter {
     pub async fn connect(
         urls: &[String],
         access: &Access,
-        context: &Arc<Context>,
+        context: &Arc<NetContext>,
     ) -> Result<Self, Error> {
         let seeds = access.parse_all("cluster", urls)?;
-        let shared = Arc::new(Shared {
+        let inner = Arc::new(ClusterInner {
             seeds: seeds.into_iter().map(|seed| access.log_in(seed)).collect(),
             context: Arc::clone(context),
             map: RwLock::default(),
             outdated: Notify::new(),
         });
-        shared.refresh().await?;
-        for node in shared.nodes() {
+        inner.refresh().await?;
+        for node in inner.nodes() {
             match node.first_attempt().await {
                 // The other primaries can serve while one is down.
                 Ok(()) | Err(Error::Unavailable(_)) => {}
                 Err(error) => return Err(error),
             }
         }
-        let upkeep = tokio::spawn(keep_up(Arc::clone(&shared)));
+        let maintenance = tokio::spawn(maintain(Arc::clone(&inner)));
         Ok(Self {
-            shared,
-            _upkeep: AbortOnDropHandle::new(upkeep),
+            inner,
+            _maintenance: AbortOnDropHandle::new(maintenance),
         })
     }
 
-    /// Only the first command's redirect is followed: had it run, it must not run again.
+    /// Follows a redirect only if the first command got it. If a later one did, the first has
+    /// already run, and must not run again.
     pub async fn send(
         &self,
         key: &[u8],
         commands: &Pipeline,
         deadline: Instant,
     ) -> Result<Vec<Value>, Error> {
-        let (mut address, mut node) = self.shared.owner(slot(key))?;
+        let (mut address, mut node) = self.inner.owner(slot(key))?;
         let mut asking = false;
         for _ in 0..MAX_REDIRECTS {
             let replies = if asking {
@@ -101,35 +102,35 @@ impl Cluster {
                 _ => return Ok(replies),
             };
             if !asking {
-                self.shared.outdated.notify_one();
+                self.inner.outdated.notify_one();
             }
             address = redirect(error.details(), &address.0).ok_or_else(|| unexpected("a key"))?;
-            node = self.shared.node(&mut self.shared.map.write(), &address);
+            node = self.inner.node(&mut self.inner.map.write(), &address);
         }
         Err(Error::Unavailable(
             "the Cluster's nodes disagree on who owns a slot".into(),
         ))
     }
 
-    pub async fn primaries(&self) -> Result<Vec<Arc<Node>>, Error> {
-        self.shared.refresh().await?;
-        Ok(self.shared.nodes())
+    pub async fn primaries(&self) -> Result<Vec<Arc<Primary>>, Error> {
+        self.inner.refresh().await?;
+        Ok(self.inner.nodes())
     }
 }
 
 /// Reads the map on every heartbeat too: local hits meet no redirect that would reveal a failover.
-async fn keep_up(shared: Arc<Shared>) {
+async fn maintain(inner: Arc<ClusterInner>) {
     loop {
-        let _ = timeout(shared.context.heartbeat, shared.outdated.notified()).await;
-        if let Err(error) = shared.refresh().await {
+        let _ = timeout(inner.context.heartbeat, inner.outdated.notified()).await;
+        if let Err(error) = inner.refresh().await {
             tracing::debug!(%error, "could not read the Cluster's slots");
         }
         sleep(REFRESH_PAUSE).await;
     }
 }
 
-impl Shared {
-    fn owner(&self, slot: u16) -> Result<(Address, Arc<Node>), Error> {
+impl ClusterInner {
+    fn owner(&self, slot: u16) -> Result<(Address, Arc<Primary>), Error> {
         let map = self.map.read();
         map.ranges
             .get(map.ranges.partition_point(|range| range.last < slot))
@@ -139,13 +140,13 @@ impl Shared {
             .ok_or_else(|| Error::Unavailable(format!("no node of the Cluster serves slot {slot}")))
     }
 
-    fn nodes(&self) -> Vec<Arc<Node>> {
+    fn nodes(&self) -> Vec<Arc<Primary>> {
         self.map.read().nodes.values().cloned().collect()
     }
 
-    fn node(&self, map: &mut Map, address: &Address) -> Arc<Node> {
+    fn node(&self, map: &mut SlotMap, address: &Address) -> Arc<Primary> {
         let start = || {
-            Node::start(
+            Primary::start(
                 Locator::Fixed(at(&self.seeds[0], address.clone())),
                 &self.context,
             )
@@ -167,7 +168,7 @@ impl Shared {
             .iter()
             .map(|r| (r.primary.clone(), self.node(&mut map, &r.primary)));
         let nodes = nodes.collect();
-        let old = std::mem::replace(&mut *map, Map { ranges, nodes });
+        let old = std::mem::replace(&mut *map, SlotMap { ranges, nodes });
         drop(map);
         drop(old);
         // A slot's new owner does not know what was read from the old one.
@@ -179,7 +180,7 @@ impl Shared {
     }
 
     /// Asks a random node, so that one that is cut off from the rest is not believed for long.
-    async fn read_ranges(&self) -> Result<Vec<Range>, Error> {
+    async fn read_ranges(&self) -> Result<Vec<SlotRange>, Error> {
         let mut links: Vec<_> = self
             .nodes()
             .iter()
@@ -205,7 +206,7 @@ impl Shared {
     }
 }
 
-async fn ask_ranges(link: &Link) -> Result<Vec<Range>, Error> {
+async fn ask_ranges(link: &Link) -> Result<Vec<SlotRange>, Error> {
     let reply = link.ask(redis::cmd("CLUSTER").arg("SLOTS")).await?;
     let rows = reply.as_sequence().unwrap_or_default().iter();
     let ranges: Option<Vec<_>> = rows.map(|row| parse_range(row, host(&link.info))).collect();
@@ -220,7 +221,7 @@ async fn ask_ranges(link: &Link) -> Result<Vec<Range>, Error> {
     Ok(ranges)
 }
 
-fn parse_range(row: &Value, asked_host: &str) -> Option<Range> {
+fn parse_range(row: &Value, asked_host: &str) -> Option<SlotRange> {
     let [Value::Int(first), Value::Int(last), primary, ..] = row.as_sequence()? else {
         return None;
     };
@@ -231,7 +232,7 @@ fn parse_range(row: &Value, asked_host: &str) -> Option<Range> {
         Value::BulkString(host) => str::from_utf8(host).ok()?,
         _ => "",
     };
-    Some(Range {
+    Some(SlotRange {
         first: (*first).try_into().ok()?,
         last: (*last).try_into().ok()?,
         primary: address(host, (*port).try_into().ok()?, asked_host),

@@ -13,7 +13,8 @@ use redis::{
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::{Context, Listener, PIPELINE};
+use super::batch::PIPELINE;
+use super::context::{ChangeListener, NetContext};
 use crate::Error;
 
 /// This many timeouts in a row end a link without waiting for its heartbeat.
@@ -30,37 +31,37 @@ pub(super) enum End {
 pub(super) struct Link {
     connection: MultiplexedConnection,
     pub info: ConnectionInfo,
-    fuse: Arc<Fuse>,
+    signal: Arc<EndSignal>,
     timeouts: AtomicU32,
     limit: Duration,
 }
 
 #[derive(Default)]
-struct Fuse {
+struct EndSignal {
     end: OnceLock<End>,
-    blown: Notify,
+    raised: Notify,
     /// Set after the handshake: an attempt that failed has tracked nothing.
-    listener: Mutex<Option<Arc<dyn Listener>>>,
+    listener: Mutex<Option<Arc<dyn ChangeListener>>>,
 }
 
-impl Fuse {
+impl EndSignal {
     /// Marks the link first and tells the listener second. A read that the listener does not know
     /// of yet therefore finds the mark, and is never sent.
-    fn blow(&self, end: End) {
+    fn raise(&self, end: End) {
         if self.end.set(end).is_ok() {
             let listener = self.listener.lock().take();
             if let Some(listener) = listener {
                 listener.anything_changed();
             }
-            self.blown.notify_one();
+            self.raised.notify_one();
         }
     }
 }
 
 /// Runs inside the connection's task, so a notice takes effect before any later reply is seen.
 struct Notices {
-    fuse: Arc<Fuse>,
-    listener: Arc<dyn Listener>,
+    signal: Arc<EndSignal>,
+    listener: Arc<dyn ChangeListener>,
 }
 
 impl Notices {
@@ -76,7 +77,7 @@ impl Notices {
             }
             // A flush names no keys.
             (PushKind::Invalidate, _) => self.listener.anything_changed(),
-            (PushKind::Disconnection, _) => self.fuse.blow(End::Closed),
+            (PushKind::Disconnection, _) => self.signal.raise(End::Closed),
             _ => {}
         }
     }
@@ -85,7 +86,7 @@ impl Notices {
 impl Drop for Notices {
     /// The connection's task has gone, perhaps with its runtime and without a last notice.
     fn drop(&mut self) {
-        self.fuse.blow(End::Closed);
+        self.signal.raise(End::Closed);
     }
 }
 
@@ -96,7 +97,7 @@ impl Link {
     }
 
     /// A link for keys, with tracking on if the cache uses it.
-    pub async fn for_keys(info: ConnectionInfo, context: &Context) -> Result<Self, Error> {
+    pub async fn for_keys(info: ConnectionInfo, context: &NetContext) -> Result<Self, Error> {
         let tracked = context.tracker();
         let link = Self::open(info, context.timeout, tracked).await?;
         link.ping().await?;
@@ -111,16 +112,16 @@ impl Link {
                 other => other?,
             };
         }
-        link.fuse.listener.lock().clone_from(&context.listener);
+        link.signal.listener.lock().clone_from(&context.listener);
         Ok(link)
     }
 
     async fn open(
         mut info: ConnectionInfo,
         limit: Duration,
-        listener: Option<&Arc<dyn Listener>>,
+        listener: Option<&Arc<dyn ChangeListener>>,
     ) -> Result<Self, Error> {
-        let fuse = Arc::new(Fuse::default());
+        let signal = Arc::new(EndSignal::default());
         let mut config = AsyncConnectionConfig::new()
             .set_connection_timeout(None)
             .set_response_timeout(None)
@@ -132,7 +133,7 @@ impl Link {
                 .set_protocol(ProtocolVersion::RESP3);
             info = info.set_redis_settings(login);
             let notices = Notices {
-                fuse: Arc::clone(&fuse),
+                signal: Arc::clone(&signal),
                 listener: Arc::clone(listener),
             };
             config = config.set_push_sender(move |push: PushInfo| {
@@ -150,7 +151,7 @@ impl Link {
             Ok(Ok(connection)) => Ok(Self {
                 connection,
                 info,
-                fuse,
+                signal,
                 timeouts: AtomicU32::new(0),
                 limit,
             }),
@@ -215,20 +216,20 @@ impl Link {
     }
 
     pub fn end(&self, end: End) {
-        self.fuse.blow(end);
+        self.signal.raise(end);
     }
 
     pub fn has_ended(&self) -> bool {
-        self.fuse.end.get().is_some()
+        self.signal.end.get().is_some()
     }
 
     /// For one waiter: the link's node.
     pub async fn ended(&self) -> End {
         loop {
-            if let Some(end) = self.fuse.end.get() {
+            if let Some(end) = self.signal.end.get() {
                 return *end;
             }
-            self.fuse.blown.notified().await;
+            self.signal.raised.notified().await;
         }
     }
 }
@@ -296,4 +297,8 @@ fn without_arguments(message: &str) -> &str {
     message
         .split_once(", with args beginning with")
         .map_or(message, |(start, _)| start)
+}
+
+pub(super) fn unexpected(command: &str) -> Error {
+    Error::Refused(format!("the reply to `{command}` has an unexpected form"))
 }

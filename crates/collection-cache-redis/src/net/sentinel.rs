@@ -5,9 +5,9 @@ use std::collections::VecDeque;
 use redis::{ConnectionInfo, RedisConnectionInfo, Value};
 use tokio::time::sleep;
 
+use super::context::NetContext;
 use super::deployment::{Access, Address, at};
-use super::link::Link;
-use super::{Context, unexpected};
+use super::link::{Link, unexpected};
 use crate::Error;
 
 pub(super) struct Sentinels {
@@ -36,7 +36,7 @@ impl Sentinels {
         })
     }
 
-    pub async fn connect(&mut self, context: &Context) -> Result<Link, Error> {
+    pub async fn connect(&mut self, context: &NetContext) -> Result<Link, Error> {
         // Without a Sentinel there is no failover either, so the last primary is the best guess.
         if let Err(error) = self.locate(context).await
             && !self.named
@@ -58,7 +58,7 @@ impl Sentinels {
     }
 
     /// A deposed primary answers as before until a Sentinel reaches it, so the link cannot tell.
-    pub async fn until_replaced(&mut self, link: &Link, context: &Context) {
+    pub async fn until_replaced(&mut self, link: &Link, context: &NetContext) {
         while self.primary.addr() == link.info.addr() {
             sleep(context.heartbeat).await;
             if let Err(error) = self.locate(context).await {
@@ -67,7 +67,7 @@ impl Sentinels {
         }
     }
 
-    async fn locate(&mut self, context: &Context) -> Result<(), Error> {
+    async fn locate(&mut self, context: &NetContext) -> Result<(), Error> {
         let mut left = self.sentinels.len();
         loop {
             match self.ask_first(context).await {
@@ -87,7 +87,7 @@ impl Sentinels {
         }
     }
 
-    async fn ask_first(&mut self, context: &Context) -> Result<Address, Error> {
+    async fn ask_first(&mut self, context: &NetContext) -> Result<Address, Error> {
         let link = match self.link.take() {
             Some(link) => link,
             None => Box::new(Link::plain(self.sentinels[0].clone(), context.timeout).await?),

@@ -6,10 +6,11 @@ use std::time::Duration;
 
 use redis::Value;
 
-use super::flight::{Leader, Outcome};
+use super::decoded::{Decoded, decoded};
+use super::flight::{Leader, LoadResult};
 use super::lease::Lease;
-use super::scripts::{self, Expected, Write};
-use super::{Call, Decoded, decoded};
+use super::read::Call;
+use super::scripts::{self, Expected, SetArgs};
 use crate::codec::NOT_FOUND;
 use crate::net::pipelined;
 use crate::{Cacheable, Encoding, Error};
@@ -20,25 +21,25 @@ tokio::task_local! {
 }
 
 struct Fetching {
-    /// The cache's address.
+    /// The cache's address in memory, which tells it from other caches.
     cache: usize,
     keys: HashSet<String>,
     has_permit: bool,
 }
 
 /// The right to fetch a key.
-pub(super) struct Turn<'a> {
+pub(super) struct FetchRight<'a> {
     pub fill: Fill<'a>,
     pub leader: Option<Leader<'a>>,
 }
 
 pub(super) enum Fill<'a> {
     Leased(Lease<'a>),
-    /// Leases are off: write unless the key has changed visibly.
+    /// Leases are off, so the result is stored if the key still holds what it held before the fetch.
     Unleased(Expected),
     /// The result will not be stored, so such fetches are limited in number.
     Skipped,
-    /// As `Skipped`, because Redis has refused for this cause.
+    /// The result will not be stored, because Redis has refused a write with this message.
     Refused(String),
 }
 
@@ -64,10 +65,10 @@ impl<C: Encoding> Call<'_, C> {
             .unwrap_or(false)
     }
 
-    /// Only the fetch can fail this: what the source has answered reaches the caller.
+    /// Fails only if the fetch does. A fetched value reaches the caller even if it cannot be stored.
     pub(super) async fn fetch_and_fill<T, E, Fut>(
         &self,
-        turns: Vec<(&str, Turn<'_>)>,
+        rights: Vec<(&str, FetchRight<'_>)>,
         ttl: Option<Duration>,
         fetch: impl FnOnce(Vec<String>) -> Fut,
     ) -> Result<Vec<(String, T)>, Arc<E>>
@@ -77,9 +78,9 @@ impl<C: Encoding> Call<'_, C> {
         Fut: Future<Output = Result<Vec<(String, T)>, E>>,
     {
         let (mut keys, mut leases, mut uncached) = (Vec::new(), Vec::new(), false);
-        for (key, turn) in &turns {
+        for (key, right) in &rights {
             keys.push((*key).to_owned());
-            match &turn.fill {
+            match &right.fill {
                 Fill::Leased(lease) => leases.push(lease.renewal()),
                 Fill::Unleased(_) => {}
                 Fill::Skipped | Fill::Refused(_) => uncached = true,
@@ -91,16 +92,19 @@ impl<C: Encoding> Call<'_, C> {
             Err(error) => {
                 self.remote.counters.fetch_failures.add(1);
                 let error = Arc::new(error);
-                let outcome = &Outcome::Failed(Arc::clone(&error) as _);
-                pipelined(turns, |(_, turn)| turn.finish(outcome.clone())).await;
+                let outcome = &LoadResult::Failed(Arc::clone(&error) as _);
+                pipelined(rights, |(_, right)| right.finish(outcome.clone())).await;
                 return Err(error);
             }
         };
-        let mut fills = Vec::with_capacity(turns.len());
-        for (key, turn) in turns {
-            fills.push((key, turn, fetched.remove(key)));
+        let mut fills = Vec::with_capacity(rights.len());
+        for (key, right) in rights {
+            fills.push((key, right, fetched.remove(key)));
         }
-        let filled = pipelined(fills, |(key, turn, value)| self.fill(key, turn, value, ttl)).await;
+        let filled = pipelined(fills, |(key, right, value)| {
+            self.fill(key, right, value, ttl)
+        })
+        .await;
         Ok(filled.into_iter().flatten().collect())
     }
 
@@ -130,13 +134,13 @@ impl<C: Encoding> Call<'_, C> {
     async fn fill<T: Cacheable>(
         &self,
         key: &str,
-        mut turn: Turn<'_>,
+        mut right: FetchRight<'_>,
         value: Option<T>,
         ttl: Option<Duration>,
     ) -> Option<(String, T)> {
         let ttl = self.remote.settings.fetched_ttl(value.is_some(), ttl);
         let copy = decoded(value.as_ref());
-        let expected = match &turn.fill {
+        let expected = match &right.fill {
             Fill::Leased(lease) => Some(Expected::bytes(lease.token.as_bytes())),
             Fill::Unleased(expected) => Some(expected.clone()),
             Fill::Skipped => None,
@@ -147,7 +151,7 @@ impl<C: Encoding> Call<'_, C> {
         };
         if let Some(expected) = expected.filter(|_| !ttl.is_zero()) {
             match self
-                .store(key, &mut turn, &expected, value.as_ref(), &copy, ttl)
+                .store(key, &mut right, &expected, value.as_ref(), &copy, ttl)
                 .await
             {
                 Ok(true) => {}
@@ -155,7 +159,7 @@ impl<C: Encoding> Call<'_, C> {
                 Err(error) => self.count_failed_fill(key, &error),
             }
         }
-        turn.finish(Outcome::Loaded(copy)).await;
+        right.finish(LoadResult::Loaded(copy)).await;
         value.map(|value| (key.to_owned(), value))
     }
 
@@ -169,7 +173,7 @@ impl<C: Encoding> Call<'_, C> {
     async fn store<T: Cacheable>(
         &self,
         key: &str,
-        turn: &mut Turn<'_>,
+        right: &mut FetchRight<'_>,
         expected: &Expected,
         value: Option<&T>,
         copy: &Decoded,
@@ -178,19 +182,21 @@ impl<C: Encoding> Call<'_, C> {
         let bytes =
             value.map_or_else(|| Ok(NOT_FOUND.to_vec()), |value| self.codec.encode(value))?;
         let ticket = self.ticket(key);
-        // Changes that Redis cannot know of: one that has yet to reach it, or one without a lease.
-        if self.remote.pending.covers(key) || turn.leader.as_ref().is_some_and(Leader::is_revoked) {
+        // Redis cannot refuse the fill for an invalidation that has not reached it yet, nor for one
+        // of a key that has no lease. So this process checks for both.
+        if self.remote.pending.covers(key) || right.leader.as_ref().is_some_and(Leader::is_revoked)
+        {
             return Ok(false);
         }
         self.remote.pending.note_ttl(ttl);
         let redis_key = self.remote.redis_key(key);
-        let swap = scripts::swap(&redis_key, expected, Write(&bytes, Some(ttl)));
+        let swap = scripts::swap(&redis_key, expected, SetArgs(&bytes, Some(ttl)));
         let reply = self
             .remote
             .router
             .call(&redis_key, swap, ticket.is_some())
             .await?;
-        if let Fill::Leased(lease) = std::mem::replace(&mut turn.fill, Fill::Skipped) {
+        if let Fill::Leased(lease) = std::mem::replace(&mut right.fill, Fill::Skipped) {
             lease.spent();
         }
         let stored = reply.value == Value::Int(1);
@@ -201,15 +207,15 @@ impl<C: Encoding> Call<'_, C> {
     }
 }
 
-impl Turn<'_> {
+impl FetchRight<'_> {
     /// A fetch that is neither shared nor stored.
-    pub const ALONE: Self = Self {
+    pub const UNSHARED: Self = Self {
         fill: Fill::Skipped,
         leader: None,
     };
 
-    /// Frees the key first, so that whoever has the outcome and asks again finds no dead lease.
-    async fn finish(self, outcome: Outcome) {
+    /// Releases the lease before it wakes the waiters, so that one that asks again does not find it.
+    async fn finish(self, outcome: LoadResult) {
         if let Fill::Leased(lease) = self.fill {
             lease.release().await;
         }

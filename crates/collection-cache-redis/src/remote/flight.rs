@@ -13,83 +13,83 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::time::Instant;
 
-use super::Decoded;
+use super::decoded::Decoded;
 
 #[derive(Clone)]
-pub(super) enum Outcome {
+pub(super) enum LoadResult {
     Loaded(Decoded),
     Failed(Arc<dyn Any + Send + Sync>),
 }
 
-pub(super) struct Flights {
-    flying: Mutex<HashMap<String, Follower>>,
+pub(super) struct SharedLoads {
+    running: Mutex<HashMap<String, Follower>>,
     /// A flight older than this is replaced rather than joined.
     patience: Option<Duration>,
 }
 
-pub(super) enum Role<'a> {
+pub(super) enum Joined<'a> {
     Leader(Leader<'a>),
     Follower(Follower),
 }
 
 /// Ends its flight when dropped, with or without an outcome.
 pub(super) struct Leader<'a> {
-    flights: &'a Flights,
+    flights: &'a SharedLoads,
     name: String,
-    outcome: watch::Sender<Option<Outcome>>,
+    outcome: watch::Sender<Option<LoadResult>>,
 }
 
 #[derive(Clone)]
 pub(super) struct Follower {
-    outcome: watch::Receiver<Option<Outcome>>,
+    outcome: watch::Receiver<Option<LoadResult>>,
     pub began: Instant,
 }
 
-impl Flights {
+impl SharedLoads {
     pub fn new(patience: Option<Duration>) -> Self {
         Self {
-            flying: Mutex::default(),
+            running: Mutex::default(),
             patience,
         }
     }
 
-    pub fn join(&self, name: &str) -> Role<'_> {
-        let mut flying = self.flying.lock();
-        match flying.get(name) {
+    pub fn join(&self, name: &str) -> Joined<'_> {
+        let mut running = self.running.lock();
+        match running.get(name) {
             Some(flight)
                 if self
                     .patience
                     .is_none_or(|limit| flight.began.elapsed() < limit) =>
             {
-                Role::Follower(flight.clone())
+                Joined::Follower(flight.clone())
             }
-            _ => Role::Leader(self.start(&mut flying, name)),
+            _ => Joined::Leader(self.start(&mut running, name)),
         }
     }
 
     /// Starts a flight under a name that nobody else has.
     pub fn lead(&self, name: &str) -> Leader<'_> {
-        self.start(&mut self.flying.lock(), name)
+        self.start(&mut self.running.lock(), name)
     }
 
     pub fn follow(&self, name: &str) -> Option<Follower> {
-        self.flying.lock().get(name).cloned()
+        self.running.lock().get(name).cloned()
     }
 
     /// Nobody joins the flight from now on. Its followers still get its outcome.
     pub fn revoke(&self, name: &str) {
-        self.flying.lock().remove(name);
+        self.running.lock().remove(name);
     }
 
     pub fn revoke_prefix(&self, prefix: &str) {
-        self.flying
+        self.running
             .lock()
             .retain(|name, _| !name.starts_with(prefix));
     }
 
-    fn start(&self, flying: &mut HashMap<String, Follower>, name: &str) -> Leader<'_> {
+    fn start(&self, running: &mut HashMap<String, Follower>, name: &str) -> Leader<'_> {
         let (sender, outcome) = watch::channel(None);
-        flying.insert(
+        running.insert(
             name.to_owned(),
             Follower {
                 outcome,
@@ -105,17 +105,17 @@ impl Flights {
 }
 
 impl Leader<'_> {
-    pub fn finish(self, outcome: Outcome) {
+    pub fn finish(self, outcome: LoadResult) {
         self.outcome.send_replace(Some(outcome));
     }
 
     pub fn is_revoked(&self) -> bool {
-        !self.is_in(&self.flights.flying.lock())
+        !self.is_in(&self.flights.running.lock())
     }
 
-    fn is_in(&self, flying: &HashMap<String, Follower>) -> bool {
+    fn is_in(&self, running: &HashMap<String, Follower>) -> bool {
         let own = self.outcome.subscribe();
-        flying
+        running
             .get(&self.name)
             .is_some_and(|flight| flight.outcome.same_channel(&own))
     }
@@ -123,16 +123,16 @@ impl Leader<'_> {
 
 impl Drop for Leader<'_> {
     fn drop(&mut self) {
-        let mut flying = self.flights.flying.lock();
-        if self.is_in(&flying) {
-            flying.remove(&self.name);
+        let mut running = self.flights.running.lock();
+        if self.is_in(&running) {
+            running.remove(&self.name);
         }
     }
 }
 
 impl Follower {
-    /// `None` if the leader has left without one.
-    pub async fn outcome(mut self) -> Option<Outcome> {
+    /// Returns `None` if the leader was dropped before it had a result.
+    pub async fn outcome(mut self) -> Option<LoadResult> {
         self.outcome.wait_for(Option::is_some).await.ok()?.clone()
     }
 }

@@ -10,8 +10,8 @@ use redis::Value;
 use tokio::time::{Instant, sleep};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::scripts::{self, Expected, Write};
-use super::{Remote, Stored};
+use super::scripts::{self, Expected, SetArgs};
+use super::state::{Remote, Stored};
 use crate::Error;
 use crate::codec::{is_lease, lease_prefix};
 use crate::net::pipelined;
@@ -19,13 +19,13 @@ use crate::net::pipelined;
 const FIRST_POLL: Duration = Duration::from_millis(2);
 const LONGEST_POLL: Duration = Duration::from_millis(50);
 
-/// Released when dropped. It exists before it is claimed, as a claim may be dropped half-way too.
+/// Dropping a lease releases it. It is created before it is claimed, so that a claim that is
+/// cancelled half-way is released too.
 pub(super) struct Lease<'a> {
     remote: &'a Arc<Remote>,
     key: &'a str,
     pub token: String,
-    /// Whether the token may be in Redis.
-    out: bool,
+    may_be_stored: bool,
 }
 
 pub(super) enum Claim {
@@ -46,15 +46,15 @@ impl<'a> Lease<'a> {
             remote,
             key,
             token,
-            out: false,
+            may_be_stored: false,
         }
     }
 
     /// Puts the token in the key, if that still holds what was `expected`.
     pub async fn claim(&mut self, expected: &Expected) -> Result<Claim, Error> {
-        self.out = true;
+        self.may_be_stored = true;
         let reply = self.remote.put_lease(self.key, expected, &self.token).await;
-        self.out = matches!(reply, Ok(Value::Int(1)) | Err(Error::Unavailable(_)));
+        self.may_be_stored = matches!(reply, Ok(Value::Int(1)) | Err(Error::Unavailable(_)));
         Ok(match reply? {
             Value::Int(1) => Claim::Won,
             Value::BulkString(old) if is_lease(&old) => {
@@ -64,9 +64,9 @@ impl<'a> Lease<'a> {
         })
     }
 
-    /// The token is known to be gone.
+    /// Drops a lease whose token is known to be gone from Redis.
     pub fn spent(mut self) {
-        self.out = false;
+        self.may_be_stored = false;
     }
 
     pub async fn release(self) {
@@ -81,7 +81,7 @@ impl<'a> Lease<'a> {
 
 impl Drop for Lease<'_> {
     fn drop(&mut self) {
-        if self.out {
+        if self.may_be_stored {
             let (remote, (key, token)) = (Arc::clone(self.remote), self.renewal());
             self.remote
                 .runtime
@@ -140,8 +140,9 @@ impl Remote {
 
     async fn put_lease(&self, key: &str, expected: &Expected, token: &str) -> Result<Value, Error> {
         let key = self.redis_key(key);
-        let write = Write(token.as_bytes(), Some(self.settings.lease_ttl));
-        // The extra reply brings in the notice of this write, so that the fill does not count it.
+        let write = SetArgs(token.as_bytes(), Some(self.settings.lease_ttl));
+        // Redis sends its notice of this write before the reply to an extra `PTTL`. Waiting for that
+        // reply keeps the fill from taking the notice for another client's change.
         let drain = self.counters.uses_tracking;
         Ok(self
             .router
@@ -150,7 +151,7 @@ impl Remote {
             .value)
     }
 
-    /// A lease that cannot be released lapses.
+    /// Ignores a failure, because the lease then lapses by itself.
     pub(super) async fn release(&self, key: &str, token: &str) {
         let key = self.redis_key(key);
         let _ = self
@@ -160,7 +161,7 @@ impl Remote {
     }
 }
 
-/// Zero for bytes that only look like a lease.
+/// The TTL at the end of a token, or zero for bytes that only look like a lease.
 fn stated_ttl(lease: &str) -> Duration {
     let millis = lease.rsplit(':').next().and_then(|end| end.parse().ok());
     Duration::from_millis(millis.unwrap_or(0))

@@ -1,8 +1,8 @@
 //! `take` and `take_many`, past the local tier.
 //!
-//! A load goes in rounds. Each key takes a [`Step`]; one fetch serves all the keys whose turn it is;
-//! and only then does the load wait for the keys that others are loading. It holds no lease while
-//! it waits, so two loads of overlapping keys cannot wait for each other.
+//! A load goes in rounds. It finds the [`NextStep`] of each key, and runs one fetch for all the
+//! keys that it has the right to fetch. Only then does it wait for the keys that others are loading.
+//! It holds no lease while it waits, so two loads of overlapping keys cannot wait for each other.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -10,28 +10,28 @@ use std::sync::Arc;
 use futures_util::future::join_all;
 use tokio::time::{Duration, timeout};
 
-use super::fill::{Fill, Turn};
-use super::flight::{Follower, Outcome, Role};
+use super::decoded::typed;
+use super::fill::{FetchRight, Fill};
+use super::flight::{Follower, Joined, LoadResult};
 use super::lease::{Claim, Lease};
-use super::mirror::typed;
+use super::read::{Call, Found};
 use super::scripts::Expected;
-use super::{Call, Found};
 use crate::net::{bars_writes, pipelined};
 use crate::{Cacheable, Encoding, Error, TakeError};
 
-enum Step<'a, T> {
+enum NextStep<'a, T> {
     Hit(Option<T>),
-    Fetch(Turn<'a>),
-    Wait(Wait),
+    Fetch(FetchRight<'a>),
+    Wait(WaitFor),
 }
 
-enum Wait {
-    /// For a load without a lease.
+enum WaitFor {
+    /// Another task of this process is loading the key without a lease.
     Flight(Follower),
-    /// For a lease, and the flight in this process that holds or watches it, if any.
+    /// The key holds this lease. A task of this process may already hold it or be polling it.
     Lease(String, Option<Follower>),
-    /// The key has just changed.
-    No,
+    /// The key has just changed, and is read again at once.
+    Nothing,
 }
 
 impl<C: Encoding> Call<'_, C> {
@@ -70,7 +70,7 @@ impl<C: Encoding> Call<'_, C> {
         Ok(loaded.await?.into_values().next())
     }
 
-    /// `keys` are distinct.
+    /// The caller has removed duplicates from `keys`.
     pub async fn take_many<T, E, Fut>(
         &self,
         keys: &[String],
@@ -87,7 +87,7 @@ impl<C: Encoding> Call<'_, C> {
 
     async fn run_rounds<'a, T, E, Fut>(
         &'a self,
-        mut steps: Vec<(&'a str, Result<Step<'a, T>, Error>)>,
+        mut steps: Vec<(&'a str, Result<NextStep<'a, T>, Error>)>,
         ttl: Option<Duration>,
         mut fetch: impl FnMut(Vec<String>) -> Fut,
     ) -> Result<HashMap<String, T>, TakeError<E>>
@@ -99,26 +99,26 @@ impl<C: Encoding> Call<'_, C> {
         let counters = &self.remote.counters;
         let mut values = HashMap::new();
         while !steps.is_empty() {
-            let (mut turns, mut waits, mut failure) = (Vec::new(), Vec::new(), None);
+            let (mut rights, mut waits, mut failure) = (Vec::new(), Vec::new(), None);
             for (key, step) in steps {
                 match step {
-                    Ok(Step::Hit(value)) => {
+                    Ok(NextStep::Hit(value)) => {
                         counters.redis_hits.add(1);
                         values.extend(value.map(|value| (key.to_owned(), value)));
                     }
-                    Ok(Step::Fetch(turn)) => {
+                    Ok(NextStep::Fetch(right)) => {
                         counters.misses.add(1);
-                        turns.push((key, turn));
+                        rights.push((key, right));
                     }
-                    Ok(Step::Wait(wait)) => waits.push((key, wait)),
+                    Ok(NextStep::Wait(wait)) => waits.push((key, wait)),
                     Err(error) => {
                         counters.misses.add(1);
                         failure = Some(TakeError::Cache(error));
                     }
                 }
             }
-            if failure.is_none() && !turns.is_empty() {
-                match self.fetch_and_fill(turns, ttl, &mut fetch).await {
+            if failure.is_none() && !rights.is_empty() {
+                match self.fetch_and_fill(rights, ttl, &mut fetch).await {
                     Ok(fetched) => values.extend(fetched),
                     Err(error) => failure = Some(TakeError::Fetch(error)),
                 }
@@ -139,7 +139,7 @@ impl<C: Encoding> Call<'_, C> {
     async fn steps<'a, T: Cacheable>(
         &'a self,
         keys: Vec<&'a str>,
-    ) -> Vec<(&'a str, Result<Step<'a, T>, Error>)> {
+    ) -> Vec<(&'a str, Result<NextStep<'a, T>, Error>)> {
         pipelined(keys, |key| async move {
             (key, self.step_from(key, self.look_up(key).await).await)
         })
@@ -150,12 +150,12 @@ impl<C: Encoding> Call<'_, C> {
         &'a self,
         key: &'a str,
         found: Result<Found<T>, Error>,
-    ) -> Result<Step<'a, T>, Error> {
+    ) -> Result<NextStep<'a, T>, Error> {
         let remote = self.remote;
         let step = match found {
-            Ok(Found::Hit(value)) => return Ok(Step::Hit(value)),
+            Ok(Found::Hit(value)) => return Ok(NextStep::Hit(value)),
             // The fetch of this very key has asked for it, and must not wait for itself.
-            _ if self.is_fetching(key) => return Ok(Step::Fetch(Turn::ALONE)),
+            _ if self.is_fetching(key) => return Ok(NextStep::Fetch(FetchRight::UNSHARED)),
             Ok(Found::Lease(lease)) => return Ok(self.wait_for_lease(lease)),
             Ok(Found::Miss(expected)) if remote.settings.leases => self.claim(key, &expected).await,
             Ok(Found::Miss(_)) => self.join_unleased(key).await,
@@ -178,57 +178,60 @@ impl<C: Encoding> Call<'_, C> {
         &'a self,
         key: &'a str,
         expected: &Expected,
-    ) -> Result<Step<'a, T>, Error> {
+    ) -> Result<NextStep<'a, T>, Error> {
         let mut lease = Lease::new(self.remote, key);
         // The flight is there before anyone can see the lease.
         let leader = Some(self.remote.leased.lead(&lease.token));
         Ok(match lease.claim(expected).await? {
-            Claim::Won => Step::Fetch(Turn {
+            Claim::Won => NextStep::Fetch(FetchRight {
                 leader,
                 fill: Fill::Leased(lease),
             }),
             Claim::Held(other) => self.wait_for_lease(other),
-            Claim::Changed => Step::Wait(Wait::No),
+            Claim::Changed => NextStep::Wait(WaitFor::Nothing),
         })
     }
 
-    fn wait_for_lease<'a, T>(&self, lease: String) -> Step<'a, T> {
+    fn wait_for_lease<'a, T>(&self, lease: String) -> NextStep<'a, T> {
         let flight = self.remote.leased.follow(&lease);
-        Step::Wait(Wait::Lease(lease, flight))
+        NextStep::Wait(WaitFor::Lease(lease, flight))
     }
 
-    async fn join_unleased<'a, T: Cacheable>(&'a self, key: &'a str) -> Result<Step<'a, T>, Error> {
+    async fn join_unleased<'a, T: Cacheable>(
+        &'a self,
+        key: &'a str,
+    ) -> Result<NextStep<'a, T>, Error> {
         let leader = match self.join_by_key(key, Fill::Skipped) {
-            Step::Fetch(turn) if turn.leader.is_some() => turn.leader,
+            NextStep::Fetch(right) if right.leader.is_some() => right.leader,
             step => return Ok(step),
         };
-        // The flight before this one may have landed since the key was read.
+        // The flight before this one may have finished since the key was read.
         Ok(match self.look_up(key).await? {
-            Found::Hit(value) => Step::Hit(value),
+            Found::Hit(value) => NextStep::Hit(value),
             Found::Lease(lease) => self.wait_for_lease(lease),
-            Found::Miss(expected) => Step::Fetch(Turn {
+            Found::Miss(expected) => NextStep::Fetch(FetchRight {
                 leader,
                 fill: Fill::Unleased(expected),
             }),
         })
     }
 
-    fn join_by_key<'a, T>(&'a self, key: &str, fill: Fill<'a>) -> Step<'a, T> {
+    fn join_by_key<'a, T>(&'a self, key: &str, fill: Fill<'a>) -> NextStep<'a, T> {
         match self.remote.unleased.join(key) {
-            Role::Leader(leader) => Step::Fetch(Turn {
+            Joined::Leader(leader) => NextStep::Fetch(FetchRight {
                 leader: Some(leader),
                 fill,
             }),
-            // The leader may be waiting for that very permit.
-            Role::Follower(_) if self.has_permit() => Step::Fetch(Turn::ALONE),
-            Role::Follower(follower) => Step::Wait(Wait::Flight(follower)),
+            // The leader may be waiting for the permit that this task holds.
+            Joined::Follower(_) if self.has_permit() => NextStep::Fetch(FetchRight::UNSHARED),
+            Joined::Follower(follower) => NextStep::Wait(WaitFor::Flight(follower)),
         }
     }
 
     /// Adds what the waits bring to `values`, and returns the keys that need another round.
     async fn wait_for_all<'a, T: Cacheable, E: Send + Sync + 'static>(
         &self,
-        waits: Vec<(&'a str, Wait)>,
+        waits: Vec<(&'a str, WaitFor)>,
         values: &mut HashMap<String, T>,
     ) -> Result<Vec<&'a str>, Arc<E>> {
         let counters = &self.remote.counters;
@@ -237,14 +240,14 @@ impl<C: Encoding> Call<'_, C> {
         for (key, wait) in waits {
             waiting.push(async move { (key, self.wait(key, wait).await) });
         }
-        // A value or an error of another type is no answer.
+        // If the result is of another type than this caller wants, the key needs another round.
         for (key, outcome) in join_all(waiting).await {
             match outcome {
-                Some(Outcome::Loaded(value)) if let Some(value) = typed(&value) => {
+                Some(LoadResult::Loaded(value)) if let Some(value) = typed(&value) => {
                     counters.shared_loads.add(1);
                     values.extend(value.map(|value| (key.to_owned(), value)));
                 }
-                Some(Outcome::Failed(error)) if error.is::<E>() => {
+                Some(LoadResult::Failed(error)) if error.is::<E>() => {
                     counters.misses.add(1);
                     failure = error.downcast().ok();
                 }
@@ -260,16 +263,16 @@ impl<C: Encoding> Call<'_, C> {
         }
     }
 
-    async fn wait(&self, key: &str, wait: Wait) -> Option<Outcome> {
+    async fn wait(&self, key: &str, wait: WaitFor) -> Option<LoadResult> {
         let remote = self.remote;
         let (follower, lease) = match wait {
-            Wait::No => return None,
-            Wait::Flight(follower) => (follower, None),
-            Wait::Lease(lease, Some(follower)) => (follower, Some(lease)),
+            WaitFor::Nothing => return None,
+            WaitFor::Flight(follower) => (follower, None),
+            WaitFor::Lease(lease, Some(follower)) => (follower, Some(lease)),
             // One task polls Redis for all that wait here.
-            Wait::Lease(lease, None) => match remote.leased.join(&lease) {
-                Role::Follower(follower) => (follower, Some(lease)),
-                Role::Leader(_watcher) => {
+            WaitFor::Lease(lease, None) => match remote.leased.join(&lease) {
+                Joined::Follower(follower) => (follower, Some(lease)),
+                Joined::Leader(_watcher) => {
                     remote.watch(key, &lease).await;
                     return None;
                 }

@@ -9,9 +9,10 @@ use std::hash::BuildHasher;
 use foldhash::quality::RandomState;
 use hashlink::LruCache;
 
-use super::Target;
+use super::target::Target;
 
-/// A mebibyte. One key in 50 matches falsely once it holds a million, and one in 200,000 at a tenth.
+/// The filter takes 1 MiB. With 100,000 keys in it, one other key in 200,000 matches falsely, and
+/// with a million, one in 50.
 const BITS: usize = 1 << 23;
 const PROBES: u64 = 4;
 const CLEARED: usize = 100_000;
@@ -19,7 +20,8 @@ const CLEARED: usize = 100_000;
 pub(super) struct Overflow {
     filter: Vec<u64>,
     prefix_lengths: BTreeSet<usize>,
-    /// What matches the filter but has been deleted since. What falls out is deleted once more.
+    /// The hashes of targets that match the filter but have been deleted since. A target that is
+    /// evicted from here is deleted once more, which is harmless.
     cleared: LruCache<u64, ()>,
     hasher: RandomState,
 }

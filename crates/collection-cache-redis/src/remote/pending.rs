@@ -10,45 +10,40 @@ use timing_wheel::{Clock, TimingWheel};
 use tokio::sync::mpsc::Receiver;
 
 use super::overflow::Overflow;
+use super::target::Target;
 use crate::Error;
 use crate::settings::Settings;
 use crate::stats::Counters;
 
 const TICK: Duration = Duration::from_millis(50);
-/// Seconds before each retry. The last repeats.
+/// The seconds before each retry. The last delay repeats.
 const DELAYS: [u64; 5] = [1, 5, 60, 5 * 60, 60 * 60];
-
-#[derive(Clone, PartialEq, Eq, Hash)]
-pub(crate) enum Target {
-    Key(String),
-    Prefix(String),
-}
 
 /// A moment in the queue's history. A deletion settles only the failures from before it was sent.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub(super) struct Stamp(u64);
 
-pub(super) struct Pending {
-    queue: Mutex<Queue>,
+pub(super) struct PendingInvalidations {
+    queue: Mutex<RetryQueue>,
     /// Spares reads the lock while the queue is empty.
     occupied: AtomicBool,
     failures: AtomicU64,
     timers: TimingWheel<Target, ()>,
     clock: Clock,
     limit: usize,
-    /// In seconds. By then any stale value that this cache knows of has expired.
+    /// After this many seconds, any stale value that this cache knows of has expired.
     longest_ttl: AtomicU64,
     counters: Arc<Counters>,
 }
 
 #[derive(Default)]
-struct Queue {
+struct RetryQueue {
     keys: HashMap<String, Retry>,
     prefixes: HashMap<String, Retry>,
     dropped: Option<Dropped>,
 }
 
-/// What came while the queue was full.
+/// The invalidations that failed while the queue was full.
 struct Dropped {
     targets: Overflow,
     last: Stamp,
@@ -63,7 +58,7 @@ struct Retry {
     waited: u64,
 }
 
-impl Queue {
+impl RetryQueue {
     fn len(&self) -> usize {
         self.keys.len() + self.prefixes.len()
     }
@@ -80,7 +75,7 @@ impl Queue {
     }
 }
 
-impl Pending {
+impl PendingInvalidations {
     /// Also returns the targets as they fall due.
     pub fn new(
         settings: &Settings,
@@ -169,7 +164,7 @@ impl Pending {
         true
     }
 
-    fn add_dropped(&self, queue: &mut Queue, target: &Target, failed: Stamp) {
+    fn add_dropped(&self, queue: &mut RetryQueue, target: &Target, failed: Stamp) {
         let earlier = queue.dropped.take();
         let mut targets = earlier.map_or_else(Overflow::new, |earlier| earlier.targets);
         targets.add(target);
@@ -225,14 +220,14 @@ impl Pending {
             .set_timer(target.clone(), (), Duration::from_secs(seconds));
     }
 
-    fn publish(&self, queue: &Queue) {
+    fn publish(&self, queue: &RetryQueue) {
         let occupied = queue.len() > 0 || queue.dropped.is_some();
         self.occupied.store(occupied, SeqCst);
         self.counters.pending_invalidations.set(queue.len());
     }
 }
 
-impl Drop for Pending {
+impl Drop for PendingInvalidations {
     fn drop(&mut self) {
         let count = self.queue.get_mut().len();
         if count > 0 {

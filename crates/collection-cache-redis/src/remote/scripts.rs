@@ -3,7 +3,7 @@
 //! They are sent whole, with `EVAL`. That costs a few hundred bytes a write, and no `SCRIPT FLUSH`,
 //! restart or failover can make a write fail, or be repeated behind a later one.
 //!
-//! A script that writes a value reads the key before and after: see [`mirror`](super::mirror).
+//! A script that writes a value reads the key before and after: see [`local_tier`](super::local_tier).
 //! None touches a key that it has deleted, which Redis refuses while the slot migrates.
 
 use std::time::Duration;
@@ -102,9 +102,9 @@ impl Expected {
 
 /// A value, and its TTL; or `None` to keep the key's deadline.
 #[derive(Clone, Copy)]
-pub(super) struct Write<'a>(pub &'a [u8], pub Option<Duration>);
+pub(super) struct SetArgs<'a>(pub &'a [u8], pub Option<Duration>);
 
-impl Write<'_> {
+impl SetArgs<'_> {
     /// Ends `command` with the arguments of `SET` that follow the key.
     fn complete(self, mut command: Cmd) -> Cmd {
         command.arg(self.0);
@@ -119,7 +119,7 @@ impl Write<'_> {
 }
 
 /// A plain `SET`, unless the key is to be `tracked` from then on.
-pub(super) fn set(key: &[u8], write: Write<'_>, tracked: bool) -> Cmd {
+pub(super) fn set(key: &[u8], write: SetArgs<'_>, tracked: bool) -> Cmd {
     write.complete(if tracked {
         eval(SET, key)
     } else {
@@ -128,7 +128,7 @@ pub(super) fn set(key: &[u8], write: Write<'_>, tracked: bool) -> Cmd {
 }
 
 /// Replies 1 if it wrote, and otherwise with the start of what the key holds.
-pub(super) fn swap(key: &[u8], expected: &Expected, write: Write<'_>) -> Cmd {
+pub(super) fn swap(key: &[u8], expected: &Expected, write: SetArgs<'_>) -> Cmd {
     let mut command = eval(SWAP, key);
     command.arg(&expected.0[..]);
     write.complete(command)
@@ -142,14 +142,14 @@ pub(super) fn release(key: &[u8], lease: &str) -> Cmd {
 }
 
 /// Writes if a value is `present` as asked. Replies 1 if it wrote.
-pub(super) fn set_if<C>(key: &[u8], codec: &Codec<C>, present: bool, write: Write<'_>) -> Cmd {
+pub(super) fn set_if<C>(key: &[u8], codec: &Codec<C>, present: bool, write: SetArgs<'_>) -> Cmd {
     let mut command = with_flags(eval(SET_IF, key), codec);
     command.arg(u8::from(present));
     write.complete(command)
 }
 
 /// Adds the decimal in `write`, or writes it if there is no value. Replies 0 if it cannot add.
-pub(super) fn increment<C>(key: &[u8], codec: &Codec<C>, write: Write<'_>) -> Cmd {
+pub(super) fn increment<C>(key: &[u8], codec: &Codec<C>, write: SetArgs<'_>) -> Cmd {
     write.complete(with_flags(eval(INCREMENT, key), codec))
 }
 

@@ -4,12 +4,16 @@ use std::time::Duration;
 
 use redis::{Cmd, Value};
 
-use super::scripts::{self, Expected, Write};
-use super::{Call, Removal, Stored, Target, decoded};
+use super::decoded::decoded;
+use super::invalidation::Invalidation;
+use super::read::Call;
+use super::scripts::{self, Expected, SetArgs};
+use super::state::Stored;
+use super::target::Target;
 use crate::{Cacheable, Encoding, Error};
 
 impl<C: Encoding> Call<'_, C> {
-    /// `ttl` is not zero.
+    /// The caller has handled a `ttl` of zero.
     pub async fn set<T: Cacheable>(
         &self,
         key: &str,
@@ -18,10 +22,10 @@ impl<C: Encoding> Call<'_, C> {
     ) -> Result<(), Error> {
         let bytes = self.codec.encode(value)?;
         self.remote.pending.note_ttl(ttl);
-        let tracked = self.mirror.is_some() && self.remote.counters.uses_tracking;
+        let tracked = self.local_tier.is_some() && self.remote.counters.uses_tracking;
         let set = scripts::set(
             &self.remote.redis_key(key),
-            Write(&bytes, Some(ttl)),
+            SetArgs(&bytes, Some(ttl)),
             tracked,
         );
         self.overwrite(key, value, set).await.map(drop)
@@ -36,7 +40,7 @@ impl<C: Encoding> Call<'_, C> {
     ) -> Result<bool, Error> {
         let bytes = self.codec.encode(value)?;
         self.remote.pending.note_ttl(ttl);
-        let write = Write(&bytes, Some(ttl));
+        let write = SetArgs(&bytes, Some(ttl));
         let set = scripts::set_if(&self.remote.redis_key(key), self.codec, present, write);
         self.remote.settle(key).await?;
         if present {
@@ -50,16 +54,16 @@ impl<C: Encoding> Call<'_, C> {
 
     /// A write that makes the old value stale, so that it must go even if the write fails.
     async fn overwrite<T: Cacheable>(&self, key: &str, value: &T, set: Cmd) -> Result<bool, Error> {
-        let removal = Removal::new(self.remote, vec![Target::Key(key.to_owned())]);
+        let invalidation = Invalidation::new(self.remote, vec![Target::Key(key.to_owned())]);
         // Lets a deletion that is on its way go first. If that fails, this write does its job.
         let _ = self.remote.settle(key).await;
         let written = self.write(key, value, set).await;
         match &written {
-            Ok(true) => removal.overwritten(),
-            Ok(false) => removal.cancel(),
-            // A full server still deletes.
-            Err(Error::Refused(_)) => removal.run().await?,
-            Err(error) => return Err(removal.retry_later(error.clone())),
+            Ok(true) => invalidation.overwritten(),
+            Ok(false) => invalidation.cancel(),
+            // A server that is too full to write can still delete the old value.
+            Err(Error::Refused(_)) => invalidation.run().await?,
+            Err(error) => return Err(invalidation.retry_later(error.clone())),
         }
         written
     }
@@ -82,7 +86,7 @@ impl<C: Encoding> Call<'_, C> {
         Ok(written)
     }
 
-    /// A failure does not delete the key: a count is no copy that could be loaded again.
+    /// A failure does not delete the key, because no fetch could bring a counter back.
     pub async fn increment(&self, key: &str, delta: i64, ttl: Duration) -> Result<i64, Error> {
         let target = Target::Key(key.to_owned());
         self.remote.forget(&target);
@@ -97,7 +101,7 @@ impl<C: Encoding> Call<'_, C> {
 
     async fn add_in_redis(&self, key: &str, delta: i64, ttl: Duration) -> Result<i64, Error> {
         let (key, delta) = (self.remote.redis_key(key), delta.to_string());
-        let add = scripts::increment(&key, self.codec, Write(delta.as_bytes(), Some(ttl)));
+        let add = scripts::increment(&key, self.codec, SetArgs(delta.as_bytes(), Some(ttl)));
         match self.remote.router.call(&key, add, false).await?.value {
             Value::BulkString(sum) => self.codec.decode(&sum),
             _ => Err(Error::NotAnInteger),
@@ -121,7 +125,11 @@ impl<C: Encoding> Call<'_, C> {
                 Stored::Bytes(old) => (delta, Expected::bytes(&old), Some(ttl)),
                 Stored::OtherType => return Err(Error::NotAnInteger),
             };
-            let swap = scripts::swap(&redis_key, &expected, Write(&self.codec.encode(&sum)?, ttl));
+            let swap = scripts::swap(
+                &redis_key,
+                &expected,
+                SetArgs(&self.codec.encode(&sum)?, ttl),
+            );
             if self
                 .remote
                 .router

@@ -10,7 +10,6 @@ use std::time::Duration;
 
 use super::changes::Changes;
 use super::{PrimaryKey, Row, RowCache, UniqueKey};
-use crate::settings::FOREVER;
 use crate::{Encoding, Error, TakeError};
 
 /// How much longer a row lives than the index entry that led to it.
@@ -174,12 +173,15 @@ impl<C: Encoding> RowCache<C> {
         ttl: Duration,
         query: impl FnOnce() -> Fut,
     ) -> Result<Option<R>, E> {
-        let before = self.cache().alone().map(|alone| (alone, alone.writes()));
+        let before = self
+            .cache()
+            .local_only()
+            .map(|local| (local, local.writes()));
         let found = query().await?;
-        if let (Some((alone, writes)), Some(row)) = (before, &found) {
+        if let (Some((local, writes)), Some(row)) = (before, &found) {
             let key = PrimaryKey::of(row);
             if !key.as_ref().is_empty() {
-                alone.fill_unless_written(writes, key.as_ref(), row.clone(), ttl);
+                local.fill_unless_written(writes, key.as_ref(), row.clone(), ttl);
             }
         }
         Ok(found)
@@ -208,13 +210,8 @@ impl<C: Encoding> RowCache<C> {
     /// knows how long the entry can live, without asking Redis.
     fn index_ttl(&self, key: &str) -> Duration {
         let settings = self.cache().settings();
-        if settings.ttl >= FOREVER {
-            return Duration::MAX;
-        }
         let draw = crc16::State::<crc16::XMODEM>::calculate(key.as_bytes());
-        let spread = 2.0 * f64::from(draw) / f64::from(u16::MAX) - 1.0;
-        let ttl = settings.ttl.mul_f64(1.0 + settings.jitter * spread);
-        ttl.max(Duration::from_nanos(1))
+        settings.jittered(settings.ttl, f64::from(draw) / f64::from(u16::MAX))
     }
 }
 

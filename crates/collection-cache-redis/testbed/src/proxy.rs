@@ -14,13 +14,13 @@ use crate::Server;
 #[derive(Debug)]
 pub struct Proxy {
     port: u16,
-    state: watch::Sender<State>,
+    state: watch::Sender<Faults>,
     requests: Arc<AtomicU64>,
     task: JoinHandle<()>,
 }
 
 #[derive(Debug, Clone, Copy, Default)]
-struct State {
+struct Faults {
     /// A connection ends when this changes.
     cuts: u64,
     refusing: bool,
@@ -33,7 +33,7 @@ impl Proxy {
     pub async fn start(server: &Server) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.expect("a free port");
         let port = listener.local_addr().expect("a bound port").port();
-        let (state, watcher) = watch::channel(State::default());
+        let (state, watcher) = watch::channel(Faults::default());
         let requests = Arc::new(AtomicU64::new(0));
         let task = tokio::spawn(accept(
             listener,
@@ -79,9 +79,9 @@ impl Proxy {
     /// Passes everything on again, what was held first.
     pub fn heal(&self) {
         self.state.send_modify(|state| {
-            *state = State {
+            *state = Faults {
                 cuts: state.cuts,
-                ..State::default()
+                ..Faults::default()
             }
         });
     }
@@ -96,7 +96,7 @@ impl Drop for Proxy {
 async fn accept(
     listener: TcpListener,
     port: u16,
-    state: watch::Receiver<State>,
+    state: watch::Receiver<Faults>,
     requests: Arc<AtomicU64>,
 ) {
     let mut connections = JoinSet::new();
@@ -118,7 +118,7 @@ async fn relay(
     mut client: TcpStream,
     port: u16,
     cuts: u64,
-    state: watch::Receiver<State>,
+    state: watch::Receiver<Faults>,
     requests: Arc<AtomicU64>,
 ) -> io::Result<()> {
     let mut server = TcpStream::connect(("127.0.0.1", port)).await?;
@@ -137,7 +137,7 @@ async fn relay(
 async fn pass(
     mut from: ReadHalf<'_>,
     mut to: WriteHalf<'_>,
-    mut state: watch::Receiver<State>,
+    mut state: watch::Receiver<Faults>,
     bursts: &AtomicU64,
 ) -> io::Result<()> {
     let mut buffer = vec![0; 1 << 16];

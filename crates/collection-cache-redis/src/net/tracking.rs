@@ -1,4 +1,4 @@
-//! For how long the local tier may rely on having heard every notice.
+//! The time until which the local tier may assume that no invalidation notice is held up.
 //!
 //! The heartbeat ends a silent link, but only while its task gets to run. A local hit never yields,
 //! and a runtime may be busy, suspended, or idle between two calls of `block_on`. So each pong also
@@ -10,22 +10,22 @@ use foldhash::HashMap;
 use parking_lot::Mutex;
 use timing_wheel::Clock;
 
-/// Notices take real time, whichever clock the cache has.
+/// The network runs in real time, so these deadlines ignore a cache's manual clock.
 pub(super) static CLOCK: Clock = Clock::system();
 
-pub(crate) struct Hearing {
+pub(crate) struct TrackingDeadline {
     deadlines: Mutex<HashMap<u64, u64>>,
     earliest: AtomicU64,
     next_id: AtomicU64,
 }
 
-/// One link's deadline. To be dropped once the link's copies are gone.
-pub(super) struct Voucher<'a> {
-    hearing: &'a Hearing,
+/// One link's deadline. Drop it only after the local copies that came over the link are gone.
+pub(super) struct LinkDeadline<'a> {
+    tracking_deadline: &'a TrackingDeadline,
     id: u64,
 }
 
-impl Hearing {
+impl TrackingDeadline {
     pub fn new() -> Self {
         Self {
             deadlines: Mutex::default(),
@@ -39,13 +39,13 @@ impl Hearing {
         CLOCK.has_reached(self.earliest.load(Acquire))
     }
 
-    pub(super) fn vouch(&self, deadline: u64) -> Voucher<'_> {
-        let voucher = Voucher {
-            hearing: self,
+    pub(super) fn register(&self, deadline: u64) -> LinkDeadline<'_> {
+        let link_deadline = LinkDeadline {
+            tracking_deadline: self,
             id: self.next_id.fetch_add(1, Relaxed),
         };
-        voucher.extend(deadline);
-        voucher
+        link_deadline.extend(deadline);
+        link_deadline
     }
 
     fn change(&self, change: impl FnOnce(&mut HashMap<u64, u64>) -> Option<u64>) {
@@ -57,14 +57,15 @@ impl Hearing {
     }
 }
 
-impl Voucher<'_> {
+impl LinkDeadline<'_> {
     pub fn extend(&self, deadline: u64) {
-        self.hearing.change(|all| all.insert(self.id, deadline));
+        self.tracking_deadline
+            .change(|all| all.insert(self.id, deadline));
     }
 }
 
-impl Drop for Voucher<'_> {
+impl Drop for LinkDeadline<'_> {
     fn drop(&mut self) {
-        self.hearing.change(|all| all.remove(&self.id));
+        self.tracking_deadline.change(|all| all.remove(&self.id));
     }
 }

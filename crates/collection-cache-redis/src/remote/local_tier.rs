@@ -1,4 +1,4 @@
-//! The local tier as a mirror of Redis.
+//! The local tier: copies of values in Redis, each dropped when its key changes.
 //!
 //! A reply may be out of date by the time that it is decoded. So whoever wants to keep one takes a
 //! [`Ticket`] before sending the command. The ticket counts the changes to its key, and the copy is
@@ -8,7 +8,6 @@
 //! after they change it, so Redis sends exactly one notice of the write itself, ahead of the reply
 //! to the `PTTL` that follows, and goes on tracking the key.
 
-use std::any::Any;
 use std::hash::BuildHasher;
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,56 +17,42 @@ use foldhash::HashMap;
 use foldhash::fast::RandomState;
 use parking_lot::Mutex;
 
-use crate::net::{Expiry, Hearing, Listener};
+use super::decoded::{Decoded, typed};
+use crate::net::{ChangeListener, Expiry, TrackingDeadline};
 use crate::settings::Settings;
 use crate::stats::Counters;
 use crate::{Cacheable, Error};
 
 const SHARDS: usize = 16;
-/// More changes than any ticket expects.
+/// Adding this to a count of changes makes it higher than any ticket expects.
 const TOO_MANY: u64 = 2;
 
-/// A value of any type, or `None` for "not found".
-pub(crate) type Decoded = Option<Arc<dyn Any + Send + Sync>>;
-
-pub(crate) fn decoded<T: Cacheable>(value: Option<&T>) -> Decoded {
-    value.map(|value| Arc::new(value.clone()) as _)
-}
-
-/// `None` if the value is of another type.
-pub(super) fn typed<T: Cacheable>(value: &Decoded) -> Option<Option<T>> {
-    match value {
-        Some(value) => value.downcast_ref().cloned().map(Some),
-        None => Some(None),
-    }
-}
-
-pub(crate) struct Mirror {
+pub(crate) struct LocalTier {
     copies: Cache<String, Decoded>,
     /// The keys that have tickets out, by hash. A collision only costs a copy.
-    watched: [Mutex<HashMap<u64, Watch>>; SHARDS],
+    watched: [Mutex<HashMap<u64, ChangeCount>>; SHARDS],
     hasher: RandomState,
-    hearing: Hearing,
+    tracking_deadline: TrackingDeadline,
     key_prefix: String,
-    /// Set where Redis does not track the copies.
+    /// The longest life of a copy, if Redis does not track them.
     untracked_ttl: Option<Duration>,
     counters: Arc<Counters>,
 }
 
 #[derive(Default)]
-struct Watch {
+struct ChangeCount {
     tickets: usize,
     changes: u64,
 }
 
 pub(super) struct Ticket<'a> {
-    mirror: &'a Mirror,
+    local_tier: &'a LocalTier,
     key: &'a str,
     hash: u64,
     changes: u64,
 }
 
-impl Mirror {
+impl LocalTier {
     pub(super) fn new(settings: &Settings, counters: &Arc<Counters>) -> Result<Self, Error> {
         Ok(Self {
             copies: settings
@@ -76,16 +61,16 @@ impl Mirror {
                 .map_err(|e| Error::Config(e.to_string()))?,
             watched: Default::default(),
             hasher: RandomState::default(),
-            hearing: Hearing::new(),
+            tracking_deadline: TrackingDeadline::new(),
             key_prefix: settings.key_prefix.clone(),
             untracked_ttl: settings.untracked_ttl,
             counters: Arc::clone(counters),
         })
     }
 
-    /// A hit, which may be a not-found marker. A copy of another type is no hit.
+    /// Returns `Some(None)` for a not-found marker, and `None` if there is no copy of type `T`.
     pub fn get<T: Cacheable>(&self, key: &str) -> Option<Option<T>> {
-        if self.hearing.is_overdue() {
+        if self.tracking_deadline.is_overdue() {
             return None;
         }
         let hit = typed(&self.copies.get(key)?)?;
@@ -94,7 +79,7 @@ impl Mirror {
     }
 
     pub(super) fn peek(&self, key: &str) -> Option<Decoded> {
-        if self.hearing.is_overdue() {
+        if self.tracking_deadline.is_overdue() {
             return None;
         }
         self.copies.peek(key)
@@ -106,7 +91,7 @@ impl Mirror {
         let watch = watched.entry(hash).or_default();
         watch.tickets += 1;
         Ticket {
-            mirror: self,
+            local_tier: self,
             key,
             hash,
             changes: watch.changes,
@@ -141,12 +126,12 @@ impl Mirror {
         }
     }
 
-    fn shard(&self, hash: u64) -> &Mutex<HashMap<u64, Watch>> {
+    fn shard(&self, hash: u64) -> &Mutex<HashMap<u64, ChangeCount>> {
         &self.watched[hash as usize % SHARDS]
     }
 }
 
-impl Listener for Mirror {
+impl ChangeListener for LocalTier {
     fn key_changed(&self, key: &[u8]) {
         self.counters.invalidations.add(1);
         let key = key.strip_prefix(self.key_prefix.as_bytes());
@@ -159,15 +144,15 @@ impl Listener for Mirror {
         self.revoke_all();
     }
 
-    fn hearing(&self) -> &Hearing {
-        &self.hearing
+    fn tracking_deadline(&self) -> &TrackingDeadline {
+        &self.tracking_deadline
     }
 }
 
 impl Ticket<'_> {
     /// Keeps what was read, unless the key has changed.
     pub fn keep_read(self, value: Decoded, expiry: Expiry) {
-        let watched = self.mirror.shard(self.hash).lock();
+        let watched = self.local_tier.shard(self.hash).lock();
         let _replaced =
             (watched[&self.hash].changes == self.changes).then(|| self.insert(value, expiry));
         drop(watched);
@@ -176,14 +161,14 @@ impl Ticket<'_> {
     /// Keeps what was written, unless another change has come too. Either way the older copy goes,
     /// and so do the older reads.
     pub fn keep_written(self, value: Decoded, expiry: Option<Expiry>) {
-        let own_notices = u64::from(self.mirror.untracked_ttl.is_none());
-        let mut watched = self.mirror.shard(self.hash).lock();
+        let own_notices = u64::from(self.local_tier.untracked_ttl.is_none());
+        let mut watched = self.local_tier.shard(self.hash).lock();
         let watch = watched.entry(self.hash).or_default();
-        let alone = watch.changes == self.changes + own_notices;
+        let undisturbed = watch.changes == self.changes + own_notices;
         watch.changes += 1;
         let _replaced = match expiry {
-            Some(expiry) if alone => self.insert(value, expiry),
-            _ => self.mirror.copies.remove(self.key),
+            Some(expiry) if undisturbed => self.insert(value, expiry),
+            _ => self.local_tier.copies.remove(self.key),
         };
         drop(watched);
     }
@@ -191,8 +176,8 @@ impl Ticket<'_> {
     fn insert(&self, value: Decoded, expiry: Expiry) -> Option<Decoded> {
         let ttl = expiry
             .remaining()
-            .min(self.mirror.untracked_ttl.unwrap_or(Duration::MAX));
-        self.mirror
+            .min(self.local_tier.untracked_ttl.unwrap_or(Duration::MAX));
+        self.local_tier
             .copies
             .insert_with_ttl(self.key.to_owned(), value, ttl)
     }
@@ -200,7 +185,7 @@ impl Ticket<'_> {
 
 impl Drop for Ticket<'_> {
     fn drop(&mut self) {
-        let mut watched = self.mirror.shard(self.hash).lock();
+        let mut watched = self.local_tier.shard(self.hash).lock();
         let watch = watched.entry(self.hash).or_default();
         watch.tickets -= 1;
         if watch.tickets == 0 {

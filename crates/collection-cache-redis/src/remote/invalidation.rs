@@ -7,7 +7,8 @@ use tokio::sync::mpsc::Receiver;
 use tokio::time::{Duration, sleep};
 
 use super::pending::Stamp;
-use super::{Remote, Target};
+use super::state::Remote;
+use super::target::Target;
 use crate::Error;
 use crate::net::{Router, pipelined};
 
@@ -15,13 +16,13 @@ const RECOVERY_PAUSE: Duration = Duration::from_secs(1);
 
 /// Keys whose values in Redis must not survive. Dropped unfinished, it queues their deletion, so
 /// that this process no longer serves them, and tries at once in the background.
-pub(crate) struct Removal<'a> {
+pub(crate) struct Invalidation<'a> {
     remote: &'a Arc<Remote>,
     targets: Vec<Target>,
     began: Stamp,
 }
 
-impl<'a> Removal<'a> {
+impl<'a> Invalidation<'a> {
     pub fn new(remote: &'a Arc<Remote>, targets: Vec<Target>) -> Self {
         targets.iter().for_each(|target| remote.forget(target));
         Self {
@@ -81,7 +82,7 @@ impl<'a> Removal<'a> {
     }
 }
 
-impl Drop for Removal<'_> {
+impl Drop for Invalidation<'_> {
     fn drop(&mut self) {
         if !self.targets.is_empty() {
             self.queue();

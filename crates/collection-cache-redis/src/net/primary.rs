@@ -1,6 +1,6 @@
 //! One primary: its link, its heartbeat and its breaker.
 //!
-//! The breaker is open while the node is [`State::Down`]. Callers never probe a server that is
+//! The breaker is open while the node is [`Health::Down`]. Callers never probe a server that is
 //! down; a task does, and closes the breaker with the first handshake that succeeds.
 
 use std::future::pending;
@@ -12,10 +12,10 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout_at};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::Context;
-use super::hearing::Voucher;
+use super::context::NetContext;
 use super::link::{End, Link, no_answer};
 use super::sentinel::Sentinels;
+use super::tracking::LinkDeadline;
 use crate::Error;
 use crate::stats::Counters;
 
@@ -28,7 +28,7 @@ pub(super) enum Locator {
     Sentinel(Sentinels),
 }
 
-enum State {
+enum Health {
     /// Callers wait for the attempt.
     Connecting,
     Up(Arc<Link>),
@@ -36,19 +36,19 @@ enum State {
     Down(Error),
 }
 
-pub(crate) struct Node {
-    state: watch::Receiver<State>,
-    _upkeep: AbortOnDropHandle<()>,
+pub(crate) struct Primary {
+    state: watch::Receiver<Health>,
+    _maintenance: AbortOnDropHandle<()>,
 }
 
-impl Node {
-    pub(super) fn start(locator: Locator, context: &Arc<Context>) -> Arc<Self> {
-        let (sender, state) = watch::channel(State::Connecting);
+impl Primary {
+    pub(super) fn start(locator: Locator, context: &Arc<NetContext>) -> Arc<Self> {
+        let (sender, state) = watch::channel(Health::Connecting);
         let down = CountedDown::new(&context.counters);
-        let upkeep = tokio::spawn(keep_up(locator, Arc::clone(context), sender, down));
+        let maintenance = tokio::spawn(maintain(locator, Arc::clone(context), sender, down));
         Arc::new(Self {
             state,
-            _upkeep: AbortOnDropHandle::new(upkeep),
+            _maintenance: AbortOnDropHandle::new(maintenance),
         })
     }
 
@@ -73,8 +73,8 @@ impl Node {
     /// `None` while a connection is being made.
     pub(super) fn link(&self) -> Option<Result<Arc<Link>, Error>> {
         match &*self.state.borrow() {
-            State::Up(link) if !link.has_ended() => Some(Ok(Arc::clone(link))),
-            State::Down(error) => Some(Err(error.clone())),
+            Health::Up(link) if !link.has_ended() => Some(Ok(Arc::clone(link))),
+            Health::Down(error) => Some(Err(error.clone())),
             _ => None,
         }
     }
@@ -109,10 +109,10 @@ impl Drop for CountedDown {
     }
 }
 
-async fn keep_up(
+async fn maintain(
     mut locator: Locator,
-    context: Arc<Context>,
-    state: watch::Sender<State>,
+    context: Arc<NetContext>,
+    state: watch::Sender<Health>,
     mut down: CountedDown,
 ) {
     let mut lost = false;
@@ -122,25 +122,27 @@ async fn keep_up(
         if lost {
             tracing::info!(%address, "connected to Redis again");
         }
-        let voucher = context
-            .tracker()
-            .map(|tracker| tracker.hearing().vouch(context.hearing_deadline()));
+        let link_deadline = context.tracker().map(|tracker| {
+            tracker
+                .tracking_deadline()
+                .register(context.next_tracking_deadline())
+        });
         drop(down);
-        state.send_replace(State::Up(Arc::clone(&link)));
+        state.send_replace(Health::Up(Arc::clone(&link)));
         context.recovered.notify_one();
 
         let end = tokio::select! {
             end = link.ended() => end,
-            () = until_silent(&link, voucher.as_ref(), &context) => End::Silent,
+            () = until_silent(&link, link_deadline.as_ref(), &context) => End::Silent,
             () = until_replaced(&mut locator, &link, &context) => End::Closed,
         };
         link.end(end);
-        drop(voucher);
+        drop(link_deadline);
         (down, lost) = (CountedDown::new(&context.counters), true);
         tracing::warn!(%address, "lost the connection to Redis");
         state.send_replace(match end {
-            End::Closed => State::Connecting,
-            End::Silent => State::Down(no_answer(&link.info, context.timeout)),
+            End::Closed => Health::Connecting,
+            End::Silent => Health::Down(no_answer(&link.info, context.timeout)),
         });
         if since.elapsed() < LONGEST_PAUSE {
             // A server that accepts and hangs up must not make this loop spin.
@@ -151,8 +153,8 @@ async fn keep_up(
 
 async fn connect(
     locator: &mut Locator,
-    context: &Context,
-    state: &watch::Sender<State>,
+    context: &NetContext,
+    state: &watch::Sender<Health>,
 ) -> Arc<Link> {
     let mut pause = FIRST_PAUSE;
     loop {
@@ -164,7 +166,7 @@ async fn connect(
             Ok(link) => return Arc::new(link),
             Err(error) => {
                 tracing::debug!(%error, "could not connect to Redis");
-                state.send_replace(State::Down(error));
+                state.send_replace(Health::Down(error));
             }
         }
         // Jitter, so that a fleet does not come back all at once.
@@ -174,20 +176,20 @@ async fn connect(
 }
 
 /// Notices and replies share one ordered stream, so a pong shows that no notice is held up.
-async fn until_silent(link: &Link, voucher: Option<&Voucher<'_>>, context: &Context) {
+async fn until_silent(link: &Link, link_deadline: Option<&LinkDeadline<'_>>, context: &NetContext) {
     loop {
         sleep(context.heartbeat).await;
-        let deadline = context.hearing_deadline();
+        let deadline = context.next_tracking_deadline();
         if link.ping().await.is_err() {
             return;
         }
-        if let Some(voucher) = voucher {
-            voucher.extend(deadline);
+        if let Some(link_deadline) = link_deadline {
+            link_deadline.extend(deadline);
         }
     }
 }
 
-async fn until_replaced(locator: &mut Locator, link: &Link, context: &Context) {
+async fn until_replaced(locator: &mut Locator, link: &Link, context: &NetContext) {
     match locator {
         Locator::Fixed(_) => pending().await,
         Locator::Sentinel(sentinels) => sentinels.until_replaced(link, context).await,

@@ -17,23 +17,23 @@ use crate::settings::Settings;
 use crate::stats::Counters;
 use crate::{Cacheable, Encoding, Error};
 
-pub(crate) struct Alone<C> {
-    entries: Cache<String, Entry<C>>,
-    /// Held by every write, as some take several steps on `entries`. A value that is dropped
-    /// meanwhile may write too. It counts the writes.
+pub(crate) struct LocalOnly<C> {
+    entries: Cache<String, LocalEntry<C>>,
+    /// Counts the writes. Every write holds the lock, because some take several steps on `entries`.
+    /// The lock is reentrant, because a value that a write drops may itself write.
     writing: ReentrantMutex<Cell<u64>>,
     codec: Arc<Codec<C>>,
     settings: Settings,
     counters: Arc<Counters>,
 }
 
-struct Entry<C> {
+struct LocalEntry<C> {
     /// `None` is a not-found marker.
-    value: Option<Arc<dyn Held<C>>>,
+    value: Option<Arc<dyn AnyValue<C>>>,
     ttl: Duration,
 }
 
-impl<C> Clone for Entry<C> {
+impl<C> Clone for LocalEntry<C> {
     fn clone(&self) -> Self {
         Self {
             value: self.value.clone(),
@@ -42,7 +42,7 @@ impl<C> Clone for Entry<C> {
     }
 }
 
-impl<C: Encoding> Entry<C> {
+impl<C: Encoding> LocalEntry<C> {
     fn new<T: Cacheable>(value: Option<T>, ttl: Duration) -> Self {
         Self {
             value: value.map(|value| Arc::new(value) as _),
@@ -51,17 +51,17 @@ impl<C: Encoding> Entry<C> {
     }
 }
 
-trait Held<C>: Any + Send + Sync {
+trait AnyValue<C>: Any + Send + Sync {
     fn encode(&self, codec: &Codec<C>) -> Result<Vec<u8>, Error>;
 }
 
-impl<T: Cacheable, C: Encoding> Held<C> for T {
+impl<T: Cacheable, C: Encoding> AnyValue<C> for T {
     fn encode(&self, codec: &Codec<C>) -> Result<Vec<u8>, Error> {
         codec.encode(self)
     }
 }
 
-impl<C: Encoding> Alone<C> {
+impl<C: Encoding> LocalOnly<C> {
     pub fn new(
         settings: Settings,
         codec: &Arc<Codec<C>>,
@@ -69,7 +69,7 @@ impl<C: Encoding> Alone<C> {
     ) -> Result<Self, Error> {
         let mut entries = settings
             .local_tier()
-            .ttl_by(|_, entry: &Entry<C>| Some(entry.ttl));
+            .ttl_by(|_, entry: &LocalEntry<C>| Some(entry.ttl));
         if let Some(patience) = settings.load_patience {
             entries = entries.load_patience(patience);
         }
@@ -99,7 +99,8 @@ impl<C: Encoding> Alone<C> {
             .is_some_and(|entry| entry.value.is_some())
     }
 
-    /// Writes if a value is `present` as asked, or in any case for `None`.
+    /// Writes only if the key has a value (`Some(true)`), only if it has none (`Some(false)`), or
+    /// always (`None`). Returns whether it wrote.
     pub fn set<T: Cacheable>(
         &self,
         key: &str,
@@ -108,10 +109,11 @@ impl<C: Encoding> Alone<C> {
         ttl: Duration,
     ) -> Result<bool, Error> {
         self.codec.encode(value)?;
-        let entry = Entry::new(Some(value.clone()), ttl);
+        let entry = LocalEntry::new(Some(value.clone()), ttl);
         let _writing = self.begin_write();
         Ok(loop {
-            // A fill or an expiry may come between the look and the write, hence `add` and `replace`.
+            // A fill or an expiry may come between `peek` and the write, so `add` and `replace` check
+            // the condition again.
             match (
                 present,
                 self.entries.peek(key).map(|old| old.value.is_some()),
@@ -128,7 +130,7 @@ impl<C: Encoding> Alone<C> {
                     break self.entries.replace(key.to_owned(), entry).is_some();
                 }
                 (Some(true), None) => {
-                    // Revokes a load, which may have read the old row.
+                    // This revokes a load under way, whose fetch may have read the old row.
                     self.entries.remove(key);
                     break false;
                 }
@@ -140,11 +142,11 @@ impl<C: Encoding> Alone<C> {
     pub fn increment(&self, key: &str, delta: i64, ttl: Duration) -> Result<i64, Error> {
         let _writing = self.begin_write();
         loop {
-            let first = Entry::new(Some(delta), ttl);
+            let first = LocalEntry::new(Some(delta), ttl);
             match self.entries.peek(key) {
                 None if self.entries.add(key.to_owned(), first.clone()) => return Ok(delta),
                 None => {}
-                Some(Entry { value: None, .. }) => {
+                Some(LocalEntry { value: None, .. }) => {
                     self.entries.insert(key.to_owned(), first);
                     return Ok(delta);
                 }
@@ -156,7 +158,7 @@ impl<C: Encoding> Alone<C> {
                     let sum = sum.ok_or(Error::NotAnInteger)?;
                     if self
                         .entries
-                        .update(key, |_| Entry::new(Some(sum), old.ttl))
+                        .update(key, |_| LocalEntry::new(Some(sum), old.ttl))
                         .is_some()
                     {
                         return Ok(sum);
@@ -187,7 +189,8 @@ impl<C: Encoding> Alone<C> {
         self.writing.lock().get()
     }
 
-    /// Stores a value whose key was unknown when its fetch began, if there were `writes` then too.
+    /// Stores a value whose key was unknown when its fetch began. `writes` is the count from that
+    /// moment, and nothing is stored if any key has been written since.
     pub fn fill_unless_written<T: Cacheable>(
         &self,
         writes: u64,
@@ -202,7 +205,8 @@ impl<C: Encoding> Alone<C> {
         }
     }
 
-    /// For `take`. It looks first, so that the entries count a miss once: in the load.
+    /// The first step of a `take`. It checks for the key before it reads, so that `entries` counts a
+    /// miss only once, in the load that follows.
     pub fn hit<T: Cacheable>(&self, key: &str) -> Option<Option<T>> {
         let entry = self
             .entries
@@ -212,7 +216,7 @@ impl<C: Encoding> Alone<C> {
             .inspect(|_| self.counters.local_hits.add(1))
     }
 
-    /// Goes on where [`hit`](Self::hit) has found nothing.
+    /// Loads a key that [`hit`](Self::hit) did not find.
     pub async fn take<T, E, Fut>(
         &self,
         key: &str,
@@ -227,13 +231,13 @@ impl<C: Encoding> Alone<C> {
         let mut fetch = Some(fetch);
         loop {
             let unused = &mut fetch;
-            let load = move || async move {
+            let fetch_entry = move || async move {
                 let fetch = unused
                     .take()
                     .expect("a fetch that has run gives a value of its type");
                 Ok(self.fetched(self.count_fetch(1, fetch()).await?, ttl))
             };
-            let loaded = self.entries.take_async(key, load).await;
+            let loaded = self.entries.take_async(key, fetch_entry).await;
             match (loaded.map(|entry| self.read(&entry)), fetch.is_some()) {
                 (Ok(None), _) => {
                     self.remove(key);
@@ -252,7 +256,7 @@ impl<C: Encoding> Alone<C> {
         }
     }
 
-    /// `keys` are distinct.
+    /// The caller has removed duplicates from `keys`.
     pub async fn take_many<T, E, Fut>(
         &self,
         mut keys: Vec<String>,
@@ -266,7 +270,7 @@ impl<C: Encoding> Alone<C> {
         let mut values = HashMap::new();
         while !keys.is_empty() {
             let mut answered = keys.len();
-            let load = |missing: Vec<String>| {
+            let fetch_entry = |missing: Vec<String>| {
                 answered -= missing.len();
                 let fetched = self.count_fetch(missing.len(), fetch(missing.clone()));
                 async move {
@@ -280,7 +284,7 @@ impl<C: Encoding> Alone<C> {
             };
             let loaded = self
                 .entries
-                .take_many_async(std::mem::take(&mut keys), load)
+                .take_many_async(std::mem::take(&mut keys), fetch_entry)
                 .await;
             for (key, entry) in loaded.inspect_err(|_| self.counters.misses.add(answered))? {
                 match self.read(&entry) {
@@ -309,7 +313,7 @@ impl<C: Encoding> Alone<C> {
     }
 
     /// With a TTL of zero, an entry reaches its waiters but is not kept.
-    fn fetched<T: Cacheable>(&self, value: Option<T>, ttl: Option<Duration>) -> Entry<C> {
+    fn fetched<T: Cacheable>(&self, value: Option<T>, ttl: Option<Duration>) -> LocalEntry<C> {
         let ttl = match value.as_ref().map(|value| self.codec.encode(value)) {
             Some(Err(error)) => {
                 self.counters.failed_fills.add(1);
@@ -318,11 +322,11 @@ impl<C: Encoding> Alone<C> {
             }
             _ => self.settings.fetched_ttl(value.is_some(), ttl),
         };
-        Entry::new(value, ttl)
+        LocalEntry::new(value, ttl)
     }
 
-    /// A hit, which may be a not-found marker; or `None` if the value is not a `T`.
-    fn read<T: Cacheable>(&self, entry: &Entry<C>) -> Option<Option<T>> {
+    /// Returns `Some(None)` for a not-found marker, and `None` if the value cannot be read as a `T`.
+    fn read<T: Cacheable>(&self, entry: &LocalEntry<C>) -> Option<Option<T>> {
         let Some(held) = entry.value.as_deref() else {
             return Some(None);
         };

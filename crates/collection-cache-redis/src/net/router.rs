@@ -1,0 +1,189 @@
+//! Sends a command to the primary that owns its key, and counts the call.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use redis::{Cmd, Pipeline, Value};
+use tokio::time::Instant;
+
+use super::batch::PIPELINE;
+use super::cluster::ClusterRouter;
+use super::context::NetContext;
+use super::deployment::{Access, Deployment};
+use super::link::{server_error, unexpected};
+use super::primary::{Locator, Primary};
+use super::sentinel::Sentinels;
+use crate::Error;
+
+pub(crate) struct KeyReply {
+    /// `WRONGTYPE` is the only server error that is passed on as a value.
+    pub value: Value,
+    /// When the key expires at the earliest, if that was asked for and the key exists.
+    pub expiry: Option<Expiry>,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Expiry {
+    asked: Instant,
+    /// The TTL that Redis reported, or `Duration::MAX` if the key never expires.
+    pub ttl: Duration,
+}
+
+impl Expiry {
+    pub fn remaining(self) -> Duration {
+        if self.ttl == Duration::MAX {
+            self.ttl
+        } else {
+            self.ttl.saturating_sub(self.asked.elapsed())
+        }
+    }
+}
+
+pub(crate) struct Router {
+    context: Arc<NetContext>,
+    servers: Servers,
+}
+
+enum Servers {
+    One(Arc<Primary>),
+    Cluster(ClusterRouter),
+}
+
+impl Router {
+    pub async fn connect(
+        deployment: &Deployment,
+        access: &Access,
+        context: NetContext,
+    ) -> Result<Self, Error> {
+        let context = Arc::new(context);
+        match Self::attempt(deployment, access, Arc::clone(&context)).await {
+            Err(Error::Unavailable(_) | Error::Refused(_)) if context.counters.uses_tracking => {}
+            result => return result,
+        }
+        // Proxies refuse tracking in many ways, and some just hang up. What gives them away is that
+        // a connection without it works.
+        let untracked = NetContext {
+            listener: None,
+            counters: Arc::default(),
+            recovered: Arc::default(),
+            ..*context
+        };
+        Self::attempt(deployment, access, Arc::new(untracked)).await?;
+        Self::attempt(deployment, access, context)
+            .await
+            .map_err(|error| match error {
+                Error::Unavailable(cause) | Error::Refused(cause) => Error::TrackingRefused(cause),
+                other => other,
+            })
+    }
+
+    async fn attempt(
+        deployment: &Deployment,
+        access: &Access,
+        context: Arc<NetContext>,
+    ) -> Result<Self, Error> {
+        let one = async |locator| {
+            let node = Primary::start(locator, &context);
+            node.first_attempt().await.map(|()| Servers::One(node))
+        };
+        let servers = match deployment {
+            Deployment::Server(url) => one(Locator::Fixed(access.server("redis", url)?)).await?,
+            Deployment::Sentinel { urls, service } => {
+                one(Locator::Sentinel(Sentinels::new(urls, service, access)?)).await?
+            }
+            Deployment::Cluster(urls) => {
+                Servers::Cluster(ClusterRouter::connect(urls, access, &context).await?)
+            }
+        };
+        Ok(Self { context, servers })
+    }
+
+    /// Runs a command on `key`. With `with_expiry`, a `PTTL` follows in the same round trip.
+    pub async fn call(
+        &self,
+        key: &[u8],
+        command: Cmd,
+        with_expiry: bool,
+    ) -> Result<KeyReply, Error> {
+        let mut commands = Pipeline::with_capacity(2);
+        commands.add_command(command);
+        if with_expiry {
+            commands.add_command(Self::on_key("PTTL", key));
+        }
+        let asked = Instant::now();
+        let deadline = asked + self.context.timeout;
+        let replies = match &self.servers {
+            Servers::One(node) => node.send(&commands, deadline).await,
+            Servers::Cluster(cluster) => Box::pin(cluster.send(key, &commands, deadline)).await,
+        };
+        self.account(asked, replies)
+    }
+
+    /// Builds a command on one key, with no spare capacity and no reallocation.
+    pub fn on_key(name: &str, key: &[u8]) -> Cmd {
+        let mut command = Cmd::with_capacity(2, name.len() + key.len());
+        command.arg(name).arg(key);
+        command
+    }
+
+    /// Every server that holds keys.
+    pub async fn primaries(&self) -> Result<Vec<Arc<Primary>>, Error> {
+        match &self.servers {
+            Servers::One(node) => Ok(vec![Arc::clone(node)]),
+            Servers::Cluster(cluster) => cluster.primaries().await,
+        }
+    }
+
+    /// One step of a `SCAN`: the next cursor, which is 0 at the end, and some keys.
+    pub async fn scan(
+        &self,
+        node: &Primary,
+        pattern: &str,
+        cursor: u64,
+    ) -> Result<(u64, Vec<Vec<u8>>), Error> {
+        let mut scan = redis::pipe();
+        scan.cmd("SCAN")
+            .arg(cursor)
+            .arg("MATCH")
+            .arg(pattern)
+            .arg("COUNT")
+            .arg(PIPELINE);
+        let asked = Instant::now();
+        let reply = self.account(asked, node.send(&scan, asked + self.context.timeout).await)?;
+        redis::from_redis_value(reply.value).map_err(|_| unexpected("SCAN"))
+    }
+
+    fn account(
+        &self,
+        asked: Instant,
+        replies: Result<Vec<Value>, Error>,
+    ) -> Result<KeyReply, Error> {
+        let reply = replies.and_then(|replies| {
+            let mut replies = replies.into_iter();
+            let value = match replies.next().unwrap_or(Value::Nil) {
+                Value::ServerError(error) if error.code() != "WRONGTYPE" => {
+                    return Err(server_error(&error));
+                }
+                value => value,
+            };
+            let ttl = match replies.next() {
+                Some(Value::Int(-1)) => Some(Duration::MAX),
+                Some(Value::Int(millis)) => millis.try_into().ok().map(Duration::from_millis),
+                _ => None,
+            };
+            Ok(KeyReply {
+                value,
+                expiry: ttl.map(|ttl| Expiry { asked, ttl }),
+            })
+        });
+        let counters = &self.context.counters;
+        counters.redis_calls.add(1);
+        if reply.is_err() {
+            counters.redis_errors.add(1);
+        }
+        if let Some(latency) = &*counters.latency.read() {
+            latency.record(asked.elapsed());
+        }
+        reply
+    }
+}

@@ -1,0 +1,125 @@
+//! Reads from Redis, and the view of the cache that each call has.
+
+use std::any::type_name;
+use std::sync::Arc;
+
+use super::decoded::decoded;
+use super::local_tier::{LocalTier, Ticket};
+use super::scripts::Expected;
+use super::state::{Remote, Stored};
+use crate::codec::{Codec, NOT_FOUND, is_lease};
+use crate::{Cacheable, Encoding, Error};
+
+/// One call's view of the cache.
+pub(crate) struct Call<'a, C> {
+    pub remote: &'a Arc<Remote>,
+    pub codec: &'a Codec<C>,
+    /// `None` if there is no local tier, or this call skips it.
+    pub local_tier: Option<&'a LocalTier>,
+}
+
+/// What a key holds in Redis.
+pub(super) enum Found<T> {
+    /// A value, or `None` for a not-found marker.
+    Hit(Option<T>),
+    Lease(String),
+    /// The key holds nothing of use. A fill must find these contents unchanged.
+    Miss(Expected),
+}
+
+impl<C: Encoding> Call<'_, C> {
+    pub fn local_hit<T: Cacheable>(&self, key: &str) -> Option<Option<T>> {
+        self.local_tier?.get(key)
+    }
+
+    /// Reads past the local tier, which the caller has tried.
+    pub async fn get<T: Cacheable>(&self, key: &str) -> Result<Option<T>, Error> {
+        let counters = &self.remote.counters;
+        match self.look_up(key).await {
+            Ok(Found::Hit(value)) => {
+                counters.redis_hits.add(1);
+                Ok(value)
+            }
+            other => {
+                counters.misses.add(1);
+                match other {
+                    // Redis answers, but will not delete the stale value.
+                    Err(Error::Refused(_)) if self.remote.pending.covers(key) => Ok(None),
+                    other => other.map(|_| None),
+                }
+            }
+        }
+    }
+
+    pub async fn exists(&self, key: &str) -> Result<bool, Error> {
+        if let Some(copy) = self.local_tier.and_then(|local_tier| local_tier.peek(key)) {
+            return Ok(copy.is_some());
+        }
+        match self.remote.settle(key).await {
+            Err(Error::Refused(_)) => return Ok(false),
+            settled => settled?,
+        }
+        Ok(match self.remote.get(key, false).await?.0 {
+            Stored::Nothing => false,
+            Stored::Bytes(bytes) => self.codec.is_value(&bytes),
+            Stored::OtherType => true,
+        })
+    }
+
+    /// Reads a key from Redis, and keeps a hit in the local tier.
+    pub(super) async fn look_up<T: Cacheable>(&self, key: &str) -> Result<Found<T>, Error> {
+        // The ticket comes first: an invalidation that `settle` misses will revoke it.
+        let ticket = self.ticket(key);
+        self.remote.settle(key).await?;
+        let (stored, expiry) = self.remote.get(key, ticket.is_some()).await?;
+        let found = self.interpret(key, stored);
+        if let (Found::Hit(value), Some(ticket), Some(expiry)) = (&found, ticket, expiry) {
+            self.remote.pending.note_ttl(expiry.ttl);
+            ticket.keep_read(decoded(value.as_ref()), expiry);
+        }
+        Ok(found)
+    }
+
+    fn interpret<T: Cacheable>(&self, key: &str, stored: Stored) -> Found<T> {
+        let bytes = match stored {
+            Stored::Nothing => return Found::Miss(Expected::nothing()),
+            Stored::OtherType => {
+                self.count_bad::<T>(key, 0);
+                return Found::Miss(Expected::bytes(b""));
+            }
+            Stored::Bytes(bytes) => bytes,
+        };
+        if self.codec.is_marker(&bytes) {
+            return Found::Hit(None);
+        }
+        if is_lease(&bytes)
+            && let Ok(lease) = str::from_utf8(&bytes)
+        {
+            return Found::Lease(lease.to_owned());
+        }
+        match self.codec.decode(&bytes) {
+            Ok(value) if !is_lease(&bytes) => return Found::Hit(Some(value)),
+            // go-zero stores these for "nothing", so they do not count as bad values.
+            _ if bytes.is_empty() || bytes == NOT_FOUND => {}
+            _ => self.count_bad::<T>(key, bytes.len()),
+        }
+        Found::Miss(Expected::bytes(&bytes))
+    }
+
+    /// The decoder's message stays out of the log, because it may quote the value.
+    fn count_bad<T>(&self, key: &str, bytes: usize) {
+        self.remote.counters.bad_values.add(1);
+        let (cache, wanted) = (&self.remote.settings.name, type_name::<T>());
+        tracing::warn!(
+            ?cache,
+            ?key,
+            bytes,
+            wanted,
+            "a stored value is undecodable or too large"
+        );
+    }
+
+    pub(super) fn ticket<'k>(&'k self, key: &'k str) -> Option<Ticket<'k>> {
+        self.local_tier.map(|local_tier| local_tier.ticket(key))
+    }
+}

@@ -1,0 +1,80 @@
+//! The state that the clones of a cache share.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use redis::Value;
+use tokio::runtime::Handle;
+use tokio::sync::Semaphore;
+
+use super::flight::SharedLoads;
+use super::local_tier::LocalTier;
+use super::pending::PendingInvalidations;
+use super::target::Target;
+use crate::Error;
+use crate::net::{Expiry, Router};
+use crate::settings::Settings;
+use crate::stats::Counters;
+
+/// What the clones of a cache share, whatever its encoding.
+pub(crate) struct Remote {
+    pub(super) settings: Settings,
+    pub(super) counters: Arc<Counters>,
+    pub(super) router: Router,
+    pub local_tier: Option<Arc<LocalTier>>,
+    pub(super) pending: PendingInvalidations,
+    /// This process's loads, and its polls of other processes' leases, listed by lease.
+    pub(super) leased: SharedLoads,
+    /// Loads without a lease, by their key.
+    pub(super) unleased: SharedLoads,
+    pub(super) uncached_fetches: Semaphore,
+    /// A `Drop` may run outside any runtime, so it spawns its remaining work on this one.
+    pub(super) runtime: Handle,
+}
+
+impl Remote {
+    pub(super) fn redis_key<'a>(&self, key: &'a str) -> Cow<'a, [u8]> {
+        match self.settings.key_prefix.as_str() {
+            "" => Cow::Borrowed(key.as_bytes()),
+            prefix => Cow::Owned([prefix, key].concat().into_bytes()),
+        }
+    }
+
+    pub(super) async fn get(
+        &self,
+        key: &str,
+        with_expiry: bool,
+    ) -> Result<(Stored, Option<Expiry>), Error> {
+        let key = self.redis_key(key);
+        let reply = self
+            .router
+            .call(&key, Router::on_key("GET", &key), with_expiry)
+            .await?;
+        let stored = match reply.value {
+            Value::Nil => Stored::Nothing,
+            Value::BulkString(bytes) => Stored::Bytes(bytes),
+            _ => Stored::OtherType,
+        };
+        Ok((stored, reply.expiry))
+    }
+
+    /// Drops all that this process holds of a key, and keeps loads under way from bringing it back.
+    pub(super) fn forget(&self, target: &Target) {
+        match target {
+            Target::Key(key) => self.unleased.revoke(key),
+            Target::Prefix(prefix) => self.unleased.revoke_prefix(prefix),
+        }
+        match (&self.local_tier, target) {
+            (Some(local_tier), Target::Key(key)) => local_tier.revoke(key),
+            (Some(local_tier), Target::Prefix(prefix)) => local_tier.revoke_prefix(prefix),
+            (None, _) => {}
+        }
+    }
+}
+
+pub(super) enum Stored {
+    Nothing,
+    Bytes(Vec<u8>),
+    /// A hash, a list or the like.
+    OtherType,
+}
