@@ -1,10 +1,12 @@
-//! One front for the system's time and a test's: reading it, and being woken by it.
+//! Reading the time and being woken by it, whether it is the system's or a test's.
 
+use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::driver::Driver;
 use crate::manual::ManualClock;
-use crate::{driver, system_time};
+use crate::time;
 
 /// A monotonic clock: the system's (the default), or a [`ManualClock`].
 ///
@@ -34,7 +36,7 @@ pub struct Clock {
 
 impl Clock {
     /// The time that no clock reaches.
-    pub const NEVER: u64 = u64::MAX;
+    pub const NEVER: u64 = time::NEVER;
 
     /// The system's monotonic clock.
     pub const fn system() -> Self {
@@ -44,14 +46,14 @@ impl Clock {
     /// A duration in nanoseconds; [`NEVER`](Self::NEVER) for one of 584 years or more.
     #[inline]
     pub fn nanos(duration: Duration) -> u64 {
-        u64::try_from(duration.as_nanos()).unwrap_or(Self::NEVER)
+        time::nanos(duration)
     }
 
     /// The time.
     #[inline]
     pub fn now(&self) -> u64 {
         match &self.manual {
-            None => system_time::precise(),
+            None => time::precise(),
             Some(manual) => manual.now(),
         }
     }
@@ -67,7 +69,7 @@ impl Clock {
     #[inline]
     pub fn recent(&self) -> u64 {
         match &self.manual {
-            None => system_time::coarse(),
+            None => time::coarse(),
             Some(manual) => manual.now(),
         }
     }
@@ -76,7 +78,7 @@ impl Clock {
     #[inline]
     pub fn lag(&self) -> u64 {
         match self.manual {
-            None => system_time::COARSE_LAG,
+            None => time::COARSE_LAG,
             Some(_) => 0,
         }
     }
@@ -97,12 +99,12 @@ impl Clock {
     pub fn has_reached(&self, time: u64) -> bool {
         match self.manual {
             _ if time == Self::NEVER => false,
-            None if system_time::coarse() + system_time::COARSE_LAG < time => false,
+            None if time::coarse() + time::COARSE_LAG < time => false,
             _ => self.is_past(time),
         }
     }
 
-    /// Out of line, to keep the common case short.
+    /// This is out of line to keep the common case short.
     #[inline(never)]
     fn is_past(&self, time: u64) -> bool {
         self.now() >= time
@@ -115,22 +117,30 @@ impl Clock {
     /// `work` should be brief: with more to do, it returns the time that it was given, and goes on
     /// after the others have had their turn. If it panics, it runs again a millisecond later.
     ///
+    /// A child of `fork` gets a thread of its own for the alarms that it makes. Those that it inherits
+    /// never ring.
+    ///
     /// # Panics
     ///
     /// If the system refuses to start that thread.
     pub fn alarm(&self, work: impl Fn(u64) -> Option<u64> + Send + Sync + 'static) -> Alarm {
         let work = Arc::new(work);
-        let id = match &self.manual {
-            None => driver::add(work),
-            Some(manual) => manual.agenda().lock().add(work),
-        };
-        Alarm {
-            clock: self.clone(),
-            id,
+        match &self.manual {
+            None => {
+                let driver = Driver::of_this_process();
+                let (id, owner) = (driver.add(work), AlarmOwner::System(driver));
+                Alarm { owner, id }
+            }
+            Some(manual) => Alarm {
+                id: manual.alarms().lock().add(work),
+                owner: AlarmOwner::Manual(manual.clone()),
+            },
         }
     }
 
-    pub(crate) fn is_manual(&self) -> bool {
+    /// Whether this is a [`ManualClock`], whose alarms run on the thread that advances it.
+    #[inline]
+    pub fn is_manual(&self) -> bool {
         self.manual.is_some()
     }
 }
@@ -145,11 +155,15 @@ impl From<ManualClock> for Clock {
 
 /// Work that a [`Clock`] runs when its time comes. Dropping the alarm cancels it, though a run that
 /// was already due may still happen.
-#[derive(Debug)]
 #[must_use = "dropping an alarm cancels it"]
 pub struct Alarm {
-    clock: Clock,
+    owner: AlarmOwner,
     id: u64,
+}
+
+enum AlarmOwner {
+    System(&'static Driver),
+    Manual(ManualClock),
 }
 
 impl Alarm {
@@ -157,21 +171,26 @@ impl Alarm {
     ///
     /// It never runs the work itself, so it may be called with any lock held.
     pub fn ring_by(&self, time: u64) {
-        match &self.clock.manual {
-            None => driver::ring_by(self.id, time),
-            Some(manual) => {
-                manual.agenda().lock().ring_by(self.id, time);
-            }
+        match &self.owner {
+            AlarmOwner::System(driver) => driver.ring_by(self.id, time),
+            AlarmOwner::Manual(manual) => _ = manual.alarms().lock().ring_by(self.id, time),
         }
     }
 }
 
 impl Drop for Alarm {
     fn drop(&mut self) {
-        // Dropped after the agenda is unlocked: the work may own other alarms.
-        let _work = match &self.clock.manual {
-            None => driver::remove(self.id),
-            Some(manual) => manual.agenda().lock().remove(self.id),
+        // The work may own other alarms, so it is dropped after the queue is unlocked.
+        let _work = match &self.owner {
+            AlarmOwner::System(driver) => driver.remove(self.id),
+            AlarmOwner::Manual(manual) => manual.alarms().lock().remove(self.id),
         };
+    }
+}
+
+impl fmt::Debug for Alarm {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut alarm = f.debug_struct("Alarm");
+        alarm.field("id", &self.id).finish_non_exhaustive()
     }
 }

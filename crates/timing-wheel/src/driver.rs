@@ -1,74 +1,94 @@
 //! The one thread that rings every alarm of the system clock.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::thread;
+use std::sync::{Condvar, PoisonError};
 use std::time::Duration;
+use std::{ptr, thread};
 
-use parking_lot::{Condvar, Mutex};
-
-use crate::agenda::{Agenda, Work, run_due};
-use crate::system_time;
+use crate::alarm_queue::{LockedQueue, Work};
+use crate::per_process::PerProcess;
+use crate::time;
 
 /// Rounds are at least this far apart, so dense timers are served in batches rather than by a
 /// thread that never sleeps.
 const ROUND: u64 = 1_000_000;
 
-static AGENDA: Mutex<Agenda> = Mutex::new(Agenda::new());
-static CHANGED: Condvar = Condvar::new();
-/// Read and written under `AGENDA`'s lock.
-static RUNNING: AtomicBool = AtomicBool::new(false);
-
-pub(crate) fn add(work: Work) -> u64 {
-    let mut agenda = AGENDA.lock();
-    if !RUNNING.load(Relaxed) {
-        thread::Builder::new()
-            .name("timing-wheel".into())
-            .spawn(drive)
-            .expect("the system refused to start the timing-wheel thread");
-        RUNNING.store(true, Relaxed);
-    }
-    agenda.add(work)
+#[derive(Default)]
+pub(crate) struct Driver {
+    alarms: LockedQueue,
+    changed: Condvar,
+    /// This is read and written only under the lock of `alarms`.
+    running: AtomicBool,
 }
 
-pub(crate) fn ring_by(id: u64, at: u64) {
-    if AGENDA.lock().ring_by(id, at) {
-        CHANGED.notify_one();
+impl Driver {
+    pub(crate) fn of_this_process() -> &'static Self {
+        static DRIVER: PerProcess<Driver> = PerProcess::new();
+        DRIVER.get()
     }
-}
 
-pub(crate) fn remove(id: u64) -> Option<Work> {
-    let mut agenda = AGENDA.lock();
-    let work = agenda.remove(id);
-    if agenda.is_empty() {
-        CHANGED.notify_one();
+    pub(crate) fn add(&'static self, work: Work) -> u64 {
+        let mut alarms = self.alarms.lock();
+        if !self.running.load(Relaxed) {
+            thread::Builder::new()
+                .name("timing-wheel".into())
+                .spawn(|| self.drive())
+                .expect("the system refused to start the timing-wheel thread");
+            self.running.store(true, Relaxed);
+        }
+        alarms.add(work)
     }
-    work
-}
 
-fn drive() {
-    loop {
-        let round = system_time::precise();
-        run_due(&AGENDA, round);
-        if !wait_for_work(round) {
-            return;
+    pub(crate) fn ring_by(&self, id: u64, at: u64) {
+        if !self.is_inherited() && self.alarms.lock().ring_by(id, at) {
+            self.changed.notify_one();
         }
     }
-}
 
-/// Sleeps until the round after the one begun at `round`. Returns `false` once no alarm is left.
-fn wait_for_work(round: u64) -> bool {
-    let mut agenda = AGENDA.lock();
-    while !agenda.is_empty() {
-        let wake = match agenda.next() {
-            Some(unfinished) if unfinished <= round => return true,
-            Some(next) => next.max(round + ROUND),
-            None => u64::MAX,
-        };
-        match wake.saturating_sub(system_time::precise()) {
-            0 => return true,
-            left => CHANGED.wait_for(&mut agenda, Duration::from_nanos(left)),
-        };
+    pub(crate) fn remove(&self, id: u64) -> Option<Work> {
+        if self.is_inherited() {
+            return None;
+        }
+        let mut alarms = self.alarms.lock();
+        let work = alarms.remove(id);
+        if alarms.is_empty() {
+            self.changed.notify_one();
+        }
+        work
     }
-    RUNNING.store(false, Relaxed);
-    false
+
+    /// A parent's driver has no thread in a child of `fork`, and its lock may be held for ever.
+    fn is_inherited(&self) -> bool {
+        !ptr::eq(self, Self::of_this_process())
+    }
+
+    fn drive(&self) {
+        loop {
+            let round = time::precise();
+            self.alarms.run_due(round);
+            if !self.wait_for_work(round) {
+                return;
+            }
+        }
+    }
+
+    /// Sleeps until the round after the one begun at `round`. Returns `false` once no alarm is left.
+    fn wait_for_work(&self, round: u64) -> bool {
+        let mut alarms = self.alarms.lock();
+        while !alarms.is_empty() {
+            let wake = match alarms.next() {
+                Some(unfinished) if unfinished <= round => return true,
+                Some(next) => next.max(round + ROUND),
+                None => time::NEVER,
+            };
+            let left = Duration::from_nanos(wake.saturating_sub(time::precise()));
+            if left.is_zero() {
+                return true;
+            }
+            let woken = self.changed.wait_timeout(alarms, left);
+            (alarms, _) = woken.unwrap_or_else(PoisonError::into_inner);
+        }
+        self.running.store(false, Relaxed);
+        false
+    }
 }

@@ -18,12 +18,14 @@ use tokio::sync::mpsc::error::TrySendError;
 use tokio::sync::mpsc::{self, Receiver, Sender};
 
 use crate::clock::{Alarm, Clock};
-use crate::pending::Pending;
+use crate::timer_map::TimerMap;
 use crate::wheel::Step;
 
 const CHANNEL_CAPACITY: usize = 1024;
 /// How many steps of the wheel one turn on the driver may take.
 const STEPS_PER_TURN: usize = 1024;
+/// This is long enough for `parking_lot` to hand a busy lock over fairly.
+const LOCK_PATIENCE: Duration = Duration::from_millis(2);
 
 /// Why a [`TimingWheel`] refused a call.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -46,6 +48,8 @@ pub enum Error {
 /// Clones share the timers, and dropping the last one [stops](Self::stop) the wheel. It needs no
 /// tokio runtime. A key's `Borrow` and `Eq` run under a lock, and must not call the wheel.
 ///
+/// A wheel made in a child of `fork` works as usual, but one that the child inherits never fires.
+///
 /// ```
 /// use std::time::Duration;
 /// use timing_wheel::{ManualClock, TimingWheel};
@@ -65,27 +69,27 @@ pub enum Error {
 /// # Ok::<(), timing_wheel::Error>(())
 /// ```
 pub struct TimingWheel<K, V> {
-    shared: Arc<Shared<K, V>>,
+    shared: Arc<SharedWheel<K, V>>,
 }
 
-struct Shared<K, V> {
+struct SharedWheel<K, V> {
     clock: Clock,
     /// The time of tick 0.
     origin: u64,
     tick: u64,
     hasher: RandomState,
-    /// `None` once stopped.
+    /// This is `None` once the wheel has been stopped.
     running: Mutex<Option<Running<K, V>>>,
 }
 
 struct Running<K, V> {
-    pending: Pending<K, V>,
+    pending: TimerMap<K, V>,
     sender: Sender<(K, V)>,
     alarm: Alarm,
-    /// No timer for this tick or a later one need set the alarm. Zero while delivery is behind.
+    /// The alarm rings by this tick. It is zero while delivery is behind.
     armed: u64,
     room: Option<Room>,
-    /// Starts a delivery. Made when the channel first fills.
+    /// Waking this starts a delivery. It is made when the channel first fills.
     resume: Option<Waker>,
 }
 
@@ -120,14 +124,14 @@ where
         }
         let clock = clock.into();
         let (sender, receiver) = mpsc::channel(CHANNEL_CAPACITY);
-        let shared = Arc::new_cyclic(|shared| Shared {
+        let shared = Arc::new_cyclic(|shared| SharedWheel {
             origin: clock.now(),
             tick: Clock::nanos(tick),
             hasher: RandomState::default(),
             running: Mutex::new(Some(Running {
-                pending: Pending::new(),
+                pending: TimerMap::new(),
                 sender,
-                alarm: Shared::delivery_alarm(shared.clone(), &clock),
+                alarm: SharedWheel::delivery_alarm(shared.clone(), &clock),
                 armed: u64::MAX,
                 room: None,
                 resume: None,
@@ -150,7 +154,7 @@ where
         let tick = self.shared.tick_after(delay);
         let mut running = self.shared.lock()?;
         let _replaced = running.pending.set(hash, key, value, tick);
-        self.shared.arm(&mut running, tick);
+        self.shared.arm(&mut running);
         // Unlock first: the old value's `Drop` may call the wheel.
         drop(running);
         Ok(())
@@ -168,7 +172,7 @@ where
         let mut running = self.shared.lock()?;
         let moved = running.pending.reschedule(hash, key, tick);
         if moved {
-            self.shared.arm(&mut running, tick);
+            self.shared.arm(&mut running);
         }
         Ok(moved)
     }
@@ -188,7 +192,7 @@ where
     /// Cancels every pending timer and returns them, earliest first. The wheel stays usable.
     #[doc(alias = "Drain")]
     pub fn drain(&self) -> Result<Vec<(K, V)>, Error> {
-        let pending = mem::replace(&mut self.shared.lock()?.pending, Pending::new());
+        let pending = mem::replace(&mut self.shared.lock()?.pending, TimerMap::new());
         Ok(pending.into_vec())
     }
 
@@ -210,7 +214,7 @@ where
     }
 }
 
-impl<K: Send + 'static, V: Send + 'static> Shared<K, V> {
+impl<K: Send + 'static, V: Send + 'static> SharedWheel<K, V> {
     fn lock(&self) -> Result<MappedMutexGuard<'_, Running<K, V>>, Error> {
         MutexGuard::try_map(self.running.lock(), Option::as_mut).map_err(|_| Error::Closed)
     }
@@ -227,7 +231,8 @@ impl<K: Send + 'static, V: Send + 'static> Shared<K, V> {
         tick.saturating_mul(self.tick).saturating_add(self.origin)
     }
 
-    fn arm(&self, running: &mut Running<K, V>, tick: u64) {
+    fn arm(&self, running: &mut Running<K, V>) {
+        let tick = running.pending.next_deadline().unwrap_or(u64::MAX);
         if tick < running.armed {
             running.armed = tick;
             running.alarm.ring_by(self.time_of(tick));
@@ -235,15 +240,22 @@ impl<K: Send + 'static, V: Send + 'static> Shared<K, V> {
     }
 
     fn delivery_alarm(shared: Weak<Self>, clock: &Clock) -> Alarm {
-        clock.alarm(move |now| shared.upgrade()?.deliver().then_some(now))
+        clock.alarm(move |now| {
+            let shared = shared.upgrade()?;
+            // The driver serves others, so it comes back rather than wait long for a caller.
+            let mut running = match shared.clock.is_manual() {
+                true => shared.running.lock(),
+                false => match shared.running.try_lock_for(LOCK_PATIENCE) {
+                    Some(running) => running,
+                    None => return Some(now + 1),
+                },
+            };
+            shared.deliver(running.as_mut()?).then_some(now)
+        })
     }
 
     /// Sends a turn's worth of due timers. Returns whether another turn should follow at once.
-    fn deliver(self: Arc<Self>) -> bool {
-        let Ok(mut guard) = self.lock() else {
-            return false;
-        };
-        let running = &mut *guard;
+    fn deliver(self: &Arc<Self>, running: &mut Running<K, V>) -> bool {
         // This hands back the places in the channel that it has gathered.
         running.room = None;
         running.armed = 0;
@@ -366,7 +378,7 @@ mod tests {
     #[test]
     fn a_closed_channel_is_not_waited_on() {
         let (timers, _) = TimingWheel::<(), ()>::new(Duration::from_secs(1)).unwrap();
-        assert!(!timers.shared.clone().deliver());
+        assert!(!timers.shared.deliver(&mut timers.shared.lock().unwrap()));
         assert!(timers.shared.lock().unwrap().resume.is_none());
     }
 }

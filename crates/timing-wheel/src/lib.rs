@@ -19,18 +19,21 @@
 
 #![forbid(unsafe_code)]
 
-mod agenda;
+mod alarm_queue;
 mod clock;
 mod driver;
 mod keyed;
 mod lists;
 mod manual;
-mod pending;
-mod system_time;
+mod per_process;
+mod time;
+mod timer_map;
 mod wheel;
 
 pub use clock::{Alarm, Clock};
 pub use keyed::{Error, TimingWheel};
 pub use lists::TimerId;
 pub use manual::ManualClock;
+#[doc(hidden)]
+pub use per_process::PerProcess;
 pub use wheel::{Step, Wheel};

@@ -4,7 +4,7 @@
 //! can leave its list without remembering which one it is in.
 
 /// Links from here up name a list rather than a node.
-const FIRST_LIST: u32 = u32::MAX - 1024;
+const FIRST_LIST: u32 = u32::MAX - 2048;
 const NO_NODE: u32 = u32::MAX;
 
 /// Names one timer of one [`Wheel`](crate::Wheel).
@@ -28,10 +28,10 @@ impl TimerId {
     }
 }
 
-struct Node<T> {
+struct TimerNode<T> {
     at: u64,
     prev: u32,
-    /// In a vacant node: the next vacant one.
+    /// In a vacant node this names the next vacant one.
     next: u32,
     generation: u32,
     value: Option<T>,
@@ -44,8 +44,8 @@ struct Ends {
 }
 
 pub(crate) struct Lists<T> {
-    nodes: Vec<Node<T>>,
-    /// Grown on demand, so an unused wheel owns no memory.
+    nodes: Vec<TimerNode<T>>,
+    /// This grows on demand, so an unused wheel owns no memory.
     ends: Vec<Ends>,
     vacant: u32,
     len: usize,
@@ -89,7 +89,7 @@ impl<T> Lists<T> {
             "a wheel holds at most {FIRST_LIST} timers"
         );
         self.vacant = self.nodes.len() as u32;
-        self.nodes.push(Node {
+        self.nodes.push(TimerNode {
             at: 0,
             prev: NO_NODE,
             next: NO_NODE,
@@ -148,6 +148,17 @@ impl<T> Lists<T> {
         self.nodes[index as usize].at = at;
     }
 
+    /// The oldest node of a list that is not empty, and whether it is the only one.
+    #[inline]
+    pub(crate) fn front(&self, list: usize) -> (u32, bool) {
+        let Ends { first, last } = self.ends[list];
+        (first, first == last)
+    }
+
+    pub(crate) fn first(&self, list: usize) -> Option<u32> {
+        self.iter(list).next()
+    }
+
     /// The nodes of a list, oldest first.
     #[inline]
     pub(crate) fn iter(&self, list: usize) -> impl Iterator<Item = u32> {
@@ -188,7 +199,7 @@ impl<T> Lists<T> {
     /// Takes a node out of its list, and returns the list's number if that left it empty.
     #[inline]
     pub(crate) fn unlink(&mut self, index: u32) -> Option<usize> {
-        let Node { prev, next, .. } = self.nodes[index as usize];
+        let TimerNode { prev, next, .. } = self.nodes[index as usize];
         match self.nodes.get_mut(prev as usize) {
             Some(node) => node.next = next,
             None => self.ends[(prev - FIRST_LIST) as usize].first = next,

@@ -5,12 +5,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
-use parking_lot::{Mutex, ReentrantMutex};
+use parking_lot::ReentrantMutex;
 
-use crate::agenda::{Agenda, run_due};
-use crate::clock::Clock;
+use crate::alarm_queue::LockedQueue;
+use crate::time::{NEVER, nanos};
 
 /// A clock for tests: time stands still until [`advance`](Self::advance). Clones share one time.
+///
+/// It has nothing to do with tokio's paused time, which moves neither wheels nor caches.
 ///
 /// ```
 /// use std::time::Duration;
@@ -25,12 +27,12 @@ use crate::clock::Clock;
 /// # Ok::<(), timing_wheel::Error>(())
 /// ```
 #[derive(Clone, Default)]
-pub struct ManualClock(Arc<State>);
+pub struct ManualClock(Arc<ManualTime>);
 
 #[derive(Default)]
-struct State {
+struct ManualTime {
     now: AtomicU64,
-    agenda: Mutex<Agenda>,
+    alarms: LockedQueue,
     /// Keeps one `advance` from returning while another still runs work that was due for both.
     advancing: ReentrantMutex<()>,
 }
@@ -43,12 +45,12 @@ impl ManualClock {
 
     /// Jumps ahead, then runs all work that has fallen due, on this thread, before it returns.
     ///
-    /// The clock stops about 584 years after its start, just short of [`Clock::NEVER`].
+    /// The clock stops about 584 years after its start, just short of [`Clock::NEVER`](crate::Clock::NEVER).
     pub fn advance(&self, duration: Duration) {
         let _turn = self.0.advancing.lock();
-        let later = self.now().saturating_add(Clock::nanos(duration));
-        self.0.now.store(later.min(Clock::NEVER - 1), SeqCst);
-        while run_due(&self.0.agenda, self.now()) {}
+        let later = self.now().saturating_add(nanos(duration));
+        self.0.now.store(later.min(NEVER - 1), SeqCst);
+        while self.0.alarms.run_due(self.now()) {}
     }
 
     #[inline]
@@ -56,8 +58,8 @@ impl ManualClock {
         self.0.now.load(SeqCst)
     }
 
-    pub(crate) fn agenda(&self) -> &Mutex<Agenda> {
-        &self.0.agenda
+    pub(crate) fn alarms(&self) -> &LockedQueue {
+        &self.0.alarms
     }
 }
 

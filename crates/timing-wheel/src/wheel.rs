@@ -1,17 +1,21 @@
 //! The hierarchical wheel.
 //!
-//! Read a tick as eleven base-64 digits. A timer is filed at the *level* of the highest digit in
-//! which its tick differs from `elapsed`, in the *slot* of its own digit there. So the lowest slot
-//! of the lowest occupied level always comes first, and one mask a level finds it however far away
-//! it is. When time reaches a slot above level 0, its timers *cascade*: they are filed again, lower.
+//! A *slot* at level `n` covers 64<sup>n</sup> ticks. Each level has 128 slots, enough for the
+//! present slot of the level above and the next one. A timer is filed at the lowest level that
+//! reaches its tick.
+//!
+//! So as soon as a slot is the next one, its timers fit in a lower level, and they *cascade* there
+//! one at a time. That leaves a whole slot's time for the work, and timers that fall due meanwhile go
+//! first. A timer never passes an occupied slot that covers its tick, which keeps the timers of one
+//! tick in the order in which they were set.
 
 use std::fmt;
 
 use crate::lists::{Lists, TimerId};
 
-const DIGIT_BITS: usize = 6;
-const SLOTS: usize = 1 << DIGIT_BITS;
-const LEVELS: usize = 64usize.div_ceil(DIGIT_BITS);
+const LEVEL_BITS: usize = 6;
+const SLOTS: usize = 2 << LEVEL_BITS;
+const LEVELS: usize = 64usize.div_ceil(LEVEL_BITS);
 
 /// The list of timers that were set for a tick that had already passed. The slots' lists follow it.
 const OVERDUE: usize = 0;
@@ -36,13 +40,32 @@ const OVERDUE: usize = 0;
 /// ```
 pub struct Wheel<T> {
     lists: Lists<T>,
+    /// No occupied slot starts before this tick.
     elapsed: u64,
     /// One bit for each slot that holds a timer.
-    occupied: [u64; LEVELS],
-    /// The list that is part-way through its cascade.
-    cascading: Option<usize>,
+    occupied: [u128; LEVELS],
+    /// One bit for each level that holds a timer.
+    levels: u16,
     /// At most the earliest tick in the overdue list; `None` if that is empty.
     overdue: Option<u64>,
+}
+
+/// A level's earliest occupied slot.
+#[derive(Clone, Copy)]
+struct FirstSlot {
+    level: usize,
+    start: u64,
+}
+
+impl FirstSlot {
+    /// The tick from which there is work on it: the start of the slot before it, or at level 0 its own.
+    #[inline]
+    fn ready_at(self) -> u64 {
+        match self.level {
+            0 => self.start,
+            level => self.start - (1 << (level * LEVEL_BITS)),
+        }
+    }
 }
 
 /// What one call of [`Wheel::step`] did.
@@ -63,7 +86,7 @@ impl<T> Wheel<T> {
             lists: Lists::new(),
             elapsed: 0,
             occupied: [0; LEVELS],
-            cascading: None,
+            levels: 0,
             overdue: None,
         }
     }
@@ -86,7 +109,7 @@ impl<T> Wheel<T> {
     #[inline]
     pub fn insert(&mut self, at_tick: u64, value: T) -> TimerId {
         let id = self.lists.allocate(at_tick, value);
-        self.file(id.index(), at_tick);
+        self.file(id.index(), at_tick, LEVELS);
         id
     }
 
@@ -97,7 +120,7 @@ impl<T> Wheel<T> {
         if pending {
             self.unfile(id.index());
             self.lists.set_at(id.index(), at_tick);
-            self.file(id.index(), at_tick);
+            self.file(id.index(), at_tick, LEVELS);
         }
         pending
     }
@@ -148,8 +171,8 @@ impl<T> Wheel<T> {
 
     /// Takes out one timer whose tick is at or before `now_tick`.
     ///
-    /// A jump of any length costs only as much as the timers that it brings near. One call may have
-    /// to sort many of those first; [`step`](Self::step) spreads that work too.
+    /// A jump of any length costs only as much as the timers that it brings near. One call may sort
+    /// many of those; [`step`](Self::step) spreads that work too.
     pub fn poll(&mut self, now_tick: u64) -> Option<T> {
         loop {
             match self.step(now_tick) {
@@ -161,6 +184,7 @@ impl<T> Wheel<T> {
     }
 
     /// Does one O(1) piece of [`poll`](Self::poll), for callers that hold a lock meanwhile.
+    /// Timers that are due go before the sorting of later ones.
     ///
     /// ```
     /// # use timing_wheel::Step;
@@ -175,30 +199,59 @@ impl<T> Wheel<T> {
         if self.overdue.is_some_and(|at| at <= now_tick) {
             return self.step_overdue(now_tick);
         }
-        let Some((list, start)) = self.next_list().filter(|&(_, start)| start <= now_tick) else {
+        // Of two slots that start together the higher comes first, as it may hold an earlier timer.
+        let Some(first) = self.first_slots().min_by_key(|it| (it.start, !it.level)) else {
             self.elapsed = self.elapsed.max(now_tick);
             return Step::Idle;
         };
-        self.elapsed = start;
+        self.elapsed = self.elapsed.max(now_tick.min(first.start));
 
-        let mut timers = self.lists.iter(list);
-        let index = timers.next().expect("an occupied slot has a timer");
+        let step = if first.start <= now_tick {
+            self.step_due(first, now_tick)
+        } else {
+            self.step_ahead()
+        };
+        debug_assert!(self.hides_no_timer(), "the wheel has passed a timer");
+        step
+    }
+
+    /// Fires or cascades a timer of the earliest slot, which has begun.
+    #[inline]
+    fn step_due(&mut self, slot: FirstSlot, now_tick: u64) -> Step<T> {
+        let (index, is_alone) = self.lists.front(list_of(slot.level, slot.start));
         let at = self.lists.at(index);
-        // A timer with no rival for first place need not climb down the levels.
-        let first = self.cascading.is_none() && (at == start || timers.next().is_none());
-        drop(timers);
-        if first && at <= now_tick {
+        // A timer that is known to be the earliest need not go down through the levels.
+        let is_earliest = || {
+            let mut others = self.first_slots().filter(|it| it.level != slot.level);
+            is_alone && others.all(|it| it.start > at)
+        };
+        if slot.level == 0 || (at <= now_tick && is_earliest()) {
             let (id, value) = self.take(index);
             return Step::Fired(id, value);
         }
-        self.cascading = Some(list);
+        self.cascade(index, slot.level)
+    }
+
+    /// With nothing due, cascades a timer of the lowest slot that comes next in its level.
+    fn step_ahead(&mut self) -> Step<T> {
+        let is_next = |slot: &FirstSlot| slot.level > 0 && slot.ready_at() <= self.elapsed;
+        let Some(slot) = self.first_slots().find(is_next) else {
+            return Step::Idle;
+        };
+        let (index, _) = self.lists.front(list_of(slot.level, slot.start));
+        self.cascade(index, slot.level)
+    }
+
+    #[inline]
+    fn cascade(&mut self, index: u32, from_level: usize) -> Step<T> {
         self.unfile(index);
-        self.file(index, at);
+        self.file(index, self.lists.at(index), from_level);
         Step::Moved
     }
 
     /// When to call [`poll`](Self::poll) next: never later than the earliest timer, and later than
-    /// the tick of a `poll` that has just returned `None`.
+    /// the tick of a `poll` that has just returned `None`. It is often well before the earliest timer,
+    /// so that far timers are sorted before they are due.
     ///
     /// ```
     /// # let mut wheel = timing_wheel::Wheel::new();
@@ -211,7 +264,23 @@ impl<T> Wheel<T> {
     /// assert_eq!(served, [(180, "tea")]);
     /// ```
     pub fn next_deadline(&self) -> Option<u64> {
-        self.overdue.or_else(|| Some(self.next_list()?.1))
+        let ready = || self.first_slots().map(FirstSlot::ready_at).min();
+        self.overdue.or_else(ready)
+    }
+
+    /// Moves the timers to a wheel with no spare room, in which they have new ids.
+    pub(crate) fn compact(&mut self, mut moved: impl FnMut(TimerId, &T)) {
+        let mut old = std::mem::take(self);
+        self.elapsed = old.elapsed;
+        // Lower levels hold the older timers of a tick, and so go first.
+        for list in 0..=LEVELS * SLOTS {
+            while let Some(index) = old.lists.first(list) {
+                let at = old.lists.at(index);
+                let (_, value) = old.take(index);
+                let id = self.insert(at, value);
+                moved(id, self.get(id).expect("it has just been set").1);
+            }
+        }
     }
 
     /// The first of the list is due, unless the caller's time has gone backwards.
@@ -226,29 +295,46 @@ impl<T> Wheel<T> {
         Step::Idle
     }
 
-    /// The slot's list that comes first, and the first tick that it covers.
+    /// The earliest slot of each occupied level, from the lowest level up.
     #[inline]
-    fn next_list(&self) -> Option<(usize, u64)> {
-        if let Some(list) = self.cascading {
-            return Some((list, self.elapsed));
-        }
-        let level = self.occupied.iter().position(|&mask| mask != 0)?;
-        let slot = self.occupied[level].trailing_zeros() as usize;
-        let shift = level * DIGIT_BITS;
-        let higher_digits = (self.elapsed >> shift) & !(SLOTS as u64 - 1);
-        Some((list_of(level, slot), (higher_digits | slot as u64) << shift))
+    fn first_slots(&self) -> impl Iterator<Item = FirstSlot> {
+        bits(self.levels).map(|level| {
+            let shift = level * LEVEL_BITS;
+            let present = self.elapsed >> shift;
+            let from_present = self.occupied[level].rotate_right(present as u32 % SLOTS as u32);
+            let start = (present + u64::from(from_present.trailing_zeros())) << shift;
+            FirstSlot { level, start }
+        })
     }
 
+    /// The invariant: each level's earliest slot is still to come, and is where its timers belong.
+    fn hides_no_timer(&self) -> bool {
+        self.first_slots().all(|FirstSlot { level, start }| {
+            let (index, _) = self.lists.front(list_of(level, start));
+            let shift = level * LEVEL_BITS;
+            start >= self.elapsed && self.lists.at(index) >> shift == start >> shift
+        })
+    }
+
+    /// Files a timer at one of the levels under `ceiling`.
     #[inline]
-    fn file(&mut self, index: u32, at: u64) {
-        if at < self.elapsed {
+    fn file(&mut self, index: u32, at: u64, ceiling: usize) {
+        let Some(distance) = at.checked_sub(self.elapsed) else {
             self.overdue = Some(self.overdue.map_or(at, |earliest| earliest.min(at)));
             return self.lists.push(OVERDUE, index);
-        }
-        let level = ((at ^ self.elapsed) | 1).ilog2() as usize / DIGIT_BITS;
-        let slot = (at >> (level * DIGIT_BITS)) as usize % SLOTS;
-        self.occupied[level] |= 1 << slot;
-        self.lists.push(list_of(level, slot), index);
+        };
+        let enough = (distance | 1).ilog2() as usize / LEVEL_BITS;
+        let shift = enough * LEVEL_BITS;
+        let is_near = (at >> shift) - (self.elapsed >> shift) <= 1;
+        let lowest = enough.saturating_sub(is_near.into());
+
+        let higher = self.levels & ((1 << ceiling) - (2 << lowest));
+        let covering = bits(higher).filter(|&it| self.occupied[it] >> slot_of(it, at) & 1 == 1);
+        let level = covering.last().unwrap_or(lowest);
+        self.occupied[level] |= 1 << slot_of(level, at);
+        self.levels |= 1 << level;
+        self.lists.push(list_of(level, at), index);
+        debug_assert!(self.hides_no_timer(), "a timer is misfiled");
     }
 
     #[inline]
@@ -257,8 +343,11 @@ impl<T> Wheel<T> {
             None => {}
             Some(OVERDUE) => self.overdue = None,
             Some(list) => {
-                self.occupied[(list - 1) / SLOTS] &= !(1 << ((list - 1) % SLOTS));
-                self.cascading.take_if(|cascading| *cascading == list);
+                let level = (list - 1) / SLOTS;
+                self.occupied[level] &= !(1 << ((list - 1) % SLOTS));
+                if self.occupied[level] == 0 {
+                    self.levels &= !(1 << level);
+                }
             }
         }
     }
@@ -270,8 +359,24 @@ impl<T> Wheel<T> {
     }
 }
 
-fn list_of(level: usize, slot: usize) -> usize {
-    1 + level * SLOTS + slot
+#[inline]
+fn slot_of(level: usize, tick: u64) -> usize {
+    (tick >> (level * LEVEL_BITS)) as usize % SLOTS
+}
+
+#[inline]
+fn list_of(level: usize, tick: u64) -> usize {
+    1 + level * SLOTS + slot_of(level, tick)
+}
+
+/// The positions of the set bits, lowest first.
+#[inline]
+fn bits(mut mask: u16) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || {
+        let position = (mask != 0).then(|| mask.trailing_zeros() as usize)?;
+        mask &= mask - 1;
+        Some(position)
+    })
 }
 
 impl<T> Default for Wheel<T> {

@@ -202,6 +202,31 @@ async fn a_slow_receiver_loses_nothing() {
     assert_eq!(expired.try_recv(), Ok((1, 1)));
 }
 
+#[tokio::test]
+async fn a_timer_set_while_the_channel_is_full_delays_none_that_is_due() {
+    for due in [4_096, 8_192] {
+        let (clock, timers, mut expired) = manual();
+        (0..1_500).for_each(|n| timers.set_timer(n, n, TICK * due).unwrap());
+        clock.advance(TICK * due);
+        timers.set_timer(9_999, 0, TICK * 3_600).unwrap();
+        for n in 0..1_500 {
+            assert_eq!(timeout(PATIENCE, expired.recv()).await, Ok(Some((n, n))));
+        }
+    }
+}
+
+#[test]
+fn timers_of_one_tick_keep_their_order_when_their_wheel_shrinks() {
+    let (clock, timers, mut expired) = manual();
+    (0..5_000).for_each(|n| timers.set_timer(n, n, TICK * 500).unwrap());
+    (100..5_000).for_each(|n| assert_eq!(timers.remove_timer(&n), Ok(Some(n))));
+    clock.advance(TICK * 500);
+    assert_eq!(
+        received(&mut expired),
+        Vec::from_iter((0..100).map(|n| (n, n)))
+    );
+}
+
 #[test]
 fn advance_fills_the_room_that_a_slow_receiver_has_made() {
     let (clock, timers, mut expired) = manual();

@@ -2,6 +2,8 @@
 
 mod alarms;
 mod keyed;
+mod keyed_model;
+mod times;
 mod wheel;
 
 use std::time::Duration;

@@ -2,8 +2,9 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use proptest::prelude::*;
-use proptest::test_runner::RngSeed;
 use timing_wheel::{Step, TimerId, TimingWheel, Wheel};
+
+use crate::times::{Distance, distance, seeded};
 
 #[derive(Clone, Debug)]
 enum Op {
@@ -11,24 +12,17 @@ enum Op {
     Reschedule(usize, Tick),
     Remove(usize),
     /// Moves time, then takes this many steps, which may leave a cascade half done.
-    Steps(u64, usize),
-    PollAll(u64),
-    PollInThePast(u64),
+    Steps(Distance, usize),
+    /// Moves time, then takes out at most this many of the timers that are due.
+    Polls(Distance, usize),
+    PollAll(Distance),
+    PollInThePast(Distance),
 }
 
 #[derive(Clone, Debug)]
 enum Tick {
-    Ahead(u64),
-    Behind(u64),
-}
-
-/// Distances of every magnitude, so that every level is used.
-fn distance() -> impl Strategy<Value = u64> {
-    prop_oneof![
-        4 => 0..200u64,
-        4 => 0..300_000u64,
-        1 => (any::<u64>(), 0..64u32).prop_map(|(bits, shift)| bits >> shift),
-    ]
+    Ahead(Distance),
+    Behind(Distance),
 }
 
 fn tick() -> impl Strategy<Value = Tick> {
@@ -41,54 +35,74 @@ fn op() -> impl Strategy<Value = Op> {
         3 => (any::<usize>(), tick()).prop_map(|(n, tick)| Op::Reschedule(n, tick)),
         2 => any::<usize>().prop_map(Op::Remove),
         3 => (distance(), 0..6usize).prop_map(|(by, steps)| Op::Steps(by, steps)),
+        3 => (distance(), 1..3usize).prop_map(|(by, polls)| Op::Polls(by, polls)),
         1 => distance().prop_map(Op::PollAll),
         1 => distance().prop_map(Op::PollInThePast),
     ]
 }
 
+/// A pending timer. These fire in their sorted order, unless they were set for the past.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+struct Expected {
+    at: u64,
+    /// How many timers had been set before it.
+    order: usize,
+    in_the_past: bool,
+}
+
 #[derive(Default)]
 struct Pair {
     wheel: Wheel<usize>,
-    /// Each pending timer's tick, and whether it was set for the past.
-    model: BTreeMap<usize, (u64, bool)>,
+    model: BTreeMap<usize, Expected>,
     ids: Vec<TimerId>,
     now: u64,
+    sets: usize,
 }
 
 impl Pair {
-    fn resolve(&self, tick: &Tick) -> (u64, bool) {
-        match tick {
-            Tick::Ahead(by) => (self.now.saturating_add(*by), false),
-            Tick::Behind(by) => (self.now.saturating_sub(*by), true),
+    fn resolve(&mut self, tick: &Tick) -> Expected {
+        let at = match tick {
+            Tick::Ahead(by) => by.after(self.now),
+            Tick::Behind(by) => by.before(self.now),
+        };
+        self.sets += 1;
+        Expected {
+            at,
+            order: self.sets,
+            in_the_past: at < self.now,
         }
     }
 
     fn fired(&mut self, n: usize, now: u64) {
-        let (at, late) = self.model.remove(&n).expect("a timer fires once");
-        assert!(at <= now, "fired early");
-        assert!(late || self.model.values().all(|&(other, _)| other >= at));
+        let timer = self.model.remove(&n).expect("a timer fires once");
+        assert!(timer.at <= now, "fired early");
+        let is_first = self.model.values().all(|other| *other > timer);
+        assert!(timer.in_the_past || is_first, "fired out of order");
     }
 
-    fn poll_all(&mut self, now: u64) {
-        while let Some(n) = self.wheel.poll(now) {
+    fn poll(&mut self, now: u64, most: usize) {
+        for _ in 0..most {
+            let Some(n) = self.wheel.poll(now) else {
+                assert!(self.model.values().all(|it| it.at > now), "left behind");
+                assert!(self.wheel.next_deadline().is_none_or(|next| next > now));
+                return;
+            };
             self.fired(n, now);
         }
-        assert!(self.model.values().all(|&(at, _)| at > now), "left behind");
-        assert!(self.wheel.next_deadline().is_none_or(|next| next > now));
     }
 
     fn apply(&mut self, op: &Op) {
         match op {
             Op::Insert(tick) => {
-                let (n, tick) = (self.ids.len(), self.resolve(tick));
-                self.ids.push(self.wheel.insert(tick.0, n));
-                self.model.insert(n, tick);
+                let (n, timer) = (self.ids.len(), self.resolve(tick));
+                self.ids.push(self.wheel.insert(timer.at, n));
+                self.model.insert(n, timer);
             }
             Op::Reschedule(..) | Op::Remove(_) if self.ids.is_empty() => {}
             Op::Reschedule(n, tick) => {
-                let (n, tick) = (n % self.ids.len(), self.resolve(tick));
-                let pending = self.model.get_mut(&n).map(|old| *old = tick).is_some();
-                assert_eq!(self.wheel.reschedule(self.ids[n], tick.0), pending);
+                let (n, timer) = (n % self.ids.len(), self.resolve(tick));
+                let pending = self.model.get_mut(&n).map(|old| *old = timer).is_some();
+                assert_eq!(self.wheel.reschedule(self.ids[n], timer.at), pending);
             }
             Op::Remove(n) => {
                 let n = n % self.ids.len();
@@ -96,7 +110,7 @@ impl Pair {
                 assert_eq!(self.wheel.remove(self.ids[n]), expected);
             }
             Op::Steps(by, steps) => {
-                self.now = self.now.saturating_add(*by);
+                self.now = by.after(self.now);
                 for _ in 0..*steps {
                     if let Step::Fired(id, n) = self.wheel.step(self.now) {
                         assert_eq!(id, self.ids[n]);
@@ -104,45 +118,80 @@ impl Pair {
                     }
                 }
             }
-            Op::PollAll(by) => {
-                self.now = self.now.saturating_add(*by);
-                self.poll_all(self.now);
+            Op::Polls(by, polls) => {
+                self.now = by.after(self.now);
+                self.poll(self.now, *polls);
             }
-            Op::PollInThePast(by) => self.poll_all(self.now.saturating_sub(*by)),
+            Op::PollAll(by) => {
+                self.now = by.after(self.now);
+                self.poll(self.now, usize::MAX);
+            }
+            Op::PollInThePast(by) => self.poll(by.before(self.now), usize::MAX),
         }
         assert_eq!(self.wheel.len(), self.model.len());
         assert_eq!(self.wheel.is_empty(), self.model.is_empty());
-        let earliest = self.model.values().map(|&(at, _)| at).min();
+        let earliest = self.model.values().map(|it| it.at).min();
         assert_eq!(self.wheel.next_deadline().is_some(), earliest.is_some());
-        assert!(self.wheel.next_deadline() <= earliest);
+        assert!(self.wheel.next_deadline() <= earliest, "a timer is hidden");
     }
 
     fn audit(&mut self) {
         for (n, &id) in self.ids.iter().enumerate() {
-            let expected = self.model.get(&n).map(|&(at, _)| (at, &n));
+            let expected = self.model.get(&n).map(|it| (it.at, &n));
             assert_eq!(self.wheel.get(id), expected);
             let named = self.wheel.id_at(id.index()) == Some(id);
             assert_eq!(named, expected.is_some());
             assert_eq!(self.wheel.get_mut(id).is_some(), expected.is_some());
         }
-        self.poll_all(u64::MAX);
+        self.poll(u64::MAX, usize::MAX);
         assert!(self.wheel.is_empty());
     }
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig {
-        cases: 400,
-        rng_seed: RngSeed::Fixed(1),
-        failure_persistence: None,
-        ..ProptestConfig::default()
-    })]
+    #![proptest_config(seeded(600))]
 
     #[test]
     fn the_wheel_agrees_with_a_sorted_map(ops in prop::collection::vec(op(), 0..150)) {
         let mut pair = Pair::default();
         ops.iter().for_each(|op| pair.apply(op));
         pair.audit();
+    }
+}
+
+#[test]
+fn a_timer_on_the_first_tick_of_a_slot_does_not_hide_the_rest() {
+    for start in [64, 128, 4_096, 8_192, 1 << 40] {
+        let mut wheel = Wheel::new();
+        wheel.insert(start, "first");
+        wheel.insert(start + 6, "second");
+        assert_eq!(wheel.poll(start), Some("first"));
+        wheel.insert(start + 56, "third");
+        assert!(wheel.next_deadline() <= Some(start + 6));
+        assert_eq!(wheel.poll(start + 55), Some("second"));
+    }
+}
+
+/// Follows `next_deadline` as a driver does, with time for only so many steps in each tick.
+#[test]
+fn a_full_slot_is_sorted_ahead_of_time_while_due_timers_go_first() {
+    const TIMERS: u64 = 100_000;
+    const STEPS_PER_TICK: usize = 16;
+    let mut wheel = Wheel::new();
+    // Two slots of level 3, so that one is sorted while the timers of the other fire.
+    for at in (0..TIMERS).map(|n| (5 << 18) + n * 7_919 % TIMERS * 5) {
+        wheel.insert(at, at);
+    }
+    let mut now = 0;
+    while let Some(next) = wheel.next_deadline() {
+        now = next.max(now + 1);
+        for _ in 0..STEPS_PER_TICK {
+            match wheel.step(now) {
+                Step::Fired(_, at) => assert_eq!(now, at, "fired late"),
+                Step::Moved => {}
+                Step::Idle => break,
+            }
+        }
     }
 }
 

@@ -1,4 +1,13 @@
-//! The machine's monotonic time in nanoseconds, read precisely or cheaply.
+//! Time in nanoseconds, and the machine's monotonic time, read precisely or cheaply.
+
+use std::time::Duration;
+
+pub(crate) const NEVER: u64 = u64::MAX;
+
+#[inline]
+pub(crate) fn nanos(duration: Duration) -> u64 {
+    u64::try_from(duration.as_nanos()).unwrap_or(NEVER)
+}
 
 #[cfg(target_os = "linux")]
 mod os {

@@ -2,9 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::Arc;
-
-use parking_lot::Mutex;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 pub(crate) type Work = Arc<dyn Fn(u64) -> Option<u64> + Send + Sync>;
 
@@ -17,22 +15,14 @@ struct Job {
 }
 
 #[derive(Default)]
-pub(crate) struct Agenda {
+pub(crate) struct AlarmQueue {
     jobs: BTreeMap<u64, Job>,
     /// The time and id of each job that is set.
     order: BTreeSet<(u64, u64)>,
     last_id: u64,
 }
 
-impl Agenda {
-    pub(crate) const fn new() -> Self {
-        Self {
-            jobs: BTreeMap::new(),
-            order: BTreeSet::new(),
-            last_id: 0,
-        }
-    }
-
+impl AlarmQueue {
     pub(crate) fn is_empty(&self) -> bool {
         self.jobs.is_empty()
     }
@@ -47,7 +37,7 @@ impl Agenda {
         self.last_id
     }
 
-    /// Returns the job's work, to be dropped once the agenda is unlocked.
+    /// Returns the job's work, to be dropped once the queue is unlocked.
     pub(crate) fn remove(&mut self, id: u64) -> Option<Work> {
         let job = self.jobs.remove(&id)?;
         if let Some(at) = job.at {
@@ -56,7 +46,7 @@ impl Agenda {
         Some(job.work)
     }
 
-    /// Makes the job ring no later than `at`. Returns whether the agenda now begins earlier.
+    /// Makes the job ring no later than `at`. Returns whether the queue now begins earlier.
     pub(crate) fn ring_by(&mut self, id: u64, at: u64) -> bool {
         let earliest = self.next().is_none_or(|next| at < next);
         let Some(job) = self.jobs.get_mut(&id) else {
@@ -83,17 +73,28 @@ impl Agenda {
     }
 }
 
-/// Runs each job that is due once, with the agenda unlocked. Returns whether any was.
-pub(crate) fn run_due(agenda: &Mutex<Agenda>, now: u64) -> bool {
-    let due = agenda.lock().take_due(now);
-    let any = !due.is_empty();
-    for (id, work) in due {
-        // The closure owns `work`, whose drop can run the user's code too.
-        let next = catch_unwind(AssertUnwindSafe(move || work(now)))
-            .unwrap_or(Some(now.saturating_add(REST_AFTER_PANIC)));
-        if let Some(at) = next {
-            agenda.lock().ring_by(id, at);
-        }
+/// An [`AlarmQueue`] under the standard library's lock. `parking_lot` keeps its sleeping threads in one
+/// table, and a child of `fork` must not find the parent's driver in there.
+#[derive(Default)]
+pub(crate) struct LockedQueue(Mutex<AlarmQueue>);
+
+impl LockedQueue {
+    pub(crate) fn lock(&self) -> MutexGuard<'_, AlarmQueue> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
-    any
+
+    /// Runs each job that is due once, with the queue unlocked. Returns whether any was.
+    pub(crate) fn run_due(&self, now: u64) -> bool {
+        let due = self.lock().take_due(now);
+        let any = !due.is_empty();
+        for (id, work) in due {
+            // The closure owns `work`, whose drop can run the user's code too.
+            let next = catch_unwind(AssertUnwindSafe(move || work(now)))
+                .unwrap_or(Some(now.saturating_add(REST_AFTER_PANIC)));
+            if let Some(at) = next {
+                self.lock().ring_by(id, at);
+            }
+        }
+        any
+    }
 }

@@ -1,7 +1,6 @@
 //! A [`Wheel`] whose timers are found by key.
 
 use std::borrow::Borrow;
-use std::mem;
 use std::num::NonZeroU32;
 
 use hashbrown::HashTable;
@@ -14,9 +13,9 @@ const SMALL: usize = 1024;
 
 /// Half of a key's hash. Many timers wait mostly for memory, so their records are kept small.
 #[derive(Clone, Copy, PartialEq)]
-struct Tag(NonZeroU32);
+struct ShortHash(NonZeroU32);
 
-impl Tag {
+impl ShortHash {
     fn new(hash: u64) -> Self {
         Self(NonZeroU32::new((hash ^ hash >> 32) as u32).unwrap_or(NonZeroU32::MIN))
     }
@@ -27,19 +26,19 @@ impl Tag {
     }
 }
 
-struct Timer<K, V> {
-    tag: Tag,
+struct KeyedTimer<K, V> {
+    short_hash: ShortHash,
     key: K,
     value: V,
 }
 
-pub(crate) struct Pending<K, V> {
-    wheel: Wheel<Timer<K, V>>,
-    /// With each tag beside its timer's index, the table grows without a visit to the wheel.
-    ids: HashTable<(Tag, u32)>,
+pub(crate) struct TimerMap<K, V> {
+    wheel: Wheel<KeyedTimer<K, V>>,
+    /// With each hash beside its timer's index, the table grows without a visit to the wheel.
+    ids: HashTable<(ShortHash, u32)>,
 }
 
-impl<K, V> Pending<K, V> {
+impl<K, V> TimerMap<K, V> {
     pub(crate) fn new() -> Self {
         Self {
             wheel: Wheel::new(),
@@ -61,8 +60,15 @@ impl<K, V> Pending<K, V> {
         K: Eq,
     {
         let old = self.find(hash, &key).and_then(|id| self.take(id));
-        let tag = Tag::new(hash);
-        self.add(tick, Timer { tag, key, value });
+        let short_hash = ShortHash::new(hash);
+        self.add(
+            tick,
+            KeyedTimer {
+                short_hash,
+                key,
+                value,
+            },
+        );
         old
     }
 
@@ -108,18 +114,19 @@ impl<K, V> Pending<K, V> {
         K: Borrow<Q>,
         Q: Eq + ?Sized,
     {
-        let tag = Tag::new(hash);
-        let id_if_match = |&(other, index): &(Tag, u32)| {
-            let id = (other == tag).then(|| self.wheel.id_at(index))??;
+        let short_hash = ShortHash::new(hash);
+        let id_if_match = |&(other, index): &(ShortHash, u32)| {
+            let id = (other == short_hash).then(|| self.wheel.id_at(index))??;
             (self.wheel.get(id)?.1.key.borrow() == key).then_some(id)
         };
-        self.ids.iter_hash(tag.wide()).find_map(id_if_match)
+        self.ids.iter_hash(short_hash.wide()).find_map(id_if_match)
     }
 
-    fn add(&mut self, tick: u64, timer: Timer<K, V>) {
-        let tag = timer.tag;
-        let listed = (tag, self.wheel.insert(tick, timer).index());
-        self.ids.insert_unique(tag.wide(), listed, |it| it.0.wide());
+    fn add(&mut self, tick: u64, timer: KeyedTimer<K, V>) {
+        let short_hash = timer.short_hash;
+        let listed = (short_hash, self.wheel.insert(tick, timer).index());
+        self.ids
+            .insert_unique(short_hash.wide(), listed, |it| it.0.wide());
     }
 
     fn take(&mut self, id: TimerId) -> Option<(K, V)> {
@@ -127,31 +134,27 @@ impl<K, V> Pending<K, V> {
         Some(self.forget(id, timer))
     }
 
-    fn forget(&mut self, id: TimerId, timer: Timer<K, V>) -> (K, V) {
+    fn forget(&mut self, id: TimerId, timer: KeyedTimer<K, V>) -> (K, V) {
         if let Ok(entry) = self
             .ids
-            .find_entry(timer.tag.wide(), |it| it.1 == id.index())
+            .find_entry(timer.short_hash.wide(), |it| it.1 == id.index())
         {
             entry.remove();
         }
         (timer.key, timer.value)
     }
 
-    /// A wheel never gives up room, since its ids point into it. So move to a new one.
+    /// Gives back spare room. That changes the timers' ids, so the table is made anew.
     fn shrink_if_sparse(&mut self) {
         if self.ids.num_buckets() <= SMALL.max(self.len() * 16) {
             return;
         }
-        let mut old = mem::replace(self, Self::new());
-        for (_, index) in old.ids {
-            let Some(id) = old.wheel.id_at(index) else {
-                continue;
-            };
-            let tick = old.wheel.get(id).map(|(tick, _)| tick);
-            if let Some((tick, timer)) = tick.zip(old.wheel.remove(id)) {
-                self.add(tick, timer);
-            }
-        }
+        let mut ids = HashTable::with_capacity(self.len());
+        self.wheel.compact(|id, timer| {
+            let listed = (timer.short_hash, id.index());
+            ids.insert_unique(listed.0.wide(), listed, |it| it.0.wide());
+        });
+        self.ids = ids;
     }
 }
 
@@ -161,29 +164,29 @@ mod tests {
 
     #[test]
     fn keys_of_one_hash_keep_their_own_timers() {
-        let mut pending = Pending::new();
-        assert_eq!(pending.set(7, "ann", 1, 10), None);
-        assert_eq!(pending.set(7, "bob", 2, 10), None);
-        assert_eq!(pending.remove(7, "bob"), Some(("bob", 2)));
-        assert_eq!(pending.into_vec(), [("ann", 1)]);
+        let mut timers = TimerMap::new();
+        assert_eq!(timers.set(7, "ann", 1, 10), None);
+        assert_eq!(timers.set(7, "bob", 2, 10), None);
+        assert_eq!(timers.remove(7, "bob"), Some(("bob", 2)));
+        assert_eq!(timers.into_vec(), [("ann", 1)]);
     }
 
     #[test]
     fn room_is_given_back_once_few_timers_are_left_and_not_before() {
-        type Timers = Pending<u64, ()>;
-        let ways: [fn(&mut Timers, u64); 2] = [
-            |pending, key| _ = pending.remove(key, &key),
-            |pending, tick| while pending.step(tick) != Step::Idle {},
+        type Numbers = TimerMap<u64, ()>;
+        let ways: [fn(&mut Numbers, u64); 2] = [
+            |timers, key| _ = timers.remove(key, &key),
+            |timers, tick| while timers.step(tick) != Step::Idle {},
         ];
         for take_out in ways {
-            let mut pending = Pending::new();
-            (0..4_000).for_each(|n| _ = pending.set(n, n, (), n));
-            let full = pending.ids.num_buckets();
-            (0..3_000).for_each(|n| take_out(&mut pending, n));
-            assert_eq!(pending.ids.num_buckets(), full);
-            (3_000..3_990).for_each(|n| take_out(&mut pending, n));
-            assert!(pending.ids.num_buckets() <= SMALL);
-            assert_eq!(pending.len(), 10);
+            let mut timers = TimerMap::new();
+            (0..4_000).for_each(|n| _ = timers.set(n, n, (), n));
+            let full = timers.ids.num_buckets();
+            (0..3_000).for_each(|n| take_out(&mut timers, n));
+            assert_eq!(timers.ids.num_buckets(), full);
+            (3_000..3_990).for_each(|n| take_out(&mut timers, n));
+            assert!(timers.ids.num_buckets() <= SMALL);
+            assert_eq!(timers.len(), 10);
         }
     }
 }
