@@ -1,26 +1,15 @@
-//! This workspace's caches, as the benchmarks and `replay` drive them.
+//! This workspace's caches, as the benchmarks drive them.
 
 #![forbid(unsafe_code)]
-
-mod limit;
-mod sweep;
 
 use std::path::{Path, PathBuf};
 use std::{env, fs};
 
 use anyhow::{Context, Result};
-use bench_harness::chart::{Series, colour};
-use bench_harness::trace::{Format, Trace};
+use bench_harness::trace::{ReadOptions, Trace};
 use bench_harness::{TTL, workload};
 use collection_cache::{Builder, Cache, Policy};
-
-pub use crate::limit::Limit;
-pub use crate::sweep::{Candidate, Point, Sweep, picture, read_through};
-
-/// `Policy::Lru` in tables and pictures.
-pub const LRU: Series = Series::new("Lru", colour::LRU);
-/// `Policy::Adaptive` in tables and pictures.
-pub const ADAPTIVE: Series = Series::new("Adaptive", colour::ADAPTIVE);
+pub use collection_cache_replay::{ADAPTIVE, Candidate, LRU, Limit, Sweep, picture, read_through};
 
 /// The options of the cache that the timed benchmarks measure: a limit, a TTL, and otherwise the
 /// defaults.
@@ -73,6 +62,6 @@ pub fn traces(directory: Option<&Path>) -> Result<Vec<Trace>> {
     paths.sort();
     paths
         .iter()
-        .map(|path| Trace::open(path, &Format::default()))
+        .map(|path| Trace::open(path, &ReadOptions::default()))
         .collect()
 }

@@ -41,14 +41,14 @@ Options:
   -h, --help           Print help
 ";
 
-struct Flags {
+struct ServiceFlags {
     trace: Option<PathBuf>,
     seconds: u32,
     listen: String,
     limit: u32,
 }
 
-impl Flags {
+impl ServiceFlags {
     /// Reads the command line, and returns `None` if it asks for help.
     fn parse() -> Result<Option<Self>> {
         let mut flags = Self {
@@ -89,10 +89,10 @@ async fn main() -> ExitCode {
 }
 
 async fn run() -> Result<()> {
-    let Some(flags) = Flags::parse()? else {
+    let Some(flags) = ServiceFlags::parse()? else {
         return Ok(write!(stdout(), "{HELP}")?);
     };
-    let traffic = Arc::new(Traffic::new(flags.trace.as_deref())?);
+    let traffic = Arc::new(KeyStream::new(flags.trace.as_deref())?);
     let address = prometheus::serve(&flags.listen)
         .map_err(|error| anyhow!("{error}. Give --listen another HOST:PORT"))?;
     let cache: Cache<String, String> = Cache::builder()
@@ -117,7 +117,7 @@ async fn run() -> Result<()> {
     print_summary(&cache)
 }
 
-async fn handle_requests(cache: Cache<String, String>, traffic: Arc<Traffic>) {
+async fn handle_requests(cache: Cache<String, String>, traffic: Arc<KeyStream>) {
     while let Some(key) = traffic.next_key() {
         // Tasks that miss the same key at the same time share one fetch.
         let _page = cache.take_async(&*key, || slow_source(&key)).await;
@@ -185,13 +185,13 @@ fn print_summary(cache: &Cache<String, String>) -> Result<()> {
 }
 
 /// The keys that clients ask for.
-struct Traffic {
+struct KeyStream {
     trace: Option<Vec<String>>,
     position: AtomicUsize,
     stopped: AtomicBool,
 }
 
-impl Traffic {
+impl KeyStream {
     fn new(trace: Option<&Path>) -> Result<Self> {
         let read = |path| read_trace(path).with_context(|| format!("--trace {}", path.display()));
         Ok(Self {

@@ -17,7 +17,7 @@ fn directory() -> TempDir {
 }
 
 fn command(directory: &TempDir, arguments: &str) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_replay"));
+    let mut command = Command::new(env!("CARGO_BIN_EXE_collection-cache-replay"));
     command
         .current_dir(directory)
         .args(arguments.split_whitespace());
@@ -160,6 +160,10 @@ fn a_mistake_is_named_and_nothing_is_printed_or_overwritten() {
         ("keys.txt --column a --no-header", "give --column a number"),
         ("keys.txt --limits 10,000", "no thousands separator"),
         ("keys.txt --encoding klingon", "windows-1252"),
+        ("keys.txt --limits 1MiB", "name their column with --size"),
+        ("keys.txt --where get", "give COLUMN=VALUE"),
+        ("keys.txt --where op!=set", "only = is known"),
+        ("--where op=get", "--where needs a trace"),
         ("--svg keys.txt", "must end in .svg"),
         (
             "keys.txt --svg nowhere/hits.svg",
@@ -178,5 +182,118 @@ fn a_mistake_is_named_and_nothing_is_printed_or_overwritten() {
     assert_eq!(
         fs::read_to_string(directory.path().join("keys.txt")).unwrap(),
         LOOP
+    );
+}
+
+/// `/big` takes 600 bytes, and the other two 300 each. In 1,000 bytes, LRU hits on `/big` once and
+/// on `/a` twice.
+fn write_access_log(directory: &TempDir) {
+    let line = |target| {
+        let size = if target == "/big" { 600 } else { 300 };
+        format!("::1 - - [01/Jan/2025:00:00:00 +0000] \"GET {target} HTTP/1.1\" 200 {size}\n")
+    };
+    let log = ["/big", "/a", "/big", "/a", "/b", "/a", "/big"].map(line);
+    fs::write(directory.path().join("access.log"), log.concat()).unwrap();
+}
+
+#[test]
+fn a_limit_in_bytes_gives_the_hit_ratio_by_requests_and_by_bytes() {
+    let directory = directory();
+    write_access_log(&directory);
+    let output = replay(
+        &directory,
+        "access.log -l 1kB,2KiB --caches lru,exact-lru --svg a.svg",
+    );
+    assert!(
+        String::from_utf8_lossy(&output.stderr)
+            .starts_with("note: access.log: read as an access log")
+    );
+    let expected = "\
+access.log: 7 requests for 3 keys. Hit ratios in percent; with no limit, 57.14.
+
+|  limit | % of bytes |   Lru | exact LRU |
+| -----: | ---------: | ----: | --------: |
+| 1000 B |       83.3 | 42.86 |     42.86 |
+|  2 KiB |      170.7 | 57.14 |     57.14 |
+
+2.9 KiB were requested, and all keys take 1.2 KiB. Hit ratios by bytes; with no limit, 60.00.
+
+|  limit | % of bytes |   Lru | exact LRU |
+| -----: | ---------: | ----: | --------: |
+| 1000 B |       83.3 | 40.00 |     40.00 |
+|  2 KiB |      170.7 | 60.00 |     60.00 |
+";
+    assert_eq!(printed(output), expected);
+    let picture = fs::read_to_string(directory.path().join("a.svg")).unwrap();
+    assert!(
+        picture.contains(">limit in bytes") && !picture.contains("entries"),
+        "{picture}"
+    );
+}
+
+#[test]
+fn records_gain_fields_for_bytes_only_where_a_trace_has_sizes() {
+    let directory = directory();
+    write_access_log(&directory);
+    let run = |arguments| {
+        printed(replay(
+            &directory,
+            &format!("{arguments} --caches lru -f csv"),
+        ))
+    };
+    assert_eq!(
+        run("access.log -l 1kB,1 --first 4"),
+        "trace,requests,distinct_keys,limit,cache,hits,hit_ratio,\
+         limit_unit,requested_bytes,byte_hits,byte_hit_ratio\n\
+         access.log,4,2,1,Lru,0,0.0,entries,1800,0,0.0\n\
+         access.log,4,2,1000,Lru,2,0.5,bytes,1800,900,0.5\n"
+    );
+    assert!(run("access.log keys.txt -l 3").ends_with("\nkeys,12,3,3,Lru,9,0.75,entries,,,\n"));
+}
+
+#[test]
+fn every_cache_keeps_to_a_limit_in_bytes() {
+    let directory = directory();
+    write_access_log(&directory);
+    for (limit, hits) in [("299B", 0), ("1TiB", 4)] {
+        let text = printed(replay(
+            &directory,
+            &format!("access.log -l {limit} -f json"),
+        ));
+        let records: Vec<Value> = serde_json::from_str(&text).unwrap();
+        assert_eq!(
+            records.iter().filter(|it| it["hits"] == hits).count(),
+            5,
+            "{text}"
+        );
+    }
+}
+
+#[test]
+fn no_advice_is_given_until_a_warning_is_mended() {
+    let directory = directory();
+    let table = "1,a,get\n2,a,set\n3,b,get\n4,a,get\n";
+    fs::write(directory.path().join("ops.csv"), table).unwrap();
+
+    let output = replay(&directory, "ops.csv -c 2 -l 1,500");
+    let messages = String::from_utf8_lossy(&output.stderr).into_owned();
+    assert!(
+        messages.contains("note: --limits 1,500 means two limits"),
+        "{messages}"
+    );
+    assert!(
+        messages.contains("warning: ops.csv: column 3 looks like operations"),
+        "{messages}"
+    );
+    let text = printed(output);
+    assert!(
+        text.contains("No advice") && !text.contains("Policy:"),
+        "{text}"
+    );
+
+    let text = printed(replay(&directory, "ops.csv -c 2 -l 2 --where 3=get"));
+    assert!(
+        text.contains("3 requests for 2 keys") && text.contains("Policy:"),
+        "{text}"
     );
 }

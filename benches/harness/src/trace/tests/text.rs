@@ -1,42 +1,13 @@
-use std::io::{self, Write};
+//! Keys on whole lines and in tables.
 
-use flate2::{Compression, write::GzEncoder};
+use std::io;
 
 use super::*;
+use crate::trace::lines::MAX_LINE;
 
 const LINES: &str = "ann\nzoë\nann\nzoé\nzoë\n";
 const TABLE: &str = "time,user,bytes\n1,ann,10\n2,zoë,20\n3,ann,30\n4,zoé,40\n5,zoë,50\n";
 const KEYS: [u32; 5] = [0, 1, 0, 2, 1];
-
-fn named(name: &str) -> Format {
-    Format {
-        column: Some(Column::Name(name.to_owned())),
-        ..Format::default()
-    }
-}
-
-fn numbered(number: usize) -> Format {
-    Format {
-        column: NonZeroUsize::new(number).map(Column::Number),
-        ..Format::default()
-    }
-}
-
-fn read(input: impl AsRef<[u8]>, format: &Format) -> Trace {
-    Trace::read("test", input.as_ref(), format).unwrap()
-}
-
-#[track_caller]
-fn assert_refused(input: impl Read, format: &Format, expected: &str) {
-    let message = format!("{:#}", Trace::read("test", input, format).unwrap_err());
-    assert!(message.contains(expected), "{message}");
-}
-
-fn gzip(bytes: &[u8]) -> Vec<u8> {
-    let mut encoder = GzEncoder::new(Vec::new(), Compression::fast());
-    encoder.write_all(bytes).unwrap();
-    encoder.finish().unwrap()
-}
 
 fn utf16(text: &str, bytes: fn(u16) -> [u8; 2]) -> Vec<u8> {
     text.encode_utf16().flat_map(bytes).collect()
@@ -69,7 +40,7 @@ fn savings(text: &str) -> Vec<Vec<u8>> {
 #[test]
 fn lines_give_the_same_keys_however_they_were_saved() {
     for input in savings(LINES) {
-        let trace = read(&input, &Format::default());
+        let trace = read(&input, &ReadOptions::default());
         assert_eq!(
             (trace.requests(), trace.distinct()),
             (&KEYS[..], 3),
@@ -123,7 +94,7 @@ fn a_table_longer_than_the_sample_is_read_whole() {
 fn keys_that_are_not_utf8_are_pointed_out() {
     let trace = read(
         [LINES.as_bytes(), &latin1("zoë\nzoë\n")].concat(),
-        &Format::default(),
+        &ReadOptions::default(),
     );
     assert_eq!(trace.requests()[5..], [3, 3]);
     assert!(trace.notes()[0].starts_with("line 6 has the first key that is not UTF-8"));
@@ -131,7 +102,10 @@ fn keys_that_are_not_utf8_are_pointed_out() {
 
 #[test]
 fn a_key_is_any_text() {
-    let trace = read("a,b\n\"a\n# c\n01\n1\nA,b\n鍵\na,b\n", &Format::default());
+    let trace = read(
+        "a,b\n\"a\n# c\n01\n1\nA,b\n鍵\na,b\n",
+        &ReadOptions::default(),
+    );
     assert_eq!(trace.requests(), [0, 1, 2, 3, 4, 5, 6, 0]);
 }
 
@@ -145,34 +119,38 @@ fn a_guess_about_the_header_is_stated_and_can_be_overruled() {
         [r#"line 1, with "ann" in column 2, is taken as data; pass --header if it is not"#]
     );
 
-    let with = |header, format| Format {
+    let with = |header, options| ReadOptions {
         header: Some(header),
-        ..format
+        ..options
     };
     assert_eq!(read(bare, &with(true, numbered(2))).requests().len(), 4);
     assert_eq!(read(TABLE, &with(false, numbered(2))).requests().len(), 6);
     assert_eq!(
-        read(format!("user\n{LINES}"), &with(true, Format::default())).requests(),
+        read(
+            format!("user\n{LINES}"),
+            &with(true, ReadOptions::default())
+        )
+        .requests(),
         KEYS
     );
 }
 
 #[test]
 fn skipped_lines_are_not_keys() {
-    let format = Format {
+    let options = ReadOptions {
         skip: 2,
-        ..Format::default()
+        ..ReadOptions::default()
     };
     assert_eq!(
-        read(format!("Keys\nof Monday\n{LINES}"), &format).requests(),
+        read(format!("Keys\nof Monday\n{LINES}"), &options).requests(),
         KEYS
     );
 }
 
 #[test]
 fn a_table_read_without_a_column_is_questioned() {
-    assert!(read(TABLE, &Format::default()).notes()[0].contains("--column"));
-    let error = Trace::read("log.CSV", TABLE.as_bytes(), &Format::default()).unwrap_err();
+    assert!(read(TABLE, &ReadOptions::default()).warnings()[0].contains("--column"));
+    let error = Trace::read("log.CSV", TABLE.as_bytes(), &ReadOptions::default()).unwrap_err();
     assert!(
         error
             .to_string()
@@ -199,9 +177,9 @@ fn a_column_that_cannot_be_found_is_refused_with_the_choices() {
 
 #[test]
 fn an_unmarked_encoding_is_named_by_the_user_where_it_matters() {
-    let with = |encoding, format| Format {
+    let with = |encoding, options| ReadOptions {
         encoding: Some(encoding),
-        ..format
+        ..options
     };
     let table = latin1(&TABLE.replace("user", "clé"));
     assert_refused(&table[..], &named("clé"), "not UTF-8");
@@ -213,11 +191,11 @@ fn an_unmarked_encoding_is_named_by_the_user_where_it_matters() {
     let lines = utf16(LINES, u16::to_le_bytes);
     assert_refused(
         &lines[..],
-        &Format::default(),
+        &ReadOptions::default(),
         "line 1: it holds a NUL byte",
     );
     assert_eq!(
-        read(lines, &with(encoding_rs::UTF_16LE, Format::default())).requests(),
+        read(lines, &with(encoding_rs::UTF_16LE, ReadOptions::default())).requests(),
         KEYS
     );
 }
@@ -233,7 +211,7 @@ fn a_row_of_the_wrong_width_is_refused_by_its_line_or_counted() {
         );
         let trace = read(
             table,
-            &Format {
+            &ReadOptions {
                 skip_bad_rows: true,
                 ..named("user")
             },
@@ -272,7 +250,7 @@ fn an_open_quote_does_not_swallow_the_file() {
         &named("user"),
         "line 2: a quote is not closed within the limit",
     );
-    let plain = Format {
+    let plain = ReadOptions {
         no_quoting: true,
         ..named("user")
     };
@@ -282,12 +260,12 @@ fn an_open_quote_does_not_swallow_the_file() {
 #[test]
 fn a_line_over_the_limit_is_refused_without_reading_on() {
     let longest = "x".repeat(MAX_LINE);
-    assert_eq!(read(&longest, &Format::default()).requests(), [0]);
+    assert_eq!(read(&longest, &ReadOptions::default()).requests(), [0]);
     assert_eq!(read(&longest, &numbered(1)).requests(), [0]);
     let endless = b"a\n".chain(io::repeat(b'x'));
     assert_refused(
         endless,
-        &Format::default(),
+        &ReadOptions::default(),
         "line 2: it is longer than the limit of 64 KiB",
     );
 }
@@ -295,12 +273,16 @@ fn a_line_over_the_limit_is_refused_without_reading_on() {
 #[test]
 fn input_that_is_not_a_trace_is_refused_with_its_cause() {
     let packed = gzip(LINES.repeat(1000).as_bytes());
-    let format = Format::default();
-    assert_refused(&packed[..packed.len() - 10], &format, "damaged");
-    assert_refused(&b"\x28\xb5\x2f\xfd...."[..], &format, "zstd -dc");
-    assert_refused(&b"\xff\xfe\0\0a\0\0\0"[..], &format, "UTF-32");
-    assert_refused(&b""[..], &format, "no keys");
-    assert_refused(&b" \n\n"[..], &format, "no keys");
+    let options = ReadOptions::default();
+    assert_refused(&packed[..packed.len() - 10], &options, "damaged");
+    assert_refused(
+        &b"\x28\xb5\x2f\xfd...."[..],
+        &options,
+        "zstd data is cut short or damaged",
+    );
+    assert_refused(&b"\xff\xfe\0\0a\0\0\0"[..], &options, "UTF-32");
+    assert_refused(&b""[..], &options, "no keys");
+    assert_refused(&b" \n\n"[..], &options, "no keys");
     assert_refused(&b"time,user\n"[..], &named("user"), "no keys");
     assert_refused(&b"\"\"\n"[..], &numbered(1), "no keys");
 }

@@ -5,8 +5,9 @@ use std::fmt;
 use anyhow::{Result, bail};
 use csv_core::{ReadRecordResult, Reader, ReaderBuilder, Terminator};
 
-use super::lines::{Line, trim};
-use super::{Format, MAX_LINE};
+use crate::trace::lines::{MAX_LINE, NumberedLine};
+use crate::trace::options::ReadOptions;
+use crate::trace::text::{excerpt, trim};
 
 /// Holds the row that was last completed.
 pub(super) struct Splitter {
@@ -20,10 +21,10 @@ pub(super) struct Splitter {
 }
 
 impl Splitter {
-    pub fn new(delimiter: u8, format: &Format) -> Self {
+    pub fn new(delimiter: u8, options: &ReadOptions) -> Self {
         let parser = ReaderBuilder::new()
             .delimiter(delimiter)
-            .quoting(!format.no_quoting)
+            .quoting(!options.no_quoting)
             .terminator(Terminator::Any(b'\n'))
             .build();
         Self {
@@ -38,7 +39,7 @@ impl Splitter {
     }
 
     /// Takes the next line, and returns whether it completed a row that is not blank.
-    pub fn feed(&mut self, line: &Line) -> Result<bool> {
+    pub fn feed(&mut self, line: &NumberedLine) -> Result<bool> {
         if !self.in_quotes {
             (self.text_used, self.width, self.first_line) = (0, 0, line.number);
         }
@@ -93,7 +94,11 @@ impl Splitter {
         self.width
     }
 
+    /// The field at `index`, which is empty if the row ends before it.
     pub fn field(&self, index: usize) -> &[u8] {
+        if index >= self.width {
+            return b"";
+        }
         let start = index.checked_sub(1).map_or(0, |before| self.ends[before]);
         trim(&self.text[start..self.ends[index]])
     }
@@ -102,22 +107,22 @@ impl Splitter {
         (0..self.width).map(|index| self.field(index))
     }
 
-    pub fn to_row(&self) -> Row {
-        Row {
+    pub fn to_row(&self) -> SampledRow {
+        SampledRow {
             line: self.first_line,
             fields: self.fields().map(Vec::from).collect(),
         }
     }
 }
 
-/// A row kept for a closer look.
+/// One of the first rows, from which the layout is judged.
 #[derive(Clone)]
-pub(super) struct Row {
+pub(in crate::trace) struct SampledRow {
     pub line: u64,
     pub fields: Vec<Vec<u8>>,
 }
 
-impl Row {
+impl SampledRow {
     pub fn width(&self) -> usize {
         self.fields.len()
     }
@@ -127,13 +132,17 @@ impl Row {
     }
 }
 
-impl fmt::Display for Row {
+impl fmt::Display for SampledRow {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         const SHOWN: usize = 12;
         write!(f, "line {} has ", self.line)?;
         for (index, field) in self.fields.iter().take(SHOWN).enumerate() {
-            let start: String = String::from_utf8_lossy(field).chars().take(40).collect();
-            write!(f, "{}{start:?}", if index == 0 { "" } else { ", " })?;
+            write!(
+                f,
+                "{}{}",
+                if index == 0 { "" } else { ", " },
+                excerpt(field)
+            )?;
         }
         f.write_str(if self.width() > SHOWN { ", ..." } else { "" })
     }

@@ -1,0 +1,72 @@
+//! Feeds the trace reader. It refuses a file or gives a consistent trace, and never panics, hangs or
+//! allocates much.
+//!
+//! The first two bytes choose the options, and the rest is the file.
+
+#![no_main]
+
+use std::num::NonZeroUsize;
+
+use bench_harness::progress::Progress;
+use bench_harness::simulate::{LimitUnit, Simulation};
+use bench_harness::trace::{Condition, ReadOptions, Trace, TraceColumn, TraceFormat};
+
+fn column(choice: u8, name: &str) -> Option<TraceColumn> {
+    match choice & 3 {
+        0 => None,
+        1 => Some(TraceColumn::Name(name.to_owned())),
+        2 => Some(TraceColumn::Name(format!("a.0.{name}"))),
+        _ => NonZeroUsize::new(name.len()).map(TraceColumn::Number),
+    }
+}
+
+fn options(first: u8, second: u8) -> ReadOptions {
+    let formats = [
+        TraceFormat::Lines,
+        TraceFormat::Table,
+        TraceFormat::AccessLog,
+        TraceFormat::Monitor,
+        TraceFormat::JsonLines,
+        TraceFormat::OracleGeneral,
+    ];
+    let condition = column(second >> 4, "op").map(|column| Condition {
+        column,
+        value: "get".to_owned(),
+    });
+    ReadOptions {
+        format: formats
+            .get(usize::from(first & 15).wrapping_sub(1))
+            .copied(),
+        skip_bad_rows: first & 16 != 0,
+        header: (first & 32 != 0).then_some(first & 64 != 0),
+        delimiter: (first & 128 != 0).then_some(b' '),
+        column: column(second, "key"),
+        size: column(second >> 2, "size"),
+        conditions: Vec::from_iter(condition),
+        skip: u64::from(second >> 6 & 1),
+        first: NonZeroUsize::new(3).filter(|_| second & 128 != 0),
+        max_memory: 1 << 18,
+        max_unpacked: 1 << 18,
+        ..ReadOptions::default()
+    }
+}
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    let &[first, second, ref file @ ..] = input else {
+        return;
+    };
+    let Ok(trace) = Trace::read("fuzz", file, &options(first, second)) else {
+        return;
+    };
+    let highest = trace.requests().iter().max().expect("a trace has requests");
+    assert_eq!(*highest as usize + 1, trace.distinct());
+
+    if let Some(sizes) = trace.sizes() {
+        assert_eq!(sizes.len(), trace.distinct());
+        let limit = NonZeroUsize::MIN.saturating_add(sizes[0] as usize);
+        let progress = Progress::default();
+        let simulation = Simulation::new(&trace, limit, LimitUnit::Bytes, &progress);
+        let (lru, bound) = (simulation.exact_lru(), simulation.optimum());
+        assert!(lru.requests <= bound.requests && lru.bytes <= bound.bytes);
+    }
+});

@@ -1,0 +1,96 @@
+//! Small helpers for text that may not be UTF-8, and for messages.
+
+use std::cmp::Reverse;
+
+use crate::report::grouped;
+
+/// Drops the white space around a key or a name.
+pub(super) fn trim(text: &[u8]) -> &[u8] {
+    let text = text.trim_ascii();
+    let is_plain = |end: Option<&u8>| end.is_none_or(u8::is_ascii_graphic);
+    if is_plain(text.first()) && is_plain(text.last()) {
+        return text;
+    }
+    str::from_utf8(text).map_or(text, |text| text.trim().as_bytes())
+}
+
+/// The text before and after the first `separator`.
+pub(super) fn split_once<'a>(text: &'a [u8], separator: &[u8]) -> Option<(&'a [u8], &'a [u8])> {
+    let mut starts = memchr::memchr_iter(separator[0], text);
+    let at = starts.find(|&at| text[at..].starts_with(separator))?;
+    Some((&text[..at], &text[at + separator.len()..]))
+}
+
+/// The text between the quotes that `text` starts with, and what follows them. A backslash escapes
+/// the next byte, and is kept.
+pub(super) fn split_quoted(text: &[u8]) -> Option<(&[u8], &[u8])> {
+    let text = text.strip_prefix(b"\"")?;
+    let mut at = 0;
+    loop {
+        at += memchr::memchr2(b'"', b'\\', text.get(at..)?)?;
+        if text[at] == b'"' {
+            return Some((&text[..at], &text[at + 1..]));
+        }
+        at += 2;
+    }
+}
+
+pub(super) fn is_digits(text: &[u8]) -> bool {
+    !text.is_empty() && text.iter().all(u8::is_ascii_digit)
+}
+
+/// The start of a value in quotes, with its control characters escaped.
+pub(super) fn excerpt(value: &[u8]) -> String {
+    let start: String = String::from_utf8_lossy(value).chars().take(60).collect();
+    format!("{start:?}")
+}
+
+/// Writes a number of bytes to at most one decimal place: `64 MiB`, `1.5 KiB`.
+pub fn byte_size(bytes: u64) -> String {
+    const UNITS: [&str; 5] = ["B", "KiB", "MiB", "GiB", "TiB"];
+    let power = (bytes.max(1).ilog(1024) as usize).min(UNITS.len() - 1);
+    let number = format!("{:.1}", bytes as f64 / (1u64 << (10 * power)) as f64);
+    format!("{} {}", number.trim_end_matches(".0"), UNITS[power])
+}
+
+/// Counts how often each of a column's first few values comes.
+#[derive(Default)]
+pub(super) struct ValueCounts {
+    counts: Vec<(Vec<u8>, u64)>,
+    has_more: bool,
+}
+
+impl ValueCounts {
+    const MOST_VALUES: usize = 32;
+
+    pub fn add(&mut self, value: &[u8]) {
+        let value = &value[..value.len().min(256)];
+        if let Some((_, count)) = self.counts.iter_mut().find(|(known, _)| known == value) {
+            *count += 1;
+        } else if self.counts.len() < Self::MOST_VALUES {
+            self.counts.push((value.to_vec(), 1));
+        } else {
+            self.has_more = true;
+        }
+    }
+
+    /// The values in order of first use.
+    pub fn values(&self) -> impl Iterator<Item = &[u8]> {
+        self.counts.iter().map(|(value, _)| value.as_slice())
+    }
+
+    /// The commonest values with their counts: `"get" 1,200, "set" 131`.
+    pub fn summary(&self) -> String {
+        const SHOWN: usize = 8;
+        let mut counts: Vec<_> = self.counts.iter().collect();
+        counts.sort_by_key(|(_, count)| Reverse(*count));
+        let shown = counts.iter().take(SHOWN);
+        let mut parts: Vec<_> = shown
+            .map(|(value, count)| format!("{} {}", excerpt(value), grouped(*count)))
+            .collect();
+        if self.has_more || counts.len() > SHOWN {
+            parts.push("...".to_owned());
+        }
+        parts.join(", ")
+    }
+}

@@ -1,0 +1,82 @@
+//! The result as CSV or JSON, with a record for each trace, limit and cache.
+
+use anyhow::Result;
+use bench_harness::simulate::LimitUnit;
+use collection_cache_replay::{Candidate, Sweep};
+use serde_json::{Value, json};
+
+const FIELDS: [&str; 11] = [
+    "trace",
+    "requests",
+    "distinct_keys",
+    "limit",
+    "cache",
+    "hits",
+    "hit_ratio",
+    "limit_unit",
+    "requested_bytes",
+    "byte_hits",
+    "byte_hit_ratio",
+];
+
+/// The last four fields are written only if some trace has sizes.
+fn fields(sweeps: &[Sweep]) -> &'static [&'static str] {
+    let has_sizes = sweeps.iter().any(|sweep| sweep.bytes.is_some());
+    &FIELDS[..FIELDS.len() - if has_sizes { 0 } else { 4 }]
+}
+
+/// The values of `FIELDS` for each record.
+fn records(sweeps: &[Sweep], candidates: &[Candidate]) -> Vec<[Value; FIELDS.len()]> {
+    let mut records = Vec::new();
+    for sweep in sweeps {
+        let unit = match sweep.unit {
+            LimitUnit::Entries => "entries",
+            LimitUnit::Bytes => "bytes",
+        };
+        let requested = sweep.bytes.map(|bytes| bytes.requested);
+        for point in &sweep.points {
+            for (at, candidate) in candidates.iter().enumerate() {
+                let (hits, byte_hits) = (point.hits[at], point.byte_hits[at]);
+                records.push([
+                    json!(sweep.name),
+                    json!(sweep.requests),
+                    json!(sweep.distinct),
+                    json!(point.limit),
+                    json!(candidate.series().name),
+                    json!(hits),
+                    json!(hits as f64 / sweep.requests as f64),
+                    json!(unit),
+                    json!(requested),
+                    json!(requested.and(Some(byte_hits))),
+                    json!(requested.map(|requested| byte_hits as f64 / requested as f64)),
+                ]);
+            }
+        }
+    }
+    records
+}
+
+pub fn csv(sweeps: &[Sweep], candidates: &[Candidate]) -> Result<String> {
+    let cell = |value: Value| match value {
+        Value::Null => String::new(),
+        Value::String(text) => text,
+        number => number.to_string(),
+    };
+    let fields = fields(sweeps);
+    let mut writer = csv::Writer::from_writer(Vec::new());
+    writer.write_record(fields)?;
+    for record in records(sweeps, candidates) {
+        writer.write_record(&record.map(cell)[..fields.len()])?;
+    }
+    Ok(String::from_utf8(writer.into_inner()?)?)
+}
+
+pub fn json(sweeps: &[Sweep], candidates: &[Candidate]) -> String {
+    let fields = fields(sweeps);
+    let object = |record| fields.iter().copied().zip(record).collect::<Value>();
+    let objects: Value = records(sweeps, candidates)
+        .into_iter()
+        .map(object)
+        .collect();
+    format!("{objects:#}\n")
+}

@@ -1,0 +1,92 @@
+//! The caches that a trace can be replayed through.
+
+use bench_harness::TTL;
+use bench_harness::chart::{Series, colour};
+use bench_harness::progress::Progress;
+use bench_harness::simulate::{self, HitCount, LimitUnit, Simulation};
+use bench_harness::trace::Trace;
+use collection_cache::{Cache, ManualClock, Policy};
+
+/// `Policy::Lru` in tables and pictures.
+pub const LRU: Series = Series::new("Lru", colour::LRU);
+/// `Policy::Adaptive` in tables and pictures.
+pub const ADAPTIVE: Series = Series::new("Adaptive", colour::ADAPTIVE);
+
+/// A cache, or a reference to compare caches with, to replay a trace through.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum Candidate {
+    /// Policy::Adaptive
+    Adaptive,
+    /// Policy::Lru
+    Lru,
+    /// Policy::Lru with one shard
+    LruOneShard,
+    /// The lru crate
+    ExactLru,
+    /// The quick_cache crate
+    #[value(alias = "quick_cache")]
+    QuickCache,
+    /// The moka crate
+    Moka,
+    /// The best that any policy could do, knowing the future
+    Optimum,
+}
+
+impl Candidate {
+    /// Its name and colour.
+    pub fn series(self) -> Series {
+        let reference = |name, colour| Series {
+            name,
+            colour,
+            dashed: true,
+        };
+        match self {
+            Self::Adaptive => ADAPTIVE,
+            Self::Lru => LRU,
+            Self::LruOneShard => Series::new("Lru, 1 shard", "#56b4e9"),
+            Self::ExactLru => reference("exact LRU", "#e69f00"),
+            Self::QuickCache => Series::new("quick_cache", colour::QUICK_CACHE),
+            Self::Moka => Series::new("moka", colour::MOKA),
+            Self::Optimum => reference("optimum", colour::PEER),
+        }
+    }
+
+    pub(crate) fn hits(self, simulation: &Simulation<'_>, unit: LimitUnit) -> HitCount {
+        // The clock stands still, so that nothing expires however long the replay takes.
+        let ours = |policy| {
+            Cache::builder()
+                .policy(policy)
+                .ttl(TTL)
+                .clock(ManualClock::new())
+        };
+        let builder = match self {
+            Self::Adaptive => ours(Policy::Adaptive),
+            Self::Lru => ours(Policy::Lru),
+            Self::LruOneShard => ours(Policy::Lru).shards(1),
+            Self::ExactLru => return simulation.exact_lru(),
+            Self::QuickCache => return simulation.quick_cache(),
+            Self::Moka => return simulation.moka(),
+            Self::Optimum => return simulation.optimum(),
+        };
+        let builder = match unit {
+            LimitUnit::Entries => builder.limit(simulation.limit() as usize),
+            LimitUnit::Bytes => builder.weight_limit(simulation.limit(), |_, &weight| weight),
+        };
+        let cache: Cache<u64, u64> = builder.build().expect("the options are valid");
+        simulation.run(|key| get_or_insert(&cache, key, simulation.weight(key)))
+    }
+}
+
+/// Gets each key of the trace, inserts it on a miss, and returns the hits.
+pub fn read_through(cache: &Cache<u64, ()>, trace: &Trace, progress: &Progress) -> u64 {
+    simulate::count_hits(trace, progress, |key| get_or_insert(cache, key, ())).requests
+}
+
+/// Returns whether the key was there.
+fn get_or_insert<V: Clone + Send + 'static>(cache: &Cache<u64, V>, key: u64, value: V) -> bool {
+    let hit = cache.get(&key).is_some();
+    if !hit {
+        cache.insert(key, value);
+    }
+    hit
+}
