@@ -3,9 +3,10 @@ use std::time::Duration;
 
 use collection_cache::ManualClock;
 
+use crate::credentials::CredentialsProvider;
 use crate::net::{Access, Deployment};
 use crate::settings::Settings;
-use crate::{Encoding, Error, Json, TieredCache};
+use crate::{Credentials, Encoding, Error, Json, TieredCache};
 
 /// The options of a [`TieredCache`]. Every one is optional.
 ///
@@ -60,7 +61,7 @@ impl<C: Encoding> Builder<C> {
     }
 
     /// One server, at `redis://[[user]:password@]host[:port][/database]`. With the `tls` feature,
-    /// `rediss://` works too.
+    /// `rediss://` works too. A Unix socket is `redis+unix:///path/to/socket`.
     pub fn redis(mut self, url: impl AsRef<str>) -> Self {
         self.deployment = Some(Deployment::Server(url.as_ref().to_owned()));
         self
@@ -89,7 +90,8 @@ impl<C: Encoding> Builder<C> {
         self
     }
 
-    /// The ACL user on the servers that hold the data, in place of any in a URL.
+    /// The ACL user on the servers that hold the data, in place of any in a URL. Without a
+    /// password, the user must have `nopass`.
     pub fn username(mut self, username: impl Into<String>) -> Self {
         self.access.username = Some(username.into());
         self
@@ -98,6 +100,40 @@ impl<C: Encoding> Builder<C> {
     /// The password on the servers that hold the data, in place of any in a URL.
     pub fn password(mut self, password: impl Into<String>) -> Self {
         self.access.password = Some(password.into());
+        self
+    }
+
+    /// Asks `provider` for the credentials of each new connection to a server that holds data, in
+    /// place of any others. If they are [`valid_for`](Credentials::valid_for) a time, it is asked
+    /// again before that ends, and the connection and the local tier carry on.
+    ///
+    /// A new connection waits for the provider up to the [`timeout`](Self::timeout). If it fails,
+    /// panics or takes longer, Redis is unavailable until it works again. Its error is never
+    /// shown, because that may hold a secret, so log what you need inside the provider.
+    ///
+    /// ```no_run
+    /// use std::time::Duration;
+    ///
+    /// use collection_cache_redis::{Credentials, TieredCache};
+    ///
+    /// # async fn request_token() -> std::io::Result<String> { Ok(String::new()) }
+    /// # async fn run() -> Result<(), collection_cache_redis::Error> {
+    /// let cache = TieredCache::builder()
+    ///     .redis("redis://127.0.0.1:6379")
+    ///     .credentials(|| async {
+    ///         let credentials = Credentials::new("app", request_token().await?);
+    ///         Ok::<_, std::io::Error>(credentials.valid_for(Duration::from_secs(900)))
+    ///     })
+    ///     .connect()
+    ///     .await?;
+    /// # Ok(())
+    /// # }
+    /// ```
+    pub fn credentials<E, Fut>(mut self, provider: impl Fn() -> Fut + Send + Sync + 'static) -> Self
+    where
+        Fut: Future<Output = Result<Credentials, E>> + Send + 'static,
+    {
+        self.access.provider = Some(CredentialsProvider::new(provider));
         self
     }
 
@@ -110,7 +146,7 @@ impl<C: Encoding> Builder<C> {
     /// Trusts these authorities, in PEM, instead of the system's.
     #[cfg(feature = "tls")]
     pub fn tls_root_certificates(mut self, pem: impl Into<Vec<u8>>) -> Self {
-        self.access.root_certificates = Some(pem.into());
+        self.access.tls.root_certificates = Some(pem.into());
         self
     }
 
@@ -121,11 +157,16 @@ impl<C: Encoding> Builder<C> {
         chain: impl Into<Vec<u8>>,
         key: impl Into<Vec<u8>>,
     ) -> Self {
-        let (client_cert, client_key) = (chain.into(), key.into());
-        self.access.client_certificate = Some(redis::ClientTlsConfig {
-            client_cert,
-            client_key,
-        });
+        self.access.tls.client_certificate = Some((chain.into(), key.into()));
+        self
+    }
+
+    /// The name that a server's certificate must have, in place of the address at which it is
+    /// reached. Use it where a Cluster or a Sentinel announces IP addresses. A Sentinel whose URL
+    /// has a host name is still checked against that.
+    #[cfg(feature = "tls")]
+    pub fn tls_server_name(mut self, name: impl Into<String>) -> Self {
+        self.access.tls.server_name = Some(name.into());
         self
     }
 
@@ -213,7 +254,8 @@ impl<C: Encoding> Builder<C> {
         self
     }
 
-    /// The time limit of each call to Redis, and of making a connection. Default 1 s.
+    /// How long a call to Redis may wait, and each step of making a connection. Default 1 s. A call
+    /// waits on while its connection is transferring data, so a large value may take longer.
     pub fn timeout(mut self, limit: Duration) -> Self {
         self.settings.timeout = limit;
         self
@@ -235,7 +277,8 @@ impl<C: Encoding> Builder<C> {
 
     /// The most failed invalidations that are kept for a retry. Default 100,000. Past it, the
     /// caller gets [`Error::InvalidationDropped`], and the key is deleted only when this process
-    /// next uses it.
+    /// next uses it. It also bounds the recently written keys that each primary remembers by name,
+    /// in case of a failover.
     pub fn pending_limit(mut self, invalidations: usize) -> Self {
         self.settings.pending_limit = invalidations;
         self
@@ -252,18 +295,45 @@ impl<C: Encoding> Builder<C> {
     ///
     /// # Errors
     ///
-    /// [`Error::Config`] for a wrong option, [`Error::Unavailable`] if Redis cannot be reached,
+    /// [`Error::Config`] for a wrong option, [`Error::Unavailable`] if no primary can be reached,
     /// [`Error::Refused`] for wrong credentials, and [`Error::TrackingRefused`] if a local tier
     /// could not follow this server.
     pub async fn connect(self) -> Result<TieredCache<C>, Error> {
-        self.settings.check()?;
-        if tokio::runtime::Handle::try_current().is_err() {
-            return Err(Error::Config(
-                "`connect` needs a tokio runtime; call it inside one".into(),
-            ));
-        }
+        self.check("connect")?;
         let redis = self.deployment.map(|deployment| (deployment, self.access));
         TieredCache::connect(self.settings, redis, self.encoding).await
+    }
+
+    /// As [`connect`](Self::connect), but returns at once, so that a service can start while Redis
+    /// is down. Calls wait for the first attempt to connect. If that fails, they behave as in any
+    /// outage, and their errors give the cause, which may be a wrong password.
+    ///
+    /// ```
+    /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// let cache = collection_cache_redis::TieredCache::builder()
+    ///     // .redis("redis://127.0.0.1:6379")
+    ///     .fetch_during_outage(16)
+    ///     .connect_lazy()?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Config`] for a wrong option, or outside a tokio runtime.
+    pub fn connect_lazy(self) -> Result<TieredCache<C>, Error> {
+        self.check("connect_lazy")?;
+        let redis = self.deployment.map(|deployment| (deployment, self.access));
+        TieredCache::connect_lazy(self.settings, redis, self.encoding)
+    }
+
+    fn check(&self, method: &str) -> Result<(), Error> {
+        self.settings.check()?;
+        match tokio::runtime::Handle::try_current() {
+            Ok(_) => Ok(()),
+            Err(_) => Err(Error::Config(format!(
+                "`{method}` needs a tokio runtime; call it inside one"
+            ))),
+        }
     }
 }
 

@@ -34,7 +34,7 @@
 //!   TTL, and is emptied when it can no longer hear.
 //! - **An outage does not reach the database.** Calls have a time limit and then fail fast.
 //! - **A failed invalidation is not forgotten.** It is retried, and until it succeeds this process
-//!   does not serve the key from cache.
+//!   does not serve the key from cache. After a failover, recent invalidations are repeated.
 //! - **Bad bytes are a miss.** They are counted, logged without their content, and replaced.
 //!
 //! # Features
@@ -47,6 +47,7 @@
 mod builder;
 mod cache;
 mod codec;
+mod credentials;
 mod encoding;
 mod error;
 mod local_only;
@@ -56,10 +57,12 @@ mod report;
 pub mod rows;
 mod settings;
 mod stats;
+mod target;
 
 pub use builder::Builder;
 pub use cache::TieredCache;
 pub use collection_cache::ManualClock;
+pub use credentials::Credentials;
 pub use encoding::{Cacheable, Encoding, Json, MessagePack, Raw};
 pub use error::{Error, TakeError};
 #[doc(no_inline)]

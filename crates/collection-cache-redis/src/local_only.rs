@@ -13,7 +13,7 @@ use collection_cache::Cache;
 use parking_lot::{ReentrantMutex, ReentrantMutexGuard};
 
 use crate::codec::Codec;
-use crate::settings::Settings;
+use crate::settings::{ExactTtl, Settings};
 use crate::stats::Counters;
 use crate::{Cacheable, Encoding, Error};
 
@@ -220,7 +220,7 @@ impl<C: Encoding> LocalOnly<C> {
     pub async fn take<T, E, Fut>(
         &self,
         key: &str,
-        ttl: Option<Duration>,
+        ttl: impl ExactTtl<T>,
         fetch: impl FnOnce() -> Fut,
     ) -> Result<Option<T>, Arc<E>>
     where
@@ -230,12 +230,14 @@ impl<C: Encoding> LocalOnly<C> {
     {
         let mut fetch = Some(fetch);
         loop {
-            let unused = &mut fetch;
+            let (unused, ttl) = (&mut fetch, &ttl);
             let fetch_entry = move || async move {
                 let fetch = unused
                     .take()
                     .expect("a fetch that has run gives a value of its type");
-                Ok(self.fetched(self.count_fetch(1, fetch()).await?, ttl))
+                let value = self.count_fetch(1, fetch()).await?;
+                let ttl = ttl(value.as_ref());
+                Ok(self.fetched(value, ttl))
             };
             let loaded = self.entries.take_async(key, fetch_entry).await;
             match (loaded.map(|entry| self.read(&entry)), fetch.is_some()) {

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use collection_cache::{Builder, Cache, ManualClock};
+use timing_wheel::Clock;
 
 use crate::Error;
 
@@ -10,6 +11,11 @@ const DAY: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// Redis refuses a deadline that overflows, so a TTL from here up is stored as none.
 pub(crate) const FOREVER: Duration = Duration::from_secs(1000 * 365 * DAY.as_secs());
+
+/// Gives the exact TTL for what a fetch has returned, or `None` for the cache's default.
+pub(crate) trait ExactTtl<T>: Fn(Option<&T>) -> Option<Duration> {}
+
+impl<T, F: Fn(Option<&T>) -> Option<Duration>> ExactTtl<T> for F {}
 
 #[derive(Debug, Clone)]
 pub(crate) struct Settings {
@@ -133,6 +139,11 @@ impl Settings {
         }
         let factor = 1.0 + self.jitter * (2.0 * draw - 1.0);
         ttl.mul_f64(factor).max(Duration::from_nanos(1))
+    }
+
+    /// The manual clock if there is one, and otherwise the system's.
+    pub fn clock(&self) -> Clock {
+        self.clock.clone().map(Clock::from).unwrap_or_default()
     }
 
     /// Starts to build the in-process cache, for use with or without Redis.

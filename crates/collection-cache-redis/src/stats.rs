@@ -36,11 +36,13 @@ pub struct Stats {
     pub bad_values: u64,
     /// Notices from Redis that a key changed, this cache's own writes included.
     pub invalidations: u64,
-    /// Failed invalidations that are not retried: the queue was full, or their TTL had passed.
+    /// Failed invalidations that are not retried: the queue was full, their TTL had passed, or the
+    /// server refused to scan for a prefix.
     pub dropped_invalidations: u64,
-    /// Failed invalidations that await a retry now.
+    /// Invalidations that have failed, or that a failover may have undone, and await a retry now.
     pub pending_invalidations: u64,
-    /// Whether every Redis primary is connected now. False without Redis.
+    /// Whether every Redis primary is connected now. False without Redis, and once the runtime
+    /// that connected the cache has gone.
     pub redis_up: bool,
     /// Whether the local tier hears of changes now. False where the cache uses no tracking.
     pub tracking_up: bool,

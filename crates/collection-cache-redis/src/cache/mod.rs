@@ -9,7 +9,7 @@ use std::sync::Arc;
 use crate::codec::Codec;
 use crate::local_only::LocalOnly;
 use crate::net::{Access, Deployment};
-use crate::remote::{Call, Remote};
+use crate::remote::{Call, Remote, RemoteParts};
 use crate::report::Reporter;
 use crate::settings::Settings;
 use crate::stats::Counters;
@@ -49,17 +49,36 @@ impl<C: Encoding> TieredCache<C> {
         redis: Option<(Deployment, Access)>,
         encoding: C,
     ) -> Result<Self, Error> {
-        let codec = Arc::new(Codec::new(encoding, &settings));
-        let follows_redis = settings.local_limit.is_some() && settings.untracked_ttl.is_none();
-        let counters = Arc::new(Counters {
-            uses_redis: redis.is_some(),
-            uses_tracking: redis.is_some() && follows_redis,
-            ..Counters::default()
+        let Some((deployment, access)) = redis else {
+            return Self::connect_lazy(settings, None, encoding);
+        };
+        let counters = new_counters(&settings, true);
+        let parts = RemoteParts::new(settings.clone(), &counters)?;
+        let remote = parts.connect(&deployment, &access).await?;
+        Self::assemble(settings, counters, Some(remote), encoding)
+    }
+
+    pub(crate) fn connect_lazy(
+        settings: Settings,
+        redis: Option<(Deployment, Access)>,
+        encoding: C,
+    ) -> Result<Self, Error> {
+        let counters = new_counters(&settings, redis.is_some());
+        let remote = redis.map(|(deployment, access)| {
+            RemoteParts::new(settings.clone(), &counters)?.connect_lazy(&deployment, &access)
         });
-        let mode = match redis {
-            Some((deployment, access)) => Mode::Remote(
-                Remote::connect(settings.clone(), &deployment, &access, &counters).await?,
-            ),
+        Self::assemble(settings, counters, remote.transpose()?, encoding)
+    }
+
+    fn assemble(
+        settings: Settings,
+        counters: Arc<Counters>,
+        remote: Option<Arc<Remote>>,
+        encoding: C,
+    ) -> Result<Self, Error> {
+        let codec = Arc::new(Codec::new(encoding, &settings));
+        let mode = match remote {
+            Some(remote) => Mode::Remote(remote),
             None => Mode::LocalOnly(Box::new(LocalOnly::new(
                 settings.clone(),
                 &codec,
@@ -184,6 +203,15 @@ impl<C> fmt::Debug for TieredCache<C> {
             .field("stats", &self.shared.counters.snapshot())
             .finish_non_exhaustive()
     }
+}
+
+fn new_counters(settings: &Settings, uses_redis: bool) -> Arc<Counters> {
+    let follows_redis = settings.local_limit.is_some() && settings.untracked_ttl.is_none();
+    Arc::new(Counters {
+        uses_redis,
+        uses_tracking: uses_redis && follows_redis,
+        ..Counters::default()
+    })
 }
 
 /// The distinct keys, in the order in which they first appear.

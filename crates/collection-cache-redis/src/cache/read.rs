@@ -3,6 +3,7 @@ use std::time::Duration;
 
 use super::{TieredCache, Tiers, distinct};
 use crate::net::pipelined;
+use crate::settings::ExactTtl;
 use crate::{Cacheable, Encoding, Error, TakeError};
 
 impl<C: Encoding> TieredCache<C> {
@@ -99,7 +100,7 @@ impl<C: Encoding> TieredCache<C> {
         E: Send + Sync + 'static,
         Fut: Future<Output = Result<Option<T>, E>>,
     {
-        self.take_for(key, None, fetch).await
+        self.take_for(key, |_: Option<&T>| None, fetch).await
     }
 
     /// As [`take`](Self::take), but a fetched value lives for exactly `ttl`, and a not-found marker
@@ -125,13 +126,48 @@ impl<C: Encoding> TieredCache<C> {
         E: Send + Sync + 'static,
         Fut: Future<Output = Result<Option<T>, E>>,
     {
-        self.take_for(key, Some(ttl), fetch).await
+        self.take_for(key, move |_: Option<&T>| Some(ttl), fetch)
+            .await
+    }
+
+    /// As [`take`](Self::take), but a fetched value lives for exactly the time that `ttl_by` gives
+    /// for it. With `Duration::ZERO` the value is not stored. A not-found marker gets the cache's
+    /// [`not_found_ttl`](crate::Builder::not_found_ttl).
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let cache = collection_cache_redis::TieredCache::builder().connect().await?;
+    /// #[derive(Clone, serde::Serialize, serde::Deserialize)]
+    /// struct Token {
+    ///     expires_in: u64,
+    /// }
+    /// # async fn request_token() -> std::io::Result<Option<Token>> { Ok(Some(Token { expires_in: 60 })) }
+    ///
+    /// let lifetime = |token: &Token| Duration::from_secs(token.expires_in);
+    /// let token = cache.take_with_ttl_by("token", lifetime, request_token).await?;
+    /// # assert!(token.is_some());
+    /// # Ok(()) }
+    /// ```
+    pub async fn take_with_ttl_by<T, E, Fut>(
+        &self,
+        key: &str,
+        ttl_by: impl Fn(&T) -> Duration,
+        fetch: impl FnOnce() -> Fut,
+    ) -> Result<Option<T>, TakeError<E>>
+    where
+        T: Cacheable,
+        E: Send + Sync + 'static,
+        Fut: Future<Output = Result<Option<T>, E>>,
+    {
+        self.take_for(key, move |value: Option<&T>| value.map(&ttl_by), fetch)
+            .await
     }
 
     async fn take_for<T, E, Fut>(
         &self,
         key: &str,
-        ttl: Option<Duration>,
+        ttl: impl ExactTtl<T>,
         fetch: impl FnOnce() -> Fut,
     ) -> Result<Option<T>, TakeError<E>>
     where

@@ -1,7 +1,8 @@
 use std::time::Duration;
 
 use super::{TieredCache, Tiers, distinct};
-use crate::remote::{Invalidation, Target};
+use crate::remote::Invalidation;
+use crate::target::Target;
 use crate::{Cacheable, Encoding, Error};
 
 impl<C: Encoding> TieredCache<C> {
@@ -194,6 +195,9 @@ impl<C: Encoding> TieredCache<C> {
     /// written meanwhile may stay. With an empty `prefix` and no
     /// [`key_prefix`](crate::Builder::key_prefix), it removes other services' keys too.
     ///
+    /// A server or proxy that does not allow `SCAN` gives [`Error::Refused`]. The keys then stay
+    /// cached, and nothing is retried.
+    ///
     /// ```
     /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
     /// # let cache = collection_cache_redis::TieredCache::builder().connect().await?;
@@ -214,6 +218,30 @@ impl<C: Encoding> TieredCache<C> {
                     .run()
                     .await
             }
+        }
+    }
+
+    /// For a shutdown: retries every pending invalidation now, and waits until Redis has confirmed
+    /// them all, for at most `timeout`. The cache stays usable.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::InvalidationPending`] if some are left. Its message counts them and names a few,
+    /// and [`Stats::pending_invalidations`](crate::Stats::pending_invalidations) has the count.
+    /// [`Error::InvalidationDropped`] if none are left, but some went past
+    /// [`pending_limit`](crate::Builder::pending_limit) and their values may not have expired yet.
+    ///
+    /// ```
+    /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let cache = collection_cache_redis::TieredCache::builder().connect().await?;
+    /// cache.remove_in_background(["user:1"]);
+    /// cache.flush_invalidations(std::time::Duration::from_secs(5)).await?;
+    /// # Ok(()) }
+    /// ```
+    pub async fn flush_invalidations(&self, timeout: Duration) -> Result<(), Error> {
+        match self.tiers() {
+            Tiers::LocalOnly(_) => Ok(()),
+            Tiers::Remote(call) => call.remote.flush(timeout).await,
         }
     }
 }

@@ -4,31 +4,40 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use parking_lot::RwLock;
-use redis::{ConnectionInfo, Pipeline, Value};
-use tokio::sync::Notify;
-use tokio::time::{Instant, sleep, timeout};
+use redis::{Pipeline, Value};
+use tokio::sync::{Notify, watch};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::context::NetContext;
-use super::deployment::{Access, Address, at, host};
-use super::link::{Link, unexpected};
-use super::primary::{Locator, Primary};
+use super::deployment::{Access, Address, Endpoint};
+use super::errors::runtime_gone;
+use super::gauge::{DownGauge, GaugeHandle};
+use super::link::Link;
+use super::primary::{Effect, Primary};
+use super::session::Replies;
+use super::slots::{SlotRange, parse_ranges, parse_redirect, slot, unknown_endpoint};
+use super::supervisor::{LONGEST_PAUSE, Locator};
 use crate::Error;
 
-const SLOTS: u16 = 16_384;
 const MAX_REDIRECTS: usize = 16;
 /// The least time between two readings of the map, however many calls are redirected.
 const REFRESH_PAUSE: Duration = Duration::from_millis(50);
 
 pub(super) struct ClusterRouter {
     inner: Arc<ClusterInner>,
+    /// The result of the last reading of the map, or `None` during the first.
+    last_refresh: watch::Receiver<Option<Result<(), Error>>>,
+    /// This counts as down while the map is missing, or has a node with an unknown address.
+    _gauge: DownGauge,
     _maintenance: AbortOnDropHandle<()>,
 }
 
 struct ClusterInner {
     /// There is at least one. Every node is reached with the first one's scheme and login.
-    seeds: Vec<ConnectionInfo>,
+    seeds: Vec<Endpoint>,
     context: Arc<NetContext>,
     map: RwLock<SlotMap>,
     outdated: Notify,
@@ -41,39 +50,58 @@ struct SlotMap {
     nodes: HashMap<Address, Arc<Primary>>,
 }
 
-#[derive(PartialEq)]
-struct SlotRange {
-    first: u16,
-    last: u16,
-    primary: Address,
+impl SlotMap {
+    fn knows_every_address(&self) -> bool {
+        !self.ranges.is_empty() && self.ranges.iter().all(|range| range.primary.is_some())
+    }
 }
 
 impl ClusterRouter {
-    pub async fn connect(
+    pub fn start(
         urls: &[String],
         access: &Access,
         context: &Arc<NetContext>,
     ) -> Result<Self, Error> {
-        let seeds = access.parse_all("cluster", urls)?;
+        let seeds = access.parse("cluster", urls)?;
         let inner = Arc::new(ClusterInner {
             seeds: seeds.into_iter().map(|seed| access.log_in(seed)).collect(),
             context: Arc::clone(context),
             map: RwLock::default(),
             outdated: Notify::new(),
         });
-        inner.refresh().await?;
-        for node in inner.nodes() {
-            match node.first_attempt().await {
-                // The other primaries can serve while one is down.
-                Ok(()) | Err(Error::Unavailable(_)) => {}
-                Err(error) => return Err(error),
-            }
-        }
-        let maintenance = tokio::spawn(maintain(Arc::clone(&inner)));
+        let (refreshed, last_refresh) = watch::channel(None);
+        let gauge = DownGauge::new(&context.counters);
+        let maintenance = tokio::spawn(maintain(Arc::clone(&inner), refreshed, gauge.handle()));
         Ok(Self {
             inner,
+            last_refresh,
+            _gauge: gauge,
             _maintenance: AbortOnDropHandle::new(maintenance),
         })
+    }
+
+    /// Succeeds if any primary answers, because the others can serve while one is down.
+    pub async fn first_attempt(&self) -> Result<(), Error> {
+        self.first_refresh().await?;
+        let nodes = self.inner.nodes();
+        let mut result = Err(unknown_endpoint());
+        for attempt in join_all(nodes.iter().map(|node| node.first_attempt())).await {
+            result = match attempt {
+                Ok(()) => Ok(()),
+                Err(Error::Unavailable(cause)) => result.map_err(|_| {
+                    Error::Unavailable(format!("no primary of the Cluster answers: {cause}"))
+                }),
+                Err(error) => return Err(error),
+            };
+        }
+        result
+    }
+
+    async fn first_refresh(&self) -> Result<(), Error> {
+        let mut last_refresh = self.last_refresh.clone();
+        let result = last_refresh.wait_for(Option::is_some).await;
+        let result = result.ok().and_then(|result| result.clone());
+        result.unwrap_or_else(|| Err(runtime_gone()))
     }
 
     /// Follows a redirect only if the first command got it. If a later one did, the first has
@@ -82,18 +110,25 @@ impl ClusterRouter {
         &self,
         key: &[u8],
         commands: &Pipeline,
-        deadline: Instant,
-    ) -> Result<Vec<Value>, Error> {
-        let (mut address, mut node) = self.inner.owner(slot(key))?;
+        effect: Effect<'_>,
+        mut began: Instant,
+    ) -> Result<Replies, Error> {
+        if self.inner.map.read().ranges.is_empty() {
+            timeout_at(began + self.inner.context.timeout, self.first_refresh())
+                .await
+                .map_err(|_| Error::Unavailable("no connection within the `timeout`".into()))??;
+        }
+        let (mut address, mut node) = self.owner(key)?;
         let mut asking = false;
         for _ in 0..MAX_REDIRECTS {
             let replies = if asking {
-                let replies = node.send(&with_asking(commands), deadline).await?;
-                replies.into_iter().skip(1).step_by(2).collect()
+                let mut replies = node.send(&with_asking(commands), effect, began).await?;
+                replies.values = replies.values.into_iter().skip(1).step_by(2).collect();
+                replies
             } else {
-                node.send(commands, deadline).await?
+                node.send(commands, effect, began).await?
             };
-            let Some(Value::ServerError(error)) = replies.first() else {
+            let Some(Value::ServerError(error)) = replies.values.first() else {
                 return Ok(replies);
             };
             asking = match error.code() {
@@ -104,97 +139,123 @@ impl ClusterRouter {
             if !asking {
                 self.inner.outdated.notify_one();
             }
-            address = redirect(error.details(), &address.0).ok_or_else(|| unexpected("a key"))?;
+            address = parse_redirect(error.details(), &address.0)?;
             node = self.inner.node(&mut self.inner.map.write(), &address);
+            // On a slow link, the redirect alone may have taken longer than the `timeout`.
+            began = Instant::now();
         }
         Err(Error::Unavailable(
             "the Cluster's nodes disagree on who owns a slot".into(),
         ))
     }
 
-    pub async fn primaries(&self) -> Result<Vec<Arc<Primary>>, Error> {
-        self.inner.refresh().await?;
-        Ok(self.inner.nodes())
+    pub fn owner(&self, key: &[u8]) -> Result<(Address, Arc<Primary>), Error> {
+        let (map, slot) = (self.inner.map.read(), slot(key));
+        let range = map
+            .ranges
+            .get(map.ranges.partition_point(|range| range.last < slot))
+            .filter(|range| range.first <= slot)
+            .ok_or_else(|| {
+                Error::Unavailable(format!("no node of the Cluster serves slot {slot}"))
+            })?;
+        let address = range.primary.as_ref().ok_or_else(unknown_endpoint)?;
+        Ok((address.clone(), Arc::clone(&map.nodes[address])))
+    }
+
+    /// The primaries that are known, and an error if there may be others.
+    pub async fn primaries(&self) -> (Vec<Arc<Primary>>, Result<(), Error>) {
+        let mut complete = self.inner.refresh().await;
+        if complete.is_ok() && !self.inner.map.read().knows_every_address() {
+            complete = Err(unknown_endpoint());
+        }
+        (self.inner.nodes(), complete)
     }
 }
 
 /// Reads the map on every heartbeat too: local hits meet no redirect that would reveal a failover.
-async fn maintain(inner: Arc<ClusterInner>) {
+async fn maintain(
+    inner: Arc<ClusterInner>,
+    refreshed: watch::Sender<Option<Result<(), Error>>>,
+    gauge: GaugeHandle,
+) {
+    let mut _up = None;
     loop {
-        let _ = timeout(inner.context.heartbeat, inner.outdated.notified()).await;
-        if let Err(error) = inner.refresh().await {
-            tracing::debug!(%error, "could not read the Cluster's slots");
+        let result = inner.refresh().await;
+        _up = inner.map.read().knows_every_address().then(|| gauge.up());
+        let mut pause = inner.context.heartbeat;
+        if let Err(error) = &result {
+            if refreshed.borrow().as_ref() != Some(&result) {
+                tracing::warn!(%error, "could not read the Cluster's slots");
+            }
+            pause = pause.min(LONGEST_PAUSE);
         }
+        refreshed.send_replace(Some(result));
         sleep(REFRESH_PAUSE).await;
+        let _ = timeout(pause, inner.outdated.notified()).await;
     }
 }
 
 impl ClusterInner {
-    fn owner(&self, slot: u16) -> Result<(Address, Arc<Primary>), Error> {
-        let map = self.map.read();
-        map.ranges
-            .get(map.ranges.partition_point(|range| range.last < slot))
-            .filter(|range| range.first <= slot)
-            .and_then(|range| map.nodes.get_key_value(&range.primary))
-            .map(|(address, node)| (address.clone(), Arc::clone(node)))
-            .ok_or_else(|| Error::Unavailable(format!("no node of the Cluster serves slot {slot}")))
-    }
-
     fn nodes(&self) -> Vec<Arc<Primary>> {
         self.map.read().nodes.values().cloned().collect()
     }
 
     fn node(&self, map: &mut SlotMap, address: &Address) -> Arc<Primary> {
         let start = || {
-            Primary::start(
-                Locator::Fixed(at(&self.seeds[0], address.clone())),
-                &self.context,
-            )
+            let endpoint = self.seeds[0].at(address.clone());
+            Primary::start(Locator::ClusterNode(endpoint), &self.context)
         };
         Arc::clone(map.nodes.entry(address.clone()).or_insert_with(start))
     }
 
     async fn refresh(&self) -> Result<(), Error> {
-        let ranges = self.read_ranges().await?;
+        let asked = self.context.clock.now();
+        let (ranges, witness) = self.read_ranges().await?;
         let mut map = self.map.write();
-        if map.ranges == ranges {
-            // A node that only an `ASK` named stays while it is up: its first slot is on its way.
-            let in_use = |address: &Address| ranges.iter().any(|range| range.primary == *address);
-            map.nodes
-                .retain(|address, node| in_use(address) || !matches!(node.link(), Some(Err(_))));
-            return Ok(());
+        let changed = map.ranges != ranges;
+        let owners: Vec<_> = ranges.iter().flat_map(|range| &range.primary).collect();
+        for &address in &owners {
+            let node = self.node(&mut map, address);
+            // A deposed primary would name itself, so its own word counts only if it is alone.
+            let is_witness = witness.as_ref().is_none_or(|it| Arc::ptr_eq(it, &node));
+            if !is_witness || owners.iter().all(|&other| other == address) {
+                node.recent.named_at(asked);
+            }
         }
-        let nodes = ranges
-            .iter()
-            .map(|r| (r.primary.clone(), self.node(&mut map, &r.primary)));
-        let nodes = nodes.collect();
-        let old = std::mem::replace(&mut *map, SlotMap { ranges, nodes });
+        // A node that only a redirect named stays while it is up: its first slot is on its way.
+        let gone = map.nodes.extract_if(|address, node| {
+            !owners.contains(&address) && (changed || matches!(node.session(), Some(Err(_))))
+        });
+        // The lock is still held, so no call reaches a successor before the losses are known.
+        let gone: Vec<_> = gone.inspect(|(_, node)| node.mark_replaced()).collect();
+        map.ranges = ranges;
         drop(map);
-        drop(old);
-        // A slot's new owner does not know what was read from the old one.
-        if let Some(listener) = &self.context.listener {
-            listener.anything_changed();
+        drop(gone);
+        if changed {
+            // A slot's new owner does not know what was read from the old one.
+            if let Some(listener) = &self.context.listener {
+                listener.anything_changed();
+            }
+            self.context.recovered.notify_one();
         }
-        self.context.recovered.notify_one();
         Ok(())
     }
 
-    /// Asks a random node, so that one that is cut off from the rest is not believed for long.
-    async fn read_ranges(&self) -> Result<Vec<SlotRange>, Error> {
-        let mut links: Vec<_> = self
-            .nodes()
-            .iter()
-            .filter_map(|node| node.link()?.ok())
-            .collect();
-        fastrand::shuffle(&mut links);
-        for link in links {
-            if let Ok(ranges) = ask_ranges(&link).await {
-                return Ok(ranges);
+    /// Asks a random node, so that one that is cut off from the rest is not believed for long. Also
+    /// returns that node, unless it was a seed.
+    async fn read_ranges(&self) -> Result<(Vec<SlotRange>, Option<Arc<Primary>>), Error> {
+        let mut nodes = self.nodes();
+        fastrand::shuffle(&mut nodes);
+        for node in nodes {
+            if let Some(Ok(session)) = node.session()
+                && let Ok(ranges) = ask_ranges(&session.link).await
+            {
+                return Ok((ranges, Some(node)));
             }
         }
         let mut result = Ok(Vec::new());
         for seed in &self.seeds {
-            result = match Link::plain(seed.clone(), self.context.timeout).await {
+            result = match Link::open(seed, self.context.timeout, None).await {
                 Ok(link) => ask_ranges(&link).await,
                 Err(error) => Err(error),
             };
@@ -202,55 +263,18 @@ impl ClusterInner {
                 break;
             }
         }
-        result
+        Ok((result?, None))
     }
 }
 
 async fn ask_ranges(link: &Link) -> Result<Vec<SlotRange>, Error> {
     let reply = link.ask(redis::cmd("CLUSTER").arg("SLOTS")).await?;
-    let rows = reply.as_sequence().unwrap_or_default().iter();
-    let ranges: Option<Vec<_>> = rows.map(|row| parse_range(row, host(&link.info))).collect();
-    let mut ranges = ranges.ok_or_else(|| unexpected("CLUSTER SLOTS"))?;
+    let ranges = parse_ranges(&reply, link.endpoint.host())?;
     if ranges.is_empty() {
-        return Err(Error::Unavailable(format!(
-            "{} knows of no slots",
-            link.info.addr()
-        )));
+        let address = &link.endpoint.address;
+        return Err(Error::Unavailable(format!("{address} knows of no slots")));
     }
-    ranges.sort_by_key(|range| range.first);
     Ok(ranges)
-}
-
-fn parse_range(row: &Value, asked_host: &str) -> Option<SlotRange> {
-    let [Value::Int(first), Value::Int(last), primary, ..] = row.as_sequence()? else {
-        return None;
-    };
-    let [host, Value::Int(port), ..] = primary.as_sequence()? else {
-        return None;
-    };
-    let host = match host {
-        Value::BulkString(host) => str::from_utf8(host).ok()?,
-        _ => "",
-    };
-    Some(SlotRange {
-        first: (*first).try_into().ok()?,
-        last: (*last).try_into().ok()?,
-        primary: address(host, (*port).try_into().ok()?, asked_host),
-    })
-}
-
-/// Reads `3999 127.0.0.1:6381`.
-fn redirect(details: Option<&str>, asked_host: &str) -> Option<Address> {
-    let (host, port) = details?.split_once(' ')?.1.rsplit_once(':')?;
-    Some(address(host, port.parse().ok()?, asked_host))
-}
-
-/// An empty host means the one that was asked.
-fn address(host: &str, port: u16, asked_host: &str) -> Address {
-    (
-        if host.is_empty() { asked_host } else { host }.to_owned(),
-        port,
-    )
 }
 
 /// `ASKING` holds for one command.
@@ -260,14 +284,4 @@ fn with_asking(commands: &Pipeline) -> Pipeline {
         asking.cmd("ASKING").add_command(command.clone());
     }
     asking
-}
-
-/// Only the text inside the first `{}` is hashed, if there is any.
-fn slot(key: &[u8]) -> u16 {
-    let tag = key.iter().position(|&byte| byte == b'{').and_then(|open| {
-        let rest = &key[open + 1..];
-        Some(&rest[..rest.iter().position(|&byte| byte == b'}')?])
-    });
-    let hashed = tag.filter(|tag| !tag.is_empty()).unwrap_or(key);
-    crc16::State::<crc16::XMODEM>::calculate(hashed) % SLOTS
 }

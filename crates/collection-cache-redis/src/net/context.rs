@@ -3,8 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use timing_wheel::Clock;
 use tokio::sync::Notify;
 
+use super::recent::LostWrites;
 use super::tracking::{CLOCK, TrackingDeadline};
 use crate::stats::Counters;
 
@@ -16,10 +18,22 @@ pub(crate) trait ChangeListener: Send + Sync {
     fn tracking_deadline(&self) -> &TrackingDeadline;
 }
 
+/// Is told of the writes that a failover or a restart may have undone, before any call is sent to
+/// the server that has taken over.
+pub(crate) trait LossListener: Send + Sync {
+    fn writes_lost(&self, writes: LostWrites);
+}
+
+#[derive(Clone)]
 pub(crate) struct NetContext {
     pub timeout: Duration,
     pub heartbeat: Duration,
+    /// The cache's clock, which times the recent writes.
+    pub clock: Clock,
+    /// How many recently written keys each primary remembers by name.
+    pub recent_limit: usize,
     pub listener: Option<Arc<dyn ChangeListener>>,
+    pub loss_listener: Arc<dyn LossListener>,
     pub counters: Arc<Counters>,
     /// This is signalled when a call that has failed may now succeed.
     pub recovered: Arc<Notify>,

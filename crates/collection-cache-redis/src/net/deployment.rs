@@ -1,10 +1,13 @@
-//! Where Redis is and how to log in. Neither type here shows a password in `Debug`.
+//! Where Redis is and how to log in. No type here shows a password in `Debug`.
 
 use std::fmt;
 
-use redis::{ConnectionAddr, ConnectionInfo, IntoConnectionInfo};
+use redis::{ConnectionAddr, IntoConnectionInfo, RedisConnectionInfo};
 
+#[cfg(feature = "tls")]
+use super::tls::{Tls, TlsOptions};
 use crate::Error;
+use crate::credentials::CredentialsProvider;
 
 #[derive(Clone)]
 pub(crate) enum Deployment {
@@ -27,22 +30,30 @@ impl fmt::Debug for Deployment {
 pub(crate) struct Access {
     pub username: Option<String>,
     pub password: Option<String>,
+    pub provider: Option<CredentialsProvider>,
     pub database: Option<u32>,
     #[cfg(feature = "tls")]
-    pub root_certificates: Option<Vec<u8>>,
+    pub tls: TlsOptions,
+}
+
+/// A host and a port.
+pub(super) type Address = (String, u16);
+
+/// One server, with all that it takes to connect to it.
+#[derive(Clone)]
+pub(super) struct Endpoint {
+    pub address: ConnectionAddr,
+    pub login: RedisConnectionInfo,
+    /// Its credentials replace those in `login`.
+    pub provider: Option<CredentialsProvider>,
     #[cfg(feature = "tls")]
-    pub client_certificate: Option<redis::ClientTlsConfig>,
+    pub tls: Option<Tls>,
 }
 
 impl Access {
-    /// A server that holds data. `option` names the builder's method, for errors.
-    pub fn server(&self, option: &str, url: &str) -> Result<ConnectionInfo, Error> {
-        self.parse(option, url).map(|info| self.log_in(info))
-    }
-
     /// Applies the builder's credentials and database, which win over the URL's.
-    pub fn log_in(&self, info: ConnectionInfo) -> ConnectionInfo {
-        let mut login = info.redis_settings().clone().set_skip_set_lib_name();
+    pub(super) fn log_in(&self, mut endpoint: Endpoint) -> Endpoint {
+        let mut login = endpoint.login.set_skip_set_lib_name();
         if let Some(username) = &self.username {
             login = login.set_username(username);
         }
@@ -52,101 +63,95 @@ impl Access {
         if let Some(database) = self.database {
             login = login.set_db(database.into());
         }
-        info.set_redis_settings(login)
+        (endpoint.login, endpoint.provider) = (login, self.provider.clone());
+        endpoint
     }
 
-    pub fn parse_all(&self, option: &str, urls: &[String]) -> Result<Vec<ConnectionInfo>, Error> {
+    /// Returns at least one endpoint. `option` names the builder's method, for errors.
+    pub(super) fn parse(&self, option: &str, urls: &[String]) -> Result<Vec<Endpoint>, Error> {
         if urls.is_empty() {
             return Err(Error::Config(format!(
                 "`{option}` has no URLs; give at least one"
             )));
         }
-        urls.iter().map(|url| self.parse(option, url)).collect()
-    }
-
-    /// Errors never quote the URL: in a malformed one, any part may be the password.
-    fn parse(&self, option: &str, url: &str) -> Result<ConnectionInfo, Error> {
-        let wrong = |what: &str| Error::Config(format!("a URL given to `{option}` {what}"));
-        let secure = redis::parse_redis_url(url)
-            .is_some_and(|url| matches!(url.scheme(), "rediss" | "valkeys"));
-        if secure && !cfg!(feature = "tls") {
-            return Err(wrong(
-                "asks for TLS; enable the `tls` feature of collection-cache-redis",
-            ));
-        }
-        let info = url.into_connection_info().map_err(|_| {
-            wrong(
-                "is malformed; write redis://[[user]:password@]host[:port][/database], \
-                 with the password percent-encoded",
-            )
-        })?;
-        if matches!(info.addr(), ConnectionAddr::TcpTls { insecure: true, .. }) {
-            return Err(wrong(
-                "ends in #insecure; trust the server with `tls_root_certificates`",
-            ));
-        }
-        let tcp = info.tcp_settings().clone().set_nodelay(true);
-        let info = info.set_tcp_settings(tcp);
+        let endpoints: Result<Vec<_>, _> = urls.iter().map(|url| parse(option, url)).collect();
         #[cfg(feature = "tls")]
-        let info = self.with_certificates(info, secure)?;
-        Ok(info)
+        let endpoints = self.with_tls(endpoints?);
+        endpoints
     }
 
     #[cfg(feature = "tls")]
-    fn with_certificates(
-        &self,
-        info: ConnectionInfo,
-        secure: bool,
-    ) -> Result<ConnectionInfo, Error> {
-        if secure {
-            // rustls panics if it has to choose between providers. The application's choice stays.
-            let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
+    fn with_tls(&self, mut endpoints: Vec<Endpoint>) -> Result<Vec<Endpoint>, Error> {
+        let mut tls = None;
+        for endpoint in &mut endpoints {
+            if matches!(endpoint.address, ConnectionAddr::TcpTls { .. }) {
+                if tls.is_none() {
+                    tls = Some(self.tls.build()?);
+                }
+                endpoint.tls.clone_from(&tls);
+            } else if let Some(option) = self.tls.first_set() {
+                return Err(Error::Config(format!(
+                    "`{option}` is set; use a rediss:// URL"
+                )));
+            }
         }
-        if self.root_certificates.is_none() && self.client_certificate.is_none() {
-            return Ok(info);
-        }
-        if !secure {
-            return Err(Error::Config(
-                "TLS certificates are set; use a rediss:// URL".into(),
-            ));
-        }
-        let certificates = redis::TlsCertificates {
-            client_tls: self.client_certificate.clone(),
-            root_cert: self.root_certificates.clone(),
-        };
-        match redis::Client::build_with_tls(info, certificates) {
-            Ok(client) => Ok(client.get_connection_info().clone()),
-            Err(error) => Err(Error::Config(format!(
-                "a TLS certificate is not valid PEM: {error}"
-            ))),
-        }
+        Ok(endpoints)
     }
 }
 
-/// A host and a port.
-pub(super) type Address = (String, u16);
-
-/// Another server, reached as `template` is.
-pub(super) fn at(template: &ConnectionInfo, (host, port): Address) -> ConnectionInfo {
-    let address = match template.addr().clone() {
-        ConnectionAddr::TcpTls {
-            insecure,
-            tls_params,
-            ..
-        } => ConnectionAddr::TcpTls {
-            host,
-            port,
-            insecure,
-            tls_params,
-        },
-        _ => ConnectionAddr::Tcp(host, port),
-    };
-    template.clone().set_addr(address)
+/// Errors never quote the URL: in a malformed one, any part may be the password.
+fn parse(option: &str, url: &str) -> Result<Endpoint, Error> {
+    let wrong = |what: &str| Error::Config(format!("a URL given to `{option}` {what}"));
+    let secure =
+        redis::parse_redis_url(url).is_some_and(|url| matches!(url.scheme(), "rediss" | "valkeys"));
+    if secure && !cfg!(feature = "tls") {
+        return Err(wrong(
+            "asks for TLS; enable the `tls` feature of collection-cache-redis",
+        ));
+    }
+    let info = url.into_connection_info().map_err(|_| {
+        wrong(
+            "is malformed; write redis://[[user]:password@]host[:port][/database], \
+             with the password percent-encoded",
+        )
+    })?;
+    if matches!(info.addr(), ConnectionAddr::TcpTls { insecure: true, .. }) {
+        return Err(wrong(
+            "ends in #insecure; trust the server with `tls_root_certificates`",
+        ));
+    }
+    Ok(Endpoint {
+        address: info.addr().clone(),
+        login: info.redis_settings().clone(),
+        provider: None,
+        #[cfg(feature = "tls")]
+        tls: None,
+    })
 }
 
-pub(super) fn host(info: &ConnectionInfo) -> &str {
-    match info.addr() {
-        ConnectionAddr::Tcp(host, _) | ConnectionAddr::TcpTls { host, .. } => host,
-        _ => "localhost",
+impl Endpoint {
+    /// Another server, reached with the same login and the same TLS options.
+    pub fn at(&self, (host, port): Address) -> Self {
+        Self {
+            address: ConnectionAddr::Tcp(host, port),
+            ..self.clone()
+        }
+    }
+
+    /// Has a certificate checked against the URL's host, unless that is an IP address.
+    pub fn prefer_own_name(&mut self) {
+        #[cfg(feature = "tls")]
+        if self.host().parse::<std::net::IpAddr>().is_err()
+            && let Some(tls) = &mut self.tls
+        {
+            tls.server_name = None;
+        }
+    }
+
+    pub fn host(&self) -> &str {
+        match &self.address {
+            ConnectionAddr::Tcp(host, _) | ConnectionAddr::TcpTls { host, .. } => host,
+            _ => "localhost",
+        }
     }
 }

@@ -1,5 +1,6 @@
 //! One connection, from its handshake to its end. A link that has ended is never used again.
 
+use std::pin::pin;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -7,14 +8,20 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use redis::aio::MultiplexedConnection;
 use redis::{
-    AsyncConnectionConfig, Client, Cmd, ConnectionInfo, ErrorKind, Pipeline, ProtocolVersion,
-    PushInfo, PushKind, RedisError, ServerError, Value,
+    AsyncConnectionConfig, Cmd, Pipeline, ProtocolVersion, PushInfo, PushKind, RedisConnectionInfo,
+    Value,
 };
 use tokio::sync::Notify;
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::task::yield_now;
+use tokio::time::{Instant, sleep_until, timeout};
+use tokio_util::task::AbortOnDropHandle;
 
 use super::batch::PIPELINE;
-use super::context::{ChangeListener, NetContext};
+use super::context::ChangeListener;
+use super::deployment::Endpoint;
+use super::errors::{client_error, code, no_answer, server_error};
+use super::socket;
+use super::traffic::Traffic;
 use crate::Error;
 
 /// This many timeouts in a row end a link without waiting for its heartbeat.
@@ -30,17 +37,22 @@ pub(super) enum End {
 
 pub(super) struct Link {
     connection: MultiplexedConnection,
-    pub info: ConnectionInfo,
+    pub endpoint: Endpoint,
+    pub traffic: Arc<Traffic>,
+    /// When the credentials with which it was opened lapse.
+    pub lapse: Option<Instant>,
+    /// The cache's `timeout`.
+    pub limit: Duration,
     signal: Arc<EndSignal>,
     timeouts: AtomicU32,
-    limit: Duration,
+    _driver: AbortOnDropHandle<()>,
 }
 
 #[derive(Default)]
 struct EndSignal {
     end: OnceLock<End>,
     raised: Notify,
-    /// Set after the handshake: an attempt that failed has tracked nothing.
+    /// This is set after the handshake, because an attempt that failed has tracked nothing.
     listener: Mutex<Option<Arc<dyn ChangeListener>>>,
 }
 
@@ -59,162 +71,163 @@ impl EndSignal {
 }
 
 /// Runs inside the connection's task, so a notice takes effect before any later reply is seen.
-struct Notices {
-    signal: Arc<EndSignal>,
-    listener: Arc<dyn ChangeListener>,
-}
-
-impl Notices {
-    fn receive(&self, push: &PushInfo) {
-        match (&push.kind, push.data.first()) {
-            (PushKind::Invalidate, Some(Value::Array(keys))) => {
-                for key in keys {
-                    match key {
-                        Value::BulkString(key) => self.listener.key_changed(key),
-                        _ => self.listener.anything_changed(),
-                    }
+fn receive(push: &PushInfo, listener: &dyn ChangeListener, signal: &EndSignal) {
+    match (&push.kind, push.data.first()) {
+        (PushKind::Invalidate, Some(Value::Array(keys))) => {
+            for key in keys {
+                match key {
+                    Value::BulkString(key) => listener.key_changed(key),
+                    _ => listener.anything_changed(),
                 }
             }
-            // A flush names no keys.
-            (PushKind::Invalidate, _) => self.listener.anything_changed(),
-            (PushKind::Disconnection, _) => self.signal.raise(End::Closed),
-            _ => {}
         }
+        // A flush names no keys.
+        (PushKind::Invalidate, _) => listener.anything_changed(),
+        (PushKind::Disconnection, _) => signal.raise(End::Closed),
+        _ => {}
     }
 }
 
-impl Drop for Notices {
-    /// The connection's task has gone, perhaps with its runtime and without a last notice.
+/// Ends the link when the connection's task goes, whether with its socket or with its runtime.
+struct EndOnDrop(Arc<EndSignal>);
+
+impl Drop for EndOnDrop {
     fn drop(&mut self) {
-        self.signal.raise(End::Closed);
+        self.0.raise(End::Closed);
     }
 }
 
 impl Link {
-    /// A link for questions about the deployment.
-    pub async fn plain(info: ConnectionInfo, limit: Duration) -> Result<Self, Error> {
-        Self::open(info, limit, None).await
-    }
-
-    /// A link for keys, with tracking on if the cache uses it.
-    pub async fn for_keys(info: ConnectionInfo, context: &NetContext) -> Result<Self, Error> {
-        let tracked = context.tracker();
-        let link = Self::open(info, context.timeout, tracked).await?;
-        link.ping().await?;
-        if tracked.is_some() {
-            // Not `NOLOOP`. With it Redis also keeps quiet about a key that it evicts while it runs
-            // a command of ours, yet stops tracking that key.
-            match link
-                .ask(redis::cmd("CLIENT").arg("TRACKING").arg("ON"))
-                .await
-            {
-                Err(Error::Refused(cause)) => return Err(Error::TrackingRefused(cause)),
-                other => other?,
-            };
-        }
-        link.signal.listener.lock().clone_from(&context.listener);
-        Ok(link)
-    }
-
-    async fn open(
-        mut info: ConnectionInfo,
+    /// Connects and logs in. Each step may take up to `limit`. With a `tracker`, the link speaks
+    /// RESP3 and passes notices on to it.
+    pub async fn open(
+        endpoint: &Endpoint,
         limit: Duration,
-        listener: Option<&Arc<dyn ChangeListener>>,
+        tracker: Option<&Arc<dyn ChangeListener>>,
     ) -> Result<Self, Error> {
+        let (address, traffic) = (&endpoint.address, Traffic::new());
+        let socket = timeout(limit, socket::open(endpoint, &traffic))
+            .await
+            .map_err(|_| no_answer(address, limit))?
+            .map_err(|error| Error::Unavailable(format!("{address}: {error}")))?;
+        // The provider comes second, so that it is not asked again and again for a dead server.
+        let (mut login, lapse) = current_login(endpoint, limit).await?;
+
         let signal = Arc::new(EndSignal::default());
         let mut config = AsyncConnectionConfig::new()
-            .set_connection_timeout(None)
             .set_response_timeout(None)
             .set_pipeline_buffer_size(PIPELINE);
-        if let Some(listener) = listener {
-            let login = info
-                .redis_settings()
-                .clone()
-                .set_protocol(ProtocolVersion::RESP3);
-            info = info.set_redis_settings(login);
-            let notices = Notices {
-                signal: Arc::clone(&signal),
-                listener: Arc::clone(listener),
-            };
+        if let Some(tracker) = tracker {
+            login = login.set_protocol(ProtocolVersion::RESP3);
+            let (signal, tracker) = (Arc::clone(&signal), Arc::clone(tracker));
             config = config.set_push_sender(move |push: PushInfo| {
-                notices.receive(&push);
+                receive(&push, &*tracker, &signal);
                 Ok::<(), ()>(())
             });
         }
-        let client = Client::open(info.clone()).map_err(|error| client_error(&info, &error))?;
-        match timeout(
+        let connecting = MultiplexedConnection::new_with_config(&login, socket, config);
+        let (connection, driver) = timeout(limit, connecting)
+            .await
+            .map_err(|_| no_answer(address, limit))?
+            .map_err(|error| client_error(address, &error, login.password()))?;
+        let guard = EndOnDrop(Arc::clone(&signal));
+        let driver = tokio::spawn(async move {
+            let _guard = guard;
+            driver.await;
+        });
+        Ok(Self {
+            connection,
+            endpoint: endpoint.clone(),
+            traffic,
+            lapse,
             limit,
-            client.get_multiplexed_async_connection_with_config(&config),
-        )
-        .await
-        {
-            Ok(Ok(connection)) => Ok(Self {
-                connection,
-                info,
-                signal,
-                timeouts: AtomicU32::new(0),
-                limit,
-            }),
-            Ok(Err(error)) => Err(client_error(&info, &error)),
-            Err(_) => Err(no_answer(&info, limit)),
-        }
+            signal,
+            timeouts: AtomicU32::new(0),
+            _driver: AbortOnDropHandle::new(driver),
+        })
     }
 
-    /// The replies to `commands`, with server errors among them.
-    pub async fn send(&self, commands: &Pipeline, deadline: Instant) -> Result<Vec<Value>, Error> {
+    /// From now on, the end of the link empties the local tier.
+    pub fn report_end_to(&self, listener: Option<Arc<dyn ChangeListener>>) {
+        *self.signal.listener.lock() = listener;
+    }
+
+    /// The replies to `commands`, with server errors among them. It has no time limit.
+    pub async fn exchange(&self, commands: &Pipeline) -> Result<Vec<Value>, Error> {
+        let address = &self.endpoint.address;
         if self.has_ended() {
             return Err(Error::Unavailable(format!(
-                "{}: the connection ended",
-                self.info.addr()
+                "{address}: the connection ended"
             )));
         }
         let mut connection = self.connection.clone();
         let replies = connection.send_packed_commands(commands, 0, commands.len());
-        match timeout_at(deadline, replies).await {
-            Ok(Ok(replies)) => {
-                self.timeouts.store(0, Relaxed);
-                if matches!(replies.first(), Some(Value::ServerError(e)) if e.code() == "READONLY")
-                {
-                    // A failover has made it a replica. The address may lead elsewhere by now.
-                    self.end(End::Closed);
-                }
-                Ok(replies)
+        let replies = replies.await.map_err(|error| {
+            self.end(End::Closed);
+            client_error(address, &error, None)
+        })?;
+        self.timeouts.store(0, Relaxed);
+        if matches!(replies.first(), Some(Value::ServerError(e)) if code(e) == "READONLY") {
+            // A failover has made it a replica. The address may lead elsewhere by now.
+            self.end(End::Closed);
+        }
+        Ok(replies)
+    }
+
+    /// Waits for an [`exchange`](Self::exchange) until `deadline`, and beyond it while the link
+    /// makes progress. Replies come in order, so that progress is on this call or on earlier ones.
+    pub async fn in_time<T>(
+        &self,
+        mut deadline: Instant,
+        exchange: impl Future<Output = Result<T, Error>>,
+    ) -> Result<T, Error> {
+        let mut exchange = pin!(exchange);
+        loop {
+            let expired = async {
+                sleep_until(deadline).await;
+                // If the runtime was held up, the reply may lie unread in the socket.
+                yield_now().await;
+            };
+            tokio::select! {
+                biased;
+                replies = &mut exchange => return replies,
+                () = expired => {}
             }
-            Ok(Err(error)) => {
-                self.end(End::Closed);
-                Err(client_error(&self.info, &error))
-            }
-            Err(_) => {
+            deadline = self.traffic.last_progress() + self.limit;
+            if deadline <= Instant::now() {
                 if self.timeouts.fetch_add(1, Relaxed) + 1 >= TIMEOUTS_TO_TRIP {
                     self.end(End::Silent);
                 }
-                Err(no_answer(&self.info, self.limit))
+                return Err(no_answer(&self.endpoint.address, self.limit));
             }
         }
     }
 
-    /// The reply to one command.
+    /// As [`exchange`](Self::exchange), within the time limit.
+    pub async fn send(&self, commands: &Pipeline) -> Result<Vec<Value>, Error> {
+        let deadline = Instant::now() + self.limit;
+        self.in_time(deadline, self.exchange(commands)).await
+    }
+
+    /// The reply to one command, which may be a server error.
+    pub async fn reply_to(&self, command: &Cmd) -> Result<Value, Error> {
+        let replies = self.send(redis::pipe().add_command(command.clone())).await;
+        Ok(replies?.pop().unwrap_or(Value::Nil))
+    }
+
+    /// The reply to one command that has to succeed.
     pub async fn ask(&self, command: &Cmd) -> Result<Value, Error> {
-        let mut commands = redis::pipe();
-        commands.add_command(command.clone());
-        match self
-            .send(&commands, Instant::now() + self.limit)
-            .await?
-            .pop()
-        {
-            Some(Value::ServerError(error)) => Err(server_error(&error)),
-            reply => Ok(reply.unwrap_or(Value::Nil)),
+        match self.reply_to(command).await? {
+            Value::ServerError(error) => Err(server_error(&error)),
+            reply => Ok(reply),
         }
     }
 
     pub async fn ping(&self) -> Result<(), Error> {
-        match self.ask(&redis::cmd("PING")).await {
-            // A user who may not ping has had an answer all the same.
-            Err(Error::Refused(cause)) if cause.starts_with("NOPERM") => Ok(()),
-            reply => reply.map(drop),
-        }
+        check_pong(&self.reply_to(&redis::cmd("PING")).await?)
     }
 
+    /// Calls that are in flight still get their replies, but no new one is sent.
     pub fn end(&self, end: End) {
         self.signal.raise(end);
     }
@@ -223,7 +236,7 @@ impl Link {
         self.signal.end.get().is_some()
     }
 
-    /// For one waiter: the link's node.
+    /// Only one task may wait for this: the link's supervisor.
     pub async fn ended(&self) -> End {
         loop {
             if let Some(end) = self.signal.end.get() {
@@ -240,65 +253,37 @@ impl Drop for Link {
     }
 }
 
-pub(super) fn no_answer(info: &ConnectionInfo, limit: Duration) -> Error {
-    Error::Unavailable(format!("{}: no answer within {limit:?}", info.addr()))
-}
-
-pub(super) fn server_error(error: &ServerError) -> Error {
-    let text = format!(
-        "{} {}",
-        error.code(),
-        without_arguments(error.details().unwrap_or(""))
-    );
-    match error.code() {
-        "MOVED" => Error::Config(format!(
-            "the server is part of a Cluster ({text}); use `cluster`"
-        )),
-        code if is_passing(code) => Error::Unavailable(text),
-        _ => Error::Refused(text),
+/// A user who may not ping, and a server that cannot save, get an error but can read all the same.
+pub(super) fn check_pong(reply: &Value) -> Result<(), Error> {
+    match reply {
+        Value::ServerError(error) if !matches!(error.code(), "NOPERM" | "MISCONF") => {
+            Err(server_error(error))
+        }
+        _ => Ok(()),
     }
 }
 
-/// Whether the server serves reads but, for now, no writes: it is full, cannot save, or lacks
-/// replicas. In a script's error the code may come anywhere.
-pub(crate) fn bars_writes(cause: &str) -> bool {
-    let codes = ["OOM ", "MISCONF ", "NOREPLICAS "];
-    codes.iter().any(|code| cause.contains(code))
-}
-
-fn is_passing(code: &str) -> bool {
-    matches!(
-        code,
-        "LOADING" | "BUSY" | "CLUSTERDOWN" | "MASTERDOWN" | "TRYAGAIN" | "READONLY"
-    )
-}
-
-fn client_error(info: &ConnectionInfo, error: &RedisError) -> Error {
-    let mut cause = without_arguments(&error.to_string()).to_owned();
-    if let Some(password) = info
-        .redis_settings()
-        .password()
-        .filter(|text| !text.is_empty())
-    {
-        cause = cause.replace(password, "***");
+/// What to log in with now, and when that lapses.
+async fn current_login(
+    endpoint: &Endpoint,
+    limit: Duration,
+) -> Result<(RedisConnectionInfo, Option<Instant>), Error> {
+    let login = endpoint.login.clone();
+    let Some(provider) = &endpoint.provider else {
+        // Without a password, the `redis` crate would not log in, and so run as `default`. An empty
+        // one admits a user that has `nopass`, and no other.
+        return Ok(match (login.username(), login.password()) {
+            (Some(_), None) => (login.set_password(""), None),
+            _ => (login, None),
+        });
+    };
+    let (credentials, lapse) = provider.ask(limit).await?;
+    let mut fresh = RedisConnectionInfo::default()
+        .set_skip_set_lib_name()
+        .set_db(login.db())
+        .set_password(&credentials.password);
+    if !credentials.username.is_empty() {
+        fresh = fresh.set_username(&credentials.username);
     }
-    let text = format!("{}: {cause}", info.addr());
-    if error.kind() == ErrorKind::AuthenticationFailed
-        || error.code().is_some_and(|code| !is_passing(code))
-    {
-        Error::Refused(text)
-    } else {
-        Error::Unavailable(text)
-    }
-}
-
-/// Redis quotes the arguments of a command that it does not know: a password, or a value.
-fn without_arguments(message: &str) -> &str {
-    message
-        .split_once(", with args beginning with")
-        .map_or(message, |(start, _)| start)
-}
-
-pub(super) fn unexpected(command: &str) -> Error {
-    Error::Refused(format!("the reply to `{command}` has an unexpected form"))
+    Ok((fresh, lapse))
 }

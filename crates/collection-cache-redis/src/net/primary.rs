@@ -1,197 +1,188 @@
-//! One primary: its link, its heartbeat and its breaker.
-//!
-//! The breaker is open while the node is [`Health::Down`]. Callers never probe a server that is
-//! down; a task does, and closes the breaker with the first handshake that succeeds.
+//! Sends calls to one primary, over whichever connection its supervisor has made.
 
-use std::future::pending;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use redis::{ConnectionInfo, Pipeline, Value};
+use redis::{Pipeline, Value};
 use tokio::sync::watch;
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::{Instant, timeout_at};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::context::NetContext;
-use super::link::{End, Link, no_answer};
-use super::sentinel::Sentinels;
-use super::tracking::LinkDeadline;
+use super::errors::{runtime_gone, scan_refusal, server_error};
+use super::gauge::DownGauge;
+use super::recent::RecentWrites;
+use super::session::{CallKind, Replies, Session};
+use super::supervisor::{Health, Locator, Supervisor};
 use crate::Error;
-use crate::stats::Counters;
 
-const FIRST_PAUSE: Duration = Duration::from_millis(20);
-const LONGEST_PAUSE: Duration = Duration::from_millis(500);
+/// A server may have closed a connection that has been quiet this long, as the shortest idle
+/// `timeout` that Redis takes is a second.
+const IDLE: Duration = Duration::from_secs(1);
 
-/// How to find the server.
-pub(super) enum Locator {
-    Fixed(ConnectionInfo),
-    Sentinel(Sentinels),
-}
-
-enum Health {
-    /// Callers wait for the attempt.
-    Connecting,
-    Up(Arc<Link>),
-    /// Callers fail at once.
-    Down(Error),
+/// What a command does, which decides whether it may be repeated and whether it is remembered.
+/// The keys here are the caller's, without the key prefix.
+#[derive(Clone, Copy)]
+pub(crate) enum Effect<'a> {
+    Read,
+    /// Replaces or deletes this key, whatever it holds.
+    Overwrite(&'a str),
+    /// May replace this key, depending on what it holds.
+    OverwriteIf(&'a str),
+    /// A write whose loss leaves no stale value behind, such as a lease or a fill.
+    OtherWrite,
 }
 
 pub(crate) struct Primary {
-    state: watch::Receiver<Health>,
-    _maintenance: AbortOnDropHandle<()>,
+    context: Arc<NetContext>,
+    health: watch::Receiver<Health>,
+    pub(super) recent: Arc<RecentWrites>,
+    replaced: AtomicBool,
+    _gauge: DownGauge,
+    _supervisor: AbortOnDropHandle<()>,
 }
 
 impl Primary {
     pub(super) fn start(locator: Locator, context: &Arc<NetContext>) -> Arc<Self> {
-        let (sender, state) = watch::channel(Health::Connecting);
-        let down = CountedDown::new(&context.counters);
-        let maintenance = tokio::spawn(maintain(locator, Arc::clone(context), sender, down));
+        let (sender, health) = watch::channel(Health::Connecting);
+        let has_witness = !matches!(locator, Locator::Fixed(_));
+        let recent = RecentWrites::new(context.clock.clone(), context.recent_limit, has_witness);
+        let (recent, gauge) = (Arc::new(recent), DownGauge::new(&context.counters));
+        let supervisor = Supervisor {
+            context: Arc::clone(context),
+            health: sender,
+            recent: Arc::clone(&recent),
+            gauge: gauge.handle(),
+        };
         Arc::new(Self {
-            state,
-            _maintenance: AbortOnDropHandle::new(maintenance),
+            context: Arc::clone(context),
+            health,
+            recent,
+            replaced: AtomicBool::new(false),
+            _gauge: gauge,
+            _supervisor: AbortOnDropHandle::new(tokio::spawn(supervisor.run(locator))),
         })
     }
 
     pub(super) async fn first_attempt(&self) -> Result<(), Error> {
-        self.next_link().await.map(drop)
+        self.next_session().await.map(drop)
     }
 
+    /// A connection can close just as a call is sent, although the server is up. A call that is
+    /// safe to repeat is then sent once more, over the next connection.
     pub(super) async fn send(
         &self,
         commands: &Pipeline,
-        deadline: Instant,
-    ) -> Result<Vec<Value>, Error> {
-        let link = match self.link() {
-            Some(link) => link?,
-            None => Box::pin(timeout_at(deadline, self.next_link()))
-                .await
-                .map_err(|_| Error::Unavailable("no connection within the `timeout`".into()))??,
+        effect: Effect<'_>,
+        began: Instant,
+    ) -> Result<Replies, Error> {
+        let (kind, mut may_repeat) = match effect {
+            Effect::Read => (CallKind::Read, true),
+            Effect::Overwrite(_) => (CallKind::Write, true),
+            Effect::OverwriteIf(_) | Effect::OtherWrite => (CallKind::Write, false),
         };
-        link.send(commands, deadline).await
+        let mut session = self.session_in_time(began).await?;
+        if !may_repeat && began.duration_since(session.link.traffic.last_input()) >= IDLE {
+            session = Box::pin(self.checked(session, began)).await?;
+        }
+        loop {
+            // This comes first, so that a failover during the call already finds the key.
+            if let Effect::Overwrite(key) | Effect::OverwriteIf(key) = effect {
+                self.recent.record_key(key);
+            }
+            match session.send(commands, kind, began).await {
+                Err(_)
+                    if may_repeat
+                        && session.link.has_ended()
+                        && began.elapsed() < self.context.timeout =>
+                {
+                    session = self.session_in_time(began).await?;
+                    may_repeat = false;
+                }
+                replies => return replies,
+            }
+        }
     }
 
-    /// `None` while a connection is being made.
-    pub(super) fn link(&self) -> Option<Result<Arc<Link>, Error>> {
-        match &*self.state.borrow() {
-            Health::Up(link) if !link.has_ended() => Some(Ok(Arc::clone(link))),
+    /// Pings an idle session, and returns the next one if it turns out to be closed.
+    async fn checked(&self, session: Arc<Session>, began: Instant) -> Result<Arc<Session>, Error> {
+        let mut ping = redis::pipe();
+        match session.send(ping.cmd("PING"), CallKind::Ping, began).await {
+            Err(_) if session.link.has_ended() => self.session_in_time(began).await,
+            pong => pong.map(|_| session),
+        }
+    }
+
+    /// Sends one `SCAN`. With a `prefix`, a failover will repeat the removal of that prefix.
+    pub(super) async fn scan(
+        &self,
+        scan: &Pipeline,
+        prefix: Option<&str>,
+    ) -> Result<Replies, Error> {
+        let mut session = self.session_in_time(Instant::now()).await?;
+        if session.link.traffic.last_input().elapsed() >= IDLE {
+            session = self.checked(session, Instant::now()).await?;
+        }
+        session.check_scan().await?;
+        let replies = session.send(scan, CallKind::Read, Instant::now()).await?;
+        if let Some(Value::ServerError(error)) = replies.values.first()
+            && matches!(error.code(), "ERR" | "NOPERM")
+        {
+            return Err(scan_refusal(&server_error(error).to_string()));
+        }
+        if let Some(prefix) = prefix {
+            self.recent.record_prefix(prefix);
+            if session.link.has_ended() || self.replaced.load(Relaxed) {
+                // The failover may have looked at the recent writes before the prefix was there.
+                return Err(Error::Unavailable("the connection ended in a scan".into()));
+            }
+        }
+        Ok(replies)
+    }
+
+    /// Another server has taken this one's place in a Cluster.
+    pub(super) fn mark_replaced(&self) {
+        self.replaced.store(true, Relaxed);
+        self.context.loss_listener.writes_lost(self.recent.take());
+    }
+
+    /// Returns `None` while a connection is being made.
+    pub(super) fn session(&self) -> Option<Result<Arc<Session>, Error>> {
+        match &*self.health.borrow() {
+            Health::Up(session) if !session.link.has_ended() => Some(Ok(Arc::clone(session))),
             Health::Down(error) => Some(Err(error.clone())),
             _ => None,
         }
     }
 
-    async fn next_link(&self) -> Result<Arc<Link>, Error> {
-        let mut state = self.state.clone();
+    async fn session_in_time(&self, began: Instant) -> Result<Arc<Session>, Error> {
+        let deadline = began + self.context.timeout;
+        match self.session() {
+            Some(session) => session,
+            None => Box::pin(timeout_at(deadline, self.next_session()))
+                .await
+                .map_err(|_| Error::Unavailable("no connection within the `timeout`".into()))?,
+        }
+    }
+
+    async fn next_session(&self) -> Result<Arc<Session>, Error> {
+        let mut health = self.health.clone();
         loop {
-            if let Some(link) = self.link() {
-                return link;
+            if let Some(session) = self.session() {
+                return session;
             }
-            if state.changed().await.is_err() {
-                let cause = "the tokio runtime that connected the cache has shut down";
-                return Err(Error::Unavailable(cause.into()));
-            }
+            health.changed().await.map_err(|_| runtime_gone())?;
         }
     }
 }
 
-/// Counts a node as down for as long as it lives.
-struct CountedDown(Arc<Counters>);
-
-impl CountedDown {
-    fn new(counters: &Arc<Counters>) -> Self {
-        counters.nodes_down.add(1);
-        Self(Arc::clone(counters))
-    }
-}
-
-impl Drop for CountedDown {
+impl Drop for Primary {
+    /// Calls that had chosen this primary before it was replaced may have written to it since.
     fn drop(&mut self) {
-        self.0.nodes_down.sub(1);
-    }
-}
-
-async fn maintain(
-    mut locator: Locator,
-    context: Arc<NetContext>,
-    state: watch::Sender<Health>,
-    mut down: CountedDown,
-) {
-    let mut lost = false;
-    loop {
-        let link = connect(&mut locator, &context, &state).await;
-        let (address, since) = (link.info.addr(), Instant::now());
-        if lost {
-            tracing::info!(%address, "connected to Redis again");
+        if *self.replaced.get_mut() {
+            self.context.loss_listener.writes_lost(self.recent.take());
+            self.context.recovered.notify_one();
         }
-        let link_deadline = context.tracker().map(|tracker| {
-            tracker
-                .tracking_deadline()
-                .register(context.next_tracking_deadline())
-        });
-        drop(down);
-        state.send_replace(Health::Up(Arc::clone(&link)));
-        context.recovered.notify_one();
-
-        let end = tokio::select! {
-            end = link.ended() => end,
-            () = until_silent(&link, link_deadline.as_ref(), &context) => End::Silent,
-            () = until_replaced(&mut locator, &link, &context) => End::Closed,
-        };
-        link.end(end);
-        drop(link_deadline);
-        (down, lost) = (CountedDown::new(&context.counters), true);
-        tracing::warn!(%address, "lost the connection to Redis");
-        state.send_replace(match end {
-            End::Closed => Health::Connecting,
-            End::Silent => Health::Down(no_answer(&link.info, context.timeout)),
-        });
-        if since.elapsed() < LONGEST_PAUSE {
-            // A server that accepts and hangs up must not make this loop spin.
-            sleep(FIRST_PAUSE).await;
-        }
-    }
-}
-
-async fn connect(
-    locator: &mut Locator,
-    context: &NetContext,
-    state: &watch::Sender<Health>,
-) -> Arc<Link> {
-    let mut pause = FIRST_PAUSE;
-    loop {
-        let attempt = match locator {
-            Locator::Fixed(info) => Link::for_keys(info.clone(), context).await,
-            Locator::Sentinel(sentinels) => sentinels.connect(context).await,
-        };
-        match attempt {
-            Ok(link) => return Arc::new(link),
-            Err(error) => {
-                tracing::debug!(%error, "could not connect to Redis");
-                state.send_replace(Health::Down(error));
-            }
-        }
-        // Jitter, so that a fleet does not come back all at once.
-        sleep(pause.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
-        pause = (pause * 2).min(LONGEST_PAUSE);
-    }
-}
-
-/// Notices and replies share one ordered stream, so a pong shows that no notice is held up.
-async fn until_silent(link: &Link, link_deadline: Option<&LinkDeadline<'_>>, context: &NetContext) {
-    loop {
-        sleep(context.heartbeat).await;
-        let deadline = context.next_tracking_deadline();
-        if link.ping().await.is_err() {
-            return;
-        }
-        if let Some(link_deadline) = link_deadline {
-            link_deadline.extend(deadline);
-        }
-    }
-}
-
-async fn until_replaced(locator: &mut Locator, link: &Link, context: &NetContext) {
-    match locator {
-        Locator::Fixed(_) => pending().await,
-        Locator::Sentinel(sentinels) => sentinels.until_replaced(link, context).await,
     }
 }

@@ -10,15 +10,18 @@ use super::batch::PIPELINE;
 use super::cluster::ClusterRouter;
 use super::context::NetContext;
 use super::deployment::{Access, Deployment};
-use super::link::{server_error, unexpected};
-use super::primary::{Locator, Primary};
+use super::errors::{server_error, unexpected};
+use super::primary::{Effect, Primary};
 use super::sentinel::Sentinels;
+use super::session::Replies;
+use super::supervisor::Locator;
 use crate::Error;
 
 pub(crate) struct KeyReply {
     /// `WRONGTYPE` is the only server error that is passed on as a value.
     pub value: Value,
-    /// When the key expires at the earliest, if that was asked for and the key exists.
+    /// When the key expires at the earliest, if that was asked for and the key exists. A reply
+    /// that must not be kept in the local tier has none.
     pub expiry: Option<Expiry>,
 }
 
@@ -50,12 +53,35 @@ enum Servers {
 }
 
 impl Router {
+    /// Checks the options, and connects in the background.
+    pub fn start(
+        deployment: &Deployment,
+        access: &Access,
+        context: Arc<NetContext>,
+    ) -> Result<Self, Error> {
+        let one = |locator| Servers::One(Primary::start(locator, &context));
+        let servers = match deployment {
+            Deployment::Server(url) => {
+                let mut endpoints = access.parse("redis", std::slice::from_ref(url))?;
+                one(Locator::Fixed(access.log_in(endpoints.remove(0))))
+            }
+            Deployment::Sentinel { urls, service } => {
+                let sentinels = Sentinels::new(urls, service, access)?;
+                one(Locator::Sentinel(Box::new(sentinels)))
+            }
+            Deployment::Cluster(urls) => {
+                Servers::Cluster(ClusterRouter::start(urls, access, &context)?)
+            }
+        };
+        Ok(Self { context, servers })
+    }
+
+    /// As [`start`](Self::start), but fails if the first attempt to connect does.
     pub async fn connect(
         deployment: &Deployment,
         access: &Access,
-        context: NetContext,
+        context: Arc<NetContext>,
     ) -> Result<Self, Error> {
-        let context = Arc::new(context);
         match Self::attempt(deployment, access, Arc::clone(&context)).await {
             Err(Error::Unavailable(_) | Error::Refused(_)) if context.counters.uses_tracking => {}
             result => return result,
@@ -66,7 +92,7 @@ impl Router {
             listener: None,
             counters: Arc::default(),
             recovered: Arc::default(),
-            ..*context
+            ..NetContext::clone(&context)
         };
         Self::attempt(deployment, access, Arc::new(untracked)).await?;
         Self::attempt(deployment, access, context)
@@ -82,20 +108,12 @@ impl Router {
         access: &Access,
         context: Arc<NetContext>,
     ) -> Result<Self, Error> {
-        let one = async |locator| {
-            let node = Primary::start(locator, &context);
-            node.first_attempt().await.map(|()| Servers::One(node))
-        };
-        let servers = match deployment {
-            Deployment::Server(url) => one(Locator::Fixed(access.server("redis", url)?)).await?,
-            Deployment::Sentinel { urls, service } => {
-                one(Locator::Sentinel(Sentinels::new(urls, service, access)?)).await?
-            }
-            Deployment::Cluster(urls) => {
-                Servers::Cluster(ClusterRouter::connect(urls, access, &context).await?)
-            }
-        };
-        Ok(Self { context, servers })
+        let router = Self::start(deployment, access, context)?;
+        match &router.servers {
+            Servers::One(node) => node.first_attempt().await?,
+            Servers::Cluster(cluster) => cluster.first_attempt().await?,
+        }
+        Ok(router)
     }
 
     /// Runs a command on `key`. With `with_expiry`, a `PTTL` follows in the same round trip.
@@ -103,6 +121,7 @@ impl Router {
         &self,
         key: &[u8],
         command: Cmd,
+        effect: Effect<'_>,
         with_expiry: bool,
     ) -> Result<KeyReply, Error> {
         let mut commands = Pipeline::with_capacity(2);
@@ -111,10 +130,11 @@ impl Router {
             commands.add_command(Self::on_key("PTTL", key));
         }
         let asked = Instant::now();
-        let deadline = asked + self.context.timeout;
         let replies = match &self.servers {
-            Servers::One(node) => node.send(&commands, deadline).await,
-            Servers::Cluster(cluster) => Box::pin(cluster.send(key, &commands, deadline)).await,
+            Servers::One(node) => node.send(&commands, effect, asked).await,
+            Servers::Cluster(cluster) => {
+                Box::pin(cluster.send(key, &commands, effect, asked)).await
+            }
         };
         self.account(asked, replies)
     }
@@ -126,20 +146,31 @@ impl Router {
         command
     }
 
-    /// Every server that holds keys.
-    pub async fn primaries(&self) -> Result<Vec<Arc<Primary>>, Error> {
+    /// Tells apart the primaries of keys. Returns `None` if this key's is not connected.
+    pub fn connected_owner(&self, key: &[u8]) -> Option<usize> {
+        let owner = match &self.servers {
+            Servers::One(node) => Arc::clone(node),
+            Servers::Cluster(cluster) => cluster.owner(key).ok()?.1,
+        };
+        matches!(owner.session(), Some(Ok(_))).then(|| Arc::as_ptr(&owner).addr())
+    }
+
+    /// Every known server that holds keys, and an error if there may be others.
+    pub async fn primaries(&self) -> (Vec<Arc<Primary>>, Result<(), Error>) {
         match &self.servers {
-            Servers::One(node) => Ok(vec![Arc::clone(node)]),
+            Servers::One(node) => (vec![Arc::clone(node)], Ok(())),
             Servers::Cluster(cluster) => cluster.primaries().await,
         }
     }
 
-    /// One step of a `SCAN`: the next cursor, which is 0 at the end, and some keys.
+    /// One step of a `SCAN`: the next cursor, which is 0 at the end, and some keys. If the scan is
+    /// to remove a `prefix`, a failover will repeat that removal.
     pub async fn scan(
         &self,
         node: &Primary,
         pattern: &str,
         cursor: u64,
+        prefix: Option<&str>,
     ) -> Result<(u64, Vec<Vec<u8>>), Error> {
         let mut scan = redis::pipe();
         scan.cmd("SCAN")
@@ -149,24 +180,21 @@ impl Router {
             .arg("COUNT")
             .arg(PIPELINE);
         let asked = Instant::now();
-        let reply = self.account(asked, node.send(&scan, asked + self.context.timeout).await)?;
+        let replies = node.scan(&scan, prefix).await;
+        let reply = self.account(asked, replies)?;
         redis::from_redis_value(reply.value).map_err(|_| unexpected("SCAN"))
     }
 
-    fn account(
-        &self,
-        asked: Instant,
-        replies: Result<Vec<Value>, Error>,
-    ) -> Result<KeyReply, Error> {
-        let reply = replies.and_then(|replies| {
-            let mut replies = replies.into_iter();
+    fn account(&self, asked: Instant, replies: Result<Replies, Error>) -> Result<KeyReply, Error> {
+        let reply = replies.and_then(|Replies { values, from_spare }| {
+            let mut replies = values.into_iter();
             let value = match replies.next().unwrap_or(Value::Nil) {
                 Value::ServerError(error) if error.code() != "WRONGTYPE" => {
                     return Err(server_error(&error));
                 }
                 value => value,
             };
-            let ttl = match replies.next() {
+            let ttl = match replies.next().filter(|_| !from_spare) {
                 Some(Value::Int(-1)) => Some(Duration::MAX),
                 Some(Value::Int(millis)) => millis.try_into().ok().map(Duration::from_millis),
                 _ => None,

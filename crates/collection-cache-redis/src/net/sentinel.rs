@@ -2,85 +2,97 @@
 
 use std::collections::VecDeque;
 
-use redis::{ConnectionInfo, RedisConnectionInfo, Value};
+use redis::RedisConnectionInfo;
 use tokio::time::sleep;
 
 use super::context::NetContext;
-use super::deployment::{Access, Address, at};
-use super::link::{Link, unexpected};
+use super::deployment::{Access, Address, Endpoint};
+use super::errors::unexpected;
+use super::link::Link;
+use super::recent::RecentWrites;
+use super::session::Session;
 use crate::Error;
 
 pub(super) struct Sentinels {
     service: String,
-    /// The one that answered last comes first.
-    sentinels: VecDeque<ConnectionInfo>,
+    /// The one that was last right comes first.
+    sentinels: VecDeque<Endpoint>,
     /// A link to the first.
     link: Option<Box<Link>>,
-    /// The last primary that was named. Before that, only the way to log in to one.
-    primary: Box<ConnectionInfo>,
-    named: bool,
+    /// How to log in to a primary. Its address is not used.
+    template: Endpoint,
+    /// The primary that the cache was last connected to.
+    primary: Option<Address>,
 }
 
 impl Sentinels {
     pub fn new(urls: &[String], service: &str, access: &Access) -> Result<Self, Error> {
-        let sentinels = access.parse_all("sentinel", urls)?;
-        let anonymous = sentinels[0]
-            .clone()
-            .set_redis_settings(RedisConnectionInfo::default());
+        let mut sentinels = VecDeque::from(access.parse("sentinel", urls)?);
+        let template = access.log_in(Endpoint {
+            login: RedisConnectionInfo::default(),
+            ..sentinels[0].clone()
+        });
+        sentinels.iter_mut().for_each(Endpoint::prefer_own_name);
         Ok(Self {
             service: service.to_owned(),
-            sentinels: sentinels.into(),
+            sentinels,
             link: None,
-            primary: Box::new(access.log_in(anonymous)),
-            named: false,
+            template,
+            primary: None,
         })
     }
 
-    pub async fn connect(&mut self, context: &NetContext) -> Result<Link, Error> {
-        // Without a Sentinel there is no failover either, so the last primary is the best guess.
-        if let Err(error) = self.locate(context).await
-            && !self.named
-        {
-            return Err(error);
-        }
-        let link = Link::for_keys((*self.primary).clone(), context).await?;
-        // A Sentinel may lag behind a failover. A user who may not ask `ROLE` has to trust it.
-        if let Ok(Value::Array(role)) = link.ask(&redis::cmd("ROLE")).await
-            && role.first() != Some(&Value::BulkString(b"master".to_vec()))
-        {
+    /// A Sentinel may lag behind a failover, and name a server that is dead or is now a replica.
+    /// So each is asked in turn, until one names a primary that answers.
+    pub async fn connect(&mut self, context: &NetContext) -> Result<Session, Error> {
+        let (mut tried, mut primary_error, mut sentinel_error) = (Vec::new(), None, None);
+        for _ in 0..self.sentinels.len() {
+            match self.ask_first(context).await {
+                Ok(address) if tried.contains(&address) => {}
+                Ok(address) => match self.open(&address, context).await {
+                    Ok(session) => return Ok(session),
+                    Err(error) => {
+                        tried.push(address);
+                        primary_error = Some(error);
+                    }
+                },
+                Err(error) => sentinel_error = Some(error),
+            }
             self.try_another();
-            return Err(Error::Unavailable(format!(
-                "{} is not a primary",
-                link.info.addr()
-            )));
         }
-        Ok(link)
+        match (primary_error, self.primary.clone()) {
+            (Some(error), _) => Err(error),
+            // Without a Sentinel there is no failover either, so the last primary is the best guess.
+            (None, Some(last)) => self.open(&last, context).await,
+            (None, None) => Err(sentinel_error.expect("there is at least one Sentinel")),
+        }
+    }
+
+    async fn open(&mut self, address: &Address, context: &NetContext) -> Result<Session, Error> {
+        let session = Session::open(&self.template.at(address.clone()), context, true).await?;
+        self.primary = Some(address.clone());
+        Ok(session)
     }
 
     /// A deposed primary answers as before until a Sentinel reaches it, so the link cannot tell.
-    pub async fn until_replaced(&mut self, link: &Link, context: &NetContext) {
-        while self.primary.addr() == link.info.addr() {
-            sleep(context.heartbeat).await;
-            if let Err(error) = self.locate(context).await {
-                tracing::debug!(%error, "no Sentinel names the primary");
-            }
-        }
-    }
-
-    async fn locate(&mut self, context: &NetContext) -> Result<(), Error> {
-        let mut left = self.sentinels.len();
+    pub async fn until_replaced(&mut self, context: &NetContext, recent: &RecentWrites) {
         loop {
-            match self.ask_first(context).await {
-                Ok(address) => {
-                    *self.primary = at(&self.primary, address);
-                    self.named = true;
-                    return Ok(());
-                }
-                Err(error) => {
-                    self.try_another();
-                    left -= 1;
-                    if left == 0 {
-                        return Err(error);
+            sleep(context.heartbeat).await;
+            for _ in 0..self.sentinels.len() {
+                let asked = context.clock.now();
+                match self.ask_first(context).await {
+                    Ok(address) if self.primary.as_ref() == Some(&address) => {
+                        recent.named_at(asked);
+                        break;
+                    }
+                    Ok(address) => {
+                        // If no Sentinel answers next, the deposed one must not be the guess.
+                        self.primary = Some(address);
+                        return;
+                    }
+                    Err(error) => {
+                        tracing::debug!(%error, "a Sentinel did not name the primary");
+                        self.try_another();
                     }
                 }
             }
@@ -88,9 +100,9 @@ impl Sentinels {
     }
 
     async fn ask_first(&mut self, context: &NetContext) -> Result<Address, Error> {
-        let link = match self.link.take() {
+        let link = match self.link.take().filter(|link| !link.has_ended()) {
             Some(link) => link,
-            None => Box::new(Link::plain(self.sentinels[0].clone(), context.timeout).await?),
+            None => Box::new(Link::open(&self.sentinels[0], context.timeout, None).await?),
         };
         let mut question = redis::cmd("SENTINEL");
         question.arg("GET-MASTER-ADDR-BY-NAME").arg(&self.service);

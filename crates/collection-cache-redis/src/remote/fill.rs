@@ -12,7 +12,8 @@ use super::lease::Lease;
 use super::read::Call;
 use super::scripts::{self, Expected, SetArgs};
 use crate::codec::NOT_FOUND;
-use crate::net::pipelined;
+use crate::net::{Effect, pipelined};
+use crate::settings::ExactTtl;
 use crate::{Cacheable, Encoding, Error};
 
 tokio::task_local! {
@@ -69,7 +70,7 @@ impl<C: Encoding> Call<'_, C> {
     pub(super) async fn fetch_and_fill<T, E, Fut>(
         &self,
         rights: Vec<(&str, FetchRight<'_>)>,
-        ttl: Option<Duration>,
+        ttl: &impl ExactTtl<T>,
         fetch: impl FnOnce(Vec<String>) -> Fut,
     ) -> Result<Vec<(String, T)>, Arc<E>>
     where
@@ -136,9 +137,12 @@ impl<C: Encoding> Call<'_, C> {
         key: &str,
         mut right: FetchRight<'_>,
         value: Option<T>,
-        ttl: Option<Duration>,
+        ttl: &impl ExactTtl<T>,
     ) -> Option<(String, T)> {
-        let ttl = self.remote.settings.fetched_ttl(value.is_some(), ttl);
+        let ttl = self
+            .remote
+            .settings
+            .fetched_ttl(value.is_some(), ttl(value.as_ref()));
         let copy = decoded(value.as_ref());
         let expected = match &right.fill {
             Fill::Leased(lease) => Some(Expected::bytes(lease.token.as_bytes())),
@@ -194,7 +198,7 @@ impl<C: Encoding> Call<'_, C> {
         let reply = self
             .remote
             .router
-            .call(&redis_key, swap, ticket.is_some())
+            .call(&redis_key, swap, Effect::OtherWrite, ticket.is_some())
             .await?;
         if let Fill::Leased(lease) = std::mem::replace(&mut right.fill, Fill::Skipped) {
             lease.spent();

@@ -1,18 +1,13 @@
 //! Deleting keys, so that neither a failure nor a dropped future loses the deletion.
 
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 
-use tokio::sync::Notify;
-use tokio::sync::mpsc::Receiver;
-use tokio::time::{Duration, sleep};
-
-use super::pending::Stamp;
+use super::queue::Stamp;
+use super::scan::Selection;
 use super::state::Remote;
-use super::target::Target;
 use crate::Error;
-use crate::net::{Router, pipelined};
-
-const RECOVERY_PAUSE: Duration = Duration::from_secs(1);
+use crate::net::{is_scan_refusal, is_transient, pipelined};
+use crate::target::Target;
 
 /// Keys whose values in Redis must not survive. Dropped unfinished, it queues their deletion, so
 /// that this process no longer serves them, and tries at once in the background.
@@ -42,11 +37,18 @@ impl<'a> Invalidation<'a> {
         for (target, result) in results {
             if let Err(error) = result {
                 failed.push(target);
-                cause = Some(error);
+                cause = cause.filter(is_transient).or(Some(error));
             }
         }
         self.targets = failed;
-        cause.map_or(Ok(()), |cause| Err(self.retry_later(cause)))
+        match cause {
+            None => Ok(()),
+            Some(cause) if is_scan_refusal(&cause) => {
+                self.cancel();
+                Err(cause)
+            }
+            Some(cause) => Err(self.retry_later(cause)),
+        }
     }
 
     /// A write has replaced the old values.
@@ -64,7 +66,9 @@ impl<'a> Invalidation<'a> {
     /// Queues the deletions, and says so.
     pub(super) fn retry_later(mut self, cause: Error) -> Error {
         let all_queued = self.queue();
-        self.targets.clear();
+        for target in self.targets.drain(..) {
+            self.remote.pending.note_failure(&target, &cause);
+        }
         match all_queued {
             true => Error::InvalidationPending(Box::new(cause)),
             false => Error::InvalidationDropped(Box::new(cause)),
@@ -105,10 +109,21 @@ impl Remote {
 
     /// Returns the targets that failed. One that is settled before its turn may hold a newer value,
     /// and is left alone.
-    async fn delete_pending(&self, targets: Vec<Target>) -> Vec<Target> {
+    pub(super) async fn delete_pending(&self, mut targets: Vec<Target>) -> Vec<Target> {
+        // Prefixes go last, because their scans can take long.
+        targets.sort_by_key(|target| matches!(target, Target::Prefix(_)));
         let failed = pipelined(targets, |target| async move {
-            let failed = self.pending.holds(&target) && self.delete(&target).await.is_err();
-            failed.then_some(target)
+            if !self.pending.holds(&target) {
+                return None;
+            }
+            let error = self.delete(&target).await.err()?;
+            if is_scan_refusal(&error) {
+                tracing::error!(?target, %error, "gave up a pending invalidation");
+                self.pending.give_up(&target);
+                return None;
+            }
+            self.pending.note_failure(&target, &error);
+            Some(target)
         });
         failed.await.into_iter().flatten().collect()
     }
@@ -116,76 +131,12 @@ impl Remote {
     async fn delete(&self, target: &Target) -> Result<(), Error> {
         let sent = self.pending.now();
         match target {
-            Target::Key(key) => self.delete_key(&self.redis_key(key)).await?,
-            Target::Prefix(prefix) => Box::pin(self.delete_prefix(prefix)).await?,
+            Target::Key(key) => self.delete_in_redis(key).await?,
+            Target::Prefix(prefix) => {
+                Box::pin(self.scan_and_delete(Selection::Prefix(prefix))).await?
+            }
         }
-        // Redis's own notice may come after the reply, and the caller must not get ahead of it.
-        self.forget(target);
-        self.pending.settled(target, sent);
+        self.note_deleted(target, sent);
         Ok(())
-    }
-
-    async fn delete_key(&self, key: &[u8]) -> Result<(), Error> {
-        self.router
-            .call(key, Router::on_key("DEL", key), false)
-            .await
-            .map(drop)
-    }
-
-    async fn delete_prefix(&self, prefix: &str) -> Result<(), Error> {
-        let mut pattern = String::new();
-        for c in self.settings.key_prefix.chars().chain(prefix.chars()) {
-            if matches!(c, '*' | '?' | '[' | ']' | '\\') {
-                pattern.push('\\');
-            }
-            pattern.push(c);
-        }
-        pattern.push('*');
-        for node in self.router.primaries().await? {
-            let mut cursor = 0;
-            loop {
-                let (next, keys) = self.router.scan(&node, &pattern, cursor).await?;
-                let deleted = pipelined(keys, |key| async move { self.delete_key(&key).await });
-                deleted.await.into_iter().collect::<Result<(), _>>()?;
-                if next == 0 {
-                    break;
-                }
-                cursor = next;
-            }
-        }
-        Ok(())
-    }
-}
-
-/// Tries each pending deletion when it falls due, and all of them when Redis comes back. Ends with
-/// the cache, whose wheel closes the channel.
-pub(super) async fn retry(
-    remote: Weak<Remote>,
-    mut due: Receiver<(Target, ())>,
-    recovered: Arc<Notify>,
-) {
-    loop {
-        let mut batch = Vec::new();
-        let scheduled = tokio::select! {
-            _ = due.recv_many(&mut batch, usize::MAX) => true,
-            () = recovered.notified() => false,
-        };
-        let Some(remote) = remote.upgrade() else {
-            return;
-        };
-        if scheduled {
-            let sent = remote.pending.now();
-            let targets = batch.into_iter().map(|(target, ())| target).collect();
-            for target in remote.delete_pending(targets).await {
-                remote.pending.postpone(&target, sent);
-            }
-        } else {
-            let failed = remote.delete_pending(remote.pending.all()).await;
-            drop(remote);
-            if !failed.is_empty() {
-                // The deletion itself may end the connection, and each new one would repeat it.
-                sleep(RECOVERY_PAUSE).await;
-            }
-        }
     }
 }

@@ -14,7 +14,7 @@ use super::scripts::{self, Expected, SetArgs};
 use super::state::{Remote, Stored};
 use crate::Error;
 use crate::codec::{is_lease, lease_prefix};
-use crate::net::pipelined;
+use crate::net::{Effect, pipelined};
 
 const FIRST_POLL: Duration = Duration::from_millis(2);
 const LONGEST_POLL: Duration = Duration::from_millis(50);
@@ -122,8 +122,9 @@ impl Remote {
             sleep(pause).await;
             pause = (pause * 2).min(LONGEST_POLL);
             match self.get(key, true).await {
-                Ok((Stored::Bytes(bytes), Some(expiry))) if bytes == lease.as_bytes() => {
-                    if expiry.ttl > stated_ttl(lease) || self.patience_left(began).is_zero() {
+                Ok((Stored::Bytes(bytes), expiry)) if bytes == lease.as_bytes() => {
+                    let prolonged = expiry.is_some_and(|expiry| expiry.ttl > stated_ttl(lease));
+                    if prolonged || self.patience_left(began).is_zero() {
                         self.release(key, lease).await;
                     }
                 }
@@ -146,7 +147,12 @@ impl Remote {
         let drain = self.counters.uses_tracking;
         Ok(self
             .router
-            .call(&key, scripts::swap(&key, expected, write), drain)
+            .call(
+                &key,
+                scripts::swap(&key, expected, write),
+                Effect::OtherWrite,
+                drain,
+            )
             .await?
             .value)
     }
@@ -156,7 +162,12 @@ impl Remote {
         let key = self.redis_key(key);
         let _ = self
             .router
-            .call(&key, scripts::release(&key, token), false)
+            .call(
+                &key,
+                scripts::release(&key, token),
+                Effect::OtherWrite,
+                false,
+            )
             .await;
     }
 }

@@ -8,7 +8,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use futures_util::future::join_all;
-use tokio::time::{Duration, timeout};
+use tokio::time::timeout;
 
 use super::decoded::typed;
 use super::fill::{FetchRight, Fill};
@@ -17,6 +17,7 @@ use super::lease::{Claim, Lease};
 use super::read::{Call, Found};
 use super::scripts::Expected;
 use crate::net::{bars_writes, pipelined};
+use crate::settings::ExactTtl;
 use crate::{Cacheable, Encoding, Error, TakeError};
 
 enum NextStep<'a, T> {
@@ -38,7 +39,7 @@ impl<C: Encoding> Call<'_, C> {
     pub async fn take<T, E, Fut>(
         &self,
         key: &str,
-        ttl: Option<Duration>,
+        ttl: impl ExactTtl<T>,
         fetch: impl FnOnce() -> Fut,
     ) -> Result<Option<T>, TakeError<E>>
     where
@@ -82,13 +83,14 @@ impl<C: Encoding> Call<'_, C> {
         Fut: Future<Output = Result<Vec<(String, T)>, E>>,
     {
         let keys = keys.iter().map(String::as_str).collect();
-        self.run_rounds(self.steps(keys).await, None, fetch).await
+        self.run_rounds(self.steps(keys).await, |_: Option<&T>| None, fetch)
+            .await
     }
 
     async fn run_rounds<'a, T, E, Fut>(
         &'a self,
         mut steps: Vec<(&'a str, Result<NextStep<'a, T>, Error>)>,
-        ttl: Option<Duration>,
+        ttl: impl ExactTtl<T>,
         mut fetch: impl FnMut(Vec<String>) -> Fut,
     ) -> Result<HashMap<String, T>, TakeError<E>>
     where
@@ -118,7 +120,7 @@ impl<C: Encoding> Call<'_, C> {
                 }
             }
             if failure.is_none() && !rights.is_empty() {
-                match self.fetch_and_fill(rights, ttl, &mut fetch).await {
+                match self.fetch_and_fill(rights, &ttl, &mut fetch).await {
                     Ok(fetched) => values.extend(fetched),
                     Err(error) => failure = Some(TakeError::Fetch(error)),
                 }

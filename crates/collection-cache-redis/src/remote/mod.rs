@@ -5,6 +5,7 @@
 
 mod decoded;
 mod fill;
+mod fingerprints;
 mod flight;
 mod invalidation;
 mod lease;
@@ -12,16 +13,19 @@ mod load;
 mod local_tier;
 mod overflow;
 mod pending;
+mod queue;
 mod read;
+mod retry;
+mod scan;
 mod scripts;
 mod state;
-mod target;
 mod write;
 
 use std::sync::Arc;
 
 use tokio::runtime::Handle;
-use tokio::sync::{Notify, Semaphore};
+use tokio::sync::Semaphore;
+use tokio::sync::mpsc::Receiver;
 
 use self::flight::SharedLoads;
 pub(crate) use self::invalidation::Invalidation;
@@ -29,52 +33,89 @@ use self::local_tier::LocalTier;
 use self::pending::PendingInvalidations;
 pub(crate) use self::read::Call;
 pub(crate) use self::state::Remote;
-pub(crate) use self::target::Target;
 use crate::Error;
 use crate::net::{Access, ChangeListener, Deployment, NetContext, Router};
 use crate::settings::Settings;
 use crate::stats::Counters;
+use crate::target::Target;
 
 /// How many fetches may run at once while Redis answers but grants no lease, unless
 /// `fetch_during_outage` gives another number.
 const UNCACHED_FETCHES: usize = 32;
 
-impl Remote {
-    pub async fn connect(
-        settings: Settings,
-        deployment: &Deployment,
-        access: &Access,
-        counters: &Arc<Counters>,
-    ) -> Result<Arc<Self>, Error> {
+/// The parts of a [`Remote`] that its connections report to, and that therefore come first.
+pub(crate) struct RemoteParts {
+    settings: Settings,
+    local_tier: Option<Arc<LocalTier>>,
+    pending: Arc<PendingInvalidations>,
+    due: Receiver<(Target, ())>,
+    context: Arc<NetContext>,
+}
+
+impl RemoteParts {
+    pub fn new(settings: Settings, counters: &Arc<Counters>) -> Result<Self, Error> {
         let local_tier = settings
             .local_limit
             .map(|_| LocalTier::new(&settings, counters));
         let local_tier = local_tier.transpose()?.map(Arc::new);
-        let recovered = Arc::new(Notify::new());
-        let context = NetContext {
+        let (pending, due) = PendingInvalidations::new(&settings, counters)?;
+        let pending = Arc::new(pending);
+        let context = Arc::new(NetContext {
             timeout: settings.timeout,
             heartbeat: settings.heartbeat,
-            listener: local_tier
-                .clone()
-                .map(|local_tier| local_tier as Arc<dyn ChangeListener>),
+            clock: settings.clock(),
+            recent_limit: settings.pending_limit,
+            listener: local_tier.clone().map(|it| it as Arc<dyn ChangeListener>),
+            loss_listener: Arc::clone(&pending) as _,
             counters: Arc::clone(counters),
-            recovered: Arc::clone(&recovered),
-        };
-        let router = Router::connect(deployment, access, context).await?;
-        let (pending, due) = PendingInvalidations::new(&settings, counters)?;
-        let permits = settings.outage_fetches.unwrap_or(UNCACHED_FETCHES);
-        let remote = Arc::new(Self {
-            counters: Arc::clone(counters),
-            router,
+            recovered: Arc::default(),
+        });
+        Ok(Self {
+            settings,
             local_tier,
             pending,
+            due,
+            context,
+        })
+    }
+
+    pub async fn connect(
+        self,
+        deployment: &Deployment,
+        access: &Access,
+    ) -> Result<Arc<Remote>, Error> {
+        let router = Router::connect(deployment, access, Arc::clone(&self.context)).await?;
+        Ok(self.assemble(router))
+    }
+
+    pub fn connect_lazy(
+        self,
+        deployment: &Deployment,
+        access: &Access,
+    ) -> Result<Arc<Remote>, Error> {
+        let router = Router::start(deployment, access, Arc::clone(&self.context))?;
+        Ok(self.assemble(router))
+    }
+
+    fn assemble(self, router: Router) -> Arc<Remote> {
+        let permits = self.settings.outage_fetches.unwrap_or(UNCACHED_FETCHES);
+        let remote = Arc::new(Remote {
+            counters: Arc::clone(&self.context.counters),
+            router,
+            local_tier: self.local_tier,
+            pending: self.pending,
             leased: SharedLoads::new(None),
-            unleased: SharedLoads::new(settings.load_patience),
+            unleased: SharedLoads::new(self.settings.load_patience),
             uncached_fetches: Semaphore::new(permits.min(Semaphore::MAX_PERMITS)),
             runtime: Handle::current(),
-            settings,
+            settings: self.settings,
         });
-        tokio::spawn(invalidation::retry(Arc::downgrade(&remote), due, recovered));
-        Ok(remote)
+        tokio::spawn(retry::run(
+            Arc::downgrade(&remote),
+            self.due,
+            Arc::clone(&self.context.recovered),
+            Arc::clone(&remote.pending.signals),
+        ));
+        remote
     }
 }

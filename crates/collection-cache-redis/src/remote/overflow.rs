@@ -9,7 +9,7 @@ use std::hash::BuildHasher;
 use foldhash::quality::RandomState;
 use hashlink::LruCache;
 
-use super::target::Target;
+use crate::target::Target;
 
 /// The filter takes 1 MiB. With 100,000 keys in it, one other key in 200,000 matches falsely, and
 /// with a million, one in 50.

@@ -8,6 +8,7 @@ use super::local_tier::{LocalTier, Ticket};
 use super::scripts::Expected;
 use super::state::{Remote, Stored};
 use crate::codec::{Codec, NOT_FOUND, is_lease};
+use crate::net::Expiry;
 use crate::{Cacheable, Encoding, Error};
 
 /// One call's view of the cache.
@@ -55,11 +56,12 @@ impl<C: Encoding> Call<'_, C> {
         if let Some(copy) = self.local_tier.and_then(|local_tier| local_tier.peek(key)) {
             return Ok(copy.is_some());
         }
-        match self.remote.settle(key).await {
-            Err(Error::Refused(_)) => return Ok(false),
-            settled => settled?,
-        }
-        Ok(match self.remote.get(key, false).await?.0 {
+        let stored = match self.read(key, false).await {
+            // Redis answers, but will not delete the stale value.
+            Err(Error::Refused(_)) if self.remote.pending.covers(key) => return Ok(false),
+            read => read?.0,
+        };
+        Ok(match stored {
             Stored::Nothing => false,
             Stored::Bytes(bytes) => self.codec.is_value(&bytes),
             Stored::OtherType => true,
@@ -70,14 +72,27 @@ impl<C: Encoding> Call<'_, C> {
     pub(super) async fn look_up<T: Cacheable>(&self, key: &str) -> Result<Found<T>, Error> {
         // The ticket comes first: an invalidation that `settle` misses will revoke it.
         let ticket = self.ticket(key);
-        self.remote.settle(key).await?;
-        let (stored, expiry) = self.remote.get(key, ticket.is_some()).await?;
+        let (stored, expiry) = self.read(key, ticket.is_some()).await?;
         let found = self.interpret(key, stored);
         if let (Found::Hit(value), Some(ticket), Some(expiry)) = (&found, ticket, expiry) {
             self.remote.pending.note_ttl(expiry.ttl);
             ticket.keep_read(decoded(value.as_ref()), expiry);
         }
         Ok(found)
+    }
+
+    /// Reads a key, after deleting it if its invalidation is pending.
+    async fn read(&self, key: &str, with_expiry: bool) -> Result<(Stored, Option<Expiry>), Error> {
+        let remote = self.remote;
+        loop {
+            let failovers = remote.pending.failovers();
+            remote.settle(key).await?;
+            let read = remote.get(key, with_expiry).await?;
+            // A failover during the read may have made the key pending only after `settle`.
+            if remote.pending.failovers() == failovers {
+                return Ok(read);
+            }
+        }
     }
 
     fn interpret<T: Cacheable>(&self, key: &str, stored: Stored) -> Found<T> {

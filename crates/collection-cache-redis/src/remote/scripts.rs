@@ -1,7 +1,7 @@
 //! The atomic steps that run inside Redis. Each touches one key, so it suits any Cluster slot.
 //!
 //! They are sent whole, with `EVAL`. That costs a few hundred bytes a write, and no `SCRIPT FLUSH`,
-//! restart or failover can make a write fail, or be repeated behind a later one.
+//! restart or failover can make a write fail for want of its script.
 //!
 //! A script that writes a value reads the key before and after: see [`local_tier`](super::local_tier).
 //! None touches a key that it has deleted, which Redis refuses while the slot migrates.

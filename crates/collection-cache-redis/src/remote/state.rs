@@ -10,11 +10,12 @@ use tokio::sync::Semaphore;
 use super::flight::SharedLoads;
 use super::local_tier::LocalTier;
 use super::pending::PendingInvalidations;
-use super::target::Target;
+use super::queue::Stamp;
 use crate::Error;
-use crate::net::{Expiry, Router};
+use crate::net::{Effect, Expiry, Router};
 use crate::settings::Settings;
 use crate::stats::Counters;
+use crate::target::Target;
 
 /// What the clones of a cache share, whatever its encoding.
 pub(crate) struct Remote {
@@ -22,7 +23,7 @@ pub(crate) struct Remote {
     pub(super) counters: Arc<Counters>,
     pub(super) router: Router,
     pub local_tier: Option<Arc<LocalTier>>,
-    pub(super) pending: PendingInvalidations,
+    pub(super) pending: Arc<PendingInvalidations>,
     /// This process's loads, and its polls of other processes' leases, listed by lease.
     pub(super) leased: SharedLoads,
     /// Loads without a lease, by their key.
@@ -48,7 +49,7 @@ impl Remote {
         let key = self.redis_key(key);
         let reply = self
             .router
-            .call(&key, Router::on_key("GET", &key), with_expiry)
+            .call(&key, Router::on_key("GET", &key), Effect::Read, with_expiry)
             .await?;
         let stored = match reply.value {
             Value::Nil => Stored::Nothing,
@@ -56,6 +57,22 @@ impl Remote {
             _ => Stored::OtherType,
         };
         Ok((stored, reply.expiry))
+    }
+
+    pub(super) async fn delete_in_redis(&self, key: &str) -> Result<(), Error> {
+        let redis_key = self.redis_key(key);
+        let delete = Router::on_key("DEL", &redis_key);
+        let deleted = self
+            .router
+            .call(&redis_key, delete, Effect::Overwrite(key), false);
+        deleted.await.map(drop)
+    }
+
+    /// A deletion that was sent at `sent` has succeeded.
+    pub(super) fn note_deleted(&self, target: &Target, sent: Stamp) {
+        // Redis's own notice may come after the reply, and the caller must not get ahead of it.
+        self.forget(target);
+        self.pending.settled(target, sent);
     }
 
     /// Drops all that this process holds of a key, and keeps loads under way from bringing it back.

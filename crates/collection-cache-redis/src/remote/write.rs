@@ -9,7 +9,8 @@ use super::invalidation::Invalidation;
 use super::read::Call;
 use super::scripts::{self, Expected, SetArgs};
 use super::state::Stored;
-use super::target::Target;
+use crate::net::Effect;
+use crate::target::Target;
 use crate::{Cacheable, Encoding, Error};
 
 impl<C: Encoding> Call<'_, C> {
@@ -28,7 +29,9 @@ impl<C: Encoding> Call<'_, C> {
             SetArgs(&bytes, Some(ttl)),
             tracked,
         );
-        self.overwrite(key, value, set).await.map(drop)
+        self.overwrite(key, value, set, Effect::Overwrite(key))
+            .await
+            .map(drop)
     }
 
     pub async fn set_if<T: Cacheable>(
@@ -44,20 +47,27 @@ impl<C: Encoding> Call<'_, C> {
         let set = scripts::set_if(&self.remote.redis_key(key), self.codec, present, write);
         self.remote.settle(key).await?;
         if present {
-            self.overwrite(key, value, set).await
+            self.overwrite(key, value, set, Effect::OverwriteIf(key))
+                .await
         } else {
             // If this fails, a value in the key is either ours or one that was meant to stay.
             self.remote.forget(&Target::Key(key.to_owned()));
-            self.write(key, value, set).await
+            self.write(key, value, set, Effect::OverwriteIf(key)).await
         }
     }
 
     /// A write that makes the old value stale, so that it must go even if the write fails.
-    async fn overwrite<T: Cacheable>(&self, key: &str, value: &T, set: Cmd) -> Result<bool, Error> {
+    async fn overwrite<T: Cacheable>(
+        &self,
+        key: &str,
+        value: &T,
+        set: Cmd,
+        effect: Effect<'_>,
+    ) -> Result<bool, Error> {
         let invalidation = Invalidation::new(self.remote, vec![Target::Key(key.to_owned())]);
         // Lets a deletion that is on its way go first. If that fails, this write does its job.
         let _ = self.remote.settle(key).await;
-        let written = self.write(key, value, set).await;
+        let written = self.write(key, value, set, effect).await;
         match &written {
             Ok(true) => invalidation.overwritten(),
             Ok(false) => invalidation.cancel(),
@@ -68,12 +78,18 @@ impl<C: Encoding> Call<'_, C> {
         written
     }
 
-    async fn write<T: Cacheable>(&self, key: &str, value: &T, set: Cmd) -> Result<bool, Error> {
+    async fn write<T: Cacheable>(
+        &self,
+        key: &str,
+        value: &T,
+        set: Cmd,
+        effect: Effect<'_>,
+    ) -> Result<bool, Error> {
         let ticket = self.ticket(key);
         let reply = self
             .remote
             .router
-            .call(&self.remote.redis_key(key), set, ticket.is_some())
+            .call(&self.remote.redis_key(key), set, effect, ticket.is_some())
             .await?;
         let written = reply.value != Value::Int(0);
         match ticket {
@@ -102,7 +118,13 @@ impl<C: Encoding> Call<'_, C> {
     async fn add_in_redis(&self, key: &str, delta: i64, ttl: Duration) -> Result<i64, Error> {
         let (key, delta) = (self.remote.redis_key(key), delta.to_string());
         let add = scripts::increment(&key, self.codec, SetArgs(delta.as_bytes(), Some(ttl)));
-        match self.remote.router.call(&key, add, false).await?.value {
+        match self
+            .remote
+            .router
+            .call(&key, add, Effect::OtherWrite, false)
+            .await?
+            .value
+        {
             Value::BulkString(sum) => self.codec.decode(&sum),
             _ => Err(Error::NotAnInteger),
         }
@@ -133,7 +155,7 @@ impl<C: Encoding> Call<'_, C> {
             if self
                 .remote
                 .router
-                .call(&redis_key, swap, false)
+                .call(&redis_key, swap, Effect::OtherWrite, false)
                 .await?
                 .value
                 == Value::Int(1)

@@ -1,6 +1,6 @@
 use crate::{Server, block_until};
 
-const CONFIG: &str = "cluster-enabled yes\ncluster-port {second_port}\nrepl-diskless-sync-delay 0";
+const CONFIG: &str = "cluster-enabled yes\nrepl-diskless-sync-delay 0";
 
 /// A Redis Cluster of three primaries.
 #[derive(Debug)]
@@ -12,11 +12,19 @@ pub struct Cluster {
 impl Cluster {
     /// Starts the nodes and waits until they agree.
     pub fn start() -> Self {
-        let nodes = Vec::from([(); 3].map(|()| Server::with_config(CONFIG)));
-        let ranges = [("0", "5460"), ("5461", "10922"), ("10923", "16383")];
-        for (index, (node, (first, last))) in nodes.iter().zip(ranges).enumerate() {
+        Self::with_config("")
+    }
+
+    /// As [`start`](Self::start), with more lines of `redis.conf` for each primary.
+    pub fn with_config(config: &str) -> Self {
+        let config = format!("{CONFIG}\n{config}");
+        let nodes = Vec::from([(); 3].map(|()| Server::with_config(&config)));
+        let ranges = [0..=5460, 5461..=10_922, 10_923..=16_383];
+        for (index, (node, slots)) in nodes.iter().zip(ranges).enumerate() {
             node.run(&["CLUSTER", "SET-CONFIG-EPOCH", &(index + 1).to_string()]);
-            node.run(&["CLUSTER", "ADDSLOTSRANGE", first, last]);
+            let mut command = vec!["CLUSTER".to_owned(), "ADDSLOTS".to_owned()];
+            command.extend(slots.map(|slot: u16| slot.to_string()));
+            node.run(&command);
         }
         for (index, node) in nodes.iter().enumerate() {
             meet(node, &nodes[(index + 1) % nodes.len()]);
@@ -37,6 +45,14 @@ impl Cluster {
             .iter()
             .position(serves)
             .expect("a node serves the key")
+    }
+
+    /// A key that the node with this index serves.
+    pub fn key_on(&self, node: usize) -> String {
+        (0..1000)
+            .map(|n| format!("k{n}"))
+            .find(|key| self.owner(key) == node)
+            .expect("the node serves some slots")
     }
 
     /// Starts to move the slot of `key`. From here on, absent keys of the slot get an `ASK`.
@@ -91,8 +107,7 @@ impl Cluster {
 }
 
 fn meet(node: &Server, other: &Server) {
-    let (port, bus) = (other.port().to_string(), other.second_port().to_string());
-    node.run(&["CLUSTER", "MEET", "127.0.0.1", &port, &bus]);
+    node.run(&["CLUSTER", "MEET", "127.0.0.1", &other.port().to_string()]);
 }
 
 fn is_serving(node: &Server) -> bool {

@@ -1,7 +1,8 @@
 //! Real Redis servers, and a proxy that fails on demand, for tests and benchmarks.
 //!
 //! Each server is a `redis-server` from the `PATH`, on a free loopback port, and is killed when its
-//! handle is dropped. Whatever goes wrong here panics.
+//! handle is dropped. The environment variable `REDIS_SERVER` names another program to run, such as
+//! `valkey-server`. Whatever goes wrong here panics.
 
 #![forbid(unsafe_code)]
 
@@ -9,6 +10,7 @@ mod cluster;
 mod proxy;
 mod sentinel;
 mod server;
+mod twemproxy;
 
 use std::time::{Duration, Instant};
 
@@ -16,6 +18,7 @@ pub use cluster::Cluster;
 pub use proxy::Proxy;
 pub use sentinel::Sentinel;
 pub use server::Server;
+pub use twemproxy::Twemproxy;
 
 /// Long enough for an overloaded machine.
 const PATIENCE: Duration = Duration::from_secs(60);

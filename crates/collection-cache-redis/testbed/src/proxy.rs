@@ -1,10 +1,11 @@
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::tcp::{ReadHalf, WriteHalf};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::watch;
 use tokio::task::{JoinHandle, JoinSet};
 
@@ -25,13 +26,20 @@ struct Faults {
     cuts: u64,
     refusing: bool,
     silent: bool,
+    bytes_a_second: Option<u32>,
     unsupported: Option<&'static str>,
 }
 
 impl Proxy {
     /// Starts to pass everything on.
     pub async fn start(server: &Server) -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").await.expect("a free port");
+        let socket = TcpSocket::new_v4().expect("a socket");
+        // A large buffer would hide a throttled link from the client for seconds.
+        socket.set_recv_buffer_size(1 << 17).expect("a new socket");
+        socket
+            .bind(([127, 0, 0, 1], 0).into())
+            .expect("a free port");
+        let listener = socket.listen(1024).expect("a bound socket");
         let port = listener.local_addr().expect("a bound port").port();
         let (state, watcher) = watch::channel(Faults::default());
         let requests = Arc::new(AtomicU64::new(0));
@@ -47,6 +55,11 @@ impl Proxy {
             requests,
             task,
         }
+    }
+
+    /// The port for clients.
+    pub fn port(&self) -> u16 {
+        self.port
     }
 
     /// The proxy's `redis://` URL.
@@ -68,6 +81,12 @@ impl Proxy {
     /// Passes nothing on, and leaves the connections open.
     pub fn silence(&self) {
         self.state.send_modify(|state| state.silent = true);
+    }
+
+    /// Passes on at most so many bytes a second, in each direction of each connection.
+    pub fn throttle(&self, bytes_a_second: u32) {
+        self.state
+            .send_modify(|state| state.bytes_a_second = Some(bytes_a_second));
     }
 
     /// Closes any connection that carries `word`, as some proxies do at a command they lack.
@@ -157,6 +176,14 @@ async fn pass(
             .wait_for(|state| !state.silent)
             .await
             .map_err(io::Error::other)?;
-        to.write_all(&buffer[..length]).await?;
+        let rate = state.borrow().bytes_a_second;
+        let Some(rate) = rate else {
+            to.write_all(&buffer[..length]).await?;
+            continue;
+        };
+        for piece in buffer[..length].chunks(rate.div_ceil(20) as usize) {
+            to.write_all(piece).await?;
+            tokio::time::sleep(Duration::from_secs(piece.len() as u64) / rate).await;
+        }
     }
 }

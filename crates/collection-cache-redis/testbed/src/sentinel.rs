@@ -48,10 +48,18 @@ impl Sentinel {
                 .is_ok()
         });
     }
+
+    /// Waits until the Sentinel names the replica as the primary.
+    pub fn until_promoted(&self) {
+        let question = ["SENTINEL", "GET-MASTER-ADDR-BY-NAME", Self::SERVICE];
+        block_until("the replica is promoted", || {
+            self.sentinel.query::<(String, u16)>(&question).1 == self.replica.port()
+        });
+    }
 }
 
 pub(crate) fn is_in_sync(replica: &Server) -> bool {
     replica
-        .query::<String>(&["INFO", "replication"])
+        .info("replication")
         .contains("master_link_status:up")
 }

@@ -1,6 +1,6 @@
-use std::fs;
 use std::net::TcpListener;
 use std::process::{Child, Command, Stdio};
+use std::{env, fs};
 
 use redis::{FromRedisValue, RedisResult};
 use rustix::process::{Pid, Signal, kill_process};
@@ -93,9 +93,15 @@ impl Server {
         self.query(&["GET", key])
     }
 
+    /// A section of `INFO`. It asks again if the server hangs up, as it does when it is promoted.
+    pub fn info(&self, section: &str) -> String {
+        let ask = || self.try_query(&["INFO", section]);
+        ask().or_else(|_| ask()).expect("the server answers")
+    }
+
     /// How often the server has run `command`, named in lower case. Calls by scripts count.
     pub fn calls(&self, command: &str) -> u64 {
-        let info: String = self.query(&["INFO", "commandstats"]);
+        let info = self.info("commandstats");
         let rest = info.split_once(&format!("cmdstat_{command}:calls="));
         rest.and_then(|(_, rest)| rest.split(',').next()?.parse().ok())
             .unwrap_or(0)
@@ -123,6 +129,23 @@ impl Server {
             self.kill();
             self.process = spawn(&self.directory, &self.config);
             self.becomes_ready()
+        });
+    }
+
+    /// As [`restart`](Self::restart), with more lines of `redis.conf` from now on.
+    pub fn restart_with(&mut self, config: &str) {
+        self.config += &format!("{config}\n");
+        self.restart();
+    }
+
+    /// Makes a save fail, after which the server refuses writes and pings with `MISCONF`.
+    pub fn break_saving(&self) {
+        fs::create_dir(self.directory.path().join("dump.rdb")).expect("there is no snapshot yet");
+        self.run(&["CONFIG", "SET", "save", "3600 1"]);
+        self.run(&["BGSAVE"]);
+        block_until("the save has failed", || {
+            self.info("persistence")
+                .contains("rdb_last_bgsave_status:err")
         });
     }
 
@@ -156,7 +179,7 @@ fn spawn(directory: &TempDir, config: &str) -> Child {
     let path = directory.path();
     fs::write(path.join("redis.conf"), config).expect("the directory is writable");
     fs::write(path.join("log"), "").expect("the directory is writable");
-    Command::new("redis-server")
+    Command::new(env::var_os("REDIS_SERVER").unwrap_or("redis-server".into()))
         .arg(path.join("redis.conf"))
         .args(config.contains("sentinel monitor").then_some("--sentinel"))
         .current_dir(path)
@@ -165,9 +188,19 @@ fn spawn(directory: &TempDir, config: &str) -> Child {
         .expect("`redis-server` is on the PATH (on Debian: apt-get install redis-server)")
 }
 
-fn free_ports() -> [u16; 2] {
-    let listeners = [(); 2].map(|()| TcpListener::bind("127.0.0.1:0").expect("a free port"));
-    listeners
-        .each_ref()
-        .map(|listener| listener.local_addr().expect("a bound port").port())
+/// A Cluster node also listens 10,000 above its port, so that port is free too.
+pub(crate) fn free_ports() -> [u16; 2] {
+    loop {
+        let listeners = [(); 2].map(|()| TcpListener::bind("127.0.0.1:0").expect("a free port"));
+        let ports = listeners
+            .each_ref()
+            .map(|listener| listener.local_addr().expect("a bound port").port());
+        let is_free = |port| TcpListener::bind(("127.0.0.1", port)).is_ok();
+        if ports
+            .iter()
+            .all(|port| port.checked_add(10_000).is_some_and(is_free))
+        {
+            return ports;
+        }
+    }
 }

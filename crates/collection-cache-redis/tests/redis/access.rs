@@ -29,9 +29,7 @@ async fn a_password_and_a_database_come_from_the_url_or_the_builder() {
 
 #[tokio::test]
 async fn the_documented_permissions_suffice() {
-    let server = Server::with_config(
-        "user app on >pw ~app:* +get +set +del +exists +pttl +incrby +eval +scan +ping +client|tracking",
-    );
+    let server = Server::with_config(&format!("user app on >pw ~app:* {RELEASED_PERMISSIONS}"));
     let cache = connect(
         tiered(&server.url())
             .username("app")
@@ -79,4 +77,32 @@ async fn no_password_appears_in_an_error_a_log_or_debug() {
     until("the loss is noticed", async || !cache.stats().redis_up).await;
     shown += &format!("{cache:?} {:?} {}", cache.remove("k").await, log());
     assert!(!shown.contains("hunter2"), "{shown}");
+}
+
+#[tokio::test]
+async fn another_database_needs_the_permission_to_select() {
+    let server = Server::with_config(&format!("user app on >pw ~* {RELEASED_PERMISSIONS}"));
+    let builder = tiered(&with_login(&server, "app:pw")).database(1);
+    let refused = builder.clone().connect().await;
+    assert!(matches!(refused, Err(Error::Refused(_))), "{refused:?}");
+    server.run(&["ACL", "SETUSER", "app", "+select"]);
+    assert_eq!(take(&connect(builder).await, "k", 1).await, Some(1));
+}
+
+#[tokio::test]
+async fn a_username_without_a_password_is_not_ignored() {
+    let server =
+        Server::with_config("user open on nopass ~app:* +@all\nuser locked on >pw ~* +@all");
+    for mode in [tiered, redis_alone] {
+        for builder in [
+            mode(&server.url()).username("open"),
+            mode(&with_login(&server, "open")),
+        ] {
+            let cache = connect(builder).await;
+            assert_eq!(cache.exists("app:k").await, Ok(false));
+            assert!(matches!(cache.exists("k").await, Err(Error::Refused(_))));
+        }
+        let refused = mode(&server.url()).username("locked").connect().await;
+        assert!(matches!(refused, Err(Error::Refused(_))), "{refused:?}");
+    }
 }

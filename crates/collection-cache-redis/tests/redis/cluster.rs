@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use collection_cache_redis::{Error, TieredCache};
-use redis_testbed::{Cluster, until};
+use redis_testbed::{Cluster, Proxy, until};
 
 use crate::support::*;
 
@@ -106,13 +106,7 @@ async fn a_dead_primary_fails_only_its_keys_until_its_replica_takes_over() {
     // The first node is also the only one that the cache was told of.
     let replica = cluster.add_replica(0);
     let cache = connect_to(&cluster).await;
-    let key_on = |node| {
-        (0..)
-            .map(|n| format!("k{n}"))
-            .find(|key| cluster.owner(key) == node)
-            .unwrap()
-    };
-    let (lost, safe) = (key_on(0), key_on(1));
+    let (lost, safe) = (cluster.key_on(0), cluster.key_on(1));
     cache.set(&lost, &1_i64).await.unwrap();
     cache.set(&safe, &1_i64).await.unwrap();
     until("the replica has the key", async || {
@@ -139,4 +133,75 @@ async fn a_dead_primary_fails_only_its_keys_until_its_replica_takes_over() {
     .await;
     until("tracking is up", async || cache.stats().tracking_up).await;
     until_reads(&cache, &lost, None).await;
+}
+
+#[tokio::test]
+async fn remove_prefix_clears_the_live_primaries_while_one_is_dead() {
+    let mut cluster = Cluster::with_config("cluster-require-full-coverage no");
+    let keys = [1, 2].map(|node| cluster.key_on(node));
+    // Each cache visits the primaries in an order of its own.
+    let mut caches = Vec::new();
+    for _ in 0..8 {
+        caches.push(connect_to(&cluster).await);
+    }
+    cluster.nodes[0].kill();
+    for cache in caches {
+        let live = || cluster.nodes[1..].iter().zip(&keys);
+        live().for_each(|(node, key)| node.run(&["SET", key, "1"]));
+        let removed = cache.remove_prefix("k").await;
+        assert!(matches!(removed, Err(Error::InvalidationPending(_))));
+        assert!(live().all(|(node, key)| node.get(key).is_none()));
+    }
+}
+
+#[tokio::test]
+async fn connect_fails_if_no_primary_answers_at_its_announced_address() {
+    let cluster = Cluster::start();
+    let closed = Proxy::start(&cluster.nodes[0]).await;
+    closed.cut();
+    let port = closed.port().to_string();
+    for node in &cluster.nodes {
+        node.run(&["CONFIG", "SET", "cluster-announce-port", &port]);
+    }
+    until("every node announces the port", async || {
+        let nodes: String = cluster.nodes[0].query(&["CLUSTER", "NODES"]);
+        nodes.matches(&format!(":{port}@")).count() == 3
+    })
+    .await;
+    let connected = patient().cluster([cluster.nodes[0].url()]).connect().await;
+    assert!(
+        matches!(&connected, Err(Error::Unavailable(text)) if text.contains(&port)),
+        "{connected:?}"
+    );
+}
+
+/// Redis has had the options in this test since 7.0.
+#[tokio::test]
+async fn an_unknown_endpoint_is_not_taken_for_a_host_and_an_empty_one_is_the_host_asked() {
+    let cluster = Cluster::start();
+    let (named, unnamed) = (cluster.key_on(0), cluster.key_on(1));
+    let announce = |kind| {
+        for node in &cluster.nodes {
+            node.run(&["CONFIG", "SET", "cluster-preferred-endpoint-type", kind]);
+        }
+    };
+    announce("unknown-endpoint");
+    assert_eq!(
+        take(&connect_to(&cluster).await, &unnamed, 1).await,
+        Some(1)
+    );
+
+    announce("hostname");
+    let is_unknown =
+        |error| matches!(error, Error::Unavailable(text) if text.contains("announce-hostname"));
+    let connected = patient().cluster(cluster.urls()).connect().await;
+    assert!(connected.is_err_and(is_unknown));
+
+    cluster.nodes[0].run(&["CONFIG", "SET", "cluster-announce-hostname", "localhost"]);
+    let cache = connect_to(&cluster).await;
+    assert_eq!(take(&cache, &named, 1).await, Some(1));
+    assert!(cache.exists(&unnamed).await.is_err_and(is_unknown));
+    assert!(!cache.stats().redis_up);
+    let removed = cache.remove_prefix("k").await;
+    assert!(matches!(removed, Err(Error::InvalidationPending(_))));
 }

@@ -1,10 +1,15 @@
-//! Tests against real servers. They need `redis-server`, `promtool` and `openssl` on the `PATH`.
+//! Tests against real servers. They need `redis-server`, `nutcracker`, `promtool` and `openssl` on
+//! the `PATH`.
 
 mod access;
 mod cluster;
 mod config;
+mod credentials;
 mod encodings;
+mod failovers;
 mod leases;
+mod lifecycle;
+mod links;
 mod operations;
 mod outages;
 mod reporting;

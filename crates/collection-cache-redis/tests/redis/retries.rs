@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use collection_cache_redis::{Error, ManualClock, TieredCache};
+use collection_cache_redis::{Error, ManualClock};
 use redis_testbed::{Proxy, Server, until};
 
 use crate::support::*;
@@ -14,13 +14,6 @@ fn allow_deletes(server: &Server, allowed: bool) {
         "default",
         if allowed { "+del" } else { "-del" },
     ]);
-}
-
-async fn until_settled(cache: &TieredCache) {
-    until("nothing is pending", async || {
-        cache.stats().pending_invalidations == 0
-    })
-    .await;
 }
 
 #[tokio::test]
@@ -267,11 +260,11 @@ async fn a_removal_that_ends_each_connection_is_not_repeated_without_pause() {
     let server = Server::start();
     let proxy = Proxy::start(&server).await;
     let cache = connect(redis_alone(&proxy.url()).clock(ManualClock::new())).await;
-    proxy.hang_up_on("SCAN");
+    proxy.hang_up_on("DEL");
     let began = Instant::now();
-    cache.remove_prefix("k").await.unwrap_err();
-    until("it has been retried twice", async || {
-        cache.stats().redis_errors >= 3
+    cache.remove("k").await.unwrap_err();
+    until("it has been retried three times", async || {
+        cache.stats().redis_errors >= 4
     })
     .await;
     assert!(began.elapsed() >= SECOND);

@@ -1,7 +1,7 @@
 //! A primary behind Sentinel.
 
 use collection_cache_redis::{Error, TieredCache};
-use redis_testbed::{Sentinel, Server, until};
+use redis_testbed::{Proxy, Sentinel, Server, until};
 
 use crate::support::*;
 
@@ -10,7 +10,8 @@ async fn warm_cache(servers: &Sentinel) -> TieredCache {
     // The first is no Sentinel, and has to be passed over.
     let urls = [servers.replica.url(), servers.sentinel.url()];
     let cache = connect(patient().sentinel(urls, Sentinel::SERVICE).local_limit(100)).await;
-    cache.set("k", &1_i64).await.unwrap();
+    servers.primary.run(&["SET", "k", "1"]);
+    until_local(&cache, "k").await;
     until("the replica has the key", async || {
         servers.replica.get("k").is_some()
     })
@@ -64,4 +65,17 @@ async fn an_unknown_service_is_named() {
         matches!(&error, Error::Refused(cause) if cause.contains("typo")),
         "{error}"
     );
+}
+
+#[tokio::test]
+async fn a_sentinel_that_names_a_dead_primary_is_passed_over() {
+    let servers = Sentinel::start();
+    let dead = Proxy::start(&servers.primary).await;
+    dead.cut();
+    let (service, port) = (Sentinel::SERVICE, dead.port());
+    let outdated = Server::with_config(&format!("sentinel monitor {service} 127.0.0.1 {port} 2"));
+    let urls = [outdated.url(), servers.sentinel.url()];
+    let cache = connect(patient().sentinel(urls, service)).await;
+    cache.set("k", &1_i64).await.unwrap();
+    assert_eq!(servers.primary.get("k").as_deref(), Some("1"));
 }

@@ -14,6 +14,10 @@ use tokio::task::JoinHandle;
 pub const SECOND: Duration = Duration::from_secs(1);
 pub const HOUR: Duration = Duration::from_secs(3600);
 
+/// What the manual of release 0.2 told users to allow.
+pub const RELEASED_PERMISSIONS: &str =
+    "+get +set +del +exists +pttl +incrby +eval +scan +ping +client|tracking";
+
 pub type Fetched<T> = Result<Option<T>, String>;
 pub type Taken<T> = Result<Option<T>, TakeError<String>>;
 
@@ -108,6 +112,22 @@ pub async fn until_local(cache: &TieredCache, key: &str) {
         let before = cache.stats().local_hits;
         let _ = cache.get::<i64>(key).await;
         cache.stats().local_hits > before
+    })
+    .await;
+}
+
+pub async fn until_settled(cache: &TieredCache) {
+    until("nothing is pending", async || {
+        cache.stats().pending_invalidations == 0
+    })
+    .await;
+}
+
+/// Waits until the cache has had the answer to a ping that it sent after this call began.
+pub async fn until_next_heartbeat(server: &Server) {
+    let before = server.calls("ping");
+    until("the pings have come", async || {
+        server.calls("ping") > before + 2
     })
     .await;
 }

@@ -237,3 +237,30 @@ async fn a_failed_batch_frees_all_its_keys() {
     })
     .await;
 }
+
+#[tokio::test]
+async fn a_fetched_value_can_decide_its_own_ttl() {
+    let seconds = |value: &i64| SECOND * u32::try_from(*value).unwrap();
+    let server = redis_testbed::Server::start();
+    for builder in [patient(), tiered(&server.url())] {
+        let clock = collection_cache_redis::ManualClock::new();
+        let cache = connect(builder.clock(clock.clone())).await;
+        for (key, value) in [("expired", 0), ("short", 1000), ("long", 5000)] {
+            let taken = cache.take_with_ttl_by(key, seconds, || found(value)).await;
+            assert_eq!(taken.unwrap(), Some(value));
+        }
+        let absent = cache.take_with_ttl_by("absent", seconds, not_found).await;
+        assert_eq!(absent.unwrap(), None);
+        assert_eq!(take(&cache, "absent", 1).await, None);
+        assert_eq!(get(&cache, "expired").await, None);
+
+        for (elapsed, local_hits) in [(500, 2), (500, 1), (4000, 0)] {
+            clock.advance(elapsed * SECOND);
+            let before = cache.stats().local_hits;
+            cache.get_many::<i64>(["short", "long"]).await.unwrap();
+            assert_eq!(cache.stats().local_hits - before, local_hits);
+        }
+    }
+    assert!((4_900_000..=5_000_000).contains(&ttl_millis(&server, "long")));
+    assert!((1..=63_000).contains(&ttl_millis(&server, "absent")));
+}

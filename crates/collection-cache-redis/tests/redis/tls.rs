@@ -4,7 +4,7 @@ use std::path::Path;
 use std::process::Command;
 
 use collection_cache_redis::Error;
-use redis_testbed::Server;
+use redis_testbed::{Server, block_until};
 use tempfile::TempDir;
 
 use crate::support::*;
@@ -41,10 +41,18 @@ fn leaf(directory: &Path, name: &str, subject: &str) -> (Vec<u8>, Vec<u8>) {
 
 /// A server with the certificate `name`, and its `rediss://` URL.
 fn serve(directory: &Path, name: &str, check_clients: &str) -> (Server, String) {
+    serve_with(
+        directory,
+        name,
+        &format!("tls-auth-clients {check_clients}"),
+    )
+}
+
+fn serve_with(directory: &Path, name: &str, more: &str) -> (Server, String) {
     let path = directory.display();
     let server = Server::with_config(&format!(
         "tls-port {{second_port}}\ntls-cert-file {path}/{name}.crt\ntls-key-file {path}/{name}.key\n\
-         tls-ca-cert-file {path}/ca.crt\ntls-auth-clients {check_clients}"
+         tls-ca-cert-file {path}/ca.crt\n{more}"
     ));
     let url = format!("rediss://127.0.0.1:{}", server.second_port());
     (server, url)
@@ -90,5 +98,43 @@ async fn a_bad_certificate_is_refused() {
         tiered(&server.url()).tls_root_certificates(ca),
     ] {
         assert!(matches!(builder.connect().await, Err(Error::Config(_))));
+    }
+}
+
+#[tokio::test]
+async fn a_cluster_that_announces_ip_addresses_is_checked_against_the_server_name() {
+    let directory = TempDir::new().unwrap();
+    let (ca, _) = certify(directory.path(), "ca", "");
+    leaf(directory.path(), "server", "DNS:localhost");
+    let config = "tls-auth-clients no\ntls-cluster yes\ncluster-enabled yes\n\
+                  cluster-announce-ip 127.0.0.1";
+    let (node, url) = serve_with(directory.path(), "server", config);
+    let mut add_slots = vec!["CLUSTER".to_owned(), "ADDSLOTS".to_owned()];
+    add_slots.extend((0..16_384).map(|slot: u16| slot.to_string()));
+    node.run(&add_slots);
+    block_until("the node serves", || {
+        node.try_query::<u8>(&["EXISTS", "k"]).is_ok()
+    });
+
+    let builder = patient().cluster([url.replace("127.0.0.1", "localhost")]);
+    let builder = builder.local_limit(100).tls_root_certificates(ca);
+    for builder in [
+        builder.clone(),
+        builder.clone().tls_server_name("other.invalid"),
+    ] {
+        let error = builder.connect().await.unwrap_err();
+        assert!(error.to_string().contains("`tls_server_name`"), "{error}");
+    }
+    let cache = connect(builder.clone().tls_server_name("localhost")).await;
+    assert_eq!(take(&cache, "k", 1).await, Some(1));
+    node.run(&["SET", "k", "2"]);
+    until_reads(&cache, "k", Some(2)).await;
+
+    for builder in [
+        builder.tls_server_name("localhost:6380"),
+        tiered(&node.url()).tls_server_name("localhost"),
+    ] {
+        let error = builder.connect_lazy().unwrap_err();
+        assert!(matches!(error, Error::Config(text) if text.contains("`tls_server_name`")));
     }
 }

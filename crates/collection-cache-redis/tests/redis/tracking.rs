@@ -193,6 +193,7 @@ fn a_cache_that_outlives_its_runtime_serves_nothing() {
         cache.set("k", &1_i64).await.unwrap();
         cache
     });
+    assert!(!cache.stats().redis_up && !cache.stats().tracking_up);
     assert!(matches!(
         runtime().block_on(cache.get::<i64>("k")),
         Err(Error::Unavailable(_))

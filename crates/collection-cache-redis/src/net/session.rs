@@ -1,0 +1,243 @@
+//! A link that is ready for keys, and the spare that serves reads while it is blocked.
+//!
+//! Redis answers a connection's commands in order. During `CLIENT PAUSE WRITE`, one write therefore
+//! holds up every read behind it. Reads and writes still share one link, because the local tier
+//! relies on the order of its replies and notices. But if that link stalls behind a write while a
+//! second one gets answers, reads go over the second. Redis does not track what they return, so
+//! the local tier does not keep it.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use redis::{Pipeline, Value};
+use tokio::sync::{Mutex, OnceCell};
+use tokio::time::{Instant, sleep, timeout_at};
+
+use super::context::NetContext;
+use super::deployment::Endpoint;
+use super::errors::{is_transient, scan_refusal};
+use super::handshake::{Identity, ServerFacts, greet, says_replica};
+use super::link::{Link, check_pong};
+use crate::Error;
+
+/// A link counts as stalled after this long, or after a quarter of the `timeout` if that is less.
+const STALL: Duration = Duration::from_millis(250);
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum CallKind {
+    Read,
+    Write,
+    /// A heartbeat, which only the main link can answer.
+    Ping,
+}
+
+pub(super) struct Replies {
+    pub values: Vec<Value>,
+    pub from_spare: bool,
+}
+
+pub(super) struct Session {
+    pub link: Link,
+    facts: ServerFacts,
+    /// A write that was cancelled or timed out stays counted, because it may still block the link.
+    unanswered_writes: AtomicUsize,
+    /// How many bytes the link had received when it was found to be blocked.
+    blocked_at: AtomicU64,
+    spare: Mutex<Option<Arc<Link>>>,
+    hangs_up_on_scan: OnceCell<bool>,
+}
+
+impl Session {
+    /// Connects, and switches tracking on if the cache uses it.
+    pub async fn open(
+        endpoint: &Endpoint,
+        context: &NetContext,
+        must_be_primary: bool,
+    ) -> Result<Self, Error> {
+        let (link, mut facts) = greet(endpoint, context.timeout, context.tracker()).await?;
+        if !must_be_primary {
+            facts.role_command = None;
+        } else if facts.is_replica {
+            return Err(is_a_replica(&link));
+        }
+        if context.tracker().is_some() {
+            // `NOLOOP` is left out. With it, Redis also keeps quiet about a key that it evicts
+            // while it runs a command of ours, yet stops tracking that key.
+            match link
+                .ask(redis::cmd("CLIENT").arg("TRACKING").arg("ON"))
+                .await
+            {
+                Err(Error::Refused(cause)) => return Err(Error::TrackingRefused(cause)),
+                other => other?,
+            };
+        }
+        link.report_end_to(context.listener.clone());
+        Ok(Self {
+            link,
+            facts,
+            unanswered_writes: AtomicUsize::new(0),
+            blocked_at: AtomicU64::new(u64::MAX),
+            spare: Mutex::default(),
+            hangs_up_on_scan: OnceCell::new(),
+        })
+    }
+
+    pub fn identity(&self) -> Option<&Identity> {
+        self.facts.identity.as_ref()
+    }
+
+    /// The `timeout` counts from `began`.
+    pub async fn send(
+        &self,
+        commands: &Pipeline,
+        kind: CallKind,
+        began: Instant,
+    ) -> Result<Replies, Error> {
+        if kind == CallKind::Read
+            && self.is_blocked()
+            && let Some(spare) = Box::pin(self.spare.lock()).await.clone()
+        {
+            return Box::pin(read_from_spare(spare, commands)).await;
+        }
+        let mut exchange = pin!(self.exchange(commands, kind));
+        if let Ok(replies) = timeout_at(began + self.stall(), &mut exchange).await {
+            return replies;
+        }
+        // Boxed, so that a prompt call does not carry the state of a slow one.
+        Box::pin(async {
+            let mut replies = pin!(self.link.in_time(began + self.link.limit, exchange));
+            tokio::select! {
+                biased;
+                replies = &mut replies => replies,
+                spare = self.until_blocked() => match kind {
+                    CallKind::Read => read_from_spare(spare, commands).await,
+                    CallKind::Write | CallKind::Ping => replies.await,
+                },
+            }
+        })
+        .await
+    }
+
+    async fn exchange(&self, commands: &Pipeline, kind: CallKind) -> Result<Replies, Error> {
+        if kind == CallKind::Write {
+            self.unanswered_writes.fetch_add(1, Relaxed);
+        }
+        let values = self.link.exchange(commands).await?;
+        if kind == CallKind::Write {
+            self.unanswered_writes.fetch_sub(1, Relaxed);
+        }
+        Ok(Replies {
+            values,
+            from_spare: false,
+        })
+    }
+
+    /// Pings, and checks that the server has not been made a replica. The outer error means that
+    /// there was no answer, and the inner one that the answer rules the server out.
+    pub async fn heartbeat(&self) -> Result<Result<(), Error>, Error> {
+        let mut commands = redis::pipe();
+        commands.cmd("PING");
+        if let Some(command) = self.facts.role_command {
+            commands.cmd(command);
+        }
+        let replies = self.send(&commands, CallKind::Ping, Instant::now()).await?;
+        if let Ok(mut spare) = self.spare.try_lock() {
+            *spare = None;
+        }
+        if replies.values.get(1).and_then(says_replica) == Some(true) {
+            return Ok(Err(is_a_replica(&self.link)));
+        }
+        Ok(replies.values.first().map_or(Ok(()), check_pong))
+    }
+
+    /// Whether the link has received nothing since the server was seen to answer the spare.
+    pub fn is_blocked(&self) -> bool {
+        self.blocked_at.load(Relaxed) == self.link.traffic.received()
+    }
+
+    fn stall(&self) -> Duration {
+        STALL.min(self.link.limit / 4)
+    }
+
+    async fn until_blocked(&self) -> Arc<Link> {
+        loop {
+            if let Some(spare) = self.check_blocked().await {
+                return spare;
+            }
+            sleep(self.stall() / 4).await;
+        }
+    }
+
+    /// Returns the spare if it gets answers while the link is stalled behind a write.
+    async fn check_blocked(&self) -> Option<Arc<Link>> {
+        let mut slot = self.spare.lock().await;
+        if self.is_blocked() && slot.as_ref().is_some_and(|spare| !spare.has_ended()) {
+            return slot.clone();
+        }
+        let traffic = &self.link.traffic;
+        let quiet = traffic.last_input().max(traffic.last_progress()).elapsed();
+        if self.unanswered_writes.load(Relaxed) == 0 || quiet < self.stall() {
+            return None;
+        }
+        let received = traffic.received();
+        *slot = match slot.take() {
+            Some(spare) if spare.ping().await.is_ok() => Some(spare),
+            _ => self.open_spare().await,
+        };
+        if slot.is_none() {
+            // The lock is still held, so the many calls that wait do not each try to connect.
+            sleep(self.stall()).await;
+            return None;
+        }
+        self.blocked_at.store(received, Relaxed);
+        slot.clone().filter(|_| self.is_blocked())
+    }
+
+    /// The address may have moved to another server, which must not be read before the supervisor
+    /// has dealt with the failover.
+    async fn open_spare(&self) -> Option<Arc<Link>> {
+        let greeted = greet(&self.link.endpoint, self.link.limit, None).await;
+        let (link, facts) = greeted.ok()?;
+        let run_id = |facts: &ServerFacts| facts.identity.as_ref().map(|it| it.run_id.clone());
+        (run_id(&facts) == run_id(&self.facts) && !facts.is_replica).then(|| Arc::new(link))
+    }
+
+    /// Fails if the server hangs up on `SCAN`, as twemproxy does. The first call finds that out on
+    /// a connection of its own, so that the main link and the local tier are not lost to it.
+    pub async fn check_scan(&self) -> Result<(), Error> {
+        let try_scan = async || {
+            // One hang-up could be chance.
+            for _ in 0..2 {
+                let link = Link::open(&self.link.endpoint, self.link.limit, None).await?;
+                link.ping().await?;
+                match link
+                    .ask(redis::cmd("SCAN").arg(0).arg("COUNT").arg(1))
+                    .await
+                {
+                    Err(_) if link.has_ended() => {}
+                    Err(error) if is_transient(&error) => return Err(error),
+                    _ => return Ok(false),
+                }
+            }
+            Ok(true)
+        };
+        match self.hangs_up_on_scan.get_or_try_init(try_scan).await? {
+            true => Err(scan_refusal("it closes the connection")),
+            false => Ok(()),
+        }
+    }
+}
+
+async fn read_from_spare(spare: Arc<Link>, commands: &Pipeline) -> Result<Replies, Error> {
+    Ok(Replies {
+        values: spare.send(commands).await?,
+        from_spare: true,
+    })
+}
+
+fn is_a_replica(link: &Link) -> Error {
+    let address = &link.endpoint.address;
+    Error::Unavailable(format!("{address} is a replica, not a primary"))
+}

@@ -1,0 +1,155 @@
+//! Retries the pending invalidations: on their schedule, when Redis recovers, and for a shutdown.
+
+use std::sync::{Arc, Weak};
+
+use foldhash::HashMap;
+use tokio::sync::Notify;
+use tokio::sync::mpsc::Receiver;
+use tokio::time::{Duration, Instant, sleep, sleep_until, timeout};
+
+use super::pending::RetrySignals;
+use super::scan::Selection;
+use super::state::Remote;
+use crate::Error;
+use crate::net::is_transient;
+use crate::target::Target;
+
+/// The time between two probes while Redis fails deletions for a cause that passes by itself, such
+/// as `CLUSTERDOWN`. Nothing announces the end of those.
+const PROBE_PAUSE: Duration = Duration::from_millis(500);
+/// How many keys of each primary a probe tries.
+const PROBE_KEYS: usize = 4;
+const RECOVERY_PAUSE: Duration = Duration::from_secs(1);
+const FLUSH_PAUSE: Duration = Duration::from_millis(50);
+const REFUSED_SCAN_PAUSE: Duration = Duration::from_secs(60);
+
+/// Ends with the cache, whose wheel closes the channel.
+pub(super) async fn run(
+    remote: Weak<Remote>,
+    due: Receiver<(Target, ())>,
+    recovered: Arc<Notify>,
+    signals: Arc<RetrySignals>,
+) {
+    // A scan can take minutes, which the keys must not wait for.
+    tokio::select! {
+        () = retry_named(&remote, due, &recovered, &signals.transient_failure) => {}
+        () = retry_fingerprinted(&remote, &signals.scan_wanted) => {}
+    }
+}
+
+async fn retry_named(
+    remote: &Weak<Remote>,
+    mut due: Receiver<(Target, ())>,
+    recovered: &Notify,
+    transient_failure: &Notify,
+) {
+    let mut next_probe = None;
+    loop {
+        let mut batch = Vec::new();
+        tokio::select! {
+            _ = due.recv_many(&mut batch, usize::MAX) => {
+                let Some(remote) = remote.upgrade() else { return };
+                let sent = remote.pending.now();
+                let targets = batch.into_iter().map(|(target, ())| target).collect();
+                for target in remote.delete_pending(targets).await {
+                    remote.pending.postpone(&target, sent);
+                }
+            }
+            () = recovered.notified() => {
+                let Some(remote) = remote.upgrade() else { return };
+                let failed = remote.delete_pending(remote.pending.all()).await;
+                drop(remote);
+                if !failed.is_empty() {
+                    // The deletion itself may end the connection, and each new one would repeat it.
+                    sleep(RECOVERY_PAUSE).await;
+                }
+            }
+            () = transient_failure.notified(), if next_probe.is_none() => {
+                next_probe = Some(Instant::now() + PROBE_PAUSE);
+            }
+            () = sleep_until(next_probe.unwrap_or_else(Instant::now)), if next_probe.is_some() => {
+                let Some(remote) = remote.upgrade() else { return };
+                // A deletion that fails here signals again, and so does a primary that reconnects.
+                next_probe = None;
+                remote.probe(remote.pending.transient()).await;
+            }
+        }
+    }
+}
+
+async fn retry_fingerprinted(remote: &Weak<Remote>, wanted: &Notify) {
+    let mut pause = Duration::MAX;
+    loop {
+        let _ = timeout(pause, wanted.notified()).await;
+        let Some(remote) = remote.upgrade() else {
+            return;
+        };
+        pause = match remote.delete_fingerprinted().await {
+            Ok(()) => Duration::MAX,
+            Err(error) if is_transient(&error) => PROBE_PAUSE,
+            Err(error) => {
+                tracing::error!(%error, "could not scan for the keys that a failover left stale");
+                REFUSED_SCAN_PAUSE
+            }
+        };
+    }
+}
+
+impl Remote {
+    /// Tries a few keys of each primary that is connected, and the rest if any of those succeeds.
+    /// A server that is in trouble therefore does not get the whole queue again and again.
+    async fn probe(&self, targets: Vec<Target>) {
+        let (mut by_primary, mut prefixes) = (HashMap::<_, Vec<_>>::default(), Vec::new());
+        for target in targets {
+            match &target {
+                Target::Key(key) => {
+                    if let Some(primary) = self.router.connected_owner(&self.redis_key(key)) {
+                        by_primary.entry(primary).or_default().push(target);
+                    }
+                }
+                Target::Prefix(_) => prefixes.push(target),
+            }
+        }
+        let probes = by_primary.into_values().map(async |mut keys| {
+            fastrand::shuffle(&mut keys);
+            let sample = keys.split_off(keys.len().saturating_sub(PROBE_KEYS));
+            let tried = sample.len();
+            if self.delete_pending(sample).await.len() < tried {
+                self.delete_pending(keys).await;
+            }
+        });
+        futures_util::future::join_all(probes).await;
+        // While a primary is down, a scan cannot finish, and would only load the others.
+        if self.counters.nodes_down.get() == 0 {
+            self.delete_pending(prefixes).await;
+        }
+    }
+
+    async fn delete_fingerprinted(&self) -> Result<(), Error> {
+        if !self.pending.has_fingerprints() {
+            return Ok(());
+        }
+        if self.counters.nodes_down.get() > 0 {
+            return Err(Error::Unavailable("a primary is down".into()));
+        }
+        let sent = self.pending.now();
+        self.scan_and_delete(Selection::Fingerprinted).await?;
+        self.pending.settle_fingerprints(sent);
+        Ok(())
+    }
+
+    /// Retries what is pending until nothing is, or `limit` has passed.
+    pub async fn flush(&self, limit: Duration) -> Result<(), Error> {
+        let retries = async {
+            self.pending.signals.scan_wanted.notify_one();
+            while !self.pending.is_empty() {
+                self.probe(self.pending.all()).await;
+                if !self.pending.is_empty() {
+                    sleep(FLUSH_PAUSE).await;
+                }
+            }
+        };
+        let _ = timeout(limit, retries).await;
+        self.pending.left_over().map_or(Ok(()), Err)
+    }
+}
