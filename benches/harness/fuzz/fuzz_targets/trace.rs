@@ -55,7 +55,8 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let &[first, second, ref file @ ..] = input else {
         return;
     };
-    let Ok(trace) = Trace::read("fuzz", file, &options(first, second)) else {
+    let (options, progress) = (options(first, second), Progress::default());
+    let Ok(trace) = Trace::read_with_progress("fuzz", file, &options, &progress) else {
         return;
     };
     let highest = trace.requests().iter().max().expect("a trace has requests");
@@ -64,7 +65,6 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     if let Some(sizes) = trace.sizes() {
         assert_eq!(sizes.len(), trace.distinct());
         let limit = NonZeroUsize::MIN.saturating_add(sizes[0] as usize);
-        let progress = Progress::default();
         let simulation = Simulation::new(&trace, limit, LimitUnit::Bytes, &progress);
         let (lru, bound) = (simulation.exact_lru(), simulation.optimum());
         assert!(lru.requests <= bound.requests && lru.bytes <= bound.bytes);

@@ -101,6 +101,8 @@ impl<'a> Collector<'a> {
             self.sizes_vary |= size != *largest;
             *largest = size.max(*largest);
         }
+        let room = self.requests.try_reserve(1);
+        room.context("there is no memory for more requests; read a part with --first")?;
         self.requests.push(id);
         if self.requests.len().is_multiple_of(Progress::STEP) {
             self.progress.add(Progress::STEP);

@@ -6,12 +6,16 @@ use std::io::BufRead;
 use anyhow::{Context, Result, anyhow, ensure};
 
 use super::text::{byte_size, trim};
+use crate::report::grouped;
 
 /// The most bytes in a line of keys, or in a row of a table.
 pub(super) const MAX_LINE: usize = 64 << 10;
 
 /// The most bytes in a line of a log, which may hold a whole value beside its key.
 pub(super) const MAX_LOG_LINE: usize = 64 << 20;
+
+/// The most blank lines in a row. They take no memory, so no other limit would stop them soon.
+const MAX_BLANK_LINES: u64 = 1_000_000;
 
 /// How many lines a file's format and layout are judged from.
 const SAMPLE: usize = 500;
@@ -35,6 +39,7 @@ pub(super) struct Lines<'a> {
     sampled: VecDeque<NumberedLine>,
     limit: usize,
     count: u64,
+    last_filled: u64,
     after_cr: bool,
     /// Whether the sample's last line was cut at the limit, so that its rest is still unread.
     sample_is_cut: bool,
@@ -47,6 +52,7 @@ impl<'a> Lines<'a> {
             sampled: VecDeque::new(),
             limit: MAX_LOG_LINE,
             count: 0,
+            last_filled: 0,
             after_cr: false,
             sample_is_cut: false,
         }
@@ -123,6 +129,15 @@ impl<'a> Lines<'a> {
         if end == LineEnd::EndOfInput {
             line.text.pop_if(|last| *last == 0x1a);
         }
+        if !line.text.trim_ascii().is_empty() {
+            self.last_filled = line.number;
+        }
+        ensure!(
+            line.number - self.last_filled <= MAX_BLANK_LINES,
+            "line {}: it starts a run of blank lines that is over the limit of {}",
+            self.last_filled + 1,
+            grouped(MAX_BLANK_LINES)
+        );
         Ok(end)
     }
 

@@ -79,13 +79,22 @@ impl Trace {
     }
 
     /// Reads a stream, plain or compressed. An error names its cause and, where it has one, its line.
-    pub fn read(name: &str, mut input: impl Read, options: &ReadOptions) -> Result<Self> {
-        let content = Progress::show("reading", None, |progress| {
-            read::read(name, &mut input, options, progress)
-        })?;
+    pub fn read(name: &str, input: impl Read, options: &ReadOptions) -> Result<Self> {
+        Progress::show("reading", None, |progress| {
+            Self::read_with_progress(name, input, options, progress)
+        })
+    }
+
+    /// Reads as [`read`](Self::read) does, but counts requests in `progress` and shows nothing.
+    pub fn read_with_progress(
+        name: &str,
+        mut input: impl Read,
+        options: &ReadOptions,
+        progress: &Progress,
+    ) -> Result<Self> {
         Ok(Self {
             name: name.to_owned(),
-            content,
+            content: read::read(name, &mut input, options, progress)?,
         })
     }
 

@@ -94,6 +94,13 @@ fn a_file_that_unpacks_without_end_meets_a_limit() {
 }
 
 #[test]
+fn blank_lines_without_end_meet_a_limit_of_their_own() {
+    let endless = KEYS.chain(io::repeat(b'\n'));
+    let cause = "line 4: it starts a run of blank lines that is over the limit of 1,000,000";
+    assert_refused(endless, &ReadOptions::default(), cause);
+}
+
+#[test]
 fn the_text_of_keys_counts_towards_the_memory_limit() {
     let options = ReadOptions {
         max_memory: 64 << 10,
