@@ -3,6 +3,7 @@
 use std::sync::{Arc, Weak};
 
 use foldhash::HashMap;
+use futures_util::future::join_all;
 use tokio::sync::Notify;
 use tokio::sync::mpsc::Receiver;
 use tokio::time::{Duration, Instant, sleep, sleep_until, timeout};
@@ -118,7 +119,7 @@ impl Remote {
                 self.delete_pending(keys).await;
             }
         });
-        futures_util::future::join_all(probes).await;
+        join_all(probes).await;
         // While a primary is down, a scan cannot finish, and would only load the others.
         if self.counters.nodes_down.get() == 0 {
             self.delete_pending(prefixes).await;
@@ -132,8 +133,12 @@ impl Remote {
         if self.counters.nodes_down.get() > 0 {
             return Err(Error::Unavailable("a primary is down".into()));
         }
-        let sent = self.pending.now();
+        let (sent, failovers) = (self.pending.now(), self.pending.failovers());
         self.scan_and_delete(Selection::Fingerprinted).await?;
+        if self.pending.failovers() != failovers {
+            // A cursor means nothing to another server, so keys may have been passed over.
+            return Err(Error::Unavailable("a primary changed in the scan".into()));
+        }
         self.pending.settle_fingerprints(sent);
         Ok(())
     }

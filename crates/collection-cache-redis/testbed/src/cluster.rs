@@ -1,3 +1,5 @@
+use std::ops::RangeInclusive;
+
 use crate::{Server, block_until};
 
 const CONFIG: &str = "cluster-enabled yes\nrepl-diskless-sync-delay 0";
@@ -22,15 +24,19 @@ impl Cluster {
         let ranges = [0..=5460, 5461..=10_922, 10_923..=16_383];
         for (index, (node, slots)) in nodes.iter().zip(ranges).enumerate() {
             node.run(&["CLUSTER", "SET-CONFIG-EPOCH", &(index + 1).to_string()]);
-            let mut command = vec!["CLUSTER".to_owned(), "ADDSLOTS".to_owned()];
-            command.extend(slots.map(|slot: u16| slot.to_string()));
-            node.run(&command);
+            add_slots(node, slots);
         }
         for (index, node) in nodes.iter().enumerate() {
             meet(node, &nodes[(index + 1) % nodes.len()]);
         }
         block_until("the cluster has formed", || nodes.iter().all(is_serving));
         Self { nodes }
+    }
+
+    /// Makes a server that has `cluster-enabled` a Cluster by itself, and waits until it serves.
+    pub fn give_every_slot(node: &Server) {
+        add_slots(node, 0..=16_383);
+        block_until("the node serves", || is_serving(node));
     }
 
     /// The URLs of all nodes.
@@ -104,6 +110,12 @@ impl Cluster {
             .query::<u16>(&["CLUSTER", "KEYSLOT", key])
             .to_string()
     }
+}
+
+fn add_slots(node: &Server, slots: RangeInclusive<u16>) {
+    let mut command = vec!["CLUSTER".to_owned(), "ADDSLOTS".to_owned()];
+    command.extend(slots.map(|slot| slot.to_string()));
+    node.run(&command);
 }
 
 fn meet(node: &Server, other: &Server) {

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use collection_cache_redis::{Error, TieredCache};
-use redis_testbed::{Cluster, Proxy, until};
+use redis_testbed::{Cluster, Proxy, Server, until};
 
 use crate::support::*;
 
@@ -156,19 +156,14 @@ async fn remove_prefix_clears_the_live_primaries_while_one_is_dead() {
 
 #[tokio::test]
 async fn connect_fails_if_no_primary_answers_at_its_announced_address() {
-    let cluster = Cluster::start();
-    let closed = Proxy::start(&cluster.nodes[0]).await;
+    let closed = Proxy::start(&Server::start()).await;
     closed.cut();
     let port = closed.port().to_string();
-    for node in &cluster.nodes {
-        node.run(&["CONFIG", "SET", "cluster-announce-port", &port]);
-    }
-    until("every node announces the port", async || {
-        let nodes: String = cluster.nodes[0].query(&["CLUSTER", "NODES"]);
-        nodes.matches(&format!(":{port}@")).count() == 3
-    })
-    .await;
-    let connected = patient().cluster([cluster.nodes[0].url()]).connect().await;
+    let node = Server::with_config(&format!(
+        "cluster-enabled yes\ncluster-announce-port {port}"
+    ));
+    Cluster::give_every_slot(&node);
+    let connected = patient().cluster([node.url()]).connect().await;
     assert!(
         matches!(&connected, Err(Error::Unavailable(text)) if text.contains(&port)),
         "{connected:?}"

@@ -271,16 +271,18 @@ async fn a_removal_arrives_once_the_server_has_its_replicas_again() {
 
 #[tokio::test]
 async fn a_removal_arrives_once_the_server_has_loaded_its_data() {
-    let mut server = Server::with_config("loading-process-events-interval-bytes 1024");
+    let mut server = Server::with_config("rdbcompression no");
     let builder = redis_alone(&server.url()).heartbeat(HOUR);
     let cache = connect(builder.clock(ManualClock::new())).await;
-    preload(&server, "k", 2000);
+    // While it loads, the server answers after every 2 MB. This makes that last four seconds.
+    let script = "for n = 0, 1999 do redis.call('SETRANGE', 'k' .. n, 10000, 'x') end";
+    server.run(&["EVAL", script, "0"]);
     server.run(&["SAVE"]);
     server.kill();
     cache.remove("k0").await.unwrap_err();
 
     let restart = tokio::task::spawn_blocking(move || {
-        server.restart_with("key-load-delay 1000");
+        server.restart_with("key-load-delay 2000");
         server
     });
     let server = restart.await.unwrap();

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::process::Command;
 
 use collection_cache_redis::Error;
-use redis_testbed::{Server, block_until};
+use redis_testbed::{Cluster, Server};
 use tempfile::TempDir;
 
 use crate::support::*;
@@ -109,12 +109,7 @@ async fn a_cluster_that_announces_ip_addresses_is_checked_against_the_server_nam
     let config = "tls-auth-clients no\ntls-cluster yes\ncluster-enabled yes\n\
                   cluster-announce-ip 127.0.0.1";
     let (node, url) = serve_with(directory.path(), "server", config);
-    let mut add_slots = vec!["CLUSTER".to_owned(), "ADDSLOTS".to_owned()];
-    add_slots.extend((0..16_384).map(|slot: u16| slot.to_string()));
-    node.run(&add_slots);
-    block_until("the node serves", || {
-        node.try_query::<u8>(&["EXISTS", "k"]).is_ok()
-    });
+    Cluster::give_every_slot(&node);
 
     let builder = patient().cluster([url.replace("127.0.0.1", "localhost")]);
     let builder = builder.local_limit(100).tls_root_certificates(ca);
