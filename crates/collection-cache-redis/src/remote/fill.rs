@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use redis::Value;
+use tokio::sync::Semaphore;
 
 use super::decoded::{Decoded, decoded};
 use super::flight::{Leader, LoadResult};
@@ -15,6 +16,10 @@ use crate::codec::NOT_FOUND;
 use crate::net::{Effect, pipelined};
 use crate::settings::ExactTtl;
 use crate::{Cacheable, Encoding, Error};
+
+/// How many bytes of one load's values may be on their way to Redis at a time. The renewals of its
+/// other leases queue behind them, and on a slow link would otherwise come too late.
+const FILL_BYTES: usize = 1 << 20;
 
 tokio::task_local! {
     /// The fetches that the running code is inside of.
@@ -102,8 +107,9 @@ impl<C: Encoding> Call<'_, C> {
         for (key, right) in rights {
             fills.push((key, right, fetched.remove(key)));
         }
+        let room = &Semaphore::new(FILL_BYTES);
         let filled = pipelined(fills, |(key, right, value)| {
-            self.fill(key, right, value, ttl)
+            self.fill(key, right, value, ttl, room)
         })
         .await;
         Ok(filled.into_iter().flatten().collect())
@@ -138,6 +144,7 @@ impl<C: Encoding> Call<'_, C> {
         mut right: FetchRight<'_>,
         value: Option<T>,
         ttl: &impl ExactTtl<T>,
+        room: &Semaphore,
     ) -> Option<(String, T)> {
         let ttl = self
             .remote
@@ -154,10 +161,16 @@ impl<C: Encoding> Call<'_, C> {
             }
         };
         if let Some(expected) = expected.filter(|_| !ttl.is_zero()) {
-            match self
-                .store(key, &mut right, &expected, value.as_ref(), &copy, ttl)
-                .await
-            {
+            let stored = async {
+                let bytes = match &value {
+                    Some(value) => self.codec.encode(value)?,
+                    None => NOT_FOUND.to_vec(),
+                };
+                let _room = room.acquire_many(bytes.len().min(FILL_BYTES) as u32).await;
+                self.store(key, &mut right, &expected, &bytes, &copy, ttl)
+                    .await
+            };
+            match stored.await {
                 Ok(true) => {}
                 Ok(false) => self.remote.counters.refused_fills.add(1),
                 Err(error) => self.count_failed_fill(key, &error),
@@ -174,17 +187,15 @@ impl<C: Encoding> Call<'_, C> {
     }
 
     /// Whether the value was stored. If not, the key has changed since the fetch began.
-    async fn store<T: Cacheable>(
+    async fn store(
         &self,
         key: &str,
         right: &mut FetchRight<'_>,
         expected: &Expected,
-        value: Option<&T>,
+        bytes: &[u8],
         copy: &Decoded,
         ttl: Duration,
     ) -> Result<bool, Error> {
-        let bytes =
-            value.map_or_else(|| Ok(NOT_FOUND.to_vec()), |value| self.codec.encode(value))?;
         let ticket = self.ticket(key);
         // Redis cannot refuse the fill for an invalidation that has not reached it yet, nor for one
         // of a key that has no lease. So this process checks for both.
@@ -194,7 +205,7 @@ impl<C: Encoding> Call<'_, C> {
         }
         self.remote.pending.note_ttl(ttl);
         let redis_key = self.remote.redis_key(key);
-        let swap = scripts::swap(&redis_key, expected, SetArgs(&bytes, Some(ttl)));
+        let swap = scripts::swap(&redis_key, expected, SetArgs(bytes, Some(ttl)));
         let reply = self
             .remote
             .router

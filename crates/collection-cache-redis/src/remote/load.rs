@@ -142,8 +142,10 @@ impl<C: Encoding> Call<'_, C> {
         &'a self,
         keys: Vec<&'a str>,
     ) -> Vec<(&'a str, Result<NextStep<'a, T>, Error>)> {
-        pipelined(keys, |key| async move {
-            (key, self.step_from(key, self.look_up(key).await).await)
+        // All keys are read before any is claimed, so that no lease ages behind large hits.
+        let found = pipelined(keys, |key| async move { (key, self.look_up(key).await) }).await;
+        pipelined(found, |(key, found)| async move {
+            (key, self.step_from(key, found).await)
         })
         .await
     }

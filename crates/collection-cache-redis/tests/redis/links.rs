@@ -201,3 +201,24 @@ async fn a_unix_socket_is_used_and_tracked() {
     server.run(&["SET", "k", "2"]);
     until_reads(&cache, "k", Some(2)).await;
 }
+
+/// Reading the hits takes longer than a lease lasts, and so does storing the misses.
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_batch_keeps_its_leases_on_a_slow_link() {
+    let server = Server::start();
+    let proxy = Proxy::start(&server).await;
+    let builder = redis_alone(&proxy.url()).lease_ttl(4 * SECOND);
+    let cache = connect(builder.encoding(Raw)).await;
+    let keys: Vec<_> = (0..1024).map(|n| n.to_string()).collect();
+    let script = "for n = 512, 1023 do redis.call('SETRANGE', n, 49999, 'x') end";
+    server.run(&["EVAL", script, "0"]);
+    proxy.throttle(5_000_000);
+
+    let fetch = async |missing: Vec<String>| {
+        let values = missing.into_iter().map(|key| (key, "x".repeat(50_000)));
+        Ok::<_, ()>(values.collect())
+    };
+    assert_eq!(cache.take_many(&keys, fetch).await.unwrap().len(), 1024);
+    assert_eq!(cache.stats().refused_fills, 0);
+    assert_eq!(server.query::<usize>(&["DBSIZE"]), 1024);
+}
