@@ -4,10 +4,10 @@ use crate::encoding::check_size;
 use crate::settings::Settings;
 use crate::{Cacheable, Encoding, Error};
 
-/// go-zero's "no such row".
+/// The not-found marker, as go-zero writes it.
 pub(crate) const NOT_FOUND: &[u8] = b"*";
 
-/// How every lease starts. A macro, so that the scripts can hold it too.
+/// The text that starts every lease. It is a macro so that `concat!` can put it in the Lua scripts.
 macro_rules! lease_prefix {
     () => {
         "!collection-cache-lease:"
@@ -24,7 +24,7 @@ pub(crate) struct Codec<C> {
     limit: usize,
     /// Whether `*` means "not found".
     pub markers: bool,
-    /// Whether no bytes at all are a value, as they are for a bare string.
+    /// Whether zero bytes stand for a value, as they do where strings are stored bare.
     pub empty_is_value: bool,
     /// Whether integers are stored as `INCRBY` expects them.
     pub decimal: bool,

@@ -8,6 +8,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::Error;
+use crate::fingerprint::fingerprint;
 
 /// What a cache can hold. Implemented for every type that meets the bounds.
 pub trait Cacheable: Serialize + DeserializeOwned + Clone + Send + Sync + 'static {}
@@ -18,6 +19,9 @@ impl<T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static> Cacheable 
 ///
 /// The cache holds those bytes to its [`size_limit`](crate::Builder::size_limit). An encoding that
 /// compresses must itself hold the uncompressed size to `limit`.
+///
+/// `encode` should refuse a value that `decode` would not give back as it is. [`Json`] and
+/// [`MessagePack`] do so, by decoding what they have encoded.
 ///
 /// ```
 /// use collection_cache_redis::{Cacheable, Encoding, Error, Json};
@@ -50,12 +54,17 @@ pub trait Encoding: Send + Sync + 'static {
 }
 
 /// Compact JSON with no header, as go-zero stores it. The default.
+///
+/// It refuses a value that would not be read back as it is, such as a NaN, an infinity or
+/// `Some(None)`.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Json;
 
 impl Encoding for Json {
     fn encode<T: Cacheable>(&self, value: &T, _limit: usize) -> Result<Vec<u8>, Error> {
-        serde_json::to_vec(value).map_err(invalid)
+        let bytes = serde_json::to_vec(value).map_err(invalid)?;
+        check_round_trip(value, serde_json::from_slice(&bytes).ok(), true)?;
+        Ok(bytes)
     }
 
     fn decode<T: Cacheable>(&self, bytes: &[u8], _limit: usize) -> Result<T, Error> {
@@ -68,13 +77,18 @@ impl Encoding for Json {
 ///
 /// `String`, `Vec<u8>` and `Bytes` are stored bare, as Go's `string` and `[]byte` are. Nothing
 /// marks them as such, so reading any key as one of these types gives the bytes that it holds.
+///
+/// It refuses a value that would not be read back as it is, such as `Some(None)`.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct MessagePack;
 
 const PLAIN: u8 = 0;
 const COMPRESSED: u8 = 1;
 const COMPRESS_FROM: usize = 64;
-/// As `serde_json`'s: deep nesting in stored bytes must not overflow the stack.
+/// The most bytes that are compressed at a time. The compressor recurses once for every 60 bytes
+/// of a repeated run, so this bounds its use of the stack.
+const COMPRESS_CHUNK: usize = 16 << 10;
+/// Deep nesting in stored bytes must not overflow the stack. `serde_json` has the same limit.
 const MAX_DEPTH: usize = 128;
 
 impl Encoding for MessagePack {
@@ -84,11 +98,11 @@ impl Encoding for MessagePack {
         }
         let packed = rmp_serde::to_vec_named(value).map_err(invalid)?;
         check_size(packed.len(), limit)?;
+        check_round_trip(value, unpack(&packed).ok(), false)?;
         let (mut bytes, trailer) = if packed.len() < COMPRESS_FROM {
             (packed, PLAIN)
         } else {
-            // Snappy is the part of S2 that every version of every reader knows.
-            (minlz::encode_snappy(&packed), COMPRESSED)
+            (compress(&packed)?, COMPRESSED)
         };
         bytes.push(trailer);
         Ok(bytes)
@@ -111,6 +125,26 @@ fn unpack<T: Cacheable>(mut packed: &[u8]) -> Result<T, Error> {
         [] => Ok(value),
         _ => Err(invalid("bytes follow the value")),
     }
+}
+
+/// Writes one block of Snappy, which is the part of S2 that every version of every reader knows.
+///
+/// A block is its uncompressed size as a varint, and then literals and copies. A copy refers back
+/// by distance, so the bodies of the chunks' blocks can follow one another under one size.
+fn compress(bytes: &[u8]) -> Result<Vec<u8>, Error> {
+    let (mut block, mut size) = (Vec::new(), bytes.len());
+    while size >= 0x80 {
+        block.push(size as u8 | 0x80);
+        size >>= 7;
+    }
+    block.push(size as u8);
+    let mut encoder = minlz::Encoder::new();
+    for chunk in bytes.chunks(COMPRESS_CHUNK) {
+        let compressed = encoder.encode_snappy(chunk);
+        let (_, header) = minlz::decode_len(&compressed).map_err(invalid)?;
+        block.extend_from_slice(&compressed[header..]);
+    }
+    Ok(block)
 }
 
 fn decompress(block: &[u8], limit: usize) -> Result<Vec<u8>, Error> {
@@ -155,7 +189,8 @@ fn is<T: 'static, U: 'static>() -> bool {
     std::any::TypeId::of::<T>() == std::any::TypeId::of::<U>()
 }
 
-/// The bytes of a string or byte type. serde cannot tell: to it a `Vec<u8>` is any sequence.
+/// The bytes of a string or byte type. The type is checked directly, because serde treats a
+/// `Vec<u8>` as any other sequence.
 fn as_bare(value: &dyn Any) -> Option<&[u8]> {
     let text = || value.downcast_ref().map(String::as_bytes);
     let vector = || value.downcast_ref().map(Vec::<u8>::as_slice);
@@ -163,7 +198,7 @@ fn as_bare(value: &dyn Any) -> Option<&[u8]> {
     text().or_else(vector).or_else(shared)
 }
 
-/// `None` unless `T` is a string or byte type.
+/// Reads bare bytes as a `T`. The result is `None` unless `T` is a string or byte type.
 fn from_bare<T: 'static>(bytes: &[u8]) -> Option<Result<T, Error>> {
     let value: Box<dyn Any> = if is::<T, String>() {
         match str::from_utf8(bytes) {
@@ -178,6 +213,29 @@ fn from_bare<T: 'static>(bytes: &[u8]) -> Option<Result<T, Error>> {
         return None;
     };
     value.downcast().ok().map(|value| Ok(*value))
+}
+
+/// Refuses `value` unless its bytes could be `decoded`, and gave the same value.
+///
+/// The decoder's own message is left out, because it may quote the value and this error is logged.
+fn check_round_trip<T: Cacheable>(
+    value: &T,
+    decoded: Option<T>,
+    human_readable: bool,
+) -> Result<(), Error> {
+    let hash = |value| fingerprint(value, human_readable);
+    let fault = match &decoded {
+        Some(decoded) if hash(decoded) == hash(value) => return Ok(()),
+        Some(_) => {
+            "would be read back as another value; look for a `Some` that holds a null (or, in \
+             JSON, a NaN or an infinity), an untagged enum, or a field that is not deserialized"
+        }
+        None => {
+            "could not be read back; look for a NaN or an infinity in JSON, nesting 128 levels \
+             deep, or serde attributes that write one shape and read another"
+        }
+    };
+    Err(invalid(format!("this `{}` {fault}", type_name::<T>())))
 }
 
 pub(crate) fn check_size(size: usize, limit: usize) -> Result<(), Error> {

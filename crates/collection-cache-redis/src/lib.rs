@@ -40,6 +40,7 @@
 //! # Features
 //!
 //! `tls` enables `rediss://` URLs. Certificates are always checked.
+//!
 
 #![forbid(unsafe_code)]
 #![cfg_attr(docsrs, feature(doc_cfg))]
@@ -50,6 +51,7 @@ mod codec;
 mod credentials;
 mod encoding;
 mod error;
+mod fingerprint;
 mod local_only;
 mod net;
 mod remote;

@@ -14,6 +14,7 @@ mod operations;
 mod outages;
 mod reporting;
 mod retries;
+mod round_trips;
 mod sentinel;
 mod stress;
 mod support;
