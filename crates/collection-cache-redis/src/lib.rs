@@ -41,6 +41,7 @@
 //!
 //! `tls` enables `rediss://` URLs. Certificates are always checked.
 //!
+//! `go` enables the module `go`, with serde adapters for the field types of Go structs.
 
 #![forbid(unsafe_code)]
 #![cfg_attr(docsrs, feature(doc_cfg))]
@@ -52,6 +53,8 @@ mod credentials;
 mod encoding;
 mod error;
 mod fingerprint;
+#[cfg(feature = "go")]
+pub mod go;
 mod local_only;
 mod net;
 mod remote;

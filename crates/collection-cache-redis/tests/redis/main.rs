@@ -7,6 +7,8 @@ mod config;
 mod credentials;
 mod encodings;
 mod failovers;
+#[cfg(feature = "go")]
+mod go_types;
 mod leases;
 mod lifecycle;
 mod links;
