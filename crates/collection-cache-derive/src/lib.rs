@@ -22,6 +22,7 @@ use syn::{DeriveInput, parse_macro_input};
 /// | `#[row(unique)]` | a field | A unique index of one column. |
 /// | `#[row(unique = (a, b))]` | the struct | A unique index of several, in the index's order. |
 /// | `#[row(column = "name")]` | a field | The column's name in keys, if it is not the field's. |
+/// | `#[row(goctl(database = "name", prefix = "name"))]` | the struct | Makes the keys of goctl's cached models. Both options are optional. |
 /// | `#[row(crate = path)]` | the struct | Where `collection_cache_redis` is, if it is renamed. |
 ///
 /// Rows are cached whole, so serde must not skip a field.

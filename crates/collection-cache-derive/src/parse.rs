@@ -3,6 +3,7 @@
 use proc_macro2::{Span, TokenTree};
 use syn::ext::IdentExt;
 use syn::meta::ParseNestedMeta;
+use syn::parse::Parser;
 use syn::spanned::Spanned;
 use syn::{
     Attribute, Data, DeriveInput, Error, Field, Fields, Ident, LitStr, Path, Result, Token,
@@ -10,20 +11,28 @@ use syn::{
 };
 
 use crate::names;
-use crate::table::{Column, Index, Table};
+use crate::table::{ColumnDef, KeyDef, TableDef};
 
-/// The attributes so far.
+/// What the attributes that have been read so far declare.
 #[derive(Default)]
-struct Declared {
-    table: Option<String>,
+struct RowAttributes {
+    table: Option<LitStr>,
+    goctl: Option<GoctlOptions>,
     library: Option<Path>,
-    columns: Vec<Column>,
-    primary: Option<Index>,
-    unique: Vec<Index>,
+    columns: Vec<ColumnDef>,
+    primary: Option<KeyDef>,
+    unique: Vec<KeyDef>,
 }
 
-pub(crate) fn table(input: &DeriveInput) -> Result<Table> {
-    let mut declared = Declared::default();
+/// The flags that goctl was run with.
+#[derive(Default)]
+struct GoctlOptions {
+    database: Option<LitStr>,
+    prefix: Option<LitStr>,
+}
+
+pub(crate) fn table(input: &DeriveInput) -> Result<TableDef> {
+    let mut declared = RowAttributes::default();
     for field in fields(input)? {
         declared.read_field(field)?;
     }
@@ -38,15 +47,30 @@ pub(crate) fn table(input: &DeriveInput) -> Result<Table> {
             message,
         )
     };
-    let table = Table {
-        name: (declared.table)
-            .ok_or_else(|| missing("the table has no name; add `#[row(table = \"name\")]`"))?,
+    let name = (declared.table)
+        .ok_or_else(|| missing("the table has no name; add `#[row(table = \"name\")]`"))?;
+    let mut table = TableDef {
+        key_start: match &declared.goctl {
+            Some(goctl) => goctl.key_start(&name)?,
+            None => format!("cache:{}", names::in_key(&name.value())),
+        },
+        goctl: declared.goctl.is_some(),
         primary: (declared.primary).ok_or_else(|| {
             missing("the table has no primary key; add `#[row(primary_key)]` to a field")
         })?,
         unique: declared.unique,
         library: (declared.library).unwrap_or_else(|| parse_quote!(::collection_cache_redis)),
     };
+    // The style of the names is known only now, as the struct's attributes are read last.
+    let in_key = match table.goctl {
+        true => names::in_goctl_key,
+        false => names::in_key,
+    };
+    for index in std::iter::once(&mut table.primary).chain(&mut table.unique) {
+        for column in &mut index.columns {
+            column.name = in_key(&column.name);
+        }
+    }
     check(&table)?;
     Ok(table)
 }
@@ -65,7 +89,7 @@ fn fields(input: &DeriveInput) -> Result<&Fields> {
     }
 }
 
-impl Declared {
+impl RowAttributes {
     fn read_field(&mut self, field: &Field) -> Result<()> {
         let (mut name, mut primary, mut unique) = (None, None, None);
         for attribute in named(&field.attrs, "row") {
@@ -99,12 +123,13 @@ impl Declared {
             );
             return Err(Error::new(skip, message));
         }
-        let column = Column {
-            name: name.unwrap_or_else(|| names::in_key(&ident.unraw().to_string())),
+        let column = ColumnDef {
+            name: name.map_or_else(|| ident.unraw().to_string(), |name| name.value()),
+            has_time_adapter: named(&field.attrs, "serde").any(names_time_adapter),
             field: ident,
             ty: field.ty.clone(),
         };
-        let index = |span| Index {
+        let index = |span| KeyDef {
             columns: vec![column.clone()],
             span,
         };
@@ -119,6 +144,8 @@ impl Declared {
     fn read_table_option(&mut self, option: &ParseNestedMeta<'_>) -> Result<()> {
         if option.path.is_ident("table") {
             set_once(&mut self.table, read_name(option)?, option)
+        } else if option.path.is_ident("goctl") {
+            set_once(&mut self.goctl, GoctlOptions::read(option)?, option)
         } else if option.path.is_ident("crate") {
             set_once(&mut self.library, option.value()?.parse()?, option)
         } else if option.path.is_ident("primary_key") {
@@ -129,22 +156,23 @@ impl Declared {
         } else {
             Err(option.error(
                 "unknown option; the struct takes `table = \"name\"`, `primary_key = (a, b)`, \
-                 `unique = (a, b)` and `crate = path`",
+                 `unique = (a, b)`, `goctl(..)` and `crate = path`",
             ))
         }
     }
 
-    fn read_index(&self, option: &ParseNestedMeta<'_>) -> Result<Index> {
+    fn read_index(&self, option: &ParseNestedMeta<'_>) -> Result<KeyDef> {
         let no_fields = || option.error("list the key's fields after an equals sign: `= (a, b)`");
-        // Not `unique(a, b)`: Clippy would take a field that is in two indexes for a duplicate.
+        // The syntax is not `unique(a, b)`, because Clippy would then report a field that is in two
+        // indexes as a duplicated attribute.
         if option.value().is_err() || !option.input.peek(token::Paren) {
             return Err(no_fields());
         }
         let list;
         parenthesized!(list in option.input);
-        let mut columns = Vec::<Column>::new();
+        let mut columns = Vec::<ColumnDef>::new();
         for ident in list.parse_terminated(Ident::parse_any, Token![,])? {
-            let is_it = |column: &Column| column.field.unraw() == ident.unraw();
+            let is_it = |column: &ColumnDef| column.field.unraw() == ident.unraw();
             let wrong = |message| Err(Error::new(ident.span(), message));
             match self.columns.iter().find(|column| is_it(column)) {
                 None => return wrong(format!("the struct has no field `{ident}`")),
@@ -158,10 +186,10 @@ impl Declared {
             return Err(no_fields());
         }
         let span = option.path.span();
-        Ok(Index { columns, span })
+        Ok(KeyDef { columns, span })
     }
 
-    fn set_primary(&mut self, index: Index) -> Result<()> {
+    fn set_primary(&mut self, index: KeyDef) -> Result<()> {
         let span = index.span;
         match self.primary.replace(index) {
             None => Ok(()),
@@ -174,8 +202,47 @@ impl Declared {
     }
 }
 
-/// The mistakes that no attribute shows alone.
-fn check(table: &Table) -> Result<()> {
+impl GoctlOptions {
+    fn read(goctl: &ParseNestedMeta<'_>) -> Result<Self> {
+        let mut options = Self::default();
+        if goctl.input.is_empty() || goctl.input.peek(Token![,]) {
+            return Ok(options);
+        }
+        let list;
+        parenthesized!(list in goctl.input);
+        let parser = syn::meta::parser(|option| {
+            if option.path.is_ident("database") {
+                set_once(&mut options.database, read_name(&option)?, &option)
+            } else if option.path.is_ident("prefix") {
+                set_once(&mut options.prefix, read_name(&option)?, &option)
+            } else {
+                Err(option.error(
+                    "unknown option; `goctl` takes `database = \"name\"` and `prefix = \"name\"`",
+                ))
+            }
+        });
+        parser.parse2(list.parse()?)?;
+        Ok(options)
+    }
+
+    /// The text that starts every key of `table`: `<prefix>[:<database>]:<table>`.
+    fn key_start(&self, table: &LitStr) -> Result<String> {
+        let prefix = self.prefix.as_ref().map_or("cache".into(), LitStr::value);
+        let mut parts = vec![names::in_goctl_key(&prefix)];
+        for name in self.database.iter().chain([table]) {
+            let part = names::table_in_goctl_key(&name.value());
+            if part.is_empty() {
+                let message = "goctl keeps only ASCII letters and digits, and this name has none";
+                return Err(Error::new(name.span(), message));
+            }
+            parts.push(part);
+        }
+        Ok(parts.join(":"))
+    }
+}
+
+/// Finds the mistakes that no single attribute shows.
+fn check(table: &TableDef) -> Result<()> {
     for (position, index) in table.indexes().enumerate() {
         let wrong = |message: String| Err(Error::new(index.span, message));
         for column in &index.columns {
@@ -205,11 +272,12 @@ fn check(table: &Table) -> Result<()> {
     Ok(())
 }
 
-fn read_name(option: &ParseNestedMeta<'_>) -> Result<String> {
+fn read_name(option: &ParseNestedMeta<'_>) -> Result<LitStr> {
     let literal: LitStr = option.value()?.parse()?;
-    Some(names::in_key(&literal.value()))
-        .filter(|name| !name.is_empty())
-        .ok_or_else(|| Error::new(literal.span(), "the name is empty"))
+    match names::in_key(&literal.value()).is_empty() {
+        true => Err(Error::new(literal.span(), "the name is empty")),
+        false => Ok(literal),
+    }
 }
 
 fn set_once<T>(slot: &mut Option<T>, value: T, option: &ParseNestedMeta<'_>) -> Result<()> {
@@ -224,6 +292,15 @@ fn set_once<T>(slot: &mut Option<T>, value: T, option: &ParseNestedMeta<'_>) -> 
 
 fn named<'a>(attributes: &'a [Attribute], name: &'a str) -> impl Iterator<Item = &'a Attribute> {
     attributes.iter().filter(move |it| it.path().is_ident(name))
+}
+
+/// Whether a `#[serde(...)]` names `go::time` or `go::null_time`.
+fn names_time_adapter(serde: &Attribute) -> bool {
+    let is_adapter = |token: TokenTree| {
+        let text = token.to_string();
+        text.ends_with("go::time\"") || text.ends_with("go::null_time\"")
+    };
+    (serde.meta.require_list()).is_ok_and(|list| list.tokens.clone().into_iter().any(is_adapter))
 }
 
 /// The option, if any, by which a `#[serde(...)]` keeps its field from coming out of the cache.

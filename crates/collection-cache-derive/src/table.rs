@@ -3,58 +3,62 @@
 use proc_macro2::Span;
 use quote::format_ident;
 use syn::ext::IdentExt;
-use syn::{GenericArgument, Ident, Path, PathArguments, Type};
+use syn::{GenericArgument, Ident, Path, PathArguments, PathSegment, Type};
 
-pub(crate) struct Table {
-    /// As it stands in keys.
-    pub name: String,
-    pub primary: Index,
-    pub unique: Vec<Index>,
-    /// Where `collection_cache_redis` is.
+pub(crate) struct TableDef {
+    /// The text that starts every key of the table, such as `cache:product`.
+    pub key_start: String,
+    /// Whether values are written as goctl's models write them.
+    pub goctl: bool,
+    pub primary: KeyDef,
+    pub unique: Vec<KeyDef>,
+    /// The path of the crate `collection_cache_redis`.
     pub library: Path,
 }
 
 /// The primary key, or a unique index.
-pub(crate) struct Index {
-    pub columns: Vec<Column>,
+pub(crate) struct KeyDef {
+    pub columns: Vec<ColumnDef>,
     /// The attribute that declares it.
     pub span: Span,
 }
 
 #[derive(Clone)]
-pub(crate) struct Column {
+pub(crate) struct ColumnDef {
     pub field: Ident,
     pub ty: Type,
-    /// As it stands in keys.
+    /// The column's name as it is written in keys.
     pub name: String,
+    /// Whether serde writes the field with one of the adapters for Go's `time.Time`.
+    pub has_time_adapter: bool,
 }
 
-impl Table {
-    pub fn indexes(&self) -> impl Iterator<Item = &Index> {
+impl TableDef {
+    pub fn indexes(&self) -> impl Iterator<Item = &KeyDef> {
         std::iter::once(&self.primary).chain(&self.unique)
     }
 
-    /// How every key of `index` starts.
-    pub fn prefix(&self, index: &Index) -> String {
-        format!("cache:{}:{}", self.name, index.names().join(":"))
+    /// The text that starts every key of `index`.
+    pub fn prefix(&self, index: &KeyDef) -> String {
+        format!("{}:{}", self.key_start, index.names().join(":"))
     }
 
     /// Whether a longer index starts with the same columns. A value with colons in it could then
     /// pass for the rest of that index's key.
-    pub fn extends(&self, index: &Index) -> bool {
+    pub fn has_longer_index(&self, index: &KeyDef) -> bool {
         self.indexes().any(|other| {
             other.columns.len() > index.columns.len() && other.names().starts_with(&index.names())
         })
     }
 }
 
-impl Index {
+impl KeyDef {
     pub fn names(&self) -> Vec<&str> {
         self.columns.iter().map(|column| &*column.name).collect()
     }
 
     pub fn fields(&self) -> Vec<String> {
-        let field = |column: &Column| column.field.unraw().to_string();
+        let field = |column: &ColumnDef| column.field.unraw().to_string();
         self.columns.iter().map(field).collect()
     }
 
@@ -65,16 +69,10 @@ impl Index {
     }
 }
 
-impl Column {
+impl ColumnDef {
     /// The `T` of a field that is written as `Option<T>`.
     pub fn optional(&self) -> Option<&Type> {
-        let mut ty = &self.ty;
-        // A type that has come through a `macro_rules!` is wrapped.
-        while let Type::Group(group) = ty {
-            ty = &group.elem;
-        }
-        let Type::Path(path) = ty else { return None };
-        let last = path.path.segments.last()?;
+        let last = last_segment(&self.ty)?;
         match &last.arguments {
             PathArguments::AngleBracketed(generic) if last.ident == "Option" => {
                 match generic.args.first()? {
@@ -84,5 +82,37 @@ impl Column {
             }
             _ => None,
         }
+    }
+
+    /// The type that the column is looked up by. No query by a unique index finds a NULL, so for an
+    /// `Option<T>` that is `T`.
+    pub fn lookup_type(&self) -> &Type {
+        self.optional().unwrap_or(&self.ty)
+    }
+
+    /// Whether the column is a `time.Time` in Go. To serde a time is like any other string, so this
+    /// goes by the field's adapter or by the name of its type.
+    pub fn is_time(&self) -> bool {
+        const TIMES: [&str; 5] = [
+            "DateTime",
+            "NaiveDate",
+            "NaiveDateTime",
+            "OffsetDateTime",
+            "SystemTime",
+        ];
+        let is_time = |last: &PathSegment| TIMES.iter().any(|name| last.ident == name);
+        self.has_time_adapter || last_segment(self.lookup_type()).is_some_and(is_time)
+    }
+}
+
+/// The name of a type with its arguments, and without its module.
+fn last_segment(mut ty: &Type) -> Option<&PathSegment> {
+    // A type that has come through a `macro_rules!` is wrapped in an invisible group.
+    while let Type::Group(group) = ty {
+        ty = &group.elem;
+    }
+    match ty {
+        Type::Path(path) => path.path.segments.last(),
+        _ => None,
     }
 }

@@ -1,5 +1,7 @@
 use std::sync::Arc;
 
+use crate::{AsError, ErrorChain};
+
 /// Why an operation on a [`TieredCache`](crate::TieredCache) failed. It never holds a password.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -55,15 +57,46 @@ pub enum Error {
 }
 
 /// Why a [`take`](crate::TieredCache::take) failed.
+///
+/// Its message includes the fetch's. As `E` need not be an error type, it has no `source`: call
+/// [`with_causes`](Self::with_causes) before `?` turns it into an `anyhow::Error` or the like.
 #[derive(Debug, thiserror::Error)]
 pub enum TakeError<E> {
     /// The fetch failed. Every caller in this process that waited for it shares the error.
-    #[error("the fetch failed: {0}")]
+    #[error("the fetch failed: {0:#}")]
     Fetch(Arc<E>),
 
     /// Redis could not be read, so nothing was fetched.
     #[error(transparent)]
     Cache(#[from] Error),
+}
+
+impl<E> TakeError<E> {
+    /// The same error, whose `source` is the fetch's error or the cache's [`Error`].
+    ///
+    /// ```
+    /// # use collection_cache_redis::{TakeError, TieredCache};
+    /// # async fn query() -> std::io::Result<Option<u32>> { Err(std::io::ErrorKind::TimedOut.into()) }
+    /// async fn price(cache: &TieredCache) -> anyhow::Result<Option<u32>> {
+    ///     Ok(cache.take("price", query).await.map_err(TakeError::with_causes)?)
+    /// }
+    ///
+    /// # #[tokio::main] async fn main() -> anyhow::Result<()> {
+    /// # let cache = TieredCache::builder().connect().await?;
+    /// let error = price(&cache).await.unwrap_err();
+    /// assert!(error.chain().any(|cause| cause.is::<std::io::Error>()));
+    /// # Ok(()) }
+    /// ```
+    pub fn with_causes<Kind>(self) -> ErrorChain
+    where
+        E: AsError<Kind> + std::fmt::Display,
+    {
+        let message = self.to_string();
+        match self {
+            Self::Fetch(error) => ErrorChain::new(message, error),
+            Self::Cache(error) => ErrorChain::new(message, Arc::new(error)),
+        }
+    }
 }
 
 impl<E> Clone for TakeError<E> {

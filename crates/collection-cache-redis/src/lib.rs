@@ -52,6 +52,7 @@ mod codec;
 mod credentials;
 mod encoding;
 mod error;
+mod error_chain;
 mod fingerprint;
 #[cfg(feature = "go")]
 pub mod go;
@@ -70,6 +71,7 @@ pub use collection_cache::ManualClock;
 pub use credentials::Credentials;
 pub use encoding::{Cacheable, Encoding, Json, MessagePack, Raw};
 pub use error::{Error, TakeError};
+pub use error_chain::{AsError, ErrorChain};
 #[doc(no_inline)]
 pub use rows::{Row, RowCache, WriteError};
 pub use stats::Stats;

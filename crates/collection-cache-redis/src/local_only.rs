@@ -262,6 +262,7 @@ impl<C: Encoding> LocalOnly<C> {
     pub async fn take_many<T, E, Fut>(
         &self,
         mut keys: Vec<String>,
+        ttl: impl ExactTtl<T>,
         mut fetch: impl FnMut(Vec<String>) -> Fut,
     ) -> Result<HashMap<String, T>, Arc<E>>
     where
@@ -269,7 +270,7 @@ impl<C: Encoding> LocalOnly<C> {
         E: Send + Sync + 'static,
         Fut: Future<Output = Result<Vec<(String, T)>, E>>,
     {
-        let mut values = HashMap::new();
+        let (mut values, ttl) = (HashMap::new(), &ttl);
         while !keys.is_empty() {
             let mut answered = keys.len();
             let fetch_entry = |missing: Vec<String>| {
@@ -278,7 +279,9 @@ impl<C: Encoding> LocalOnly<C> {
                 async move {
                     let mut fetched: HashMap<_, _> = fetched.await?.into_iter().collect();
                     let entry = |key: String| {
-                        let entry = self.fetched(fetched.remove(&key), None);
+                        let value = fetched.remove(&key);
+                        let ttl = ttl(value.as_ref());
+                        let entry = self.fetched(value, ttl);
                         (key, entry)
                     };
                     Ok(missing.into_iter().map(entry).collect::<Vec<_>>())

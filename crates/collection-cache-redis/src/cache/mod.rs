@@ -163,6 +163,14 @@ impl<C: Encoding> TieredCache<C> {
         &self.shared.settings
     }
 
+    /// Makes failed invalidations be retried for at least `ttl`, as other processes may store
+    /// values for that long.
+    pub(crate) fn retry_invalidations_for(&self, ttl: std::time::Duration) {
+        if let Mode::Remote(remote) = &self.shared.mode {
+            remote.note_ttl(ttl);
+        }
+    }
+
     pub(crate) fn counters(&self) -> &Counters {
         &self.shared.counters
     }

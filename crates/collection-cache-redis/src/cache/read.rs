@@ -221,11 +221,26 @@ impl<C: Encoding> TieredCache<C> {
         E: Send + Sync + 'static,
         Fut: Future<Output = Result<Vec<(String, T)>, E>>,
     {
+        self.take_many_for(keys, |_: Option<&T>| None, fetch).await
+    }
+
+    /// As [`take_many`](Self::take_many), but `ttl` may give each fetched value an exact TTL.
+    pub(crate) async fn take_many_for<T, E, Fut>(
+        &self,
+        keys: impl IntoIterator<Item = impl AsRef<str>>,
+        ttl: impl ExactTtl<T>,
+        fetch: impl FnMut(Vec<String>) -> Fut,
+    ) -> Result<HashMap<String, T>, TakeError<E>>
+    where
+        T: Cacheable,
+        E: Send + Sync + 'static,
+        Fut: Future<Output = Result<Vec<(String, T)>, E>>,
+    {
         let keys = distinct(keys);
         let call = match self.tiers() {
             Tiers::LocalOnly(local_only) => {
                 return local_only
-                    .take_many(keys, fetch)
+                    .take_many(keys, ttl, fetch)
                     .await
                     .map_err(TakeError::Fetch);
             }
@@ -238,7 +253,7 @@ impl<C: Encoding> TieredCache<C> {
                 None => missing.push(key),
             }
         }
-        values.extend(call.take_many(&missing, fetch).await?);
+        values.extend(call.take_many(&missing, ttl, fetch).await?);
         Ok(values)
     }
 }

@@ -75,6 +75,7 @@ impl<C: Encoding> Call<'_, C> {
     pub async fn take_many<T, E, Fut>(
         &self,
         keys: &[String],
+        ttl: impl ExactTtl<T>,
         fetch: impl FnMut(Vec<String>) -> Fut,
     ) -> Result<HashMap<String, T>, TakeError<E>>
     where
@@ -83,8 +84,7 @@ impl<C: Encoding> Call<'_, C> {
         Fut: Future<Output = Result<Vec<(String, T)>, E>>,
     {
         let keys = keys.iter().map(String::as_str).collect();
-        self.run_rounds(self.steps(keys).await, |_: Option<&T>| None, fetch)
-            .await
+        self.run_rounds(self.steps(keys).await, ttl, fetch).await
     }
 
     async fn run_rounds<'a, T, E, Fut>(

@@ -41,6 +41,11 @@ impl Remote {
         }
     }
 
+    /// Notes that values may live for `ttl`, which is then how long a failed deletion is retried.
+    pub fn note_ttl(&self, ttl: std::time::Duration) {
+        self.pending.note_ttl(ttl);
+    }
+
     pub(super) async fn get(
         &self,
         key: &str,

@@ -1,6 +1,6 @@
 //! The keys that a write touches, and their invalidation however the write ends.
 //!
-//! A write inside another shares the outer one's [`Ledger`], even if it belongs to another cache,
+//! A write inside another shares the outer one's [`ChangedKeys`], even if it belongs to another cache,
 //! and leaves the invalidation to it, unless it outlives it.
 
 use std::fmt;
@@ -10,12 +10,13 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use futures_util::future::{BoxFuture, join_all};
 use parking_lot::Mutex;
 
-use super::{Row, Shared};
-use crate::{Encoding, Error};
+use super::Row;
+use super::delayed::DelayedDeletes;
+use crate::{Encoding, Error, TieredCache};
 
 tokio::task_local! {
-    /// The ledger of the write that the running code is inside of.
-    static OPEN: Arc<Ledger>;
+    /// The keys changed by the write that the running code is inside of.
+    static CURRENT_WRITE: Arc<ChangedKeys>;
 }
 
 /// Collects the rows that a [`transaction`](super::RowCache::transaction) changes.
@@ -25,14 +26,14 @@ tokio::task_local! {
 /// example, the keys are invalidated again when the last clone is dropped.
 #[derive(Clone)]
 pub struct Changes {
-    ledger: Arc<Ledger>,
+    changed: Arc<ChangedKeys>,
     cache: Arc<dyn Invalidate>,
 }
 
 impl Changes {
     /// Adds all the keys of `row`. For an update, add both the old row and the new one.
     pub fn add(&self, row: &impl Row) {
-        self.ledger.add(&self.cache, row.cache_keys());
+        self.changed.add(&self.cache, row.cache_keys());
     }
 
     /// Adds one key: a row's, or that of any other value in the cache that the write outdates.
@@ -40,18 +41,18 @@ impl Changes {
     /// The primary key alone is enough for a delete, and for an update that changes no unique
     /// column, since index entries are checked when they are read.
     pub fn add_key(&self, key: impl AsRef<str>) {
-        self.ledger.add(&self.cache, vec![key.as_ref().to_owned()]);
+        self.changed.add(&self.cache, vec![key.as_ref().to_owned()]);
     }
 
     /// Whether the running code is inside a write.
-    pub(super) fn are_open() -> bool {
-        OPEN.try_with(|_| ()).is_ok()
+    pub(super) fn is_inside_write() -> bool {
+        CURRENT_WRITE.try_with(|_| ()).is_ok()
     }
 
-    /// Those of the write that the running code is inside of.
-    pub(super) fn enclosing<C: Encoding>(cache: &Arc<Shared<C>>) -> Option<Self> {
+    /// The changes of the write that the running code is inside of, if there is one.
+    pub(super) fn enclosing<C: Encoding>(cache: &Arc<Invalidator<C>>) -> Option<Self> {
         Some(Self {
-            ledger: OPEN.try_with(Arc::clone).ok()?,
+            changed: CURRENT_WRITE.try_with(Arc::clone).ok()?,
             cache: Arc::clone(cache) as _,
         })
     }
@@ -63,20 +64,20 @@ impl fmt::Debug for Changes {
     }
 }
 
-/// A write under way. Dropped unfinished, it invalidates in the background.
-pub(super) struct Write {
+/// A write under way. If it is dropped before it finishes, it invalidates in the background.
+pub(super) struct WriteGuard {
     changes: Changes,
     outermost: bool,
     finished: bool,
 }
 
-impl Write {
-    pub fn begin<C: Encoding>(cache: &Arc<Shared<C>>) -> Self {
+impl WriteGuard {
+    pub fn begin<C: Encoding>(cache: &Arc<Invalidator<C>>) -> Self {
         let enclosing = Changes::enclosing(cache);
         Self {
             outermost: enclosing.is_none(),
             changes: enclosing.unwrap_or_else(|| Changes {
-                ledger: Arc::default(),
+                changed: Arc::default(),
                 cache: Arc::clone(cache) as _,
             }),
             finished: false,
@@ -85,58 +86,63 @@ impl Write {
 
     pub async fn run<Fut: Future>(&self, work: impl FnOnce(Changes) -> Fut) -> Fut::Output {
         let changes = self.changes.clone();
-        OPEN.scope(Arc::clone(&changes.ledger), async { work(changes).await })
+        CURRENT_WRITE
+            .scope(Arc::clone(&changes.changed), async { work(changes).await })
             .await
     }
 
     pub async fn finish(mut self, succeeded: bool) -> Result<(), Error> {
-        let ledger = &self.changes.ledger;
-        let in_doubt = ledger.in_doubt.fetch_or(!succeeded, SeqCst) || !succeeded;
+        let changed = &self.changes.changed;
+        let in_doubt = changed.in_doubt.fetch_or(!succeeded, SeqCst) || !succeeded;
         self.finished = true;
         if !self.end() {
             return Ok(());
         }
-        let groups = ledger.due();
+        let groups = changed.to_invalidate();
         let removals = groups.iter().map(|(cache, keys)| {
             if in_doubt {
                 cache.remove_later(keys);
             }
             cache.remove(keys)
         });
-        // All start in this poll, so none is lost if the future is dropped.
-        join_all(removals).await.into_iter().collect()
+        // All the removals start in this poll, so none is lost if the future is dropped.
+        let errors = join_all(removals).await.into_iter().filter_map(Result::err);
+        // An invalidation that is retried must not hide one that is not.
+        let worst = errors.min_by_key(|error| matches!(error, Error::InvalidationPending(_)));
+        worst.map_or(Ok(()), Err)
     }
 
-    /// Whether the invalidation is up to this write, as no outer one is left to see to it.
+    /// Ends this write, and returns whether it must invalidate because no outer write is left to.
     fn end(&self) -> bool {
-        self.changes.ledger.closed.fetch_or(self.outermost, SeqCst) || self.outermost
+        self.changes.changed.closed.fetch_or(self.outermost, SeqCst) || self.outermost
     }
 }
 
-impl Drop for Write {
+impl Drop for WriteGuard {
     fn drop(&mut self) {
         if !self.finished {
-            self.changes.ledger.in_doubt.store(true, SeqCst);
+            self.changes.changed.in_doubt.store(true, SeqCst);
             if self.end() {
-                abandon(self.changes.ledger.due());
+                invalidate_in_doubt(self.changes.changed.to_invalidate());
             }
         }
     }
 }
 
-/// A cache, and keys in it.
-type Group = (Arc<dyn Invalidate>, Vec<String>);
+/// A cache, and the keys to invalidate in it.
+type KeysOfCache = (Arc<dyn Invalidate>, Vec<String>);
 
+/// The keys that a write and the writes inside it have changed.
 #[derive(Default)]
-struct Ledger {
-    groups: Mutex<Vec<Group>>,
+struct ChangedKeys {
+    groups: Mutex<Vec<KeysOfCache>>,
     /// Whether some write has failed or been dropped, and so may still commit.
     in_doubt: AtomicBool,
     /// Whether the outermost write has ended.
     closed: AtomicBool,
 }
 
-impl Ledger {
+impl ChangedKeys {
     fn add(&self, cache: &Arc<dyn Invalidate>, keys: Vec<String>) {
         let mut groups = self.groups.lock();
         match groups.iter_mut().find(|group| Arc::ptr_eq(&group.0, cache)) {
@@ -145,8 +151,9 @@ impl Ledger {
         }
     }
 
-    /// The keys to invalidate now. They also stay, if whoever else has the ledger may still write.
-    fn due(self: &Arc<Self>) -> Vec<Group> {
+    /// Returns the keys to invalidate now. If another task still holds this list, that task may yet
+    /// write, so the keys also stay in the list for a later invalidation.
+    fn to_invalidate(self: &Arc<Self>) -> Vec<KeysOfCache> {
         let mut groups = self.groups.lock();
         match Arc::strong_count(self) {
             1 => std::mem::take(&mut groups),
@@ -155,28 +162,41 @@ impl Ledger {
     }
 }
 
-impl Drop for Ledger {
+impl Drop for ChangedKeys {
     fn drop(&mut self) {
-        abandon(std::mem::take(self.groups.get_mut()));
+        invalidate_in_doubt(std::mem::take(self.groups.get_mut()));
     }
 }
 
 /// Invalidates for a write whose outcome nobody will learn.
-fn abandon(groups: Vec<Group>) {
+fn invalidate_in_doubt(groups: Vec<KeysOfCache>) {
     for (cache, keys) in groups {
         cache.remove_in_background(&keys);
         cache.remove_later(&keys);
     }
 }
 
-/// A row cache, whatever its encoding.
+/// The state that the clones of a `RowCache` share.
+pub(super) struct Invalidator<C> {
+    pub cache: TieredCache<C>,
+    delayed: DelayedDeletes,
+}
+
+impl<C: Encoding> Invalidator<C> {
+    pub fn new(cache: TieredCache<C>) -> Self {
+        let delayed = DelayedDeletes::new(cache.clone());
+        Self { cache, delayed }
+    }
+}
+
+/// An [`Invalidator`] of any encoding, so that one write can span several caches.
 trait Invalidate: Send + Sync {
     fn remove<'a>(&'a self, keys: &'a [String]) -> BoxFuture<'a, Result<(), Error>>;
     fn remove_in_background(&self, keys: &[String]);
     fn remove_later(&self, keys: &[String]);
 }
 
-impl<C: Encoding> Invalidate for Shared<C> {
+impl<C: Encoding> Invalidate for Invalidator<C> {
     fn remove<'a>(&'a self, keys: &'a [String]) -> BoxFuture<'a, Result<(), Error>> {
         Box::pin(self.cache.remove_many(keys))
     }
@@ -186,7 +206,7 @@ impl<C: Encoding> Invalidate for Shared<C> {
     }
 
     fn remove_later(&self, keys: &[String]) {
-        if !self.repeats.schedule(keys) {
+        if !self.delayed.schedule(keys) {
             self.cache.counters().dropped_invalidations.add(keys.len());
         }
     }

@@ -2,6 +2,9 @@
 //!
 //! A key is `cache:<table>:<columns>:<values>`, all joined by colons. A key with a NULL in it is
 //! the empty text: NULLs are not unique, so nothing is ever cached under one.
+//!
+//! goctl's keys escape nothing, so `("a:b", "c")` and `("a", "b:c")` have the same text. Such a key
+//! also remembers where its values start, so that a lookup can tell the two rows apart.
 
 use std::fmt;
 use std::marker::PhantomData;
@@ -10,18 +13,19 @@ use std::sync::Arc;
 use serde::Serialize;
 
 use super::Row;
+use super::go_format::format_as_go;
 
 /// The key of a row, from the `by_...` function that [`#[derive(Row)]`](macro@Row) generates for
 /// the primary key. `as_ref` gives its text.
 pub struct PrimaryKey<R> {
-    text: String,
+    key: KeyText,
     row: PhantomData<fn() -> R>,
 }
 
 /// The key of an index entry, from the `by_...` function that [`#[derive(Row)]`](macro@Row)
 /// generates for a unique index. `as_ref` gives its text.
 pub struct UniqueKey<R> {
-    text: String,
+    key: KeyText,
     /// The key that a row has in the same index.
     of_row: fn(&R) -> KeyText,
 }
@@ -31,30 +35,37 @@ impl<R: Row> PrimaryKey<R> {
         R::key_for(&row.primary_key())
     }
 
-    pub(super) fn fits(&self, row: &R) -> bool {
-        Self::of(row).text == self.text
+    /// Whether `row` has exactly the values that this key was made of.
+    pub(super) fn matches(&self, row: &R) -> bool {
+        Self::of(row).key == self.key
+    }
+
+    /// The key without its row type. It is equal only for equal values, which its text may not be.
+    pub(super) fn untyped(&self) -> &KeyText {
+        &self.key
     }
 }
 
 impl<R> UniqueKey<R> {
-    pub(super) fn fits(&self, row: &R) -> bool {
-        (self.of_row)(row).0 == self.text
+    /// Whether `row` has exactly the values that this key was made of.
+    pub(super) fn matches(&self, row: &R) -> bool {
+        (self.of_row)(row) == self.key
     }
 }
 
-/// The standard traits, without the bounds on `R` that deriving them would add.
+/// Implements the standard traits, without the bounds on `R` that deriving them would add.
 macro_rules! text_like {
     ($key:ident) => {
         impl<R> AsRef<str> for $key<R> {
             fn as_ref(&self) -> &str {
-                &self.text
+                &self.key.text
             }
         }
 
         impl<R> Clone for $key<R> {
             fn clone(&self) -> Self {
                 Self {
-                    text: self.text.clone(),
+                    key: self.key.clone(),
                     ..*self
                 }
             }
@@ -62,7 +73,7 @@ macro_rules! text_like {
 
         impl<R> PartialEq for $key<R> {
             fn eq(&self, other: &Self) -> bool {
-                self.text == other.text
+                self.key.text == other.key.text
             }
         }
 
@@ -70,13 +81,13 @@ macro_rules! text_like {
 
         impl<R> fmt::Debug for $key<R> {
             fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                self.text.fmt(f)
+                self.key.text.fmt(f)
             }
         }
 
         impl<R> fmt::Display for $key<R> {
             fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                f.pad(&self.text)
+                f.pad(&self.key.text)
             }
         }
     };
@@ -102,39 +113,57 @@ impl ColumnValue<Arc<str>> for &str {}
 impl<T: Serialize> ColumnValue<Vec<T>> for &[T] {}
 
 /// A key, as its values are added.
-#[derive(Debug)]
-pub struct KeyText(String);
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct KeyText {
+    text: String,
+    /// Where in `text` each of goctl's values ends, if another follows it.
+    value_ends: Vec<usize>,
+}
 
 impl KeyText {
     /// Starts with the table and the columns.
     pub fn new(prefix: &str) -> Self {
-        Self(prefix.to_owned())
+        Self {
+            text: prefix.to_owned(),
+            value_ends: Vec::new(),
+        }
     }
 
     /// Adds a value that nothing can follow.
     pub fn verbatim(self, value: &impl Serialize) -> Self {
-        self.add(value, String::push_str)
+        self.add(text_of(value), String::push_str)
     }
 
     /// Adds a value whose colons could be taken for separators.
     pub fn escaped(self, value: &impl Serialize) -> Self {
-        self.add(value, push_escaped)
+        self.add(text_of(value), push_escaped)
     }
 
-    fn add(mut self, value: &impl Serialize, push: fn(&mut String, &str)) -> Self {
-        match text_of(value) {
-            Some(text) if !self.0.is_empty() => {
-                self.0.push(':');
-                push(&mut self.0, &text);
+    /// Adds a value as goctl's models write it.
+    pub fn goctl(self, value: &impl Serialize) -> Self {
+        self.add(format_as_go(value), String::push_str)
+    }
+
+    /// Notes that a value of goctl's ends here, and another follows.
+    pub fn end_value(mut self) -> Self {
+        self.value_ends.push(self.text.len());
+        self
+    }
+
+    fn add(mut self, value: Option<String>, push: fn(&mut String, &str)) -> Self {
+        match value {
+            Some(value) if !self.text.is_empty() => {
+                self.text.push(':');
+                push(&mut self.text, &value);
             }
-            _ => self.0.clear(),
+            _ => self.text.clear(),
         }
         self
     }
 }
 
-/// The value as JSON, but a string bare; for strings, integers and booleans that is what Go prints.
-/// `None` for a NULL, and for what JSON cannot hold.
+/// Writes the value as JSON, but a string without quotes or escapes. The result is `None` for a
+/// NULL, and for what JSON cannot hold.
 fn text_of(value: &impl Serialize) -> Option<String> {
     let json = serde_json::to_string(value).ok()?;
     match json.starts_with('"') {
@@ -158,21 +187,18 @@ fn push_escaped(key: &mut String, text: &str) {
 /// Completes the key of a row.
 pub fn primary<R>(key: KeyText) -> PrimaryKey<R> {
     PrimaryKey {
-        text: key.0,
+        key,
         row: PhantomData,
     }
 }
 
 /// Completes the key of an index entry.
 pub fn unique<R>(key: KeyText, of_row: fn(&R) -> KeyText) -> UniqueKey<R> {
-    UniqueKey {
-        text: key.0,
-        of_row,
-    }
+    UniqueKey { key, of_row }
 }
 
 /// Completes the keys that have no NULL.
 pub fn all(keys: impl IntoIterator<Item = KeyText>) -> Vec<String> {
-    let texts = keys.into_iter().map(|key| key.0);
+    let texts = keys.into_iter().map(|key| key.text);
     texts.filter(|text| !text.is_empty()).collect()
 }

@@ -32,19 +32,23 @@
 //! ```
 
 mod changes;
+mod delayed;
+mod find_many;
+mod go_format;
 mod key;
 mod read;
-mod repeat;
 mod write;
 
+use std::any::TypeId;
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
 pub use collection_cache_derive::Row;
 
 pub use self::changes::Changes;
+use self::changes::Invalidator;
 pub use self::key::{ColumnValue, PrimaryKey, UniqueKey};
-use self::repeat::Repeats;
 pub use self::write::WriteError;
 use crate::{Cacheable, Encoding, Json, TieredCache};
 
@@ -97,39 +101,80 @@ pub trait Row: Cacheable {
 /// example.
 #[doc(alias = "CachedConn", alias = "sqlc")]
 pub struct RowCache<C = Json> {
-    shared: Arc<Shared<C>>,
-}
-
-struct Shared<C> {
-    cache: TieredCache<C>,
-    repeats: Repeats,
+    invalidator: Arc<Invalidator<C>>,
+    /// The TTLs that replace the cache's, by the type of the row.
+    table_ttls: Arc<foldhash::HashMap<TypeId, Duration>>,
 }
 
 impl<C: Encoding> RowCache<C> {
     /// Keeps rows in `cache`, with its TTLs, and counts in its stats.
     pub fn new(cache: TieredCache<C>) -> Self {
-        let repeats = Repeats::new(cache.clone());
         Self {
-            shared: Arc::new(Shared { cache, repeats }),
+            invalidator: Arc::new(Invalidator::new(cache)),
+            table_ttls: Arc::default(),
         }
+    }
+
+    /// Gives the rows and index entries of table `R` this TTL in place of the cache's, with the
+    /// cache's jitter. A "not found" lives no longer than that either. `Duration::ZERO` keeps the
+    /// table out of the cache, and `Duration::MAX` never expires.
+    ///
+    /// Clones that were made earlier keep their TTLs, so call this right after [`new`](Self::new).
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # use collection_cache_redis::{Row, RowCache, TieredCache};
+    /// # #[derive(Clone, serde::Serialize, serde::Deserialize, Row)] #[row(table = "stock")]
+    /// # struct Stock { #[row(primary_key)] id: i64 }
+    /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let cache = TieredCache::builder().connect().await?;
+    /// let rows = RowCache::new(cache).with_table_ttl::<Stock>(Duration::from_secs(30));
+    /// # Ok(()) }
+    /// ```
+    #[must_use]
+    pub fn with_table_ttl<R: Row>(mut self, ttl: Duration) -> Self {
+        let cache = self.cache();
+        cache.retry_invalidations_for(cache.settings().jittered(ttl, 1.0));
+        Arc::make_mut(&mut self.table_ttls).insert(TypeId::of::<R>(), ttl);
+        self
+    }
+
+    /// The TTL of table `R` before jitter, if the table has its own.
+    fn table_ttl<R: Row>(&self) -> Option<Duration> {
+        self.table_ttls.get(&TypeId::of::<R>()).copied()
+    }
+
+    /// A TTL with jitter for a row of table `R`, if the table has its own.
+    fn row_ttl<R: Row>(&self) -> Option<Duration> {
+        let ttl = self.table_ttl::<R>()?;
+        Some(self.cache().settings().jittered(ttl, fastrand::f64()))
+    }
+
+    /// Whether the running code must neither read nor store rows of table `R`. That is so inside a
+    /// write, whose queries may see uncommitted rows, and for a table whose TTL is zero.
+    fn bypasses<R: Row>(&self) -> bool {
+        Changes::is_inside_write() || self.table_ttl::<R>() == Some(Duration::ZERO)
     }
 
     /// The cache underneath: for its stats, and for values that are not rows.
     pub fn cache(&self) -> &TieredCache<C> {
-        &self.shared.cache
+        &self.invalidator.cache
     }
 }
 
 impl<C> Clone for RowCache<C> {
     fn clone(&self) -> Self {
         Self {
-            shared: Arc::clone(&self.shared),
+            invalidator: Arc::clone(&self.invalidator),
+            table_ttls: Arc::clone(&self.table_ttls),
         }
     }
 }
 
 impl<C> fmt::Debug for RowCache<C> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("RowCache").field(&self.shared.cache).finish()
+        f.debug_tuple("RowCache")
+            .field(&self.invalidator.cache)
+            .finish()
     }
 }

@@ -1,14 +1,13 @@
-//! Lookups.
+//! Lookups of one row.
 //!
-//! Every row that comes out of the cache is checked against the key that was asked for. One that
-//! does not fit has two causes. An index entry may be out of date. Or the database compares more
+//! Every row that comes out of the cache is checked against the key that was asked for. A mismatch
+//! has two causes. An index entry may be out of date. Or the database compares more
 //! loosely than keys do, and has answered `ANN` with the row `ann`; no write would ever invalidate
 //! the key of `ANN`, so the caller gets that row and the cache does not keep it.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::changes::Changes;
 use super::{PrimaryKey, Row, RowCache, UniqueKey};
 use crate::{Encoding, Error, TakeError};
 
@@ -46,7 +45,7 @@ impl<C: Encoding> RowCache<C> {
         E: Send + Sync + 'static,
         Fut: Future<Output = Result<Option<R>, E>>,
     {
-        self.find_with_ttl(&key, None, query).await
+        self.find_with_ttl(&key, self.row_ttl::<R>(), query).await
     }
 
     /// The row with these values in a unique index.
@@ -86,10 +85,10 @@ impl<C: Encoding> RowCache<C> {
         Fut: Future<Output = Result<Option<R>, E>>,
         IdFut: Future<Output = Result<Option<R>, E>>,
     {
-        let ttl = self.index_ttl(key.as_ref());
+        let ttl = self.index_ttl::<R>(key.as_ref());
         let row_ttl = ttl.saturating_add(OUTLIVES_INDEX_BY);
-        let (mut query, mut query_by_id, mut misfit) = (Some(query), Some(query_by_id), None);
-        for _ in 0..tries(key.as_ref()) {
+        let (mut query, mut query_by_id, mut mismatched) = (Some(query), Some(query_by_id), None);
+        for _ in 0..self.tries::<R>(key.as_ref()) {
             let mut queried = None;
             let entry = self.cache().take_with_ttl(key.as_ref(), ttl, || async {
                 let query = query.take().expect(ONCE);
@@ -101,9 +100,10 @@ impl<C: Encoding> RowCache<C> {
             };
 
             if let Some(row) = queried {
-                if !key.fits(&row) {
+                if !key.matches(&row) {
                     self.discard(key.as_ref()).await;
-                } else if let Some(stale) = misfit.filter(|it: &PrimaryKey<R>| it.fits(&row)) {
+                } else if let Some(stale) = mismatched.filter(|it: &PrimaryKey<R>| it.matches(&row))
+                {
                     // The entry was right after all, and the cached row was out of date.
                     self.discard(stale.as_ref()).await;
                 }
@@ -116,13 +116,13 @@ impl<C: Encoding> RowCache<C> {
             let primary = R::key_for(&id);
             let fetch = || query_by_id.take().expect(ONCE)(id);
             let found = self.find_with_ttl(&primary, Some(row_ttl), fetch);
-            if let Some(row) = found.await?.filter(|row| key.fits(row)) {
+            if let Some(row) = found.await?.filter(|row| key.matches(row)) {
                 return Ok(Some(row));
             }
             self.discard(key.as_ref()).await;
-            misfit = Some(primary);
+            mismatched = Some(primary);
         }
-        self.query_uncached(query.expect(ONCE)).await
+        self.query_uncached(1, query.expect(ONCE)).await
     }
 
     /// The cached row with this primary key. It never queries, so `None` does not mean that the
@@ -130,11 +130,11 @@ impl<C: Encoding> RowCache<C> {
     /// See [`set`](Self::set) for an example.
     #[doc(alias = "GetCache")]
     pub async fn get<R: Row>(&self, key: PrimaryKey<R>) -> Result<Option<R>, Error> {
-        if tries(key.as_ref()) == 0 {
+        if self.tries::<R>(key.as_ref()) == 0 {
             return Ok(None);
         }
         let row = self.cache().get(key.as_ref()).await?;
-        Ok(row.filter(|row| key.fits(row)))
+        Ok(row.filter(|row| key.matches(row)))
     }
 
     async fn find_with_ttl<R, E, Fut>(
@@ -149,13 +149,13 @@ impl<C: Encoding> RowCache<C> {
         Fut: Future<Output = Result<Option<R>, E>>,
     {
         let mut query = Some(query);
-        for _ in 0..tries(key.as_ref()) {
+        for _ in 0..self.tries::<R>(key.as_ref()) {
             let fetch = || query.take().expect(ONCE)();
             let found = match ttl {
                 Some(ttl) => self.cache().take_with_ttl(key.as_ref(), ttl, fetch).await?,
                 None => self.cache().take(key.as_ref(), fetch).await?,
             };
-            if found.as_ref().is_none_or(|row| key.fits(row)) {
+            if found.as_ref().is_none_or(|row| key.matches(row)) {
                 return Ok(found);
             }
             self.discard(key.as_ref()).await;
@@ -163,7 +163,7 @@ impl<C: Encoding> RowCache<C> {
                 return Ok(found);
             }
         }
-        self.query_uncached(query.expect(ONCE)).await
+        self.query_uncached(1, query.expect(ONCE)).await
     }
 
     /// Runs an index's query, and stores the row if it is certain that nothing has invalidated it
@@ -187,38 +187,42 @@ impl<C: Encoding> RowCache<C> {
         Ok(found)
     }
 
-    async fn query_uncached<R, E, Fut: Future<Output = Result<Option<R>, E>>>(
+    /// Runs a query for a number of `keys` past the cache, and counts it as the cache would.
+    pub(super) async fn query_uncached<T, E, Fut: Future<Output = Result<T, E>>>(
         &self,
+        keys: usize,
         query: impl FnOnce() -> Fut,
-    ) -> Result<Option<R>, TakeError<E>> {
+    ) -> Result<T, TakeError<E>> {
         let counters = self.cache().counters();
-        counters.misses.add(1);
+        counters.misses.add(keys);
         counters.fetches.add(1);
-        // Boxed, so that a hit does not carry the state of a query.
+        // The future is boxed so that a hit does not carry the state of a query.
         Box::pin(query()).await.map_err(|error| {
             counters.fetch_failures.add(1);
             TakeError::Fetch(Arc::new(error))
         })
     }
 
-    /// A failure is retried by the cache, and meanwhile the key's value fails its check again.
+    /// Deletes a value that failed its check. An error can be ignored, because the cache retries
+    /// the delete, and meanwhile the value would fail its check again.
     async fn discard(&self, key: &str) {
         let _ = Box::pin(self.cache().remove(key)).await;
     }
 
-    /// The cache's TTL, with jitter drawn from the key. Whichever process loads the row later thus
+    /// The table's TTL, with jitter drawn from the key. Whichever process loads the row later thus
     /// knows how long the entry can live, without asking Redis.
-    fn index_ttl(&self, key: &str) -> Duration {
+    fn index_ttl<R: Row>(&self, key: &str) -> Duration {
         let settings = self.cache().settings();
         let draw = crc16::State::<crc16::XMODEM>::calculate(key.as_bytes());
-        settings.jittered(settings.ttl, f64::from(draw) / f64::from(u16::MAX))
+        let ttl = self.table_ttl::<R>().unwrap_or(settings.ttl);
+        settings.jittered(ttl, f64::from(draw) / f64::from(u16::MAX))
     }
-}
 
-/// None for a key with a NULL, and none inside a write, whose queries may see uncommitted rows.
-fn tries(key: &str) -> usize {
-    match key.is_empty() || Changes::are_open() {
-        true => 0,
-        false => TRIES,
+    /// How often a lookup of `key` may ask the cache. A key with a NULL is empty, and never cached.
+    fn tries<R: Row>(&self, key: &str) -> usize {
+        match key.is_empty() || self.bypasses::<R>() {
+            true => 0,
+            false => TRIES,
+        }
     }
 }

@@ -1,17 +1,21 @@
 //! Writes: the database first, and then the cache's keys are deleted.
 
 use std::fmt;
+use std::sync::Arc;
 
-use super::changes::{Changes, Write};
+use super::changes::{Changes, WriteGuard};
 use super::{PrimaryKey, Row, RowCache};
-use crate::{Encoding, Error};
+use crate::{AsError, Encoding, Error, ErrorChain};
 
 /// Why a write through a [`RowCache`] did not end well.
+///
+/// Its message includes the closure's. As `E` need not be an error type, it has no `source`: call
+/// [`with_causes`](Self::with_causes) before `?` turns it into an `anyhow::Error` or the like.
 #[derive(thiserror::Error)]
 pub enum WriteError<T, E> {
     /// The closure returned this error. The keys are invalidated all the same, as the database may
     /// have applied the write.
-    #[error("the write failed: {0}")]
+    #[error("the write failed: {0:#}")]
     Failed(E),
 
     /// The database has the write, so do not repeat it. Redis did not confirm the invalidation.
@@ -23,6 +27,44 @@ pub enum WriteError<T, E> {
         /// [`Error::InvalidationDropped`] if its queue is full.
         cause: Error,
     },
+}
+
+impl<T, E> WriteError<T, E> {
+    /// Gives the write's output if the database has the write and the cache is retrying the
+    /// invalidation. Any other error stays, [`Error::InvalidationDropped`] too.
+    ///
+    /// ```
+    /// # use collection_cache_redis::{Row, RowCache, WriteError};
+    /// # #[derive(Clone, serde::Serialize, serde::Deserialize, Row)] #[row(table = "user")]
+    /// # struct User { #[row(primary_key)] id: i64 }
+    /// # async fn insert_returning(user: &User) -> std::io::Result<User> { Ok(user.clone()) }
+    /// async fn sign_up(rows: &RowCache, draft: &User) -> anyhow::Result<User> {
+    ///     let inserted = rows.insert(draft, || insert_returning(draft)).await;
+    ///     Ok(inserted.or_else(WriteError::ignore_pending).map_err(WriteError::with_causes)?)
+    /// }
+    /// ```
+    pub fn ignore_pending(self) -> Result<T, Self> {
+        match self {
+            Self::Written {
+                output,
+                cause: Error::InvalidationPending(_),
+            } => Ok(output),
+            other => Err(other),
+        }
+    }
+
+    /// The same error, whose `source` is the closure's error or the cache's [`Error`]. See
+    /// [`ignore_pending`](Self::ignore_pending) for an example.
+    pub fn with_causes<Kind>(self) -> ErrorChain
+    where
+        E: AsError<Kind> + fmt::Display,
+    {
+        let message = self.to_string();
+        match self {
+            Self::Failed(error) => ErrorChain::new(message, Arc::new(error)),
+            Self::Written { cause, .. } => ErrorChain::new(message, Arc::new(cause)),
+        }
+    }
 }
 
 /// Leaves the output out: it may be a row, which does not belong in a log.
@@ -111,6 +153,31 @@ impl<C: Encoding> RowCache<C> {
         .await
     }
 
+    /// As [`delete`](Self::delete), with only the row's primary key in hand. The row's index entries
+    /// stay until they are next read, and then lead to no row.
+    ///
+    /// ```
+    /// # use collection_cache_redis::{Row, RowCache, TieredCache};
+    /// # #[derive(Clone, serde::Serialize, serde::Deserialize, Row)] #[row(table = "user")]
+    /// # struct User { #[row(primary_key)] id: i64 }
+    /// # async fn delete_by_id(_: i64) -> std::io::Result<()> { Ok(()) }
+    /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let rows = RowCache::new(TieredCache::builder().connect().await?);
+    /// rows.delete_by_key(User::by_id(1), || delete_by_id(1)).await?;
+    /// # Ok(()) }
+    /// ```
+    pub async fn delete_by_key<R: Row, T, E, Fut: Future<Output = Result<T, E>>>(
+        &self,
+        key: PrimaryKey<R>,
+        write: impl FnOnce() -> Fut,
+    ) -> Result<T, WriteError<T, E>> {
+        self.transaction(|changes| {
+            changes.add_key(key);
+            write()
+        })
+        .await
+    }
+
     /// Runs `work`, and then invalidates the rows that it has added to its [`Changes`]. `work` is
     /// one statement, or a database transaction from its start to its commit.
     ///
@@ -152,7 +219,7 @@ impl<C: Encoding> RowCache<C> {
         &self,
         work: impl FnOnce(Changes) -> Fut,
     ) -> Result<T, WriteError<T, E>> {
-        let write = Write::begin(&self.shared);
+        let write = WriteGuard::begin(&self.invalidator);
         let result = write.run(work).await;
         let invalidated = write.finish(result.is_ok()).await;
         match (result, invalidated) {
@@ -183,14 +250,15 @@ impl<C: Encoding> RowCache<C> {
     #[doc(alias = "SetCache")]
     pub async fn set<R: Row>(&self, row: &R) -> Result<(), Error> {
         let key = PrimaryKey::of(row);
-        if Changes::are_open() || key.as_ref().is_empty() {
+        if self.bypasses::<R>() || key.as_ref().is_empty() {
             return self.remove(row).await;
         }
         let mut index_keys = row.cache_keys();
         index_keys.retain(|other| other != key.as_ref());
         let cache = self.cache();
-        let (stored, removed) =
-            tokio::join!(cache.set(key.as_ref(), row), cache.remove_many(index_keys));
+        let ttl = cache.settings().value_ttl(self.row_ttl::<R>());
+        let store = cache.set_with_ttl(key.as_ref(), row, ttl);
+        let (stored, removed) = tokio::join!(store, cache.remove_many(index_keys));
         stored.and(removed)
     }
 
@@ -200,7 +268,7 @@ impl<C: Encoding> RowCache<C> {
     /// For single keys, use `rows.cache().remove_many([User::by_id(1)])`.
     #[doc(alias = "DelCache")]
     pub async fn remove<R: Row>(&self, row: &R) -> Result<(), Error> {
-        match Changes::enclosing(&self.shared) {
+        match Changes::enclosing(&self.invalidator) {
             Some(changes) => changes.add(row),
             None => self.cache().remove_many(row.cache_keys()).await?,
         }

@@ -75,3 +75,24 @@ async fn the_marker_of_another_spelling_lasts_only_its_own_ttl() {
     clock.advance(64 * SECOND);
     assert_eq!(shop.by_sku("OIL").await, Some(oil));
 }
+
+#[tokio::test]
+async fn a_batch_finds_another_spelling_and_does_not_cache_it_as_not_found() {
+    in_every_mode(async |shop| {
+        let insert = sqlx::query("INSERT INTO tag VALUES ('new', 2), ('old', 3)");
+        insert.execute(&shop.db).await.unwrap();
+        let select = |names: Vec<String>| {
+            let select = "SELECT * FROM tag WHERE name IN (SELECT value FROM json_each(?))";
+            let select = sqlx::query_as(select).bind(sqlx::types::Json(names));
+            select.fetch_all(&shop.db)
+        };
+        for _ in 0..2 {
+            let names = ["a", "OLD", "b", "new", "SALE", "c"].map(String::from);
+            let tags: Vec<Tag> = shop.rows.find_many(names, select).await.unwrap();
+            assert!(tags.iter().map(|tag| tag.uses).eq([3, 2, 1]), "{tags:?}");
+            assert!(!shop.cached(Tag::by_name("SALE")).await);
+        }
+        assert_eq!(uses(&shop, "SALE").await, 1);
+    })
+    .await;
+}

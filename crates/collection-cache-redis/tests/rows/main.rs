@@ -1,11 +1,16 @@
 //! The row cache over real SQLite and a real `redis-server`, with the queries counted.
 
+mod batches;
 mod collations;
+mod database;
 mod failures;
+mod goctl;
 mod keys;
 mod lookups;
+mod migrations;
 mod races;
 mod stress;
 mod support;
+mod table_ttls;
 mod transactions;
 mod writes;

@@ -5,17 +5,6 @@ use redis_testbed::Server;
 
 use crate::support::*;
 
-/// Runs `write` after the first query of `read` has read its row, and before that query returns.
-async fn overtake<T>(shop: &Shop, read: impl Future<Output = T>, write: impl Future) -> T {
-    let pause = shop.pause_next_query();
-    let write = async {
-        pause.reached.notified().await;
-        write.await;
-        pause.resume.notify_one();
-    };
-    tokio::join!(read, write).0
-}
-
 #[tokio::test]
 async fn a_write_beats_a_slow_read_by_primary_key() {
     in_every_mode(async |shop| {

@@ -1,10 +1,11 @@
-//! Readers by both paths race transactions that swap unique values, or roll back.
+//! Readers by every path race transactions that swap unique values, or roll back.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::SeqCst};
 
 use futures_util::future::try_join_all;
 
+use crate::database::BEGIN_WRITE;
 use crate::support::*;
 
 const SKUS: [&str; 2] = ["tea", "jam"];
@@ -15,7 +16,7 @@ const UNCOMMITTED: i64 = -1;
 /// Swaps the two rows' skus and raises both prices. Returns the new price.
 async fn swap(shop: &Shop, commit: bool) -> i64 {
     let swapped = shop.rows.transaction(|changes| async move {
-        let mut tx = shop.db.begin_with("BEGIN IMMEDIATE").await?;
+        let mut tx = shop.db.begin_with(BEGIN_WRITE).await?;
         let first = select_id(&mut *tx, 1).await?.unwrap();
         let second = select_id(&mut *tx, 2).await?.unwrap();
         let cents = if commit { first.cents + 1 } else { UNCOMMITTED };
@@ -52,9 +53,10 @@ async fn no_read_is_older_than_a_finished_write_or_gives_another_row() {
                         random.i64(1..=2),
                         SKUS[random.usize(..2)],
                     );
-                    let row = match random.bool() {
-                        true => shop.by_id(id).await.filter(|row| row.id == id),
-                        false => shop.by_sku(sku).await.filter(|row| row.sku == sku),
+                    let row = match random.u8(..3) {
+                        0 => shop.by_id(id).await.filter(|row| row.id == id),
+                        1 => shop.by_sku(sku).await.filter(|row| row.sku == sku),
+                        _ => (shop.by_ids([3 - id, 9, id]).await.pop()).filter(|row| row.id == id),
                     };
                     let row = row.expect("the row that was asked for");
                     assert!(row.cents >= floor, "{row:?} after {floor}");

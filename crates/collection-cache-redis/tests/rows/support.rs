@@ -5,10 +5,11 @@ use collection_cache_redis::{Builder, Row, RowCache, TieredCache};
 use parking_lot::Mutex;
 use redis_testbed::Server;
 use serde::{Deserialize, Serialize};
-use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode};
-use sqlx::{FromRow, SqliteExecutor, SqlitePool};
+use sqlx::{AssertSqlSafe, Executor, FromRow, Pool};
 use tempfile::TempDir;
 use tokio::sync::Notify;
+
+use crate::database::{self, Db, Details};
 
 pub const SECOND: Duration = Duration::from_secs(1);
 pub const HOUR: Duration = Duration::from_secs(3600);
@@ -26,16 +27,9 @@ pub struct Product {
     pub vendor: String,
     pub name: String,
     pub cents: i64,
+    #[sqlx(flatten)]
+    pub details: Details,
 }
-
-const SCHEMA: &str = "
-    CREATE TABLE product (
-        id INTEGER PRIMARY KEY, sku TEXT NOT NULL COLLATE NOCASE UNIQUE, barcode TEXT UNIQUE,
-        vendor TEXT NOT NULL, name TEXT NOT NULL, cents INTEGER NOT NULL, UNIQUE (vendor, name)
-    );
-    INSERT INTO product VALUES (1, 'tea', NULL, 'acme', 'tea', 100), (2, 'jam', NULL, 'acme', 'jam', 100);
-    CREATE TABLE tag (name TEXT COLLATE NOCASE PRIMARY KEY, uses INTEGER NOT NULL);
-    INSERT INTO tag VALUES ('sale', 1);";
 
 pub fn product(id: i64, sku: &str) -> Product {
     Product {
@@ -45,6 +39,7 @@ pub fn product(id: i64, sku: &str) -> Product {
         vendor: "acme".into(),
         name: sku.into(),
         cents: 100,
+        details: Details::as_inserted(),
     }
 }
 
@@ -98,10 +93,10 @@ pub async fn in_every_mode(test: impl AsyncFn(Shop)) {
 #[derive(Clone)]
 pub struct Shop {
     pub rows: RowCache,
-    pub db: SqlitePool,
+    pub db: Pool<Db>,
     queries: Arc<Mutex<Vec<&'static str>>>,
     pause: Arc<Mutex<Option<Arc<Pause>>>>,
-    _directory: Arc<TempDir>,
+    _directory: Arc<Option<TempDir>>,
 }
 
 /// Holds a query back after it has read its row.
@@ -113,15 +108,7 @@ pub struct Pause {
 
 impl Shop {
     pub async fn open(cache: Builder) -> Self {
-        let directory = tempfile::tempdir().unwrap();
-        let options = SqliteConnectOptions::new()
-            .filename(directory.path().join("shop.db"))
-            .create_if_missing(true)
-            .journal_mode(SqliteJournalMode::Wal)
-            .pragma("synchronous", "off")
-            .busy_timeout(60 * SECOND);
-        let db = SqlitePool::connect_with(options).await.unwrap();
-        sqlx::raw_sql(SCHEMA).execute(&db).await.unwrap();
+        let (db, directory) = database::create().await;
         Self {
             rows: RowCache::new(cache.connect().await.unwrap()),
             db,
@@ -171,6 +158,18 @@ impl Shop {
         self.counted("sku", select_sku(&self.db, sku)).await
     }
 
+    pub async fn select_ids(&self, ids: Vec<i64>) -> sqlx::Result<Vec<Product>> {
+        let list = Vec::from_iter(ids.iter().map(i64::to_string)).join(", ");
+        let select = AssertSqlSafe(format!("SELECT * FROM product WHERE id IN ({list})"));
+        self.counted("ids", sqlx::query_as(select).fetch_all(&self.db))
+            .await
+    }
+
+    pub async fn by_ids(&self, ids: impl IntoIterator<Item = i64>) -> Vec<Product> {
+        let found = self.rows.find_many(ids, |missing| self.select_ids(missing));
+        found.await.unwrap()
+    }
+
     pub async fn by_id(&self, id: i64) -> Option<Product> {
         let found = self.rows.find(Product::by_id(id), || self.select_id(id));
         found.await.unwrap()
@@ -183,7 +182,7 @@ impl Shop {
     }
 
     pub async fn by_barcode(&self, barcode: &str) -> Option<Product> {
-        let select = sqlx::query_as("SELECT * FROM product WHERE barcode = ?").bind(barcode);
+        let select = sqlx::query_as("SELECT * FROM product WHERE barcode = $1").bind(barcode);
         let query = || self.counted("barcode", select.fetch_optional(&self.db));
         let key = Product::by_barcode(barcode);
         let found = self.rows.find_unique(key, query, |id| self.select_id(id));
@@ -191,7 +190,7 @@ impl Shop {
     }
 
     pub async fn by_name(&self, vendor: &str, name: &str) -> Option<Product> {
-        let select = sqlx::query_as("SELECT * FROM product WHERE vendor = ? AND name = ?");
+        let select = sqlx::query_as("SELECT * FROM product WHERE vendor = $1 AND name = $2");
         let select = select.bind(vendor).bind(name);
         let query = || self.counted("name", select.fetch_optional(&self.db));
         let key = Product::by_vendor_and_name(vendor, name);
@@ -229,33 +228,51 @@ impl Shop {
     }
 }
 
-pub async fn select_id(db: impl SqliteExecutor<'_>, id: i64) -> sqlx::Result<Option<Product>> {
-    let select = sqlx::query_as("SELECT * FROM product WHERE id = ?");
+/// Runs `write` after the first query of `read` has read its row, and before that query returns.
+pub async fn overtake<T>(shop: &Shop, read: impl Future<Output = T>, write: impl Future) -> T {
+    let pause = shop.pause_next_query();
+    let write = async {
+        pause.reached.notified().await;
+        write.await;
+        pause.resume.notify_one();
+    };
+    tokio::join!(read, write).0
+}
+
+pub async fn select_id(
+    db: impl Executor<'_, Database = Db>,
+    id: i64,
+) -> sqlx::Result<Option<Product>> {
+    let select = sqlx::query_as("SELECT * FROM product WHERE id = $1");
     select.bind(id).fetch_optional(db).await
 }
 
-pub async fn select_sku(db: impl SqliteExecutor<'_>, sku: &str) -> sqlx::Result<Option<Product>> {
-    let select = sqlx::query_as("SELECT * FROM product WHERE sku = ?");
+pub async fn select_sku(
+    db: impl Executor<'_, Database = Db>,
+    sku: &str,
+) -> sqlx::Result<Option<Product>> {
+    let select = sqlx::query_as("SELECT * FROM product WHERE sku = $1");
     select.bind(sku).fetch_optional(db).await
 }
 
 /// The database generates the primary key in place of 0.
-pub async fn insert(db: impl SqliteExecutor<'_>, row: &Product) -> sqlx::Result<Product> {
-    let done = sqlx::query("INSERT INTO product VALUES (nullif(?, 0), ?, ?, ?, ?, ?)")
+pub async fn insert(db: impl Executor<'_, Database = Db>, row: &Product) -> sqlx::Result<Product> {
+    let insert = "INSERT INTO product VALUES (nullif($1, 0), $2, $3, $4, $5, $6) RETURNING *";
+    // SQLite commits only once all the rows have been fetched.
+    let mut stored = sqlx::query_as(insert)
         .bind(row.id)
         .bind(&row.sku)
         .bind(&row.barcode)
         .bind(&row.vendor)
         .bind(&row.name)
         .bind(row.cents)
-        .execute(db)
+        .fetch_all(db)
         .await?;
-    let id = done.last_insert_rowid();
-    Ok(Product { id, ..row.clone() })
+    Ok(stored.remove(0))
 }
 
-pub async fn update(db: impl SqliteExecutor<'_>, row: &Product) -> sqlx::Result<()> {
-    sqlx::query("UPDATE product SET sku = ?, barcode = ?, name = ?, cents = ? WHERE id = ?")
+pub async fn update(db: impl Executor<'_, Database = Db>, row: &Product) -> sqlx::Result<()> {
+    sqlx::query("UPDATE product SET sku = $1, barcode = $2, name = $3, cents = $4 WHERE id = $5")
         .bind(&row.sku)
         .bind(&row.barcode)
         .bind(&row.name)
@@ -266,7 +283,7 @@ pub async fn update(db: impl SqliteExecutor<'_>, row: &Product) -> sqlx::Result<
         .map(drop)
 }
 
-pub async fn delete(db: impl SqliteExecutor<'_>, id: i64) -> sqlx::Result<()> {
-    let delete = sqlx::query("DELETE FROM product WHERE id = ?");
+pub async fn delete(db: impl Executor<'_, Database = Db>, id: i64) -> sqlx::Result<()> {
+    let delete = sqlx::query("DELETE FROM product WHERE id = $1");
     delete.bind(id).execute(db).await.map(drop)
 }

@@ -111,6 +111,19 @@ async fn the_primary_key_alone_is_enough_for_a_delete() {
 }
 
 #[tokio::test]
+async fn a_row_that_is_deleted_by_its_key_is_gone_by_every_key() {
+    in_every_mode(async |shop| {
+        shop.warm(&tea()).await;
+        let (key, write) = (Product::by_id(1), || delete(&shop.db, 1));
+        shop.rows.delete_by_key(key, write).await.unwrap();
+        assert_eq!(shop.by_id(1).await, None);
+        assert_eq!(shop.by_sku("tea").await, None);
+        assert_eq!(shop.by_name("acme", "tea").await, None);
+    })
+    .await;
+}
+
+#[tokio::test]
 async fn a_write_reaches_another_instances_local_tier() {
     let server = Server::start();
     let writer = Shop::open(tiered(&server.url())).await;

@@ -11,14 +11,14 @@ use timing_wheel::{Alarm, Clock, Wheel};
 
 use crate::{Encoding, TieredCache};
 
-/// Seconds from the end of the write to each repeat.
+/// The seconds from the end of the write to each repeated delete.
 const AFTER: [u64; 3] = [1, 5, 60];
 /// The wheel's tick, in the clock's nanoseconds.
 const TICK: u64 = 1_000_000;
-/// The most repeats in one turn on the clock's thread.
+/// The most writes whose deletes are repeated in one call from the clock's thread.
 const BATCH: usize = 64;
 
-pub(super) struct Repeats {
+pub(super) struct DelayedDeletes {
     wheel: Arc<Mutex<Wheel<Arc<[String]>>>>,
     clock: Clock,
     alarm: Alarm,
@@ -26,7 +26,7 @@ pub(super) struct Repeats {
     limit: usize,
 }
 
-impl Repeats {
+impl DelayedDeletes {
     pub fn new<C: Encoding>(cache: TieredCache<C>) -> Self {
         let settings = cache.settings();
         let clock = settings.clock.clone().map(Clock::from).unwrap_or_default();
@@ -51,7 +51,7 @@ impl Repeats {
         }
     }
 
-    /// False if too many are waiting.
+    /// Schedules the repeated deletes of `keys`. It returns false if too many are waiting already.
     pub fn schedule(&self, keys: &[String]) -> bool {
         let keys = Arc::<[String]>::from(keys);
         let ticks = AFTER.map(|seconds| self.clock.after(Duration::from_secs(seconds)) / TICK);
