@@ -1,12 +1,13 @@
-//! Real Redis servers, and a proxy that fails on demand, for tests and benchmarks.
+//! Real Redis and PostgreSQL servers, and a proxy that fails on demand, for tests and benchmarks.
 //!
-//! Each server is a `redis-server` from the `PATH`, on a free loopback port, and is killed when its
-//! handle is dropped. The environment variable `REDIS_SERVER` names another program to run, such as
-//! `valkey-server`. Whatever goes wrong here panics.
+//! Each server runs on a free loopback port, and is killed when its handle is dropped. Redis is the
+//! `redis-server` on the `PATH`, unless the environment variable `REDIS_SERVER` names another
+//! program, such as `valkey-server`. Whatever goes wrong here panics.
 
 #![forbid(unsafe_code)]
 
 mod cluster;
+mod postgres;
 mod proxy;
 mod sentinel;
 mod server;
@@ -15,6 +16,7 @@ mod twemproxy;
 use std::time::{Duration, Instant};
 
 pub use cluster::Cluster;
+pub use postgres::Postgres;
 pub use proxy::Proxy;
 pub use sentinel::Sentinel;
 pub use server::Server;
