@@ -11,10 +11,10 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use clap::Parser;
-use collection_cache_redis::{Row, RowCache, TieredCache};
+use collection_cache_redis::{Row, RowCache, Stats, TakeError, TieredCache, WriteError};
 use serde::{Deserialize, Serialize};
 use sqlx::sqlite::SqlitePoolOptions;
-use sqlx::{FromRow, SqliteExecutor, SqlitePool};
+use sqlx::{FromRow, QueryBuilder, SqliteExecutor, SqlitePool};
 
 #[derive(Clone, Serialize, Deserialize, FromRow, Row)]
 #[row(table = "product", unique = (vendor, name))]
@@ -47,10 +47,20 @@ struct Catalogue {
 
 impl Catalogue {
     async fn by_id(&self, id: i64) -> Result<Option<Product>> {
-        Ok(self
-            .rows
-            .find(Product::by_id(id), || self.select(id))
-            .await?)
+        let found = self.rows.find(Product::by_id(id), || self.select(id));
+        Ok(found.await.map_err(TakeError::with_causes)?)
+    }
+
+    async fn by_ids(&self, ids: &[i64]) -> Result<Vec<Product>> {
+        let query = |missing: Vec<i64>| async {
+            let mut select = QueryBuilder::new("SELECT * FROM product WHERE id IN ");
+            select.push_tuples(missing, |mut tuple, id| {
+                tuple.push_bind(id);
+            });
+            select.build_query_as().fetch_all(&self.db).await
+        };
+        let found = self.rows.find_many(ids.iter().copied(), query);
+        Ok(found.await.map_err(TakeError::with_causes)?)
     }
 
     async fn by_sku(&self, sku: &str) -> Result<Option<Product>> {
@@ -60,10 +70,8 @@ impl Catalogue {
                 .fetch_optional(&self.db)
         };
         let key = Product::by_sku(sku);
-        Ok(self
-            .rows
-            .find_unique(key, query, |id| self.select(id))
-            .await?)
+        let found = self.rows.find_unique(key, query, |id| self.select(id));
+        Ok(found.await.map_err(TakeError::with_causes)?)
     }
 
     async fn by_name(&self, vendor: &str, name: &str) -> Result<Option<Product>> {
@@ -74,10 +82,8 @@ impl Catalogue {
                 .fetch_optional(&self.db)
         };
         let key = Product::by_vendor_and_name(vendor, name);
-        Ok(self
-            .rows
-            .find_unique(key, query, |id| self.select(id))
-            .await?)
+        let found = self.rows.find_unique(key, query, |id| self.select(id));
+        Ok(found.await.map_err(TakeError::with_causes)?)
     }
 
     /// The database generates the primary key.
@@ -90,11 +96,11 @@ impl Catalogue {
                 .bind(draft.cents)
                 .fetch_one(&self.db)
         };
-        Ok(self.rows.insert(draft, write).await?)
+        written(self.rows.insert(draft, write).await)
     }
 
     async fn update(&self, old: &Product, new: &Product) -> Result<()> {
-        Ok(self.rows.update(old, new, || save(&self.db, new)).await?)
+        written(self.rows.update(old, new, || save(&self.db, new)).await)
     }
 
     async fn halve_prices(&self, vendor: &str) -> Result<()> {
@@ -109,7 +115,7 @@ impl Catalogue {
             }
             tx.commit().await
         });
-        Ok(committed.await?)
+        written(committed.await)
     }
 
     async fn select(&self, id: i64) -> sqlx::Result<Option<Product>> {
@@ -118,6 +124,12 @@ impl Catalogue {
             .fetch_optional(&self.db)
             .await
     }
+}
+
+/// Carries on if only the invalidation is still being retried, and keeps any other error's causes.
+fn written<T>(result: Result<T, WriteError<T, sqlx::Error>>) -> Result<T> {
+    let result = result.or_else(WriteError::ignore_pending);
+    Ok(result.map_err(WriteError::with_causes)?)
 }
 
 async fn save(db: impl SqliteExecutor<'_>, product: &Product) -> sqlx::Result<()> {
@@ -218,7 +230,16 @@ async fn tour(shop: &Catalogue) -> Result<()> {
     say("A transaction halves Acme's prices")?;
     shop.halve_prices("Acme").await?;
     show(shop, "id 1", shop.by_id(1)).await?;
-    show(shop, "sku JAM-2", shop.by_sku("JAM-2")).await
+    show(shop, "sku JAM-2", shop.by_sku("JAM-2")).await?;
+
+    say("Many primary keys take one query, for those that are not cached")?;
+    for _ in 0..2 {
+        let before = shop.rows.cache().stats();
+        let products = shop.by_ids(&[3, 9, 1, 8]).await?;
+        let found = Vec::from_iter(products.iter().map(|it| it.sku.as_str())).join(", ");
+        print_lookup(shop, &before, "ids 3, 9, 1, 8", &found)?;
+    }
+    Ok(())
 }
 
 /// Runs a lookup, and prints what it found and how many queries that took.
@@ -232,7 +253,11 @@ async fn show(
         Some(it) => format!("#{} {} {}, {} cents", it.id, it.sku, it.name, it.cents),
         None => "not found".into(),
     };
-    let queries = shop.rows.cache().stats().since(&before).fetches;
+    print_lookup(shop, &before, asked, &found)
+}
+
+fn print_lookup(shop: &Catalogue, before: &Stats, asked: &str, found: &str) -> Result<()> {
+    let queries = shop.rows.cache().stats().since(before).fetches;
     say(&format!("  {asked:<16} {found:<32} queries: {queries}"))
 }
 
