@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use collection_cache_redis::{Builder, ManualClock, Row};
-use redis_testbed::Server;
+use redis_testbed::{Server, until};
 use serde::{Deserialize, Serialize};
 
 use crate::support::*;
@@ -79,4 +79,24 @@ async fn the_longest_ttl_never_expires() {
     for key in tea().cache_keys() {
         assert_eq!(server.query::<i64>(&["TTL", &key]), -1);
     }
+}
+
+/// This instance has stored no row of the table, but another may have.
+#[tokio::test]
+async fn a_failed_invalidation_is_retried_for_as_long_as_the_tables_ttl() {
+    let (server, clock) = (Server::start(), ManualClock::new());
+    let cache = patient().redis(server.url()).clock(clock.clone());
+    let shop = open(cache.ttl(SECOND).not_found_ttl(SECOND), 100 * HOUR).await;
+    let stats = || shop.rows.cache().stats();
+    server.run(&["ACL", "SETUSER", "default", "-del"]);
+    let deleted = shop
+        .rows
+        .delete_by_key(Product::by_id(1), || delete(&shop.db, 1));
+    deleted.await.unwrap_err();
+    until("eight tries have failed", async || {
+        assert_eq!(stats().dropped_invalidations, 0);
+        clock.advance(60 * SECOND);
+        stats().redis_errors >= 8
+    })
+    .await;
 }
