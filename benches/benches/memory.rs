@@ -11,7 +11,6 @@ use clap::value_parser;
 use collection_cache::{Cache, Policy};
 
 const MILLION: u64 = 1_000_000;
-const TARGET_BYTES: f64 = 110.0;
 /// "About as much" at a larger limit.
 const TARGET_GROWTH: f64 = 1.1;
 
@@ -81,8 +80,9 @@ fn main() -> Result<()> {
     println!("## Memory\n\n`u64` to `u64`, after inserting three times the limit.\n\n{table}");
 
     for &(name, _, base) in ours.iter().filter(|(_, limit, _)| *limit == MILLION) {
-        let goal = format!("{name} takes at most {TARGET_BYTES} bytes an entry at 1,000,000");
-        target(base <= TARGET_BYTES, &goal, format!("{base:.1}"));
+        let most = if name == ADAPTIVE.name { 71.0 } else { 95.0 };
+        let goal = format!("{name} takes at most {most} bytes an entry at 1,000,000");
+        target(base <= most, &goal, format!("{base:.1}"));
         for &(_, limit, each) in ours.iter().filter(|row| row.0 == name && row.1 > MILLION) {
             let goal = format!(
                 "{name} takes at most {TARGET_GROWTH} times that at {}",

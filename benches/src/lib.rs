@@ -3,13 +3,15 @@
 #![forbid(unsafe_code)]
 
 use std::path::{Path, PathBuf};
-use std::{env, fs};
+use std::time::Duration;
+use std::{env, fs, thread};
 
 use anyhow::{Context, Result};
 use bench_harness::trace::{ReadOptions, Trace};
 use bench_harness::{TTL, workload};
-use collection_cache::{Builder, Cache, Policy};
+use collection_cache::{Builder, Cache, DURATION_BUCKETS, Policy};
 pub use collection_cache_replay::{ADAPTIVE, Candidate, LRU, Limit, Sweep, picture, read_through};
+use metrics_exporter_prometheus::PrometheusBuilder;
 
 /// The options of the cache that the timed benchmarks measure: a limit, a TTL, and otherwise the
 /// defaults.
@@ -21,6 +23,19 @@ pub fn builder<K>(policy: Policy, limit: usize) -> Builder<K, u64> {
 pub fn cache<K: Send + 'static>(policy: Policy, limit: usize) -> Cache<K, u64> {
     let cache = builder(policy, limit).build();
     cache.expect("the options are valid")
+}
+
+/// Installs a Prometheus recorder, with its upkeep once a second, as a service has.
+pub fn install_recorder() -> Result<()> {
+    let builder = PrometheusBuilder::new().set_buckets(DURATION_BUCKETS)?;
+    let metrics = builder.install_recorder()?;
+    thread::spawn(move || {
+        loop {
+            thread::sleep(Duration::from_secs(1));
+            metrics.run_upkeep();
+        }
+    });
+    Ok(())
 }
 
 /// A benchmark's options, or `None` in a debug build, such as `cargo test --all-targets` runs.

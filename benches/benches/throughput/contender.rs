@@ -1,12 +1,16 @@
 //! The caches that race.
 
+use std::future::ready;
 use std::hint::black_box;
 
 use bench_harness::TTL;
 use bench_harness::chart::Series;
-use bench_harness::timed::{Key, Keys, LIMIT, Peer, Runner, Subject, warm_up};
+use bench_harness::timed::{
+    Key, Keys, LIMIT, Peer, Runner, Subject, Take, Taking, Workload, warm_up,
+};
 use benches::{ADAPTIVE, LRU};
 use collection_cache::{Cache, Policy};
+use futures_util::FutureExt;
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum Contender {
@@ -19,7 +23,11 @@ pub enum Contender {
     Foyer,
     MutexLru,
     AdaptiveTake,
+    AdaptiveTakeAsync,
     LruTake,
+    MokaTake,
+    QuickDeadlineTake,
+    QuickTake,
     /// A second Adaptive, which shows the noise
     Twin,
     /// Adaptive with `estimate_curve`
@@ -30,14 +38,18 @@ pub enum Contender {
     Idle,
     /// Adaptive with `on_removal`
     Listener,
+    /// Adaptive with `parallel_reads`
+    Parallel,
 }
 
 enum Kind {
     Get(Policy),
     Take(Policy),
+    TakeAsync,
     /// Adaptive with one option more.
     Feature(&'static str),
     Peer(Peer),
+    PeerTake(Peer),
 }
 
 impl Contender {
@@ -53,6 +65,11 @@ impl Contender {
             Self::MutexLru => Kind::Peer(Peer::MutexLru),
             Self::AdaptiveTake => Kind::Take(Policy::Adaptive),
             Self::LruTake => Kind::Take(Policy::Lru),
+            Self::AdaptiveTakeAsync => Kind::TakeAsync,
+            Self::MokaTake => Kind::PeerTake(Peer::MokaTake),
+            Self::QuickDeadlineTake => Kind::PeerTake(Peer::QuickDeadlineTake),
+            Self::QuickTake => Kind::PeerTake(Peer::QuickTake),
+            Self::Parallel => Kind::Feature("parallel_reads"),
             Self::Twin => Kind::Feature("twin"),
             Self::Curve => Kind::Feature("estimate_curve"),
             Self::Weights => Kind::Feature("weight_limit"),
@@ -73,14 +90,27 @@ impl Contender {
             Self::Weights => options.weight_limit(LIMIT as u64, |_, _| 1),
             Self::Idle => options.idle(TTL),
             Self::Listener => options.on_removal(|_, value, _| _ = black_box(value)),
+            Self::Parallel => options.parallel_reads(),
             _ => options,
         };
         options.build().expect("the options are valid")
     }
 
-    /// Whether it looks keys up with `take`, and so runs only where every lookup hits.
+    /// Whether it looks keys up with `take`, or with its own crate's counterpart.
     pub fn takes(self) -> bool {
-        matches!(self.kind(), Kind::Take(_))
+        matches!(
+            self.kind(),
+            Kind::Take(_) | Kind::TakeAsync | Kind::PeerTake(_)
+        )
+    }
+
+    pub fn runs(self, workload: Workload) -> bool {
+        match workload {
+            Workload::Inserts => !self.takes(),
+            // Adaptive's own `get` and `insert` are the measure of its `take`.
+            Workload::Misses => self.takes() || self == Self::Adaptive,
+            Workload::Hits | Workload::ReadThrough => true,
+        }
     }
 
     pub fn series(self) -> Series {
@@ -95,8 +125,12 @@ impl Contender {
                 name: "Adaptive take",
                 ..ADAPTIVE
             },
+            Kind::TakeAsync => Series {
+                name: "Adaptive take_async",
+                ..ADAPTIVE
+            },
             Kind::Feature(name) => Series { name, ..ADAPTIVE },
-            Kind::Peer(peer) => peer.series(),
+            Kind::Peer(peer) | Kind::PeerTake(peer) => peer.series(),
         }
     }
 
@@ -108,22 +142,34 @@ impl Contender {
     ) -> Runner<'a> {
         match self.kind() {
             Kind::Get(policy) => warm_up(Ours::<K, false>(self.build(policy)), keys),
-            Kind::Take(policy) => warm_up(Ours::<K, true>(self.build(policy)), keys),
+            Kind::Take(policy) => warm_up(Taking(Ours::<K, false>(self.build(policy))), keys),
+            Kind::TakeAsync => warm_up(Taking(Ours::<K, true>(self.build(Policy::Adaptive))), keys),
             Kind::Feature(_) => warm_up(Ours::<K, false>(self.build(Policy::Adaptive)), keys),
-            Kind::Peer(which) => peer(which, keys),
+            Kind::Peer(which) | Kind::PeerTake(which) => peer(which, keys),
         }
     }
 }
 
-struct Ours<K: Key, const TAKE: bool>(Cache<K, u64>);
+struct Ours<K: Key, const ASYNC: bool>(Cache<K, u64>);
 
-impl<K: Key, const TAKE: bool> Subject<K> for Ours<K, TAKE> {
-    fn get(&self, key: &K::Borrowed) -> Option<u64> {
-        if TAKE {
-            self.0.take(key, || Err(())).ok()
-        } else {
-            self.0.get(key)
+impl<K: Key, const ASYNC: bool> Take<K> for Ours<K, ASYNC> {
+    fn take(&self, key: &K::Borrowed, fetch: impl FnOnce() -> Result<u64, ()>) -> Option<u64> {
+        if !ASYNC {
+            return self.0.take(key, fetch).ok();
         }
+        let mut future = std::pin::pin!(self.0.take_async(key, || ready(fetch())));
+        // It seldom has to wait for the other thread's fetch, and then only for a moment.
+        loop {
+            if let Some(result) = future.as_mut().now_or_never() {
+                return result.ok();
+            }
+        }
+    }
+}
+
+impl<K: Key, const ASYNC: bool> Subject<K> for Ours<K, ASYNC> {
+    fn get(&self, key: &K::Borrowed) -> Option<u64> {
+        self.0.get(key)
     }
 
     fn insert(&self, key: K, value: u64) {

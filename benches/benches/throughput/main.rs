@@ -24,7 +24,7 @@ struct Options {
     /// [default: all but those that show what an option costs]
     #[arg(long, value_delimiter = ',')]
     caches: Vec<Contender>,
-    #[arg(long, value_delimiter = ',', default_value = "hits,read-through,inserts", value_parser = workload)]
+    #[arg(long, value_delimiter = ',', default_value = "hits,read-through,inserts,misses", value_parser = workload)]
     workloads: Vec<Workload>,
     #[arg(long, value_delimiter = ',', default_value = "u64,string")]
     keys: Vec<KeyType>,
@@ -47,17 +47,18 @@ enum KeyType {
     String,
 }
 
-const WORKLOADS: [(Workload, &str); 3] = [
+const WORKLOADS: [(Workload, &str); 4] = [
     (Workload::Hits, "hits"),
     (Workload::ReadThrough, "read-through"),
     (Workload::Inserts, "inserts"),
+    (Workload::Misses, "misses"),
 ];
 
 fn workload(text: &str) -> Result<Workload, &'static str> {
     let found = WORKLOADS.iter().find(|(_, name)| *name == text);
     found
         .map(|&(workload, _)| workload)
-        .ok_or("give hits, read-through or inserts")
+        .ok_or("give hits, read-through, inserts or misses")
 }
 
 /// One cache's result with one workload, type of key and number of threads.
@@ -84,6 +85,7 @@ fn main() -> Result<()> {
         options.caches = Contender::value_variants().to_vec();
         options.caches.retain(|contender| !contender.is_feature());
     }
+    benches::install_recorder()?;
     let mut figures = Vec::new();
     for &workload in &options.workloads {
         for &key in &options.keys {
@@ -114,7 +116,7 @@ fn race<K: Key>(
 ) -> Vec<Figure> {
     let keys = Keys::new(workload);
     let mut runners: Vec<_> = (options.caches.iter())
-        .filter(|contender| workload == Workload::Hits || !contender.takes())
+        .filter(|contender| contender.runs(workload))
         .map(|&contender| (contender, contender.warm_up(&keys, peer)))
         .collect();
     let length = Duration::from_millis(options.millis);

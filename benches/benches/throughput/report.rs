@@ -6,15 +6,23 @@ use bench_harness::report::{Table, geometric_mean, mean, target};
 use bench_harness::timed::Workload;
 
 use crate::contender::Contender::{
-    self, Adaptive, AdaptiveTake, Curve, Lru, LruTake, Moka, Quick, QuickDeadline,
+    self, Adaptive, AdaptiveTake, AdaptiveTakeAsync, Curve, Idle, Lru, LruTake, Moka, MokaTake,
+    Quick, QuickDeadline, QuickDeadlineTake, QuickTake,
 };
 use crate::{Cell, Figure, KeyType, WORKLOADS};
 
-/// The targets hold for the twelve cells with one or two threads.
-const TARGET_CELLS: usize = 12;
-
+/// The twelve cells for which `get` and `insert` have targets.
 fn counts(cell: Cell) -> bool {
-    cell.threads <= 2
+    cell.threads <= 2 && cell.workload != Workload::Misses
+}
+
+/// The eight cells for which `take` has targets.
+fn has_misses(cell: Cell) -> bool {
+    cell.threads <= 2 && matches!(cell.workload, Workload::ReadThrough | Workload::Misses)
+}
+
+fn only_hits(cell: Cell) -> bool {
+    cell.threads <= 2 && cell.workload == Workload::Hits
 }
 
 fn distinct<T: PartialEq>(items: impl Iterator<Item = T>) -> Vec<T> {
@@ -70,23 +78,30 @@ fn label(cell: Cell) -> String {
 
 pub fn print(figures: &[Figure]) {
     let cells = distinct(figures.iter().map(|figure| figure.cell));
-    let (counted, others): (Vec<_>, Vec<_>) = cells.iter().partition(|&&cell| counts(cell));
+    let those =
+        |wanted: fn(Cell) -> bool| Vec::from_iter(cells.iter().copied().filter(|&it| wanted(it)));
     let columns = columns(figures);
-    print_speeds(figures, &columns, &counted, "");
-    print_speeds(figures, &columns, &others, "With more threads:\n\n");
+    print_speeds(figures, &columns, &those(counts), "");
+    let crowded = those(|cell| cell.threads > 2 && cell.workload != Workload::Misses);
+    print_speeds(figures, &columns, &crowded, "With more threads:\n\n");
 
-    if figures.iter().any(|figure| figure.contender.takes()) {
-        let hits: Vec<_> = cells
-            .iter()
-            .copied()
-            .filter(|cell| cell.workload == Workload::Hits)
-            .collect();
-        let mut pairs = vec![Adaptive, AdaptiveTake, Lru, LruTake];
-        pairs.retain(|&contender| speed(figures, contender, |_| true).is_some());
-        print_speeds(figures, &pairs, &hits, "`take` beside `get`:\n\n");
+    let mut takers = distinct(figures.iter().map(|figure| figure.contender));
+    if takers.iter().any(|it| it.takes()) {
+        takers.retain(|&it| it.takes() || it == Adaptive);
+        let heading = "`take` and its peers, beside Adaptive's `get` and `insert`:\n\n";
+        print_speeds(figures, &takers, &those(has_misses), heading);
+        print_speeds(
+            figures,
+            &takers,
+            &those(only_hits),
+            "The same, on hits:\n\n",
+        );
     }
     print_hit_ratios(figures, &columns);
-    print_targets(figures, counted.len());
+    if those(counts).len() < 12 || those(has_misses).len() < 8 {
+        println!("These ratios cover only some of the cells that the targets are for.\n");
+    }
+    print_targets(figures);
 }
 
 fn print_speeds(figures: &[Figure], columns: &[Contender], cells: &[Cell], heading: &str) {
@@ -143,55 +158,58 @@ fn print_hit_ratios(figures: &[Figure], columns: &[Contender]) {
     }
 }
 
-fn print_targets(figures: &[Figure], counted: usize) {
-    if (1..TARGET_CELLS).contains(&counted) {
-        println!(
-            "These ratios cover only {counted} of the {TARGET_CELLS} cells that the targets are for.\n"
-        );
-    }
-    let ratio = |ours, other, cells: fn(Cell) -> bool| {
-        Some(speed(figures, ours, cells)? / speed(figures, other, cells)?)
-    };
-    let name = |contender: Contender| contender.series().name;
+fn print_targets(figures: &[Figure]) {
+    let compare =
+        |ours: Contender, other: Contender, cells: fn(Cell) -> bool, name, least: Option<f64>| {
+            let ratio = speed(figures, ours, cells)? / speed(figures, other, cells)?;
+            let pair = format!(
+                "{} against {}, {name}",
+                ours.series().name,
+                other.series().name
+            );
+            match least {
+                Some(least) => target(
+                    ratio >= least,
+                    &format!("{pair}, at least {least}"),
+                    format!("{ratio:.2}"),
+                ),
+                None => println!("- {pair}: {ratio:.2}"),
+            }
+            Some(())
+        };
     for (ours, other, least) in [
-        (Lru, Moka, 6.0),
-        (Lru, QuickDeadline, 1.0),
-        (Adaptive, QuickDeadline, 1.3),
+        (Lru, Moka, Some(6.0)),
+        (Lru, QuickDeadline, Some(1.0)),
+        (Lru, Quick, None),
+        (Adaptive, QuickDeadline, Some(1.3)),
+        (Adaptive, Quick, Some(1.05)),
     ] {
-        if let Some(ratio) = ratio(ours, other, counts) {
-            let goal = format!(
-                "{} is at least {least:.1} times {}",
-                name(ours),
-                name(other)
-            );
-            target(ratio >= least, &goal, format!("{ratio:.2}"));
-        }
+        compare(ours, other, counts, "in 12 cells", least);
     }
-    for (ours, other) in [(Adaptive, Quick), (Lru, Quick)] {
-        if let Some(ratio) = ratio(ours, other, counts) {
-            println!(
-                "- {} against {} without expiry: {ratio:.2}",
-                name(ours),
-                name(other)
-            );
-        }
+    for (ours, other, least) in [
+        (AdaptiveTake, QuickDeadlineTake, Some(1.1)),
+        (AdaptiveTake, QuickTake, None),
+        (AdaptiveTake, Adaptive, Some(0.75)),
+        (AdaptiveTakeAsync, AdaptiveTake, None),
+        (LruTake, MokaTake, Some(6.0)),
+    ] {
+        compare(ours, other, has_misses, "with misses", least);
+    }
+    for (ours, other, least) in [
+        (AdaptiveTake, Adaptive, None),
+        (LruTake, Lru, None),
+        (Idle, Adaptive, Some(0.8)),
+    ] {
+        compare(ours, other, only_hits, "on hits", least);
     }
     for feature in columns(figures).into_iter().filter(|it| it.is_feature()) {
-        match ratio(feature, Adaptive, counts) {
-            Some(ratio) if feature == Curve => {
-                let goal = "estimate_curve keeps at least 0.95 of the throughput";
-                target(ratio >= 0.95, goal, format!("{ratio:.2}"));
-            }
-            Some(ratio) => println!("- {} against Adaptive: {ratio:.2}", name(feature)),
-            None => {}
-        }
-    }
-    for (take, get) in [(AdaptiveTake, Adaptive), (LruTake, Lru)] {
-        if let Some(ratio) = ratio(take, get, |cell| {
-            counts(cell) && cell.workload == Workload::Hits
-        }) {
-            println!("- {} against get: {ratio:.2}", name(take));
-        }
+        compare(
+            feature,
+            Adaptive,
+            counts,
+            "in 12 cells",
+            (feature == Curve).then_some(0.95),
+        );
     }
 }
 

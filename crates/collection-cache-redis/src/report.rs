@@ -1,170 +1,189 @@
 //! Publishes the counts as metrics, and logs the minute line.
 //!
-//! Reads only touch the cache's own counters. A task copies the totals of each name to whichever
-//! recorder is installed at the time, so one that comes late still gets everything.
+//! Reads only touch the cache's own counters. The core's ticker reads those twice a second, and adds
+//! up the caches that share a name.
 
-use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use collection_cache::metrics_label;
-use metrics::{
-    Unit, counter, describe_counter, describe_gauge, describe_histogram, gauge, histogram,
-};
-use parking_lot::Mutex;
-use tokio::time::{Instant, sleep, sleep_until};
+use collection_cache::__private::SampleValue::{Counter, Durations, Gauge};
+use collection_cache::__private::{self as core, Clock, DueTime, Sample, Source, Totals};
+use tokio::time::{Instant, sleep_until};
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::Stats;
-use crate::stats::Counters;
+use crate::stats::{Counters, Stats};
 
-const PUBLISH_EVERY: Duration = Duration::from_millis(250);
 const MINUTE: Duration = Duration::from_secs(60);
 
-/// A name stays after its caches have gone, because its counters must never go back.
-static NAMES: Mutex<BTreeMap<String, Namesakes>> = Mutex::new(BTreeMap::new());
-
-/// The caches that share a name, and so a set of series.
-#[derive(Default)]
-struct Namesakes {
-    live: Vec<Arc<Counters>>,
-    dropped: Stats,
-    used_redis: bool,
-    used_tracking: bool,
-}
-
 /// Reports on one cache until it is dropped.
-pub(crate) struct Reporter {
-    name: String,
-    counters: Arc<Counters>,
-    _task: AbortOnDropHandle<()>,
+pub(crate) struct TierReporter {
+    source: Arc<TierSource>,
+    _minute_lines: AbortOnDropHandle<()>,
 }
 
-impl Reporter {
+struct TierSource {
+    counters: Arc<Counters>,
+    reporter: core::Reporter<TierTotals>,
+    due: DueTime,
+}
+
+impl TierReporter {
     pub fn start(name: &str, counters: &Arc<Counters>) -> Self {
-        publish(name, |caches| {
-            caches.live.push(Arc::clone(counters));
-            caches.used_redis |= counters.uses_redis;
-            caches.used_tracking |= counters.uses_tracking;
+        let source = Arc::new_cyclic(|source: &Weak<TierSource>| {
+            let due = DueTime::default();
+            TierSource {
+                counters: Arc::clone(counters),
+                reporter: core::Reporter::new(name, &Clock::system(), source.clone(), due.clone()),
+                due,
+            }
         });
-        let task = tokio::spawn(report(
-            name.to_owned(),
-            Arc::clone(counters),
-            Instant::now(),
-        ));
+        *counters.latency.write() = Some(source.reporter.histogram());
+        source.report();
+        let lines = log_each_minute(name.to_owned(), Arc::clone(counters), Instant::now());
         Self {
-            name: name.to_owned(),
-            counters: Arc::clone(counters),
-            _task: AbortOnDropHandle::new(task),
+            source,
+            _minute_lines: AbortOnDropHandle::new(tokio::spawn(lines)),
         }
     }
 }
 
-impl Drop for Reporter {
+impl Drop for TierReporter {
     fn drop(&mut self) {
-        publish(&self.name, |caches| {
-            caches
-                .live
-                .retain(|live| !Arc::ptr_eq(live, &self.counters));
-            caches.dropped.add_counts(&self.counters.snapshot());
-        });
+        self.source.report();
     }
 }
 
-async fn report(name: String, counters: Arc<Counters>, mut minute_began: Instant) {
+impl Source for TierSource {
+    fn report(&self) {
+        self.reporter.update(|| TierTotals::of(&self.counters));
+        // Reading the counters is cheap, and nothing is published unless they have changed.
+        self.due.set_now();
+    }
+}
+
+async fn log_each_minute(name: String, counters: Arc<Counters>, mut minute_began: Instant) {
     let mut logged = Stats::default();
     loop {
-        tokio::select! {
-            () = sleep(PUBLISH_EVERY) => publish(&name, |_| ()),
-            () = sleep_until(minute_began + MINUTE) => {
-                let now = counters.snapshot();
-                let minute = now.since(&logged);
-                if minute.hits() + minute.misses > 0 {
-                    tracing::info!("{}", minute.log_line(&name));
-                }
-                (logged, minute_began) = (now, Instant::now());
-            }
+        sleep_until(minute_began + MINUTE).await;
+        let now = counters.snapshot();
+        let minute = now.since(&logged);
+        if minute.hits() + minute.misses > 0 {
+            tracing::info!("{}", minute.log_line(&name));
         }
+        (logged, minute_began) = (now, Instant::now());
     }
 }
 
-/// Applies `change` to the caches of a name, and publishes their totals.
-fn publish(name: &str, change: impl FnOnce(&mut Namesakes)) {
-    let mut names = NAMES.lock();
-    let caches = names.entry(name.to_owned()).or_default();
-    change(caches);
+#[derive(Clone, Default, PartialEq)]
+struct TierTotals {
+    counts: Stats,
+    pending_invalidations: u64,
+    /// This makes the first figures of a cache without Redis differ from none, so that they are published.
+    caches: u64,
+    redis: UpGauge,
+    tracking: UpGauge,
+}
 
-    let mut total = caches.dropped;
-    for counters in &caches.live {
-        let stats = counters.snapshot();
-        total.add_counts(&stats);
-        total.pending_invalidations += stats.pending_invalidations;
-    }
-    let label = metrics_label(name);
-    publish_counters(&label, &total);
+/// How many caches use a connection, and for how many of them it is down.
+#[derive(Clone, Copy, Default, PartialEq)]
+struct UpGauge {
+    users: u64,
+    down: u64,
+    /// Once set this stays set, because a series cannot be withdrawn.
+    was_used: bool,
+}
 
-    let set = |series: &'static str, help: &'static str, value: f64| {
-        describe_gauge!(series, help);
-        gauge!(series, "cache" => label.clone()).set(value);
-    };
-    // A series cannot be withdrawn. With no cache left it is NaN, which is neither up nor down.
-    let all_up = |concerned: fn(&Counters) -> bool| {
-        let concerned = caches.live.iter().filter(|counters| concerned(counters));
-        concerned
-            .map(|counters| f64::from(counters.nodes_down.get() == 0))
-            .fold(f64::NAN, f64::min)
-    };
-    let pending = total.pending_invalidations as f64;
-    set(
-        "cache_pending_invalidations",
-        "Failed invalidations that await a retry.",
-        pending,
-    );
-    if caches.used_tracking {
-        let help = "1 while the local tier hears of changes in Redis, 0 while it does not.";
-        set(
-            "cache_tracking_up",
-            help,
-            all_up(|counters| counters.uses_tracking),
-        );
-    }
-    if caches.used_redis {
-        let help = "1 while every Redis primary is connected, 0 while a breaker is open.";
-        set(
-            "cache_redis_up",
-            help,
-            all_up(|counters| counters.uses_redis),
-        );
-
-        let series = "cache_redis_call_duration_seconds";
-        describe_histogram!(series, Unit::Seconds, "Time that calls to Redis took.");
-        let latency = histogram!(series, "cache" => label.clone());
-        for counters in &caches.live {
-            *counters.latency.write() = Some(latency.clone());
+impl UpGauge {
+    fn new(is_used: bool, is_up: bool) -> Self {
+        Self {
+            users: is_used.into(),
+            down: (is_used && !is_up).into(),
+            was_used: is_used,
         }
+    }
+
+    fn combine(&mut self, other: Self, operation: fn(u64, u64) -> u64) {
+        self.users = operation(self.users, other.users);
+        self.down = operation(self.down, other.down);
+        self.was_used |= other.was_used;
+    }
+
+    /// With no cache left the value is NaN, which is neither up nor down.
+    fn sample(self, name: &'static str, help: &'static str) -> Option<Sample> {
+        let value = match self.users {
+            0 => f64::NAN,
+            _ => f64::from(self.down == 0),
+        };
+        self.was_used.then(|| Sample::new(name, Gauge(value), help))
     }
 }
 
-#[rustfmt::skip]
-fn publish_counters(label: &Arc<str>, total: &Stats) {
-    let series = "cache_tiered_hits_total";
-    describe_counter!(series, "Reads answered by the local tier, by Redis, or by a shared fetch.");
-    for (tier, hits) in [("local", total.local_hits), ("redis", total.redis_hits), ("shared", total.shared_loads)] {
-        counter!(series, "cache" => label.clone(), "tier" => tier).absolute(hits);
+impl TierTotals {
+    fn of(counters: &Counters) -> Self {
+        let counts = counters.snapshot();
+        Self {
+            counts,
+            pending_invalidations: counts.pending_invalidations,
+            caches: 1,
+            redis: UpGauge::new(counters.uses_redis, counts.redis_up),
+            tracking: UpGauge::new(counters.uses_tracking, counts.tracking_up),
+        }
     }
-    for (series, value, help) in [
-        ("cache_tiered_misses_total", total.misses, "Reads that no tier answered."),
-        ("cache_fetches_total", total.fetches, "Fetches from the source that were started."),
-        ("cache_fetch_failures_total", total.fetch_failures, "Fetches that returned an error."),
-        ("cache_redis_calls_total", total.redis_calls, "Calls to Redis."),
-        ("cache_redis_errors_total", total.redis_errors, "Calls to Redis that failed."),
-        ("cache_refused_fills_total", total.refused_fills, "Fetched values not stored because the key had changed."),
-        ("cache_failed_fills_total", total.failed_fills, "Fetched values that could not be stored."),
-        ("cache_bad_values_total", total.bad_values, "Stored values that could not be decoded."),
-        ("cache_invalidations_total", total.invalidations, "Notices from Redis that a key changed."),
-        ("cache_dropped_invalidations_total", total.dropped_invalidations, "Failed invalidations that were given up."),
-    ] {
-        describe_counter!(series, help);
-        counter!(series, "cache" => label.clone()).absolute(value);
+
+    fn combine_levels(&mut self, other: &Self, operation: fn(u64, u64) -> u64) {
+        self.pending_invalidations =
+            operation(self.pending_invalidations, other.pending_invalidations);
+        self.caches = operation(self.caches, other.caches);
+        self.redis.combine(other.redis, operation);
+        self.tracking.combine(other.tracking, operation);
+    }
+}
+
+impl Totals for TierTotals {
+    fn add(&mut self, other: &Self) {
+        self.counts.add_counts(&other.counts);
+        self.combine_levels(other, |a, b| a + b);
+    }
+
+    fn subtract(&mut self, other: &Self) {
+        self.counts = self.counts.since(&other.counts);
+        self.combine_levels(other, |a, b| a - b);
+    }
+
+    fn lasting(&self) -> Self {
+        Self {
+            counts: self.counts,
+            ..Self::default()
+        }
+    }
+
+    #[rustfmt::skip]
+    fn samples(&self) -> Vec<Sample> {
+        let total = &self.counts;
+        let plain = [
+            ("cache_tiered_misses_total", Counter(total.misses), "Reads that no tier answered."),
+            ("cache_fetches_total", Counter(total.fetches), "Fetches from the source that were started."),
+            ("cache_fetch_failures_total", Counter(total.fetch_failures), "Fetches that returned an error."),
+            ("cache_redis_calls_total", Counter(total.redis_calls), "Calls to Redis."),
+            ("cache_redis_errors_total", Counter(total.redis_errors), "Calls to Redis that failed."),
+            ("cache_refused_fills_total", Counter(total.refused_fills), "Fetched values not stored because the key had changed."),
+            ("cache_failed_fills_total", Counter(total.failed_fills), "Fetched values that could not be stored."),
+            ("cache_bad_values_total", Counter(total.bad_values), "Stored values that could not be decoded."),
+            ("cache_invalidations_total", Counter(total.invalidations), "Notices from Redis that a key changed."),
+            ("cache_dropped_invalidations_total", Counter(total.dropped_invalidations), "Failed invalidations that were given up."),
+            ("cache_pending_invalidations", Gauge(self.pending_invalidations as f64), "Failed invalidations that await a retry."),
+        ];
+        let mut samples = Vec::from(plain.map(|(name, value, help)| Sample::new(name, value, help)));
+
+        let help = "Reads answered by the local tier, by Redis, or by a shared fetch.";
+        for (tier, hits) in [("local", total.local_hits), ("redis", total.redis_hits), ("shared", total.shared_loads)] {
+            samples.push(Sample::new("cache_tiered_hits_total", Counter(hits), help).with("tier", tier));
+        }
+        samples.extend(self.tracking.sample("cache_tracking_up", "1 while the local tier hears of changes in Redis, 0 while it does not."));
+        samples.extend(self.redis.sample("cache_redis_up", "1 while every Redis primary is connected, 0 while a breaker is open."));
+        if self.redis.was_used {
+            samples.push(Sample::new("cache_redis_call_duration_seconds", Durations, "Time that calls to Redis took."));
+        }
+        samples
     }
 }

@@ -110,7 +110,7 @@ macro_rules! counters {
             $(pub $name: Count,)*
             pub pending_invalidations: Count,
             pub nodes_down: Count,
-            /// The reporter looks this up again each time, in case a recorder has been installed.
+            /// The reporter sets this when it starts.
             pub latency: RwLock<Option<Histogram>>,
             pub uses_redis: bool,
             pub uses_tracking: bool,

@@ -8,12 +8,27 @@ use timing_wheel::Clock;
 use tokio::sync::mpsc::Sender;
 
 use crate::cache::Cache;
-use crate::engine::{Budget, Engine, Plan};
+use crate::engine::{Engine, EngineConfig, Share, share};
 use crate::hash::DefaultHashBuilder;
-use crate::options::{ConfigError, Options};
-use crate::removal::{Audience, Cause, Channel, Listener, Removal};
-use crate::store::Policy;
-use crate::terms::{Rules, Spread, TtlBy, Weigher};
+use crate::limits::Limits;
+use crate::meta::{EntryConfig, IdleTime, JitteredTtl, TtlBy, Weigher};
+use crate::options::{ConfigError, Options, cores};
+use crate::policy::Policy;
+use crate::removal::{Cause, Channel, Listener, Removal};
+
+impl<K, V> Cache<K, V> {
+    /// The options of a new cache. With none set, it has no limit and nothing expires.
+    ///
+    /// ```
+    /// # use collection_cache::Cache;
+    /// let ages: Cache<String, u32> = Cache::builder().limit(10_000).build()?;
+    /// # Ok::<(), collection_cache::ConfigError>(())
+    /// ```
+    #[doc(alias = "NewCache", alias = "New")]
+    pub fn builder() -> Builder<K, V> {
+        Builder::default()
+    }
+}
 
 /// The options of a new cache, from [`Cache::builder`]. Each is optional.
 ///
@@ -37,12 +52,13 @@ pub struct Builder<K, V, S = DefaultHashBuilder> {
     hasher: S,
 }
 
-/// The user's code that the cache calls.
+/// The options that depend on the types of the keys and values.
 struct Hooks<K, V> {
     weigher: Option<Weigher<K, V>>,
     ttl_by: Option<TtlBy<K, V>>,
     listener: Option<Listener<K, V>>,
     channel: Option<Channel<K, V>>,
+    share: Option<Share<K, V>>,
 }
 
 impl<K, V> Default for Builder<K, V> {
@@ -54,6 +70,7 @@ impl<K, V> Default for Builder<K, V> {
                 ttl_by: None,
                 listener: None,
                 channel: None,
+                share: None,
             },
             hasher: DefaultHashBuilder::default(),
         }
@@ -72,6 +89,24 @@ impl<K, V, S> Builder<K, V, S> {
     /// Publishes no metrics and logs no line a minute. [`Cache::stats`] still counts.
     pub fn unreported(mut self) -> Self {
         self.options.unreported = true;
+        self
+    }
+
+    /// With `false` the cache holds nothing, though callers that miss a key at once still share one
+    /// fetch. Limits and lifetimes of zero are then accepted, so a configuration can switch it off.
+    ///
+    /// Each value that is written or fetched is reported as [`Cause::Evicted`] at once.
+    ///
+    /// ```
+    /// # use collection_cache::Cache;
+    /// let configured = 0;
+    /// let cache = Cache::builder().limit(configured).enabled(configured > 0).build()?;
+    /// cache.insert("ann", 1);
+    /// assert_eq!(cache.get("ann"), None);
+    /// # Ok::<(), collection_cache::ConfigError>(())
+    /// ```
+    pub fn enabled(mut self, enabled: bool) -> Self {
+        self.options.disabled = !enabled;
         self
     }
 
@@ -168,6 +203,8 @@ impl<K, V, S> Builder<K, V, S> {
     /// Expires a value that has been neither read nor written for this long. With a TTL, the earlier
     /// deadline wins. `peek`, `contains_key`, `expires_in` and `iter` do not count as reads.
     ///
+    /// A value never falls idle late, but on the system clock it may up to a thousandth of this early.
+    ///
     /// ```
     /// # use std::time::Duration;
     /// # use collection_cache::{Cache, ManualClock};
@@ -188,8 +225,8 @@ impl<K, V, S> Builder<K, V, S> {
     /// Once a value is this old, one `take` fetches a new one while all others get the present one.
     ///
     /// That caller waits for its fetch and counts as a hit; under [`Cache::take_detached`] it does not
-    /// wait either. If the fetch fails, the old value is served until its deadline, and the next
-    /// attempt waits at least a second.
+    /// wait either. If the fetch fails or is cancelled, that is logged, the old value is served
+    /// until its deadline, and the next attempt waits at least a second.
     ///
     /// ```
     /// # use std::time::Duration;
@@ -205,6 +242,32 @@ impl<K, V, S> Builder<K, V, S> {
     /// ```
     pub fn refresh_after(mut self, age: Duration) -> Self {
         self.options.refresh_after = Some(age);
+        self
+    }
+
+    /// As [`refresh_after`](Self::refresh_after), once this much of the value's own TTL is left. That
+    /// suits values whose lifetimes differ, such as tokens. With both options, the earlier time counts.
+    ///
+    /// A value whose whole TTL is no longer than this is refreshed half-way through it. One with no TTL
+    /// is not refreshed.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # use collection_cache::{Cache, ManualClock};
+    /// let (clock, minute) = (ManualClock::new(), Duration::from_secs(60));
+    /// // Each token is its own lifetime in minutes.
+    /// let tokens: Cache<u32, u32> = Cache::builder()
+    ///     .ttl_by(move |_, &minutes| Some(minutes * minute))
+    ///     .refresh_before(minute)
+    ///     .clock(clock.clone())
+    ///     .build()?;
+    /// (&tokens).extend([(1, 5), (2, 60)]);
+    /// clock.advance(4 * minute);
+    /// assert_eq!([1, 2].map(|id| tokens.get_or_fetch(&id, || 30)), [30, 60]);
+    /// # Ok::<(), collection_cache::ConfigError>(())
+    /// ```
+    pub fn refresh_before(mut self, left: Duration) -> Self {
+        self.options.refresh_before = Some(left);
         self
     }
 
@@ -232,10 +295,35 @@ impl<K, V, S> Builder<K, V, S> {
         self
     }
 
+    /// Lets threads read at the same time, even one key. A hit on an entry that is in regular use then
+    /// writes nothing that another core reads, so hits grow with the cores. It needs
+    /// [`Policy::Adaptive`], and keys and values that are `Sync`.
+    ///
+    /// A shard changes over after 255 lookups in a row with no write, and back at the next write. So
+    /// this helps where nearly all calls are hits, and costs next to nothing elsewhere. Counts stay exact.
+    ///
+    /// ```
+    /// # use collection_cache::{Cache, Policy};
+    /// let flags = Cache::builder().policy(Policy::Adaptive).parallel_reads().build()?;
+    /// flags.insert("dark mode", true);
+    /// # Ok::<(), collection_cache::ConfigError>(())
+    /// ```
+    pub fn parallel_reads(mut self) -> Self
+    where
+        K: Send + Sync + 'static,
+        V: Send + Sync + 'static,
+    {
+        self.options.parallel_reads = true;
+        self.hooks.share = Some(share);
+        self
+    }
+
     /// The number of locks that the keys are spread over, from 1 to 4,096.
     ///
     /// By default a limit of at most 1,024 gets one. A higher limit gets one for each 128 entries, up
-    /// to 64 or four a core, whichever is more. No limit gets that many too.
+    /// to 64 or four a core, whichever is more. No limit gets that many too. A cache with a weight
+    /// limit has one until it first holds more than 1,024 entries, and then as many as suit the number
+    /// that its limit has room for.
     pub fn shards(mut self, shards: usize) -> Self {
         self.options.shards = Some(shards);
         self
@@ -244,8 +332,9 @@ impl<K, V, S> Builder<K, V, S> {
     /// Estimates from live traffic what other limits would do to the hit ratio: see
     /// [`Cache::hit_curve`]. It needs a limit, takes under 1 MiB, and keeps no keys.
     ///
-    /// It follows about 400 in `limit` of the keys. So it is next to free for a large cache, and
-    /// slows a small one, where it follows most keys under one lock.
+    /// It follows a sample of the keys, of which about 400 fit in the cache: one key in 250 at a limit
+    /// of 100,000. So it is next to free for a large cache. It slows a small one, where it follows most
+    /// keys under one lock.
     pub fn estimate_curve(mut self) -> Self {
         self.options.estimates_curve = true;
         self
@@ -259,6 +348,9 @@ impl<K, V, S> Builder<K, V, S> {
     /// while it blocks, no cache's expiry is reported and no waiter's patience runs out.
     /// [`send_removals_to`](Self::send_removals_to) is for slow work. A panic in it is logged, and
     /// goes no further.
+    ///
+    /// If the cache is built inside a tokio runtime, expiry runs inside that runtime too. So the listener,
+    /// and a value's `Drop`, can call `tokio::spawn`.
     ///
     /// ```
     /// # use collection_cache::{Cache, Cause};
@@ -303,7 +395,30 @@ impl<K, V, S> Builder<K, V, S> {
         self
     }
 
-    /// The clock for deadlines and metrics: in tests, a [`ManualClock`](crate::ManualClock).
+    /// The clock for deadlines and metrics: in tests, a [`ManualClock`](crate::ManualClock). tokio's
+    /// paused time does not move a cache.
+    ///
+    /// Jitter, and which keys share a shard, follow the hasher's random seed. For a run that repeats
+    /// exactly, also give a hasher with a fixed seed, and the number of shards:
+    ///
+    /// ```
+    /// use std::hash::{BuildHasherDefault, DefaultHasher};
+    /// use std::time::Duration;
+    /// use collection_cache::{Cache, ManualClock};
+    ///
+    /// let run = || {
+    ///     let cache = Cache::builder()
+    ///         .ttl(Duration::from_secs(60))
+    ///         .clock(ManualClock::new())
+    ///         .hasher(BuildHasherDefault::<DefaultHasher>::default())
+    ///         .shards(8)
+    ///         .build()
+    ///         .unwrap();
+    ///     cache.insert("ann", 1);
+    ///     cache.expires_in("ann")
+    /// };
+    /// assert_eq!(run(), run());
+    /// ```
     pub fn clock(mut self, clock: impl Into<Clock>) -> Self {
         self.options.clock = clock.into();
         self
@@ -330,7 +445,7 @@ impl<K, V, S> Builder<K, V, S> {
     /// # Errors
     ///
     /// If the name is empty, a limit or a duration is zero, the jitter or the number of shards is
-    /// out of range, or there is a curve to estimate and no limit.
+    /// out of range, there is a curve to estimate and no limit, or LRU is to have parallel reads.
     ///
     /// # Panics
     ///
@@ -343,27 +458,26 @@ impl<K, V, S> Builder<K, V, S> {
         let Self { options, hooks, .. } = self;
         options.check()?;
         let jitter = options.jitter.unwrap_or(0.05);
-        let spread = |ttl| Spread::new(ttl, jitter, &options.clock);
-        let engine = Engine::start(Plan {
+        let jittered = |ttl| JitteredTtl::new(ttl, jitter, &options.clock);
+        let engine = Engine::start(EngineConfig {
             name: options.name.as_deref().unwrap_or("proc").into(),
             reported: !options.unreported,
-            estimates_curve: options.estimates_curve,
+            estimates_curve: options.estimates_curve && !options.disabled,
             policy: options.policy,
-            shards: options.shards.unwrap_or_else(|| options.default_shards()),
-            budget: Budget::new(options.limit, options.weight_limit),
-            rules: Rules {
-                ttl: options.ttl.and_then(spread),
+            shards: options.shard_count(),
+            parallel: hooks.share.map(|share| (share, cores())),
+            limits: Limits::new(options.limit, options.weight_limit, !options.disabled),
+            entries: EntryConfig {
+                ttl: options.ttl.filter(|_| !options.disabled).and_then(jittered),
                 ttl_by: hooks.ttl_by,
-                idle: options.idle,
+                idle: options.idle.map(|it| IdleTime::new(it, &options.clock)),
                 refresh_after: options.refresh_after,
+                refresh_before: options.refresh_before,
                 weigher: hooks.weigher,
             },
             load_patience: options.load_patience,
-            audience: Audience {
-                listener: hooks.listener,
-                channel: hooks.channel,
-                dropped: 0.into(),
-            },
+            listener: hooks.listener,
+            channel: hooks.channel,
             clock: options.clock,
         });
         let hasher = Arc::new(self.hasher);

@@ -1,4 +1,4 @@
-//! A key is hashed once a call. The hash picks its shard, and stays with its entry and its timer.
+//! A key is hashed once a call. Half of the hash picks its shard, and the other half stays with its entry.
 
 use std::hash::{BuildHasher, Hash};
 use std::num::NonZeroU32;
@@ -40,6 +40,15 @@ impl KeyHash {
         (((self.0 >> 32) * shards as u64) >> 32) as usize
     }
 
+    /// The half that picks the shard.
+    pub(crate) fn shard_bits(self) -> u32 {
+        (self.0 >> 32) as u32
+    }
+
+    pub(crate) fn from_halves(shard_bits: u32, tag: Tag) -> Self {
+        Self(u64::from(shard_bits) << 32 | u64::from(tag.bits()))
+    }
+
     #[inline]
     pub(crate) fn tag(self) -> Tag {
         Tag::new(self.0 as u32)
@@ -47,7 +56,7 @@ impl KeyHash {
 }
 
 #[inline]
-fn mix(bits: u64) -> u64 {
+pub(crate) fn mix(bits: u64) -> u64 {
     let product = u128::from(bits) * 0x9e37_79b9_7f4a_7c15;
     product as u64 ^ (product >> 64) as u64
 }

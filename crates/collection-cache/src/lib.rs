@@ -23,34 +23,55 @@
 #![forbid(unsafe_code)]
 #![cfg_attr(docsrs, feature(doc_cfg))]
 
+// Each module imports only from those that are listed after it.
 mod builder;
-mod cache;
-mod curve;
-mod engine;
-mod hash;
-mod load;
-mod number;
-mod options;
 #[cfg(feature = "prometheus")]
 pub mod prometheus;
-mod removal;
-mod report;
-mod shard;
 #[cfg(feature = "snapshot")]
 mod snapshot;
-mod stats;
+
+mod cache;
+
+mod load;
+
+mod engine;
+
+mod shard;
+
 mod store;
+
+mod context;
+mod flight;
+mod removal;
+
+mod options;
+mod report;
+
+mod curve;
+
+mod limits;
+mod meta;
+
+mod epoch;
+mod hash;
+mod list;
+mod number;
+mod policy;
+mod stats;
 mod sync;
-mod terms;
+
 #[cfg(test)]
 mod tests;
 
 pub use builder::Builder;
-pub use cache::{Cache, Iter, WeakCache};
+pub use cache::{Cache, Iter, Op, WeakCache};
 pub use curve::CurvePoint;
+pub use equivalent::Equivalent;
 pub use hash::DefaultHashBuilder;
+pub use load::Fetched;
 pub use number::{Number, OverflowError};
 pub use options::ConfigError;
+pub use policy::Policy;
 pub use removal::{Cause, Removal};
 pub use report::DURATION_BUCKETS;
 #[doc(hidden)]
@@ -58,5 +79,12 @@ pub use report::metrics_label;
 #[cfg(feature = "snapshot")]
 pub use snapshot::{SnapshotError, SnapshotErrorKind};
 pub use stats::Stats;
-pub use store::Policy;
 pub use timing_wheel::ManualClock;
+
+/// What the other crates of this project need. It is not part of the stable interface.
+#[doc(hidden)]
+pub mod __private {
+    pub use timing_wheel::Clock;
+
+    pub use crate::report::{DueTime, Reporter, Sample, SampleValue, Source, Totals};
+}

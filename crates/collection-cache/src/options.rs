@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use timing_wheel::Clock;
 
-use crate::engine::EXACT_UP_TO;
-use crate::store::Policy;
+use crate::limits::EXACT_UP_TO;
+use crate::policy::Policy;
 
 const MOST_SHARDS: usize = 4096;
 /// With fewer entries than this in a shard, the hit ratio starts to suffer.
@@ -43,13 +43,16 @@ impl ConfigError {
 pub(crate) struct Options {
     pub(crate) name: Option<String>,
     pub(crate) unreported: bool,
+    pub(crate) disabled: bool,
     pub(crate) estimates_curve: bool,
+    pub(crate) parallel_reads: bool,
     pub(crate) limit: Option<usize>,
     pub(crate) weight_limit: Option<u64>,
     pub(crate) ttl: Option<Duration>,
     pub(crate) jitter: Option<f64>,
     pub(crate) idle: Option<Duration>,
     pub(crate) refresh_after: Option<Duration>,
+    pub(crate) refresh_before: Option<Duration>,
     pub(crate) load_patience: Option<Duration>,
     pub(crate) policy: Policy,
     pub(crate) shards: Option<usize>,
@@ -58,26 +61,16 @@ pub(crate) struct Options {
 
 impl Options {
     pub(crate) fn check(&self) -> Result<(), ConfigError> {
-        let zero = Some(Duration::ZERO);
-        let zeros = [
-            ("limit", self.limit == Some(0), "for no limit"),
-            ("weight_limit", self.weight_limit == Some(0), "for no limit"),
-            ("ttl", self.ttl == zero, "for values that do not expire"),
-            ("idle", self.idle == zero, "to keep unread values"),
-            (
-                "refresh_after",
-                self.refresh_after == zero,
-                "never to refresh",
-            ),
-            (
-                "load_patience",
-                self.load_patience == zero,
-                "to wait for any fetch",
-            ),
-        ];
-        if let Some((option, _, without)) = zeros.into_iter().find(|&(_, is_zero, _)| is_zero) {
-            let problem = format!("is zero: give more, or leave it out {without}");
-            return Err(ConfigError::new(option, problem));
+        if let Some(error) = self.first_zero().filter(|_| !self.disabled) {
+            return Err(error);
+        }
+        if self.load_patience == Some(Duration::ZERO) {
+            let problem = "is zero: give more, or leave it out to wait for any fetch";
+            return Err(ConfigError::new("load_patience", problem));
+        }
+        if self.parallel_reads && self.policy == Policy::Lru {
+            let problem = "needs `policy(Policy::Adaptive)`: under LRU each hit changes the order";
+            return Err(ConfigError::new("parallel_reads", problem));
         }
         if let Some(jitter) = self.jitter.filter(|it| !(0.0..1.0).contains(it)) {
             let problem = format!("is {jitter}: give a fraction from 0 to below 1, such as 0.05");
@@ -98,14 +91,50 @@ impl Options {
         Ok(())
     }
 
-    pub(crate) fn default_shards(&self) -> usize {
-        static AMPLE: LazyLock<usize> = LazyLock::new(|| {
-            let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
-            (cores * 4).clamp(64, MOST_SHARDS)
-        });
-        match self.limit.unwrap_or(usize::MAX) {
-            ..=EXACT_UP_TO => 1,
-            limit => AMPLE.min(limit / LEAST_ENTRIES_PER_SHARD),
-        }
+    /// The error for the first limit or lifetime that is zero.
+    fn first_zero(&self) -> Option<ConfigError> {
+        const OFF: &str = ". To switch the cache off, call `enabled(false)`";
+        let is_zero = |duration| duration == Some(Duration::ZERO);
+        #[rustfmt::skip]
+        let options = [
+            ("limit", self.limit == Some(0), "for no limit", OFF),
+            ("weight_limit", self.weight_limit == Some(0), "for no limit", OFF),
+            ("ttl", is_zero(self.ttl), "for values that do not expire", OFF),
+            ("idle", is_zero(self.idle), "to keep unread values", OFF),
+            ("refresh_after", is_zero(self.refresh_after), "never to refresh", ""),
+            ("refresh_before", is_zero(self.refresh_before), "never to refresh", ""),
+        ];
+        let (option, _, without, off) = options.into_iter().find(|it| it.1)?;
+        let problem = format!("is zero: give more, or leave it out {without}{off}");
+        Some(ConfigError::new(option, problem))
+    }
+
+    pub(crate) fn shard_count(&self) -> ShardCount {
+        let most = (self.shards).unwrap_or_else(|| shards_for(self.limit.unwrap_or(usize::MAX)));
+        // A weight limit does not tell how many entries will fit, so the cache waits to see.
+        let waits = self.shards.is_none() && self.weight_limit.is_some();
+        let first = if waits { 1 } else { most };
+        ShardCount { first, most }
+    }
+}
+
+/// The shards that a cache starts with, and the most that it can be split into.
+pub(crate) struct ShardCount {
+    pub(crate) first: usize,
+    pub(crate) most: usize,
+}
+
+pub(crate) fn cores() -> NonZero<usize> {
+    static CORES: LazyLock<NonZero<usize>> =
+        LazyLock::new(|| std::thread::available_parallelism().unwrap_or(NonZero::<usize>::MIN));
+    *CORES
+}
+
+/// The number of shards that suits a cache of this many entries.
+pub(crate) fn shards_for(entries: usize) -> usize {
+    let ample = (cores().get() * 4).clamp(64, MOST_SHARDS);
+    match entries {
+        ..=EXACT_UP_TO => 1,
+        _ => ample.min(entries / LEAST_ENTRIES_PER_SHARD),
     }
 }

@@ -1,7 +1,10 @@
 //! Serving the metrics to Prometheus. Needs the feature `prometheus`.
 //!
-//! A program that already has a [`metrics`] recorder needs none of this: caches publish to whichever
-//! one is installed. Give that one the [`DURATION_BUCKETS`].
+//! | the program has | it needs |
+//! | --- | --- |
+//! | no metrics yet | [`serve`], which has a port of its own |
+//! | a route of its own, the `prometheus` crate, or another version of `metrics` | [`render`] |
+//! | a recorder of [`metrics`] 0.25 | neither: caches publish to it. Give it the [`DURATION_BUCKETS`]. |
 
 use std::net::{self, SocketAddr, ToSocketAddrs};
 use std::sync::mpsc;
@@ -9,7 +12,7 @@ use std::time::Duration;
 use std::{fmt, future, io, thread};
 
 use hyper::body::Incoming;
-use hyper::header::{ALLOW, CONTENT_TYPE};
+use hyper::header;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{Method, Request, Response, StatusCode, http};
@@ -19,12 +22,31 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::{self, Runtime};
 use tokio::time::sleep;
 
-use crate::DURATION_BUCKETS;
+use crate::report::{self, DURATION_BUCKETS};
 
 const UPKEEP_PERIOD: Duration = Duration::from_secs(1);
 /// Longer than the usual scrape intervals, so that Prometheus keeps its connection.
 const IDLE_CONNECTION: Duration = Duration::from_secs(120);
 const PAUSE_AFTER_FAILED_ACCEPT: Duration = Duration::from_secs(1);
+
+/// The media type of [`render`]'s text.
+pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
+
+/// The series of every cache of the process, the Redis tier's too, in Prometheus's text format.
+///
+/// It needs no recorder, and works the same with one. The text can follow that of another library, as
+/// long as that library does not have the caches' series too. The figures are those of this moment.
+///
+/// ```
+/// let cache = collection_cache::Cache::<u32, u32>::builder().name("users").build()?;
+/// cache.get(&7);
+/// let page = collection_cache::prometheus::render();
+/// assert!(page.contains(r#"cache_misses_total{cache="users"} 1"#));
+/// # Ok::<(), collection_cache::ConfigError>(())
+/// ```
+pub fn render() -> String {
+    report::render()
+}
 
 /// Why [`serve`] failed. It has then left no recorder, thread or open port behind.
 #[derive(Debug, thiserror::Error)]
@@ -80,7 +102,7 @@ pub fn serve(address: impl ToSocketAddrs + fmt::Debug) -> Result<SocketAddr, Ser
 
     // The runtime is made on its thread, as dropping one inside the caller's would panic.
     let (tell, outcome) = mpsc::channel();
-    let work = move || match Server::install(listener) {
+    let work = move || match MetricsServer::install(listener) {
         Ok(server) => {
             tell.send(Ok(bound)).ok();
             server.run();
@@ -93,13 +115,13 @@ pub fn serve(address: impl ToSocketAddrs + fmt::Debug) -> Result<SocketAddr, Ser
     outcome.recv().map_err(panicked)?
 }
 
-struct Server {
+struct MetricsServer {
     listener: TcpListener,
     metrics: PrometheusHandle,
     runtime: Runtime,
 }
 
-impl Server {
+impl MetricsServer {
     /// The recorder comes last, being the one step that cannot be undone.
     fn install(listener: net::TcpListener) -> Result<Self, ServeError> {
         let (runtime, listener) = into_runtime(listener).map_err(ServeError::Start)?;
@@ -122,7 +144,7 @@ impl Server {
             loop {
                 match self.listener.accept().await {
                     Ok((stream, _)) => drop(tokio::spawn(converse(stream, self.metrics.clone()))),
-                    // Mostly a lack of file descriptors, which a quick retry would not mend.
+                    // This is mostly a lack of file descriptors, which a quick retry would not mend.
                     Err(error) => {
                         tracing::warn!(%error, "the metrics server cannot accept a connection");
                         sleep(PAUSE_AFTER_FAILED_ACCEPT).await;
@@ -168,11 +190,11 @@ fn answer(
     let response = Response::builder();
     match (request.method(), request.uri().path()) {
         (&Method::GET | &Method::HEAD, "/metrics") => response
-            .header(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")
+            .header(header::CONTENT_TYPE, CONTENT_TYPE)
             .body(metrics.render()),
         (_, "/metrics") => response
             .status(StatusCode::METHOD_NOT_ALLOWED)
-            .header(ALLOW, "GET, HEAD")
+            .header(header::ALLOW, "GET, HEAD")
             .body(String::new()),
         _ => response
             .status(StatusCode::NOT_FOUND)

@@ -1,10 +1,11 @@
-//! Values on their way out: gathered under a lock, then reported and dropped outside it.
+//! Values that leave the cache, and those who hear of them.
 
-use std::mem::ManuallyDrop;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use crate::store::Store;
+use tokio::runtime::{EnterGuard, Handle};
+
+use crate::report::DueTime;
 
 /// Why a value left the cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -38,15 +39,37 @@ pub(crate) type Listener<K, V> = Box<dyn Fn(&K, &V, Cause) + Send + Sync>;
 pub(crate) type Channel<K, V> = Box<dyn Fn(&Removal<K, V>) -> bool + Send + Sync>;
 
 /// Those who hear of removals.
-pub(crate) struct Audience<K, V> {
-    pub(crate) listener: Option<Listener<K, V>>,
-    pub(crate) channel: Option<Channel<K, V>>,
-    pub(crate) dropped: AtomicU64,
+pub(crate) struct Listeners<K, V> {
+    listener: Option<Listener<K, V>>,
+    channel: Option<Channel<K, V>>,
+    /// How many removals the channel has not taken.
+    dropped: AtomicU64,
+    report_due: DueTime,
+    /// The tokio runtime in which the cache was built.
+    runtime: Option<Handle>,
 }
 
-impl<K, V> Audience<K, V> {
+impl<K, V> Listeners<K, V> {
+    pub(crate) fn new(
+        listener: Option<Listener<K, V>>,
+        channel: Option<Channel<K, V>>,
+        report_due: DueTime,
+    ) -> Self {
+        Self {
+            listener,
+            channel,
+            dropped: AtomicU64::new(0),
+            report_due,
+            runtime: Handle::try_current().ok(),
+        }
+    }
+
+    pub(crate) fn dropped(&self) -> u64 {
+        self.dropped.load(Relaxed)
+    }
+
     #[inline]
-    fn tell(&self, removal: &Removal<K, V>) {
+    pub(crate) fn tell(&self, removal: &Removal<K, V>) {
         if self.listener.is_some() || self.channel.is_some() {
             self.tell_each(removal);
         }
@@ -54,20 +77,37 @@ impl<K, V> Audience<K, V> {
 
     fn tell_each(&self, removal: &Removal<K, V>) {
         if let Some(listener) = &self.listener {
-            contain(|| listener(&removal.key, &removal.value, removal.cause));
+            catch_panic(|| listener(&removal.key, &removal.value, removal.cause));
         }
         if let Some(send) = &self.channel
-            && contain(|| send(removal)) != Some(true)
+            && catch_panic(|| send(removal)) != Some(true)
         {
             self.dropped.fetch_add(1, Relaxed);
+            self.report_due.set_now();
         }
+    }
+
+    /// Reports a removal and drops its value.
+    #[inline]
+    pub(crate) fn dispose(&self, removal: Removal<K, V>) {
+        // The user does not choose the thread on which a value expires.
+        let _runtime = (removal.cause == Cause::Expired).then(|| self.enter_runtime());
+        self.tell(&removal);
+        catch_panic(|| drop(removal));
+    }
+
+    /// Lets a listener or a value's `Drop` call `tokio::spawn` on a thread that is in no runtime.
+    pub(crate) fn enter_runtime(&self) -> Option<EnterGuard<'_>> {
+        let runtime = self.runtime.as_ref()?;
+        let is_outside = Handle::try_current().is_err_and(|error| error.is_missing_context());
+        is_outside.then(|| runtime.enter())
     }
 }
 
 /// A panic over one value must not cost the others their report, nor fail the unrelated call that
 /// happened to evict it.
 #[inline]
-fn contain<T>(user_code: impl FnOnce() -> T) -> Option<T> {
+pub(crate) fn catch_panic<T>(user_code: impl FnOnce() -> T) -> Option<T> {
     catch_unwind(AssertUnwindSafe(user_code))
         .inspect_err(|_| log_panic())
         .ok()
@@ -76,105 +116,4 @@ fn contain<T>(user_code: impl FnOnce() -> T) -> Option<T> {
 #[cold]
 fn log_panic() {
     tracing::error!("a cache's removal listener, or the `Clone` or `Drop` of a value, panicked");
-}
-
-/// What one call has taken out of the cache. Dropping it reports them, so it must be declared
-/// before any lock's guard: then even a panic unlocks first.
-pub(crate) struct Outbox<'a, K, V> {
-    audience: &'a Audience<K, V>,
-    /// The live value that the call replaced or removed, which its caller gets back.
-    displaced: Option<Removal<K, V>>,
-    /// Kept apart from the rest so that the usual single eviction allocates nothing.
-    first: Option<Removal<K, V>>,
-    /// Dropped by `deliver`, which spares the usual call a visit to its destructor.
-    bulk: ManuallyDrop<Option<Box<Bulk<K, V>>>>,
-    /// Whether the call left the cache over a limit.
-    pub(crate) crowded: bool,
-}
-
-struct Bulk<K, V> {
-    rest: Vec<Removal<K, V>>,
-    /// Memory that would take too long to free under a lock.
-    garbage: Vec<Store<K, V>>,
-}
-
-impl<'a, K, V> Outbox<'a, K, V> {
-    #[inline]
-    pub(crate) fn new(audience: &'a Audience<K, V>) -> Self {
-        Self {
-            audience,
-            displaced: None,
-            first: None,
-            bulk: ManuallyDrop::new(None),
-            crowded: false,
-        }
-    }
-
-    #[inline]
-    pub(crate) fn push(&mut self, removal: Removal<K, V>) {
-        match self.first {
-            None => self.first = Some(removal),
-            Some(_) => self.bulk().rest.push(removal),
-        }
-    }
-
-    #[inline]
-    pub(crate) fn push_displaced(&mut self, removal: Removal<K, V>) {
-        match removal.cause {
-            Cause::Expired => self.push(removal),
-            _ => self.displaced = Some(removal),
-        }
-    }
-
-    pub(crate) fn discard(&mut self, emptied: Store<K, V>) {
-        self.bulk().garbage.push(emptied);
-    }
-
-    #[inline(never)]
-    fn bulk(&mut self) -> &mut Bulk<K, V> {
-        self.bulk.get_or_insert_with(|| {
-            let (rest, garbage) = Default::default();
-            Box::new(Bulk { rest, garbage })
-        })
-    }
-
-    /// Reports everything, and returns the displaced value.
-    #[inline]
-    pub(crate) fn deliver(&mut self) -> Option<V> {
-        let displaced = self.displaced.take().inspect(|old| self.audience.tell(old));
-        if let Some(first) = self.first.take() {
-            self.dispose(first);
-        }
-        if self.bulk.is_some() {
-            self.deliver_bulk();
-        }
-        displaced.map(|old| old.value)
-    }
-
-    #[inline(never)]
-    fn deliver_bulk(&mut self) {
-        for removal in self.bulk.take().into_iter().flat_map(|bulk| bulk.rest) {
-            self.dispose(removal);
-        }
-    }
-
-    #[inline]
-    fn dispose(&self, removal: Removal<K, V>) {
-        self.audience.tell(&removal);
-        contain(|| drop(removal));
-    }
-
-    #[cold]
-    fn deliver_unclaimed(&mut self) {
-        contain(|| drop(self.deliver()));
-    }
-}
-
-impl<K, V> Drop for Outbox<'_, K, V> {
-    #[inline]
-    fn drop(&mut self) {
-        if self.first.is_some() || self.displaced.is_some() || self.bulk.is_some() {
-            self.deliver_unclaimed();
-        }
-    }
 }

@@ -65,3 +65,27 @@ impl Stats {
         }
     }
 }
+
+/// How many fetches took less than the first bucket of the histogram, and their total time.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct QuickFetches {
+    pub(crate) count: u64,
+    pub(crate) nanos: u64,
+}
+
+/// All that a shard counts.
+#[derive(Clone, Copy, Default)]
+#[repr(C)]
+pub(crate) struct Counts {
+    pub(crate) stats: Stats,
+    pub(crate) quick_fetches: QuickFetches,
+}
+
+impl Counts {
+    /// Adds what a shard has counted between two readings.
+    pub(crate) fn add_between(&mut self, earlier: Self, later: Self) {
+        self.stats = self.stats.plus(later.stats.minus(earlier.stats));
+        self.quick_fetches.count += later.quick_fetches.count - earlier.quick_fetches.count;
+        self.quick_fetches.nanos += later.quick_fetches.nanos - earlier.quick_fetches.nanos;
+    }
+}

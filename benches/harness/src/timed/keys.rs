@@ -25,7 +25,7 @@ pub trait Key: Borrow<Self::Borrowed> + Clone + Debug + Eq + Hash + Send + Sync 
     /// One of the packed keys.
     fn unpack(packed: &Self::Packed, at: usize) -> &Self::Borrowed;
     /// Passes on `count` keys that follow each other. A stream would run out of new ones.
-    fn fresh(first: u64, count: usize, each: impl FnMut(Self));
+    fn fresh(first: u64, count: usize, each: impl FnMut(&Self::Borrowed));
 }
 
 impl Key for u64 {
@@ -45,8 +45,8 @@ impl Key for u64 {
         &packed[at]
     }
 
-    fn fresh(first: u64, count: usize, each: impl FnMut(Self)) {
-        (first..first + count as u64).for_each(each);
+    fn fresh(first: u64, count: usize, mut each: impl FnMut(&u64)) {
+        (first..first + count as u64).for_each(|id| each(&id));
     }
 }
 
@@ -75,19 +75,18 @@ impl Key for String {
         &text[bounds[at] as usize..bounds[at + 1] as usize]
     }
 
-    fn fresh(first: u64, count: usize, mut each: impl FnMut(Self)) {
+    fn fresh(first: u64, count: usize, mut each: impl FnMut(&str)) {
         // Formatting a number costs about as much as an insert, so only the last digit is
         // written for each key.
-        let mut stem = String::new();
+        let mut key = String::new();
         for id in first..first + count as u64 {
             if id == first || id % 10 == 0 {
-                stem.clear();
-                let _ = write!(stem, "{PREFIX}{}", id / 10);
+                key.clear();
+                let _ = write!(key, "{PREFIX}{}0", id / 10);
             }
-            let mut key = String::with_capacity(stem.len() + 1);
-            key.push_str(&stem);
+            key.pop();
             key.push(char::from(b'0' + (id % 10) as u8));
-            each(key);
+            each(&key);
         }
     }
 }
@@ -107,7 +106,7 @@ impl<K: Key> Keys<K> {
         let (present, stream) = match workload {
             Workload::Hits => ((0..50_000).collect(), zipf_stream(50_000)),
             Workload::ReadThrough => (Vec::new(), zipf_stream(1_000_000)),
-            Workload::Inserts => (Vec::new(), Vec::new()),
+            Workload::Inserts | Workload::Misses => (Vec::new(), Vec::new()),
         };
         Self {
             workload,
@@ -124,7 +123,7 @@ impl<K: Key> Keys<K> {
     /// Where a thread starts, as far as can be from the others.
     pub(super) fn offset(&self, thread: usize) -> usize {
         match self.workload {
-            Workload::Inserts => thread * 10_000_000_000,
+            Workload::Inserts | Workload::Misses => thread * 10_000_000_000,
             // 0, 1/2, 1/4, 3/4, ... of the way round.
             _ => thread.reverse_bits() >> (usize::BITS - STREAM.ilog2()),
         }

@@ -22,19 +22,65 @@ pub trait Subject<K: Key>: Sync + 'static {
     fn get(&self, key: &K::Borrowed) -> Option<u64>;
     /// Stores a value.
     fn insert(&self, key: K, value: u64);
+    /// Looks a key up, and on a miss stores a value for it. Returns whether it hit.
+    #[inline]
+    fn read_through(&self, key: &K::Borrowed) -> bool {
+        let hit = black_box(self.get(key)).is_some();
+        if !hit {
+            self.insert(key.to_owned(), 1);
+        }
+        hit
+    }
     /// How many entries it holds, once any deferred work is done.
     fn entries(&self) -> usize;
+}
+
+/// A cache that can run a fetch on a miss, once for all who miss together.
+pub trait Take<K: Key>: Subject<K> {
+    /// The key's value, from the cache or else from `fetch`.
+    fn take(&self, key: &K::Borrowed, fetch: impl FnOnce() -> Result<u64, ()>) -> Option<u64>;
+}
+
+/// A cache that makes all its lookups with [`Take::take`], and a fetch that returns at once.
+#[derive(Debug)]
+pub struct Taking<C>(pub C);
+
+impl<K: Key, C: Take<K>> Subject<K> for Taking<C> {
+    fn get(&self, key: &K::Borrowed) -> Option<u64> {
+        self.0.take(key, || Err(()))
+    }
+
+    fn insert(&self, key: K, value: u64) {
+        self.0.insert(key, value);
+    }
+
+    #[inline]
+    fn read_through(&self, key: &K::Borrowed) -> bool {
+        let mut hit = true;
+        let fetch = || {
+            hit = false;
+            Ok(1)
+        };
+        black_box(self.0.take(key, fetch));
+        hit
+    }
+
+    fn entries(&self) -> usize {
+        self.0.entries()
+    }
 }
 
 /// What the threads do.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Workload {
-    /// Gets, by Zipf 0.99 over 50,000 keys that are all present.
+    /// Lookups, by Zipf 0.99 over 50,000 keys that are all present.
     Hits,
-    /// Gets, by Zipf 0.99 over a million keys, with an insert after each miss.
+    /// Lookups, by Zipf 0.99 over a million keys, that store a value after each miss.
     ReadThrough,
     /// Inserts of keys never seen before, into a full cache.
     Inserts,
+    /// Lookups of keys never seen before, that store a value in a full cache.
+    Misses,
 }
 
 /// The outcome of one timed run.
@@ -150,18 +196,20 @@ impl<K: Key, S: Subject<K>> Lane<'_, S, K> {
 #[inline(never)] // One symbol for a profiler to start from.
 fn batch<K: Key>(cache: &impl Subject<K>, keys: &Keys<K>, first: usize) -> u64 {
     let mut hits = 0;
-    if keys.workload == Workload::Inserts {
-        K::fresh(first as u64, BATCH, |key| cache.insert(key, 1));
-        return 0;
-    }
-    let fill = keys.workload == Workload::ReadThrough;
-    for at in first..first + BATCH {
-        let key = keys.request(at);
-        if black_box(cache.get(key)).is_some() {
-            hits += 1;
-        } else if fill {
-            cache.insert(key.to_owned(), 1);
+    let requests = (first..first + BATCH).map(|at| keys.request(at));
+    match keys.workload {
+        Workload::Hits => {
+            hits = requests
+                .filter(|key| black_box(cache.get(key)).is_some())
+                .count() as u64
         }
+        Workload::ReadThrough => {
+            hits = requests.filter(|key| cache.read_through(key)).count() as u64
+        }
+        Workload::Inserts => K::fresh(first as u64, BATCH, |key| cache.insert(key.to_owned(), 1)),
+        Workload::Misses => K::fresh(first as u64, BATCH, |key| {
+            hits += u64::from(cache.read_through(key))
+        }),
     }
     hits
 }

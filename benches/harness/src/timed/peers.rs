@@ -7,7 +7,7 @@ use std::time::Instant;
 use foldhash::fast::RandomState;
 use quick_cache::UnitWeighter;
 
-use super::{Key, Keys, LIMIT, Runner, Subject, churn, warm_up};
+use super::{Key, Keys, LIMIT, Runner, Subject, Take, Taking, churn, warm_up};
 use crate::TTL;
 use crate::chart::{Series, colour};
 
@@ -26,6 +26,12 @@ pub enum Peer {
     Foyer,
     /// The `lru` crate under one `std::sync::Mutex`, without expiry.
     MutexLru,
+    /// moka with a TTL, filled by `try_get_with_by_ref`.
+    MokaTake,
+    /// quick_cache with a deadline, filled by `get_or_insert_with`.
+    QuickDeadlineTake,
+    /// quick_cache without expiry, filled by `get_or_insert_with`.
+    QuickTake,
 }
 
 /// Evaluates `$then` with `$cache` bound to the peer's own type.
@@ -56,13 +62,25 @@ macro_rules! with_cache {
                 let $cache = mutex_lru($limit);
                 $then
             }
+            Peer::MokaTake => {
+                let $cache = Taking(moka($limit));
+                $then
+            }
+            Peer::QuickDeadlineTake => {
+                let $cache = Taking(quick::<_, (u64, Instant)>($limit));
+                $then
+            }
+            Peer::QuickTake => {
+                let $cache = Taking(quick::<_, u64>($limit));
+                $then
+            }
         }
     };
 }
 
 // These methods are not generic, so that the peers are compiled here and not in each benchmark.
 impl Peer {
-    /// Every peer, those with expiry first.
+    /// Every peer once, those with expiry first.
     pub const ALL: [Self; 6] = [
         Self::Moka,
         Self::QuickDeadline,
@@ -75,10 +93,12 @@ impl Peer {
     /// Its name and colour.
     pub fn series(self) -> Series {
         match self {
-            Self::Moka => Series::new("moka", colour::PEER),
-            Self::QuickDeadline => Series::new("quick_cache + deadline", colour::PEER),
+            Self::Moka | Self::MokaTake => Series::new("moka", colour::PEER),
+            Self::QuickDeadline | Self::QuickDeadlineTake => {
+                Series::new("quick_cache + deadline", colour::PEER)
+            }
             Self::Fibre => Series::new("fibre_cache", colour::PEER),
-            Self::Quick => Series::new("quick_cache", colour::NO_EXPIRY),
+            Self::Quick | Self::QuickTake => Series::new("quick_cache", colour::NO_EXPIRY),
             Self::Foyer => Series::new("foyer", colour::NO_EXPIRY),
             Self::MutexLru => Series::new("Mutex<LruCache>", colour::NO_EXPIRY),
         }
@@ -124,6 +144,12 @@ impl<K: Key> Subject<K> for Moka<K> {
     }
 }
 
+impl<K: Key> Take<K> for Moka<K> {
+    fn take(&self, key: &K::Borrowed, fetch: impl FnOnce() -> Result<u64, ()>) -> Option<u64> {
+        self.try_get_with_by_ref(key, fetch).ok()
+    }
+}
+
 type Quick<K, V> = quick_cache::sync::Cache<K, V, UnitWeighter, RandomState>;
 
 fn quick<K: Key, V: Clone>(limit: usize) -> Quick<K, V> {
@@ -162,6 +188,25 @@ impl<K: Key> Subject<K> for Quick<K, (u64, Instant)> {
 
     fn entries(&self) -> usize {
         self.len()
+    }
+}
+
+impl<K: Key> Take<K> for Quick<K, u64> {
+    fn take(&self, key: &K::Borrowed, fetch: impl FnOnce() -> Result<u64, ()>) -> Option<u64> {
+        self.get_or_insert_with(key, fetch).ok()
+    }
+}
+
+impl<K: Key> Take<K> for Quick<K, (u64, Instant)> {
+    /// It reads the clock once, whether it hits or misses.
+    fn take(&self, key: &K::Borrowed, fetch: impl FnOnce() -> Result<u64, ()>) -> Option<u64> {
+        let mut is_new = false;
+        let with_deadline = || {
+            is_new = true;
+            fetch().map(|value| (value, Instant::now() + TTL))
+        };
+        let (value, deadline) = self.get_or_insert_with(key, with_deadline).ok()?;
+        (is_new || Instant::now() < deadline).then_some(value)
     }
 }
 

@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::atomic::Ordering::SeqCst;
 
-use collection_cache::Cause;
+use collection_cache::{Cause, Op};
 use fastrand::Rng;
 
 use crate::history::{Before, now, ticket};
@@ -16,7 +16,11 @@ pub fn any(subject: &Subject, rng: &mut Rng) {
         return on_the_whole(subject, rng);
     }
     let key = subject.key(rng);
-    match rng.u8(..32) {
+    if rng.u16(..500) == 0 {
+        // A run of hits is what makes a shard lend its table to parallel readers.
+        return (0..300).for_each(|_| get(subject, key));
+    }
+    match rng.u8(..37) {
         0..7 => get(subject, key),
         7 => get_with_ttl(subject, key),
         8 => get_many(subject, &subject.keys(rng)),
@@ -28,6 +32,9 @@ pub fn any(subject: &Subject, rng: &mut Rng) {
         27 => set_ttl(subject, key, rng),
         28..30 => remove(subject, key),
         30 => count(subject, rng),
+        31..33 => read(subject, key),
+        33..35 => compute(subject, key, rng),
+        35 => remove_if(subject, key, rng),
         _ => subject.receive(),
     }
 }
@@ -38,6 +45,12 @@ pub fn get(subject: &Subject, key: u64) {
     if let Some(value) = subject.cache.get(&key) {
         value.found(&visit.before);
     }
+}
+
+fn read(subject: &Subject, key: u64) {
+    let visit = subject.history.visit(key);
+    subject.history.counts.lookups.add(1);
+    subject.cache.read(&key, |value| value.found(&visit.before));
 }
 
 fn get_with_ttl(subject: &Subject, key: u64) {
@@ -129,6 +142,43 @@ fn update(subject: &Subject, key: u64, rng: &mut Rng) {
     if let Some(new) = outcome {
         new.inspect(|new| new.written(Some(true)));
         visit.revoke();
+    }
+}
+
+fn compute(subject: &Subject, key: u64, rng: &mut Rng) {
+    let (visit, choice, mut new) = (subject.history.visit(key), rng.u8(..3), None);
+    let old = subject.cache.compute(key, |old| {
+        old.inspect(|old| old.found(&visit.before));
+        match choice {
+            0 => Op::Keep,
+            1 => Op::Remove,
+            _ => Op::Insert(new.insert(subject.value(key, rng)).clone()),
+        }
+    });
+    new.as_ref().inspect(|new| new.written(Some(true)));
+    if choice > 0 {
+        visit.revoke();
+    }
+    if let Some(old) = old {
+        old.displaced(
+            &visit.before,
+            new.map_or(Cause::Removed, |_| Cause::Replaced),
+        );
+    }
+}
+
+fn remove_if(subject: &Subject, key: u64, rng: &mut Rng) {
+    let (visit, mut is_kept) = (subject.history.visit(key), false);
+    let old = subject.cache.remove_if(&key, |old| {
+        old.found(&visit.before);
+        is_kept = rng.bool();
+        !is_kept
+    });
+    if !is_kept {
+        visit.revoke();
+    }
+    if let Some(old) = old {
+        old.displaced(&visit.before, Cause::Removed);
     }
 }
 

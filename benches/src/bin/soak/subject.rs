@@ -4,7 +4,7 @@ use std::sync::atomic::AtomicI64;
 use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
-use collection_cache::{Cache, Cause, Policy, Removal};
+use collection_cache::{Builder, Cache, Cause, Policy, Removal};
 use fastrand::Rng;
 use tokio::sync::mpsc::{self, Receiver};
 
@@ -41,29 +41,34 @@ pub struct Subject {
 
 impl Subject {
     pub fn all() -> Vec<Arc<Self>> {
+        let lru = Cache::builder;
+        let adaptive = || lru().policy(Policy::Adaptive);
+        let parallel = || adaptive().parallel_reads();
         vec![
-            Self::new("lru, steady", Policy::Lru, Kind::Steady),
-            Self::new("lru, small", Policy::Lru, Kind::Small),
-            Self::new("lru, full", Policy::Lru, Kind::Full),
-            Self::new("adaptive, steady", Policy::Adaptive, Kind::Steady),
-            Self::new("adaptive, small", Policy::Adaptive, Kind::Small),
-            Self::new("adaptive, full", Policy::Adaptive, Kind::Full),
+            Self::new("lru, steady", lru(), Kind::Steady),
+            Self::new("lru, small", lru(), Kind::Small),
+            Self::new("lru, full", lru(), Kind::Full),
+            Self::new("adaptive, steady", adaptive(), Kind::Steady),
+            Self::new("adaptive, small", adaptive(), Kind::Small),
+            Self::new("adaptive, full", adaptive(), Kind::Full),
+            Self::new("parallel, steady", parallel(), Kind::Steady),
+            Self::new("parallel, small", parallel(), Kind::Small),
+            Self::new("parallel, full", parallel(), Kind::Full),
         ]
     }
 
-    fn new(name: &'static str, policy: Policy, kind: Kind) -> Arc<Self> {
+    fn new(name: &'static str, builder: Builder<u64, Value>, kind: Kind) -> Arc<Self> {
         let limit = if kind == Kind::Small { 64 } else { 1_280 };
         let idle = (kind == Kind::Full).then_some(Duration::from_millis(100));
         let history = Arc::new(History::new(name, 2 * limit, idle));
         let (sender, removals) = mpsc::channel(64);
-        let numbers = Cache::builder().policy(policy).build().unwrap();
+        let numbers = Cache::builder().build().unwrap();
         numbers.insert((), 0);
 
         Arc::new_cyclic(|subject: &Weak<Self>| {
             let (subject, heard) = (subject.clone(), history.clone());
-            let mut builder = Cache::builder()
+            let mut builder = builder
                 .name(name)
-                .policy(policy)
                 .limit(limit)
                 .ttl(USUAL_TTL)
                 .jitter(JITTER)
@@ -75,6 +80,7 @@ impl Subject {
                     .weight_limit(limit as u64 * WEIGHT_AN_ENTRY, |_, it| it.traits().weight)
                     .idle(idle)
                     .refresh_after(Duration::from_millis(2))
+                    .refresh_before(Duration::from_millis(5))
                     .load_patience(Duration::from_millis(1))
                     .estimate_curve();
             }

@@ -79,6 +79,11 @@ impl<'a> Fetch<'a> {
         Ok(self.values.remove(0).1)
     }
 
+    /// Sometimes finds nothing.
+    fn optional(self) -> Result<Option<Value>, ()> {
+        Ok(self.many()?.pop().map(|(_, value)| value))
+    }
+
     /// Leaves some keys out.
     fn many(mut self) -> Result<Vec<(u64, Value)>, ()> {
         self.may_fail::<()>()?;
@@ -110,6 +115,13 @@ pub fn blocking(subject: &Subject, rng: &mut Rng) {
             check_all(&visits, subject.cache.take_many(keys, fetch));
         }
         1 => take::<OtherError>(subject, key, rng),
+        2 | 3 => {
+            let visit = visit_one(subject, key);
+            let fetch = || Fetch::begin(subject, &[key], rng.fork()).block().optional();
+            if let Ok(Some(value)) = subject.cache.get_or_fetch(&key, fetch) {
+                value.taken(&visit.before);
+            }
+        }
         _ => take::<()>(subject, key, rng),
     });
 }
@@ -154,13 +166,31 @@ async fn take_somehow(subject: &Arc<Subject>, mut rng: Rng) {
             check_all(&visits, cache.take_many_async(keys, fetch).await);
         }
         1..3 => taken(subject, key, cache.take_detached(&key, fetch)).await,
+        3 | 4 => {
+            let visit = visit_one(subject, key);
+            let fetch = || {
+                Fetch::begin(subject, &[key], rng)
+                    .wait()
+                    .map(Fetch::optional)
+            };
+            if let Ok(Some(value)) = cache.get_or_fetch_async(&key, fetch).await {
+                value.taken(&visit.before);
+            }
+        }
+        5 => {
+            let fetch = || {
+                Fetch::begin(subject, &[key], rng)
+                    .wait()
+                    .map(Fetch::one::<()>)
+            };
+            taken(subject, key, cache.take_async(&key, fetch)).await;
+        }
         _ => taken(subject, key, cache.take_async(&key, fetch)).await,
     }
 }
 
 fn take<E: Default + Send + Sync + 'static>(subject: &Subject, key: u64, rng: &mut Rng) {
-    let visit = subject.history.visit(key);
-    subject.history.counts.lookups.add(1);
+    let visit = visit_one(subject, key);
     let fetch = || Fetch::begin(subject, &[key], rng.fork()).block().one::<E>();
     if let Ok(value) = subject.cache.take(&key, fetch) {
         value.taken(&visit.before);
@@ -168,11 +198,15 @@ fn take<E: Default + Send + Sync + 'static>(subject: &Subject, key: u64, rng: &m
 }
 
 async fn taken(subject: &Subject, key: u64, take: impl Future<Output = Result<Value, Arc<()>>>) {
-    let visit = subject.history.visit(key);
-    subject.history.counts.lookups.add(1);
+    let visit = visit_one(subject, key);
     if let Ok(value) = take.await {
         value.taken(&visit.before);
     }
+}
+
+fn visit_one(Subject { history, .. }: &Subject, key: u64) -> Visit<'_> {
+    history.counts.lookups.add(1);
+    history.visit(key)
 }
 
 fn visit_all<'a>(Subject { history, .. }: &'a Subject, keys: &[u64]) -> HashMap<u64, Visit<'a>> {

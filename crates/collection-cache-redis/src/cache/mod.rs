@@ -10,7 +10,7 @@ use crate::codec::Codec;
 use crate::local_only::LocalOnly;
 use crate::net::{Access, Deployment};
 use crate::remote::{Call, Remote, RemoteParts};
-use crate::report::Reporter;
+use crate::report::TierReporter;
 use crate::settings::Settings;
 use crate::stats::Counters;
 use crate::{Encoding, Error, Json, Stats};
@@ -29,7 +29,7 @@ struct CacheInner<C> {
     codec: Arc<Codec<C>>,
     settings: Settings,
     counters: Arc<Counters>,
-    _reporter: Reporter,
+    _reporter: TierReporter,
 }
 
 enum Mode<C> {
@@ -85,7 +85,7 @@ impl<C: Encoding> TieredCache<C> {
                 &counters,
             )?)),
         };
-        let _reporter = Reporter::start(&settings.name, &counters);
+        let _reporter = TierReporter::start(&settings.name, &counters);
         let shared = Arc::new(CacheInner {
             mode,
             codec,

@@ -3,10 +3,26 @@
 use std::borrow::Borrow;
 use std::convert::Infallible;
 use std::hash::{BuildHasher, Hash};
+use std::mem;
 use std::time::Duration;
+
+use equivalent::Equivalent;
 
 use super::Cache;
 use crate::number::{Number, OverflowError};
+use crate::removal::Cause;
+
+/// What [`Cache::compute`] is to do with its key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Op<V> {
+    /// Change nothing.
+    Keep,
+    /// Store this value with a new lifetime, as [`Cache::insert`] does.
+    Insert(V),
+    /// Remove the value, as [`Cache::remove`] does.
+    Remove,
+}
 
 /// These count as neither hits nor misses, and an expired entry is absent to all of them.
 impl<K, V, S> Cache<K, V, S>
@@ -85,16 +101,16 @@ where
     /// ```
     pub fn upsert(&self, key: K, make: impl FnOnce(Option<&V>) -> V) -> V {
         let (cx, hash) = (&self.engine.cx, self.hash(&key));
-        // Held out here, so that even a panic drops it after the unlock.
+        // The value is held out here, so that even a panic drops it after the unlock.
         let mut made = None;
         self.engine.write(hash, |shard, out| {
             let old = shard.peek(cx, hash.tag(), &key);
             let value = made.insert(make(old.map(|(entry, _)| &entry.value)));
-            let terms = match old {
-                Some((_, terms)) => cx.rules.inherit(&cx.clock, &key, value, terms),
-                None => cx.terms(hash, &key, value, None),
+            let meta = match old {
+                Some((_, meta)) => cx.config.inherit(&cx.clock, &key, value, meta),
+                None => cx.meta(hash, &key, value, None),
             };
-            shard.put(cx, (hash.tag(), key, value.clone()), terms, out);
+            shard.put(cx, (hash, key, value.clone()), meta, out);
         });
         made.expect("the write has made a value")
     }
@@ -137,20 +153,18 @@ where
     /// Writes if the key's presence is as wanted. Returns whether it did, and the value replaced.
     fn put_if(&self, present: bool, key: K, value: V, ttl: Option<Duration>) -> (bool, Option<V>) {
         let (cx, hash) = (&self.engine.cx, self.hash(&key));
-        let terms = cx.terms(hash, &key, &value, ttl);
+        let meta = cx.meta(hash, &key, &value, ttl);
         let (refused, replaced) = self.engine.write(hash, |shard, out| {
-            let is_live = if present {
-                shard.flights.revoke(hash.tag(), &key);
-                // Found live, it must not expire before the `put`, or the caller would be told of
-                // no write.
-                shard.amend(cx, hash.tag(), &key, |it| *it = it.without_deadline())
-            } else {
-                shard.peek(cx, hash.tag(), &key).is_some()
-            };
-            if is_live != present {
+            if present {
+                shard.revoke_load(hash.tag(), &key);
+            }
+            if shard.peek(cx, hash.tag(), &key).is_some() != present {
                 return Some(value);
             }
-            shard.put(cx, (hash.tag(), key, value), terms, out);
+            if present {
+                shard.keep_alive(hash.tag(), &key);
+            }
+            shard.put(cx, (hash, key, value), meta, out);
             None
         });
         (refused.is_none(), replaced)
@@ -166,21 +180,99 @@ where
         Q: Hash + Eq + ?Sized,
     {
         let (cx, hash) = (&self.engine.cx, self.hash(key));
-        // Held out here, so that the new value, and whatever an unused `change` owns, are dropped
-        // after the unlock.
+        // These are held out here, so that the new value, and whatever an unused `change` owns, are
+        // dropped after the unlock.
         let (mut change, mut made) = (Some(change), None);
         let (result, _) = self.engine.write(hash, |shard, out| {
-            shard.flights.revoke(hash.tag(), key);
-            if let Some((entry, terms)) = shard.peek(cx, hash.tag(), key)
+            shard.revoke_load(hash.tag(), key);
+            if let Some((entry, meta)) = shard.peek(cx, hash.tag(), key)
                 && let Some(change) = change.take()
             {
                 let value = made.insert(change(&entry.value)?);
-                let terms = cx.rules.inherit(&cx.clock, &entry.key, value, terms);
+                let meta = cx.config.inherit(&cx.clock, &entry.key, value, meta);
                 let key = entry.key.clone();
-                shard.put(cx, (hash.tag(), key, value.clone()), terms, out);
+                shard.put(cx, (hash, key, value.clone()), meta, out);
             }
             Ok(())
         });
         result.map(|()| made)
+    }
+}
+
+/// These count as neither hits nor misses, and an expired entry is absent to both.
+impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
+    /// Shows `decide` the key's live value, and does what it says in the same step. Returns the value
+    /// that was replaced or removed.
+    ///
+    /// `decide`, the weigher and `ttl_by` run **under a lock**, and must not call the cache. If one
+    /// panics, nothing changes. [`Op::Keep`] is no write and no use, so it leaves a fetch of the key alone.
+    ///
+    /// ```
+    /// # use collection_cache::{Cache, Op};
+    /// let versions: Cache<&str, u32> = Cache::builder().build()?;
+    /// let offer = |new| {
+    ///     versions.compute("config", |old| match old {
+    ///         Some(&old) if old >= new => Op::Keep,
+    ///         _ => Op::Insert(new),
+    ///     })
+    /// };
+    /// assert_eq!([offer(2), offer(1), offer(3)], [None, None, Some(2)]);
+    /// # Ok::<(), collection_cache::ConfigError>(())
+    /// ```
+    #[doc(alias = "and_compute_with")]
+    pub fn compute(&self, key: K, decide: impl FnOnce(Option<&V>) -> Op<V>) -> Option<V> {
+        let (cx, hash) = (&self.engine.cx, self.hash(&key));
+        // The new value is held out here, so that even a panic drops it after the unlock.
+        let mut op = Op::Keep;
+        let ((), displaced) = self.engine.write(hash, |shard, out| {
+            let old = shard.peek(cx, hash.tag(), &key);
+            let was_live = old.is_some();
+            op = decide(old.map(|(entry, _)| &entry.value));
+            let meta = match &op {
+                Op::Keep => return,
+                Op::Insert(value) => Some(cx.meta(hash, &key, value, None)),
+                Op::Remove => None,
+            };
+            if was_live {
+                shard.keep_alive(hash.tag(), &key);
+            }
+            match (mem::replace(&mut op, Op::Keep), meta) {
+                (Op::Insert(value), Some(meta)) => shard.put(cx, (hash, key, value), meta, out),
+                _ => shard.remove(cx, hash.tag(), &key, Cause::Removed, out),
+            }
+        });
+        displaced
+    }
+
+    /// Removes the key's live value if `unwanted` says so, and returns it.
+    ///
+    /// If the key has no live value, a fetch of it that is under way will not be stored, since
+    /// `unwanted` cannot judge a value that has yet to arrive. `unwanted` runs **under a lock**, and
+    /// must not call the cache. The key may be borrowed as for [`read`](Self::read).
+    ///
+    /// ```
+    /// # let tokens = collection_cache::Cache::<u32, &str>::builder().build().unwrap();
+    /// tokens.insert(7, "renewed");
+    /// // Only the token that the server refused is to go, and not one that has replaced it.
+    /// assert_eq!(tokens.remove_if(&7, |token| *token == "refused"), None);
+    /// assert!(tokens.contains_key(&7));
+    /// ```
+    pub fn remove_if<Q>(&self, key: &Q, unwanted: impl FnOnce(&V) -> bool) -> Option<V>
+    where
+        Q: Hash + Equivalent<K> + ?Sized,
+    {
+        let (cx, hash) = (&self.engine.cx, self.hash(key));
+        // The closure is held out here, so that an unused one is dropped after the unlock.
+        let mut unwanted = Some(unwanted);
+        let ((), removed) = self.engine.write(hash, |shard, out| {
+            let Some((entry, _)) = shard.peek(cx, hash.tag(), key) else {
+                return shard.revoke_load(hash.tag(), key);
+            };
+            if unwanted.take().is_some_and(|it| it(&entry.value)) {
+                shard.keep_alive(hash.tag(), key);
+                shard.remove(cx, hash.tag(), key, Cause::Removed, out);
+            }
+        });
+        removed
     }
 }

@@ -4,11 +4,10 @@ use std::borrow::Borrow;
 use std::collections::{HashMap, HashSet};
 use std::hash::{BuildHasher, Hash};
 use std::iter::FusedIterator;
-use std::ops::Range;
 use std::{fmt, vec};
 
 use super::Cache;
-use crate::engine::Engine;
+use crate::engine::{Engine, Walk};
 use crate::hash::Tag;
 
 impl<K, V, S> Cache<K, V, S>
@@ -74,7 +73,7 @@ where
     {
         Iter {
             engine: &self.engine,
-            shards: 0..self.engine.shard_count(),
+            walk: self.engine.shards.walk(),
             copied: Vec::new().into_iter(),
         }
     }
@@ -83,8 +82,8 @@ where
 /// A cache's live entries, from [`Cache::iter`].
 pub struct Iter<'a, K, V> {
     engine: &'a Engine<K, V>,
-    shards: Range<usize>,
-    /// From the shard before `shards`, each with its deadline, which may pass before its turn.
+    walk: Walk,
+    /// The entries of the last shard, each with its deadline, which may pass before its turn.
     copied: vec::IntoIter<(Tag, K, V, u64)>,
 }
 
@@ -99,13 +98,14 @@ impl<K: Eq + Clone, V: Clone> Iterator for Iter<'_, K, V> {
                     return Some((key, value));
                 }
                 // A read or a write may have put the deadline off since.
-                let mut shard = self.engine.lock_shard(self.shards.start - 1);
-                if let Some((entry, _)) = shard.peek(cx, tag, &key) {
-                    return Some((key, entry.value.clone()));
+                for mut shard in self.engine.shards.revisit(&self.walk) {
+                    if let Some((entry, _)) = shard.peek(cx, tag, &key) {
+                        return Some((key, entry.value.clone()));
+                    }
                 }
             }
             let mut copies = Vec::new();
-            let shard = self.engine.lock_shard(self.shards.next()?);
+            let shard = self.engine.shards.lock_next(&mut self.walk)?;
             let entries = shard.iter(cx).map(|(entry, _)| entry);
             copies
                 .extend(entries.map(|it| (it.tag, it.key.clone(), it.value.clone(), it.deadline)));

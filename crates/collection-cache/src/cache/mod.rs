@@ -1,11 +1,11 @@
-//! The public face. This file has the cache's handle and its operations on one key.
+//! The public methods. This file has the cache's handle and its operations on one key.
 
 mod atomic;
 mod many;
+mod size;
 mod take;
 mod take_many;
 mod weak;
-mod whole;
 
 use std::borrow::Borrow;
 use std::fmt;
@@ -13,31 +13,33 @@ use std::hash::{BuildHasher, Hash};
 use std::sync::Arc;
 use std::time::Duration;
 
+use equivalent::Equivalent;
 use timing_wheel::Clock;
 
+pub use self::atomic::Op;
 pub use self::many::Iter;
 pub use self::weak::WeakCache;
-use crate::builder::Builder;
 use crate::curve::Event;
 use crate::engine::Engine;
 use crate::hash::{DefaultHashBuilder, KeyHash};
+use crate::meta::exact_deadline;
 use crate::removal::Cause;
-use crate::terms::exact_deadline;
 
 /// A concurrent cache with expiry, limits and singleflight loads, for threads and tasks alike.
 ///
 /// Clones share the entries, and dropping the last one frees them. It needs no async runtime.
 ///
 /// A read returns a clone of the value, so wrap a large one in an [`Arc`]. A value's `Clone`, and a
-/// key's `Borrow`, `Eq`, `Clone`, `ToOwned` and `Drop`, run under a lock and must not call the cache.
+/// key's `Borrow`, `Eq`, `Equivalent`, `Clone`, `ToOwned` and `Drop`, run under a lock and must not call the cache.
 ///
 /// | to | call |
 /// | --- | --- |
-/// | read, or fetch on a miss | [`take`](Self::take), [`take_async`](Self::take_async), [`take_detached`](Self::take_detached), [`take_many`](Self::take_many) |
-/// | read | [`get`](Self::get), [`get_many`](Self::get_many), [`peek`](Self::peek), [`iter`](Self::iter) |
+/// | read, or fetch on a miss | [`get_or_fetch`](Self::get_or_fetch), [`get_or_fetch_async`](Self::get_or_fetch_async) |
+/// | the same, with one error for all who wait | [`take`](Self::take), [`take_async`](Self::take_async), [`take_detached`](Self::take_detached), [`take_many`](Self::take_many) |
+/// | read | [`get`](Self::get), [`read`](Self::read), [`get_many`](Self::get_many), [`peek`](Self::peek), [`iter`](Self::iter) |
 /// | write | [`insert`](Self::insert), [`insert_with_ttl`](Self::insert_with_ttl), [`set_ttl`](Self::set_ttl) |
-/// | write atomically | [`add`](Self::add), [`replace`](Self::replace), [`update`](Self::update), [`upsert`](Self::upsert), [`increment`](Self::increment) |
-/// | remove | [`remove`](Self::remove), [`retain`](Self::retain), [`clear`](Self::clear) |
+/// | write atomically | [`add`](Self::add), [`replace`](Self::replace), [`update`](Self::update), [`upsert`](Self::upsert), [`compute`](Self::compute), [`increment`](Self::increment) |
+/// | remove | [`remove`](Self::remove), [`remove_if`](Self::remove_if), [`retain`](Self::retain), [`clear`](Self::clear) |
 /// | watch and resize | [`stats`](Self::stats), [`len`](Self::len), [`set_limit`](Self::set_limit) |
 /// | see what another limit would hit | [`hit_curve`](Self::hit_curve) |
 #[cfg_attr(
@@ -53,31 +55,12 @@ pub struct Cache<K, V, S = DefaultHashBuilder> {
     pub(crate) hasher: Arc<S>,
 }
 
-impl<K, V> Cache<K, V> {
-    /// The options of a new cache. With none set, it has no limit and nothing expires.
-    ///
-    /// ```
-    /// # use collection_cache::Cache;
-    /// let ages: Cache<String, u32> = Cache::builder().limit(10_000).build()?;
-    /// # Ok::<(), collection_cache::ConfigError>(())
-    /// ```
-    #[doc(alias = "NewCache", alias = "New")]
-    pub fn builder() -> Builder<K, V> {
-        Builder::default()
-    }
-}
-
 impl<K, V, S> Cache<K, V, S>
 where
     K: Hash + Eq,
     V: Clone,
     S: BuildHasher,
 {
-    #[inline]
-    pub(crate) fn hash<Q: Hash + ?Sized>(&self, key: &Q) -> KeyHash {
-        KeyHash::of(&*self.hasher, key)
-    }
-
     /// The key's value, if it has a live one. This counts as a use, and as a hit or a miss.
     ///
     /// ```
@@ -93,12 +76,8 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        let hash = self.hash(key);
-        let mut shard = self.engine.lock(hash);
-        let found = shard.read(&self.engine.cx, hash.tag(), key);
-        let value = found.map(|(value, _)| value.clone());
-        shard.count_lookup(&self.engine.cx, hash.tag(), value.is_some());
-        value
+        self.engine
+            .get(self.hash(key), key, |hit| hit.value.clone())
     }
 
     /// As [`get`](Self::get), with the time that the value has left: `Duration::MAX` if it never
@@ -121,9 +100,9 @@ where
         let mut shard = self.engine.lock(hash);
         let found = shard
             .read(&self.engine.cx, hash.tag(), key)
-            .and_then(|(value, terms)| {
-                let left = self.time_until(terms.deadline())?;
-                Some((value.clone(), left))
+            .and_then(|hit| {
+                let left = self.time_until(hit.deadline)?;
+                Some((hit.value.clone(), left))
             });
         shard.count_lookup(&self.engine.cx, hash.tag(), found.is_some());
         found
@@ -215,6 +194,9 @@ where
     /// Makes the key's value expire exactly `ttl` from now, unless it falls
     /// [idle](crate::Builder::idle) first. Returns whether it has a live one.
     ///
+    /// A refresh that is under way is still stored, unless this shortens the value's life. So calling
+    /// it after each `take` gives sliding expiry.
+    ///
     /// ```
     /// # use std::time::Duration;
     /// # let cache = collection_cache::Cache::<u32, &str>::builder().build().unwrap();
@@ -230,9 +212,15 @@ where
         let (cx, hash) = (&self.engine.cx, self.hash(key));
         let expires_at = exact_deadline(&cx.clock, ttl);
         let (present, _) = self.engine.write(hash, |shard, out| {
-            shard.flights.revoke(hash.tag(), key);
             shard.sample(cx, hash.tag(), || Event::NewDeadline(expires_at));
-            let present = shard.amend(cx, hash.tag(), key, |it| it.expires_at = expires_at);
+            let mut keeps_its_life = false;
+            let present = shard.amend(cx, hash.tag(), key, |meta| {
+                keeps_its_life = expires_at >= meta.deadline();
+                cx.config.change_expiry(&cx.clock, meta, expires_at);
+            });
+            if !keeps_its_life {
+                shard.revoke_load(hash.tag(), key);
+            }
             if ttl.is_zero() {
                 shard.remove(cx, hash.tag(), key, Cause::Expired, out);
             }
@@ -266,9 +254,9 @@ where
     #[inline]
     fn put(&self, key: K, value: V, ttl: Option<Duration>) -> Option<V> {
         let (cx, hash) = (&self.engine.cx, self.hash(&key));
-        let terms = cx.terms(hash, &key, &value, ttl);
+        let meta = cx.meta(hash, &key, &value, ttl);
         let ((), replaced) = self.engine.write(hash, |shard, out| {
-            shard.put(cx, (hash.tag(), key, value), terms, out);
+            shard.put(cx, (hash, key, value), meta, out);
         });
         replaced
     }
@@ -292,6 +280,48 @@ where
     }
 }
 
+impl<K, V, S: BuildHasher> Cache<K, V, S> {
+    #[inline]
+    pub(crate) fn hash<Q: Hash + ?Sized>(&self, key: &Q) -> KeyHash {
+        KeyHash::of(&*self.hasher, key)
+    }
+
+    /// As [`get`](Self::get), but `look` is shown the value, which is not cloned.
+    ///
+    /// `look` runs **under a lock**: keep it short, and do not call the cache from it.
+    ///
+    /// The key may be of any type that is [`Equivalent`] to `K` and hashes like it. So a struct of
+    /// references can stand for a composite key, and the lookup allocates nothing:
+    ///
+    /// ```
+    /// use collection_cache::{Cache, Equivalent};
+    ///
+    /// #[derive(Hash)]
+    /// struct PageKey<'a>(&'a str, u32);
+    ///
+    /// impl Equivalent<(String, u32)> for PageKey<'_> {
+    ///     fn equivalent(&self, (site, page): &(String, u32)) -> bool {
+    ///         self.0 == site && self.1 == *page
+    ///     }
+    /// }
+    ///
+    /// let pages: Cache<(String, u32), Vec<u8>> = Cache::builder().build()?;
+    /// pages.insert(("shop".to_owned(), 1), vec![0; 600]);
+    /// assert_eq!(pages.read(&PageKey("shop", 1), |bytes| bytes.len()), Some(600));
+    /// # Ok::<(), collection_cache::ConfigError>(())
+    /// ```
+    #[inline]
+    pub fn read<Q, R>(&self, key: &Q, look: impl FnOnce(&V) -> R) -> Option<R>
+    where
+        Q: Hash + Equivalent<K> + ?Sized,
+    {
+        // The closure is held out here, so that an unused one is dropped after the unlock.
+        let mut look = Some(look);
+        let found = (self.engine).get(self.hash(key), key, |hit| Some(look.take()?(hit.value)));
+        found.flatten()
+    }
+}
+
 impl<K, V, S> Clone for Cache<K, V, S> {
     fn clone(&self) -> Self {
         Self {
@@ -303,11 +333,11 @@ impl<K, V, S> Clone for Cache<K, V, S> {
 
 impl<K, V, S> fmt::Debug for Cache<K, V, S> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let budget = &self.engine.cx.budget;
+        let limits = &self.engine.cx.limits;
         f.debug_struct("Cache")
             .field("name", &self.engine.name)
-            .field("entries", &budget.len())
-            .field("limit", &budget.limit())
+            .field("entries", &limits.len())
+            .field("limit", &limits.limit())
             .finish_non_exhaustive()
     }
 }

@@ -1,22 +1,14 @@
 //! Reading one key, and fetching it on a miss.
 
 use std::borrow::Borrow;
+use std::convert::identity;
 use std::hash::{BuildHasher, Hash};
 use std::sync::Arc;
-use std::{panic, slice};
+
+use equivalent::Equivalent;
 
 use super::Cache;
-use crate::hash::KeyHash;
-use crate::load::nesting::Dependence;
-use crate::load::{self, Lead, Reply, Role, Tally};
-use crate::sync::block_on;
-
-/// What is left for a caller to do, once it has no more to wait for.
-enum Turn<'a, K: Eq, V, E> {
-    Served(Result<V, Arc<E>>),
-    Fetch(Lead<K, V>),
-    Refresh(V, Lead<K, V>, Tally<'a, K, V>),
-}
+use crate::load::{self, Fetched, SharedResult};
 
 impl<K, V, S> Cache<K, V, S>
 where
@@ -24,6 +16,83 @@ where
     V: Clone + Send + Sync + 'static,
     S: BuildHasher,
 {
+    /// The key's value, from the cache or else from `fetch`, in the shape that `fetch` returns: a
+    /// value, an `Option`, or a `Result` of either, with any type of error.
+    ///
+    /// Only a value is stored. `None` also reaches the callers that were waiting, and is no failure.
+    /// An error goes to its own caller alone, and one waiter then runs its own fetch.
+    ///
+    /// In all else this is a [`take`](Self::take), and the two share their loads. A
+    /// [refresh](crate::Builder::refresh_after) that finds `None` removes the old value.
+    ///
+    /// ```
+    /// # let ports = collection_cache::Cache::<String, u16>::builder().build().unwrap();
+    /// assert_eq!(ports.get_or_fetch("http", || 80), 80);
+    /// assert_eq!(ports.get_or_fetch("gopher", || None), None);
+    /// assert_eq!(ports.get_or_fetch("https", || "443".parse::<u16>())?, 443);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// The key may be borrowed as for [`read`](Self::read). To be stored it must also convert to a `K`:
+    ///
+    /// ```
+    /// use collection_cache::{Cache, Equivalent};
+    ///
+    /// #[derive(Clone, Hash)]
+    /// struct PageKey<'a>(&'a str, u32);
+    ///
+    /// impl Equivalent<(String, u32)> for PageKey<'_> {
+    ///     fn equivalent(&self, (site, page): &(String, u32)) -> bool {
+    ///         self.0 == site && self.1 == *page
+    ///     }
+    /// }
+    ///
+    /// impl From<PageKey<'_>> for (String, u32) {
+    ///     fn from(PageKey(site, page): PageKey<'_>) -> Self {
+    ///         (site.to_owned(), page)
+    ///     }
+    /// }
+    ///
+    /// let sizes: Cache<(String, u32), usize> = Cache::builder().build()?;
+    /// assert_eq!(sizes.get_or_fetch(&PageKey("shop", 1), || 600), 600);
+    /// assert_eq!(sizes.get(&("shop".to_owned(), 1)), Some(600));
+    /// # Ok::<(), collection_cache::ConfigError>(())
+    /// ```
+    #[doc(
+        alias = "get_with",
+        alias = "optionally_get_with",
+        alias = "get_or_insert_with"
+    )]
+    #[inline]
+    pub fn get_or_fetch<Q, T>(&self, key: &Q, fetch: impl FnOnce() -> T) -> T
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
+        T: Fetched<V>,
+    {
+        load::load(&self.engine, (self.hash(key), key), fetch)
+    }
+
+    /// As [`get_or_fetch`](Self::get_or_fetch), on any executor. The fetch runs inside the caller's
+    /// future, so it may borrow, and dropping the future cancels it.
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() -> std::io::Result<()> {
+    /// # let names = collection_cache::Cache::<u64, String>::builder().build().unwrap();
+    /// # async fn query(id: u64) -> std::io::Result<Option<String>> { Ok(Some("ann".to_owned())) }
+    /// let name = names.get_or_fetch_async(&7, || query(7)).await?;
+    /// assert_eq!(name.as_deref(), Some("ann"));
+    /// # Ok(()) }
+    /// ```
+    #[inline]
+    pub async fn get_or_fetch_async<Q, T, F>(&self, key: &Q, fetch: impl FnOnce() -> F) -> T
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
+        T: Fetched<V>,
+        F: Future<Output = T>,
+    {
+        load::load_async(&self.engine, (self.hash(key), key), fetch, identity).await
+    }
+
     /// The key's value, from the cache or else from `fetch`, whose result is then stored.
     ///
     /// - Of all threads and tasks that miss a key at once, one runs its fetch and the others share
@@ -41,7 +110,8 @@ where
     /// # Errors
     ///
     /// The fetch's error, which every waiter gets and which is not cached. A waiter that expects
-    /// another type of error runs its own fetch.
+    /// another type of error runs its own fetch. To get the error as it is, and not in an `Arc`, call
+    /// [`get_or_fetch`](Self::get_or_fetch).
     ///
     /// ```
     /// # let cache = collection_cache::Cache::<String, u32>::builder().build().unwrap();
@@ -49,7 +119,7 @@ where
     /// assert_eq!(cache.take("ann", || "42".parse::<u32>()), Ok(42));
     /// assert_eq!(cache.take("ann", || "not run".parse::<u32>()), Ok(42));
     /// ```
-    #[doc(alias = "Take", alias = "get_with", alias = "get_or_insert_with")]
+    #[doc(alias = "Take", alias = "try_get_with")]
     #[inline]
     pub fn take<Q, E>(&self, key: &Q, fetch: impl FnOnce() -> Result<V, E>) -> Result<V, Arc<E>>
     where
@@ -57,11 +127,8 @@ where
         Q: Hash + Eq + ToOwned<Owned: Into<K>> + ?Sized,
         E: Send + Sync + 'static,
     {
-        let hash = self.hash(key);
-        match self.hit(hash, key) {
-            Some(value) => Ok(value),
-            None => out_of_line(|| block_on(self.load_one(hash, key, async { fetch() }))),
-        }
+        let fetch = || SharedResult::new(fetch());
+        load::load(&self.engine, (self.hash(key), key), fetch).0
     }
 
     /// As [`take`](Self::take), on any executor. The fetch runs inside the caller's future, so it
@@ -83,17 +150,14 @@ where
         E: Send + Sync + 'static,
         F: Future<Output = Result<V, E>>,
     {
-        let hash = self.hash(key);
-        if let Some(value) = self.hit(hash, key) {
-            return Ok(value);
-        }
-        // Boxed, so that a hit does not carry the fetch's whole state around with it.
-        Box::pin(self.load_one(hash, key, async { fetch().await })).await
+        let key = (self.hash(key), key);
+        let result = load::load_async(&self.engine, key, fetch, SharedResult::new);
+        result.await.0
     }
 
     /// As [`take_async`](Self::take_async), but the fetch runs as a tokio task. It finishes and fills
     /// the cache even if every caller has timed out, and a [refresh](crate::Builder::refresh_after)
-    /// runs in the background.
+    /// runs in the background. The task runs in the caller's `tracing` span.
     ///
     /// # Panics
     ///
@@ -121,107 +185,6 @@ where
         E: Send + Sync + 'static,
         F: Future<Output = Result<V, E>> + Send + 'static,
     {
-        let hash = self.hash(key);
-        if let Some(value) = self.hit(hash, key) {
-            return Ok(value);
-        }
-        let spawn = |lead: Lead<K, V>| {
-            let meter = self.engine.meter.clone();
-            let fetch = meter.prepare(slice::from_ref(lead.flight()), fetch);
-            tokio::spawn(async move { lead.run(&meter, fetch).await })
-        };
-        let (_dependence, task) = match self.turn(hash, key).await {
-            Turn::Served(result) => return result,
-            Turn::Fetch(lead) => (Dependence::on(lead.flight()), spawn(lead)),
-            Turn::Refresh(present, lead, tally) => {
-                tally.hit();
-                spawn(lead);
-                return Ok(present);
-            }
-        };
-        task.await
-            .unwrap_or_else(|error| match error.try_into_panic() {
-                Ok(payload) => panic::resume_unwind(payload),
-                Err(_) => panic!("the tokio runtime shut down during a detached fetch"),
-            })
+        load::take_detached(&self.engine, (self.hash(key), key), fetch).await
     }
-
-    /// The whole of a `take` that finds a fresh value. Anything else is left uncounted.
-    #[inline(always)]
-    fn hit<Q>(&self, hash: KeyHash, key: &Q) -> Option<V>
-    where
-        K: Borrow<Q>,
-        Q: Eq + ?Sized,
-    {
-        let cx = &self.engine.cx;
-        let mut shard = self.engine.lock(hash);
-        let (value, terms) = shard.read(cx, hash.tag(), key)?;
-        if cx.clock.has_reached(terms.refresh_at) {
-            return None;
-        }
-        let value = value.clone();
-        shard.count_lookup(cx, hash.tag(), true);
-        Some(value)
-    }
-
-    async fn load_one<Q, E>(
-        &self,
-        hash: KeyHash,
-        key: &Q,
-        fetch: impl Future<Output = Result<V, E>>,
-    ) -> Result<V, Arc<E>>
-    where
-        K: Borrow<Q>,
-        Q: Hash + Eq + ToOwned<Owned: Into<K>> + ?Sized,
-        E: Send + Sync + 'static,
-    {
-        match self.turn(hash, key).await {
-            Turn::Served(result) => result,
-            Turn::Fetch(lead) => lead.run(&self.engine.meter, fetch).await,
-            Turn::Refresh(_, lead, tally) => {
-                let result = lead.run(&self.engine.meter, fetch).await;
-                // Looked up again, as the old value may have expired or been removed meanwhile.
-                let result = result.or_else(|error| self.peek(key).ok_or(error));
-                result.inspect(|_| tally.hit())
-            }
-        }
-    }
-
-    /// Waits on other callers' flights until one gives an answer, or it falls to this one to fetch.
-    async fn turn<Q, E>(&self, hash: KeyHash, key: &Q) -> Turn<'_, K, V, E>
-    where
-        K: Borrow<Q>,
-        Q: Eq + ToOwned<Owned: Into<K>> + ?Sized,
-        E: Send + Sync + 'static,
-    {
-        let tally = Tally::new(&self.engine, hash);
-        loop {
-            let wait = match load::begin(&self.engine, hash, key, || key.to_owned().into(), true) {
-                Role::Hit(value) => {
-                    tally.hit();
-                    return Turn::Served(Ok(value));
-                }
-                Role::Refresh(present, lead) => return Turn::Refresh(present, lead, tally),
-                Role::Lead(lead) => {
-                    tally.miss();
-                    return Turn::Fetch(lead);
-                }
-                Role::Wait(wait) => wait,
-            };
-            match wait.reply().await {
-                Reply::Value(value) => {
-                    tally.shared_load();
-                    return Turn::Served(Ok(value));
-                }
-                Reply::Error(error) => return Turn::Served(Err(error)),
-                Reply::Absent | Reply::Retry => {}
-            }
-        }
-    }
-}
-
-/// Keeps a miss's code, and the stack that it needs, out of the way of a hit.
-#[inline(never)]
-fn out_of_line<R>(code: impl FnOnce() -> R) -> R {
-    code()
 }

@@ -3,12 +3,12 @@
 //! Traffic is cut into periods. The past fades slowly, which evens out the swings that any workload
 //! has. But a period that is plainly unlike the past replaces it.
 
-use super::FACTORS;
+use super::event::FACTORS;
 
 /// A period has this many lookups, and enough for the largest model to turn over twice.
 const LEAST_PERIOD: f64 = 100_000.0;
 const PERIOD_PER_ENTRY: f64 = 16.0;
-/// Or, in a quiet cache, it has lasted five minutes and has enough lookups to judge by.
+/// In a quiet cache a period ends after five minutes, if it has enough lookups to judge by.
 const LONGEST_PERIOD: u64 = 300_000_000_000;
 /// What is left of the past's weight after each period.
 const FADE: f64 = 0.85;
@@ -29,15 +29,15 @@ pub(crate) struct Traffic {
 }
 
 #[derive(Clone, Copy, Default)]
-struct Counts {
+struct PeriodCounts {
     lookups: f64,
     misses: f64,
-    /// What the sample makes of `misses`.
+    /// The sample's estimate of `misses`.
     sampled_misses: f64,
     model_misses: PerFactor,
 }
 
-impl Counts {
+impl PeriodCounts {
     fn plus(self, weight: f64, other: Self) -> Self {
         let add = |a: f64, b: f64| a + weight * b;
         Self {
@@ -73,21 +73,21 @@ impl Counts {
 }
 
 pub(super) struct History {
-    past: Counts,
-    period: Counts,
+    past: PeriodCounts,
+    period: PeriodCounts,
     period_began: u64,
 }
 
 impl History {
     pub(super) fn new(now: u64) -> Self {
         Self {
-            past: Counts::default(),
-            period: Counts::default(),
+            past: PeriodCounts::default(),
+            period: PeriodCounts::default(),
             period_began: now,
         }
     }
 
-    /// Counts a sampled event, which stands for `scale` of them. `missed` has a bit for each model
+    /// PeriodCounts a sampled event, which stands for `scale` of them. `missed` has a bit for each model
     /// in which it was a miss.
     pub(super) fn count_sample(&mut self, really_missed: bool, missed: u8, scale: f64) {
         self.period.sampled_misses += f64::from(really_missed) * scale;

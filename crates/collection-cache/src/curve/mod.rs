@@ -8,27 +8,22 @@
 //! is nearly all hits, so it then makes no difference whether it falls in the sample or not. What
 //! luck remains shows in how well the sample predicts the real cache's misses, and is corrected for.
 
+mod event;
 mod history;
 mod models;
-mod order;
 
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use timing_wheel::Clock;
 
+pub(crate) use self::event::{Event, FACTORS};
 use self::history::History;
 pub(crate) use self::history::Traffic;
-use self::models::{Id, Limits, Models};
-use crate::engine::Context;
+use self::models::{ModelLimits, Models, SampleId};
 use crate::hash::Tag;
-use crate::terms::Terms;
-
-/// The multiples of the present limit that the curve has points for.
-pub(crate) const FACTORS: [f64; 6] = [0.25, 0.5, 1.0, 2.0, 4.0, 8.0];
-
-/// The entries of the model of the present limit. It sets both the accuracy and the cost.
-const MODEL_ENTRIES: f64 = 400.0;
+use crate::limits::Limits;
 
 /// The hit ratio that LRU would get at one limit, from [`Cache::hit_curve`](crate::Cache::hit_curve).
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -40,33 +35,27 @@ pub struct CurvePoint {
     pub hit_ratio: f64,
 }
 
-/// What happened to a sampled key.
-pub(crate) enum Event {
-    /// With the terms of the value found, if it is still there.
-    Hit(Option<Terms>),
-    Miss,
-    Write(Terms),
-    NewDeadline(u64),
-    Removal,
-}
-
 pub(crate) struct Curve {
     /// Keys whose tag is at most this are sampled. No tag is zero.
     threshold: AtomicU32,
-    /// The last lock to be taken.
-    state: Option<Box<Mutex<State>>>,
+    /// No other lock is taken while this one is held.
+    state: Option<Box<Mutex<CurveState>>>,
 }
 
-struct State {
+struct CurveState {
     models: Models,
     history: History,
+    clock: Clock,
+    idle: Option<Duration>,
 }
 
 impl Curve {
-    pub(crate) fn new(estimated: bool, clock: &Clock) -> Self {
-        let state = || State {
+    pub(crate) fn new(estimated: bool, clock: &Clock, idle: Option<Duration>) -> Self {
+        let state = || CurveState {
             models: Models::new(),
             history: History::new(clock.now()),
+            clock: clock.clone(),
+            idle,
         };
         Self {
             threshold: AtomicU32::new(if estimated { u32::MAX } else { 0 }),
@@ -84,21 +73,31 @@ impl Curve {
     }
 
     /// Takes in an event, and the `traffic` in its shard since the last.
-    pub(crate) fn record<K, V>(
+    pub(crate) fn record(
         &self,
-        cx: &Context<K, V>,
+        limits: &Limits,
         (shard, tag): (u32, Tag),
         traffic: Traffic,
         event: Event,
     ) {
-        self.update(cx, traffic, |State { models, history }| {
-            // The threshold may have dropped since the caller looked.
-            if self.samples(tag) {
-                let (id, really_missed) = (Id::new(shard, tag), matches!(event, Event::Miss));
-                let missed = models.apply(&cx.clock, cx.rules.idle, id, event);
-                history.count_sample(really_missed, missed, 1.0 / models.rate());
-            }
-        });
+        self.update(
+            limits,
+            traffic,
+            |CurveState {
+                 models,
+                 history,
+                 clock,
+                 idle,
+             }| {
+                // The threshold may have dropped since the caller looked.
+                if self.samples(tag) {
+                    let (id, really_missed) =
+                        (SampleId::new(shard, tag), matches!(event, Event::Miss));
+                    let missed = models.apply(clock, *idle, id, event);
+                    history.count_sample(really_missed, missed, 1.0 / models.rate());
+                }
+            },
+        );
     }
 
     /// Forgets the keys of a shard that are not among `kept`.
@@ -112,33 +111,47 @@ impl Curve {
         }
     }
 
+    /// Follows a key from a cache's single shard to the one that a split has put it in.
+    pub(crate) fn move_sample(&self, tag: Tag, shard: u32) {
+        if let Some(state) = self.state.as_ref().filter(|_| self.samples(tag)) {
+            let (old, new) = (SampleId::new(0, tag), SampleId::new(shard, tag));
+            state.lock().models.rename(old, new);
+        }
+    }
+
     /// The curve, counting `traffic` that no event has brought in. It is empty if too little was seen.
-    pub(crate) fn points<K, V>(&self, cx: &Context<K, V>, traffic: Traffic) -> Vec<CurvePoint> {
-        let points = self.update(cx, traffic, |State { models, history }| {
-            let limit = models.limits().weight.or(models.limits().entries)?;
-            let ratios = history.hit_ratios(models.entries_at_limit())?;
-            let point = |(factor, hit_ratio)| CurvePoint {
-                limit: ((limit as f64 * factor) as u64).max(1),
-                hit_ratio,
-            };
-            Some(FACTORS.into_iter().zip(ratios).map(point).collect())
-        });
+    pub(crate) fn points(&self, limits: &Limits, traffic: Traffic) -> Vec<CurvePoint> {
+        let points = self.update(
+            limits,
+            traffic,
+            |CurveState {
+                 models, history, ..
+             }| {
+                let limit = models.limits().weight.or(models.limits().entries)?;
+                let ratios = history.hit_ratios(models.entries_at_limit())?;
+                let point = |(factor, hit_ratio)| CurvePoint {
+                    limit: ((limit as f64 * factor) as u64).max(1),
+                    hit_ratio,
+                };
+                Some(FACTORS.into_iter().zip(ratios).map(point).collect())
+            },
+        );
         points.flatten().unwrap_or_default()
     }
 
     /// Brings the state up to date with the cache's limits and traffic, then runs `f` on it.
-    fn update<K, V, R>(
+    fn update<R>(
         &self,
-        cx: &Context<K, V>,
+        limits: &Limits,
         traffic: Traffic,
-        f: impl FnOnce(&mut State) -> R,
+        f: impl FnOnce(&mut CurveState) -> R,
     ) -> Option<R> {
         let state = &mut *self.state.as_ref()?.lock();
-        let limits = Limits {
-            entries: cx.budget.limit().map(|limit| limit as u64),
-            weight: cx.budget.weight_limit(),
+        let limits = ModelLimits {
+            entries: limits.limit().map(|limit| limit as u64),
+            weight: limits.weight_limit(),
         };
-        let now = cx.clock.recent();
+        let now = state.clock.recent();
         if limits == state.models.limits() {
             let entries = state.models.entries_at_limit();
             state.history.count_traffic(traffic, now, entries);

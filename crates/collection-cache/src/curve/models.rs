@@ -9,21 +9,23 @@ use hashbrown::HashTable;
 use slab::Slab;
 use timing_wheel::{Clock, TimerId, Wheel};
 
-use super::order::Order;
-use super::{Event, FACTORS, MODEL_ENTRIES};
+use super::event::{Event, FACTORS};
 use crate::hash::Tag;
-use crate::terms::{Terms, after};
+use crate::list::{Links, List};
+use crate::meta::{EntryMeta, after};
 
+/// The entries of the model of the present limit. This sets both the accuracy and the cost.
+const MODEL_ENTRIES: f64 = 400.0;
 const MODELS: usize = FACTORS.len();
 const ALL: u8 = (1 << MODELS) - 1;
-/// What the largest model needs, and a ninth more. This bounds the memory, at under 1 MiB.
+/// This is what the largest model needs and a ninth more. It bounds the memory, at under 1 MiB.
 const MOST_RECORDS: usize = 3_584;
 
 /// All that is kept of a key: its shard and its tag.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) struct Id(u32, u32);
+pub(super) struct SampleId(u32, u32);
 
-impl Id {
+impl SampleId {
     pub(super) fn new(shard: u32, tag: Tag) -> Self {
         Self(shard, tag.bits())
     }
@@ -43,13 +45,13 @@ impl Id {
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
-pub(super) struct Limits {
+pub(super) struct ModelLimits {
     pub(super) entries: Option<u64>,
     pub(super) weight: Option<u64>,
 }
 
 struct Record {
-    id: Id,
+    id: SampleId,
     /// One bit for each model that holds the key.
     held: u8,
     /// The real cache has missed, so the next write is a fill that a model which hit would not see.
@@ -60,8 +62,35 @@ struct Record {
     real_expires_at: u64,
     expires_at: [u64; MODELS],
     idles_at: u64,
-    /// No later than the earliest of the models' deadlines.
+    /// This fires no later than the earliest of the models' deadlines.
     timer: Option<TimerId>,
+}
+
+/// One model's LRU order, linked by the records' indices.
+struct Order {
+    list: List,
+    links: Box<[Links]>,
+    weight: u128,
+}
+
+impl Order {
+    fn new() -> Self {
+        Self {
+            list: List::EMPTY,
+            links: vec![Links::UNLINKED; MOST_RECORDS].into(),
+            weight: 0,
+        }
+    }
+
+    fn push(&mut self, index: usize, weight: u64) {
+        self.list.push_back(&mut self.links, index as u32);
+        self.weight += u128::from(weight);
+    }
+
+    fn unlink(&mut self, index: usize, weight: u64) {
+        self.list.unlink(&mut self.links, index as u32);
+        self.weight -= u128::from(weight);
+    }
 }
 
 pub(super) struct Models {
@@ -69,7 +98,7 @@ pub(super) struct Models {
     records: Slab<Record>,
     orders: [Order; MODELS],
     wheel: Wheel<u16>,
-    limits: Limits,
+    limits: ModelLimits,
     threshold: u32,
 }
 
@@ -87,14 +116,14 @@ impl Models {
         Self {
             table: HashTable::new(),
             records: Slab::with_capacity(MOST_RECORDS),
-            orders: FACTORS.map(|_| Order::new(MOST_RECORDS)),
+            orders: FACTORS.map(|_| Order::new()),
             wheel: Wheel::new(),
-            limits: Limits::default(),
+            limits: ModelLimits::default(),
             threshold: u32::MAX,
         }
     }
 
-    pub(super) fn limits(&self) -> Limits {
+    pub(super) fn limits(&self) -> ModelLimits {
         self.limits
     }
 
@@ -105,7 +134,8 @@ impl Models {
 
     /// About how many entries the real cache holds when it is full.
     pub(super) fn entries_at_limit(&self) -> f64 {
-        let Order { len, weight, .. } = self.orders[MODELS - 1];
+        let largest = &self.orders[MODELS - 1];
+        let (len, weight) = (largest.list.len(), largest.weight);
         // Until a few values have been weighed, take the cache to be small, and sample them all.
         let by_weight = |limit| match len {
             ..16 if self.threshold == u32::MAX => MODEL_ENTRIES,
@@ -119,7 +149,7 @@ impl Models {
     }
 
     /// Fits the sampling rate to the limits and the values' weights, and returns its threshold.
-    pub(super) fn scale(&mut self, limits: Limits) -> u32 {
+    pub(super) fn scale(&mut self, limits: ModelLimits) -> u32 {
         let changed = std::mem::replace(&mut self.limits, limits) != limits;
         if !changed && limits.weight.is_none() && self.records.len() < MOST_RECORDS {
             return self.threshold;
@@ -142,7 +172,7 @@ impl Models {
         threshold
     }
 
-    pub(super) fn retain(&mut self, keep: impl Fn(Id) -> bool) {
+    pub(super) fn retain(&mut self, keep: impl Fn(SampleId) -> bool) {
         let unwanted = self.records.iter().filter(|(_, record)| !keep(record.id));
         for index in unwanted.map(|(index, _)| index).collect::<Vec<_>>() {
             self.drop_from(index, ALL);
@@ -154,32 +184,29 @@ impl Models {
         &mut self,
         clock: &Clock,
         idle: Option<Duration>,
-        id: Id,
+        id: SampleId,
         event: Event,
     ) -> u8 {
         self.expire(clock);
-        let found = self
-            .table
-            .find(id.hash(), |&i| self.records[i.into()].id == id);
-        let found = found.map(|&index| usize::from(index));
+        let found = self.find(id);
         let absent = ALL & !found.map_or(0, |index| self.records[index].held);
         let missed = match event {
             Event::Hit(_) | Event::Miss => absent,
             _ => 0,
         };
 
-        // The models that get a newly fetched or written value.
+        // `fresh` has a bit for each model that gets a newly fetched or written value.
         let (index, fresh) = match (event, found) {
             (Event::Hit(_), Some(index)) => (index, absent),
             (Event::Miss, Some(index)) => {
                 self.records[index].awaits_fill = true;
                 (index, 0)
             }
-            (Event::Write(terms), Some(index)) => (index, self.rewrite(clock, index, terms)),
-            (Event::Hit(Some(terms)) | Event::Write(terms), None)
+            (Event::Write(meta), Some(index)) => (index, self.rewrite(clock, index, meta)),
+            (Event::Hit(Some(meta)) | Event::Write(meta), None)
                 if self.records.len() < MOST_RECORDS =>
             {
-                (self.create(clock, id, terms), ALL)
+                (self.create(clock, id, meta), ALL)
             }
             (Event::NewDeadline(deadline), Some(index)) => {
                 let record = &mut self.records[index];
@@ -198,14 +225,26 @@ impl Models {
         missed
     }
 
-    fn create(&mut self, clock: &Clock, id: Id, terms: Terms) -> usize {
+    fn find(&self, id: SampleId) -> Option<usize> {
+        let is_wanted = |&index: &u16| self.records[index.into()].id == id;
+        Some(usize::from(*self.table.find(id.hash(), is_wanted)?))
+    }
+
+    /// The two ids have the same tag, and so the same place in the table.
+    pub(super) fn rename(&mut self, old: SampleId, new: SampleId) {
+        if let Some(index) = self.find(old) {
+            self.records[index].id = new;
+        }
+    }
+
+    fn create(&mut self, clock: &Clock, id: SampleId, meta: EntryMeta) -> usize {
         let index = self.records.insert(Record {
             id,
             held: 0,
             awaits_fill: false,
-            weight: terms.weight,
-            life: life(clock, terms),
-            real_expires_at: terms.expires_at,
+            weight: meta.weight,
+            life: life(clock, meta),
+            real_expires_at: meta.expires_at,
             expires_at: [0; MODELS],
             idles_at: 0,
             timer: None,
@@ -216,17 +255,17 @@ impl Models {
     }
 
     /// Returns the models in which the write starts a new life.
-    fn rewrite(&mut self, clock: &Clock, index: usize, terms: Terms) -> u8 {
+    fn rewrite(&mut self, clock: &Clock, index: usize, meta: EntryMeta) -> u8 {
         let record = &mut self.records[index];
         for model in models_in(record.held) {
             let total = &mut self.orders[model].weight;
-            *total = *total - u128::from(record.weight) + u128::from(terms.weight);
+            *total = *total - u128::from(record.weight) + u128::from(meta.weight);
         }
-        record.weight = terms.weight;
-        // As `update` does.
-        let keeps_deadline = record.real_expires_at == terms.expires_at;
+        record.weight = meta.weight;
+        // A write such as `update` keeps the old deadline.
+        let keeps_deadline = record.real_expires_at == meta.expires_at;
         if !keeps_deadline {
-            (record.life, record.real_expires_at) = (life(clock, terms), terms.expires_at);
+            (record.life, record.real_expires_at) = (life(clock, meta), meta.expires_at);
         }
         match std::mem::take(&mut record.awaits_fill) || keeps_deadline {
             true => ALL & !record.held,
@@ -262,7 +301,7 @@ impl Models {
     }
 
     fn evict(&mut self, models: u8) {
-        let Limits { entries, weight } = self.limits;
+        let ModelLimits { entries, weight } = self.limits;
         for model in models_in(models) {
             let scale = FACTORS[model] * self.rate();
             let scaled = |limit: Option<u64>| limit.map_or(f64::INFINITY, |it| it as f64 * scale);
@@ -270,8 +309,11 @@ impl Models {
                 (scaled(entries) + 1e-3) as u64,
                 weight.map_or(u128::MAX, |_| scaled(weight) as u128),
             );
-            while self.orders[model].len > entries || self.orders[model].weight > weight {
-                self.drop_from(self.orders[model].oldest.into(), 1 << model);
+            while let order = &self.orders[model]
+                && (u64::from(order.list.len()) > entries || order.weight > weight)
+                && let Some(oldest) = order.list.front()
+            {
+                self.drop_from(oldest as usize, 1 << model);
             }
         }
     }
@@ -329,8 +371,8 @@ impl Models {
     }
 }
 
-fn life(clock: &Clock, terms: Terms) -> u64 {
-    match terms.expires_at {
+fn life(clock: &Clock, meta: EntryMeta) -> u64 {
+    match meta.expires_at {
         Clock::NEVER => Clock::NEVER,
         deadline => deadline.saturating_sub(clock.now()),
     }

@@ -6,10 +6,13 @@ use std::ptr;
 use timing_wheel::Clock;
 
 use super::Engine;
+use super::shards::{Busy, TimerState};
 use crate::sync::thread_local;
 
-/// Steps of a shard's wheel under one hold of its lock.
+/// How many steps of expiry a shard takes under one hold of its lock.
 const STEPS_PER_BATCH: usize = 32;
+/// How many nanoseconds the alarm waits before it comes back to a shard that was in use.
+const RETRY_BUSY_SHARD: u64 = 1_000_000;
 
 thread_local! {
     /// The addresses of the engines whose `catch_up` this thread is inside.
@@ -17,26 +20,32 @@ thread_local! {
 }
 
 impl<K, V> Engine<K, V> {
-    /// Expires one batch in each shard. Returns when to go on, which is `now` or earlier if there is
-    /// more to do.
+    /// Expires one batch in each shard that is not in use. Returns when to go on, which is `now` or
+    /// earlier if there is more to do.
     pub(super) fn expire_some(&self, now: u64) -> Option<u64> {
-        let mut next = Clock::NEVER;
-        self.write_each(|shard, out| {
-            shard.expire(&self.cx, now, STEPS_PER_BATCH, out);
-            next = next.min(shard.next_timer());
-        });
+        let (mut next, mut out) = (Clock::NEVER, self.pending_removals());
+        for state in self.shards.check_timers(&self.cx, now) {
+            next = next.min(match state {
+                Ok(TimerState::Due(mut shard)) => {
+                    shard.expire(&self.cx, now, STEPS_PER_BATCH, &mut out);
+                    shard.next_timer()
+                }
+                Ok(TimerState::At(time)) => time,
+                Err(Busy) => now.saturating_add(RETRY_BUSY_SHARD),
+            });
+            out.deliver();
+        }
         Some(next).filter(|&next| next != Clock::NEVER)
     }
 
     /// Takes out all that has expired before it reports any, so that a listener finds none of it in
     /// the totals.
     pub(crate) fn purge_expired(&self) {
-        let (now, mut out) = (self.cx.clock.now(), self.outbox());
+        let (now, mut out) = (self.cx.clock.now(), self.pending_removals());
         let mut next = now;
         while next <= now {
             next = Clock::NEVER;
-            for shard in &self.shards {
-                let mut shard = shard.lock();
+            for mut shard in self.shards.each() {
                 shard.expire(&self.cx, now, STEPS_PER_BATCH, &mut out);
                 next = next.min(shard.next_timer());
             }
@@ -54,7 +63,7 @@ impl<K, V> Engine<K, V> {
         if matches!(entered, Ok(None)) {
             return;
         }
-        // This cannot unwind: it runs no user code but through an outbox, which contains panics.
+        // This cannot unwind: the only user code that it runs is called with its panics caught.
         self.purge_expired();
         _ = CATCHING_UP.try_with(|engines| engines.borrow_mut().pop());
     }

@@ -1,128 +1,94 @@
 //! The shards of one cache, and the work that spans them.
 //!
-//! Locks are taken in this order: `trimming`, one shard, the hit curve or one flight, the clock's
-//! agenda. Fetches, listeners and the drop of values run with none of them held.
+//! Locks are taken in this order: `trimming` or the reporter's, one shard, one parallel reader or the
+//! hit curve or one flight, and last the clock's alarms. Fetches, listeners and the drop of values run
+//! with none of them held.
 
-#[cfg(test)]
-mod audit;
-mod budget;
 mod expiry;
+mod lookup;
+mod parallel;
+mod reporting;
+mod shards;
 mod trim;
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::num::NonZero;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
-use timing_wheel::{Alarm, Clock};
+use timing_wheel::Clock;
 
-pub(crate) use self::budget::{Budget, Change};
+pub(crate) use self::lookup::NotFresh;
+use self::parallel::Readers;
+pub(crate) use self::parallel::{Share, share};
+use self::shards::Shards;
+pub(crate) use self::shards::{ShardGuard, Walk};
+use crate::context::Context;
 use crate::curve::{Curve, CurvePoint, Traffic};
+use crate::epoch::Epoch;
 use crate::hash::KeyHash;
-use crate::load::Meter;
-use crate::removal::{Audience, Outbox};
-use crate::report::{Reading, Reporter};
-use crate::shard::Shard;
+use crate::limits::{EXACT_UP_TO, Limits, SizeChange};
+use crate::meta::EntryConfig;
+use crate::options::{ShardCount, shards_for};
+use crate::policy::Policy;
+use crate::removal::{Channel, Listener, Listeners};
+use crate::report::{CacheReporter, DueTime};
+use crate::shard::{PendingRemovals, Shard};
 use crate::stats::Stats;
-use crate::store::{Epoch, Policy};
-use crate::sync::{Mutex, MutexGuard};
-use crate::terms::{Rules, Terms};
+use crate::sync::Mutex;
 
-/// Up to this many entries, LRU order is exact across the whole cache.
-pub(crate) const EXACT_UP_TO: usize = 1024;
-
-/// A checked configuration.
-pub(crate) struct Plan<K, V> {
+/// A cache's options, once they have been checked.
+pub(crate) struct EngineConfig<K, V> {
     pub(crate) name: Arc<str>,
     pub(crate) reported: bool,
     pub(crate) estimates_curve: bool,
     pub(crate) policy: Policy,
-    pub(crate) shards: usize,
+    pub(crate) shards: ShardCount,
+    /// How to share a table, and among how many cores, in a cache with parallel reads.
+    pub(crate) parallel: Option<(Share<K, V>, NonZero<usize>)>,
     pub(crate) clock: Clock,
-    pub(crate) budget: Budget,
-    pub(crate) rules: Rules<K, V>,
+    pub(crate) limits: Limits,
+    pub(crate) entries: EntryConfig<K, V>,
     pub(crate) load_patience: Option<Duration>,
-    pub(crate) audience: Audience<K, V>,
+    pub(crate) listener: Option<Listener<K, V>>,
+    pub(crate) channel: Option<Channel<K, V>>,
 }
-
-/// What all shards share.
-pub(crate) struct Context<K, V> {
-    pub(crate) clock: Clock,
-    pub(crate) budget: Budget,
-    pub(crate) rules: Rules<K, V>,
-    pub(crate) epoch: Epoch,
-    pub(crate) curve: Curve,
-    pub(crate) is_sharded: bool,
-    /// Rings no later than any shard's earliest timer.
-    pub(crate) expiry: Alarm,
-}
-
-impl<K, V> Context<K, V> {
-    #[inline]
-    pub(crate) fn terms(&self, hash: KeyHash, key: &K, value: &V, ttl: Option<Duration>) -> Terms {
-        self.rules.terms(&self.clock, (hash, key, value), ttl)
-    }
-
-    /// Returns whether the change has left the cache over a limit.
-    #[inline]
-    pub(crate) fn account(&self, change: Change) -> bool {
-        let crowded = self.budget.apply(change);
-        if change.entries != 0 && self.budget.weight_limit().is_some() {
-            self.choose_exactness();
-        }
-        crowded
-    }
-
-    /// A weight limit says nothing of the number of entries, so there the present number counts.
-    fn choose_exactness(&self) {
-        let small_limit = self.budget.limit().is_some_and(|it| it <= EXACT_UP_TO);
-        let few_by_weight =
-            self.budget.weight_limit().is_some() && self.budget.len() <= EXACT_UP_TO;
-        self.epoch
-            .set_exact(self.is_sharded && (small_limit || few_by_weight));
-    }
-}
-
-/// Padded, so that threads on neighbouring shards share no cache line.
-type LockedShard<K, V> = CachePadded<Mutex<Shard<K, V>>>;
 
 pub(crate) struct Engine<K, V> {
-    shards: Box<[LockedShard<K, V>]>,
+    pub(crate) shards: Shards<K, V>,
     pub(crate) cx: Context<K, V>,
-    /// Held while evicting across shards. It guards the next shard to compare with.
+    /// This is held while evicting across shards. It guards the index of the next shard to compare with.
     trimming: CachePadded<Mutex<usize>>,
-    audience: Audience<K, V>,
+    listeners: Listeners<K, V>,
     pub(crate) name: Arc<str>,
-    pub(crate) load_patience: Option<Duration>,
-    pub(crate) meter: Arc<Meter>,
-    reporter: Option<Reporter>,
+    pub(crate) reporter: Option<CacheReporter>,
 }
 
 impl<K: Send + 'static, V: Send + 'static> Engine<K, V> {
-    pub(crate) fn start(plan: Plan<K, V>) -> Arc<Self> {
-        let Plan { name, clock, .. } = &plan;
-        let (name, clock) = (name.clone(), clock.clone());
+    pub(crate) fn start(config: EngineConfig<K, V>) -> Arc<Self> {
+        let (name, clock) = (config.name, config.clock);
         let engine = Arc::new_cyclic(|engine: &Weak<Self>| {
-            let (expiring, reporting) = (engine.clone(), engine.clone());
-            let report = move || reporting.upgrade().map_or((), |engine| engine.report());
+            let (expiring, report_due) = (engine.clone(), DueTime::default());
+            let reporter = || CacheReporter::new(&name, &clock, engine.clone(), report_due.clone());
+            let readers = config.parallel.map(|(it, cores)| Readers::new(it, cores));
+            let idle = config.entries.idle.map(|idle| idle.duration);
+            let ShardCount { first, most } = config.shards;
             Self {
-                shards: (0..plan.shards)
-                    .map(|index| CachePadded::new(Mutex::new(Shard::new(index, plan.policy))))
-                    .collect(),
+                reporter: config.reported.then(reporter),
+                shards: Shards::new((first, most), readers, report_due.clone()),
                 trimming: CachePadded::new(Mutex::new(0)),
-                audience: plan.audience,
-                load_patience: plan.load_patience,
-                meter: Arc::new(Meter::new(plan.reported.then_some(&name), &clock)),
-                reporter: plan.reported.then(|| Reporter::new(&name, &clock, report)),
+                listeners: Listeners::new(config.listener, config.channel, report_due),
                 name,
                 cx: Context {
                     expiry: clock.alarm(move |now| expiring.upgrade()?.expire_some(now)),
-                    curve: Curve::new(plan.estimates_curve, &clock),
+                    curve: Curve::new(config.estimates_curve, &clock, idle),
                     clock,
-                    budget: plan.budget,
-                    rules: plan.rules,
+                    policy: config.policy,
+                    limits: config.limits,
+                    config: config.entries,
+                    load_patience: config.load_patience,
                     epoch: Epoch::default(),
-                    is_sharded: plan.shards > 1,
+                    sharded: (first > 1).into(),
                 },
             }
         });
@@ -133,23 +99,14 @@ impl<K: Send + 'static, V: Send + 'static> Engine<K, V> {
 }
 
 impl<K, V> Engine<K, V> {
-    pub(crate) fn shard_count(&self) -> usize {
-        self.shards.len()
+    #[inline]
+    pub(crate) fn lock(&self, hash: KeyHash) -> ShardGuard<'_, K, V> {
+        self.shards.lock(&self.cx, hash)
     }
 
     #[inline]
-    pub(crate) fn lock(&self, hash: KeyHash) -> MutexGuard<'_, Shard<K, V>> {
-        self.lock_shard(hash.shard(self.shards.len()))
-    }
-
-    #[inline]
-    pub(crate) fn lock_shard(&self, index: usize) -> MutexGuard<'_, Shard<K, V>> {
-        self.shards[index].lock()
-    }
-
-    #[inline]
-    pub(crate) fn outbox(&self) -> Outbox<'_, K, V> {
-        Outbox::new(&self.audience)
+    pub(crate) fn pending_removals(&self) -> PendingRemovals<'_, K, V> {
+        PendingRemovals::new(&self.listeners)
     }
 
     /// Changes one key under its shard's lock. Returns the result and the value that it displaced.
@@ -157,30 +114,49 @@ impl<K, V> Engine<K, V> {
     pub(crate) fn write<R>(
         &self,
         hash: KeyHash,
-        change: impl FnOnce(&mut Shard<K, V>, &mut Outbox<'_, K, V>) -> R,
+        change: impl FnOnce(&mut Shard<K, V>, &mut PendingRemovals<'_, K, V>) -> R,
     ) -> (R, Option<V>) {
-        let mut out = self.outbox();
+        let mut out = self.pending_removals();
         let result = change(&mut self.lock(hash), &mut out);
         self.restore_limits(hash, &mut out);
         (result, out.deliver())
     }
 
-    /// Follows every write, once its shard is unlocked.
+    /// This follows every write, once its shard is unlocked.
     #[inline]
-    pub(crate) fn restore_limits(&self, written: KeyHash, out: &mut Outbox<'_, K, V>) {
-        if out.crowded {
+    pub(crate) fn restore_limits(&self, written: KeyHash, out: &mut PendingRemovals<'_, K, V>) {
+        if out.over_limit {
             self.trim(Some(written), usize::MAX, out);
+        }
+        if out.should_split {
+            self.split_for(SizeChange::default());
         }
     }
 
-    /// Changes each shard in turn, reporting what left it before locking the next.
+    /// Splits a single shard into as many as suit the entries that will fit, to judge by the weight of
+    /// those that it has and of those that are `coming`. Few entries stay in the one shard.
+    #[cold]
+    pub(crate) fn split_for(&self, coming: SizeChange) {
+        let limits = &self.cx.limits;
+        let len = limits.len() as f64 + coming.entries as f64;
+        let weight = limits.weight() as f64 + coming.weight as f64;
+        let by_weight = len * limits.weight_limit().unwrap_or(u64::MAX) as f64 / weight;
+        let fitting = by_weight.min(limits.limit().unwrap_or(usize::MAX) as f64);
+        let count = shards_for(fitting.max(len) as usize).min(self.shards.most());
+        if len > EXACT_UP_TO as f64 && count > 1 && self.shards.count() == 1 {
+            self.shards.split(&self.cx, count);
+        }
+    }
+
+    /// Changes each shard in turn, and reports what left it before locking the next.
     pub(crate) fn write_each(
         &self,
-        mut change: impl FnMut(&mut Shard<K, V>, &mut Outbox<'_, K, V>),
+        mut change: impl FnMut(&mut Shard<K, V>, &mut PendingRemovals<'_, K, V>),
     ) {
-        let mut out = self.outbox();
-        for shard in &self.shards {
-            change(&mut shard.lock(), &mut out);
+        let mut out = self.pending_removals();
+        for mut shard in self.shards.each() {
+            change(&mut shard, &mut out);
+            drop(shard);
             out.deliver();
         }
     }
@@ -191,10 +167,10 @@ impl<K, V> Engine<K, V> {
 
     pub(crate) fn stats(&self) -> Stats {
         let unsharded = Stats {
-            dropped_notifications: self.audience.dropped.load(Relaxed),
-            ..self.meter.stats()
+            dropped_notifications: self.listeners.dropped(),
+            ..Stats::default()
         };
-        let shards = self.shards.iter().map(|shard| shard.lock().stats);
+        let shards = self.shards.each().map(|shard| shard.counts().stats);
         shards.fold(unsharded, Stats::plus)
     }
 
@@ -203,36 +179,38 @@ impl<K, V> Engine<K, V> {
             return Vec::new();
         }
         let mut traffic = Traffic::default();
-        for shard in &self.shards {
-            shard.lock().hand_over_traffic(&mut traffic);
+        for mut shard in self.shards.each() {
+            shard.hand_over_traffic(&mut traffic);
         }
-        self.cx.curve.points(&self.cx, traffic)
+        self.cx.curve.points(&self.cx.limits, traffic)
     }
 
-    fn reading(&self) -> Reading {
-        let budget = &self.cx.budget;
-        Reading {
-            stats: self.stats(),
-            entries: budget.len() as u64,
-            weight: budget.weight(),
-            limit: budget.limit().map(|limit| limit as u64),
-            weight_limit: budget.weight_limit(),
-            curve: self.hit_curve(),
+    /// Splits a single shard that a weight limit would split later.
+    #[cfg(test)]
+    pub(crate) fn split_in(&self, count: usize) {
+        if self.shards.most() >= count {
+            self.shards.split(&self.cx, count);
         }
     }
 
-    fn report(&self) {
-        if let Some(reporter) = &self.reporter {
-            reporter.publish(|| self.reading());
-        }
+    /// Checks that a cache at rest is consistent.
+    #[cfg(test)]
+    pub(crate) fn audit(&self)
+    where
+        K: Eq,
+    {
+        let weights = Vec::from_iter(self.shards.each().flat_map(|mut shard| shard.audit()));
+        let (limits, totals) = (&self.cx.limits, (weights.len(), weights.iter().sum()));
+        assert_eq!((limits.len(), limits.weight()), totals, "the totals");
+        assert!(limits.excess().is_none(), "over a limit");
     }
 }
 
 impl<K, V> Drop for Engine<K, V> {
     fn drop(&mut self) {
+        // The timers' thread may be the one that drops the cache, if it was visiting just then.
+        let _runtime = self.listeners.enter_runtime();
         self.clear();
-        if let Some(reporter) = &self.reporter {
-            reporter.retire(self.stats());
-        }
+        self.report();
     }
 }

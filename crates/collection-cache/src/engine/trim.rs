@@ -2,16 +2,17 @@
 //!
 //! A full cache mostly evicts from the shard that it inserts into, under the one lock. If that were
 //! all, each shard would keep the size it had when the cache filled, and one could thrash while
-//! another held stale entries. So now and then, and whenever its shard has too little to give, an
-//! insert goes over the limit instead and comes here, where the shard with the most slack pays.
+//! another held stale entries. So now and then, and whenever its shard has nothing to evict, an insert
+//! goes over the limit instead and comes here, where the shard with the highest eviction score evicts.
 
-use super::{EXACT_UP_TO, Engine};
+use super::Engine;
 use crate::hash::KeyHash;
-use crate::removal::Outbox;
+use crate::limits::{EXACT_UP_TO, Shortage};
+use crate::shard::PendingRemovals;
 
-/// Evictions under one hold of a shard's lock.
+/// The most evictions under one hold of a shard's lock.
 const LARGEST_BATCH: usize = 256;
-/// A rival pays only if its slack is greater by this fraction, so that noise moves no entries.
+/// Another shard evicts only if its score is higher by this fraction, so that noise moves no entries.
 const MARGIN_DIVISOR: u64 = 32;
 
 impl<K, V> Engine<K, V> {
@@ -22,13 +23,16 @@ impl<K, V> Engine<K, V> {
         self.hit_curve();
         // No live entry is to go for the room that expired ones hold.
         self.catch_up();
-        let (mut out, mut shrunk) = (self.outbox(), false);
+        let (mut out, mut shrunk) = (self.pending_removals(), false);
         while self.trim(None, 1, &mut out) {
             out.deliver();
             shrunk = true;
         }
         if shrunk {
             self.write_each(|shard, out| shard.compact(&self.cx, out));
+        }
+        if let Some(reporter) = &self.reporter {
+            reporter.note_change();
         }
     }
 
@@ -39,59 +43,60 @@ impl<K, V> Engine<K, V> {
         &self,
         mut written: Option<KeyHash>,
         batches: usize,
-        out: &mut Outbox<'_, K, V>,
+        out: &mut PendingRemovals<'_, K, V>,
     ) -> bool {
-        let (budget, shards) = (&self.cx.budget, self.shards.len());
-        // One at a time, or two callers could each evict for the same excess.
-        let mut rival = self.trimming.lock();
+        // Callers trim one at a time, or two could each evict for the same excess.
+        let mut candidate = self.trimming.lock();
         for _ in 0..batches {
-            let excess = budget.excess();
-            if excess == 0 {
+            let (limits, shards) = (&self.cx.limits, self.shards.count());
+            let Some((shortage, excess)) = limits.excess() else {
                 return false;
-            }
+            };
             let home = written.map(|hash| hash.shard(shards));
             let quick = home.filter(|_| excess <= shards && !self.cx.epoch.is_exact());
-            let donor = quick
-                .and_then(|home| self.compare(home, &mut rival))
-                .or_else(|| self.survey(home));
-            // Half of an even share of the excess, so that no shard overpays.
-            let batch = match budget.len() {
+            let victim_shard = quick
+                .and_then(|home| self.compare(shortage, home, &mut candidate))
+                .or_else(|| self.survey(shortage, home));
+            // A batch is half of an even share of the excess, so that no shard evicts too many.
+            let batch = match limits.len() {
                 ..=EXACT_UP_TO => 1,
                 _ => (excess / shards / 2).clamp(1, LARGEST_BATCH),
             };
             let spare = written.map(KeyHash::tag);
-            let evicted = donor.is_some_and(|donor| {
-                let mut shard = self.lock_shard(donor);
-                shard.evict_excess(&self.cx, batch, spare, out)
-            });
-            if !evicted {
+            let shard = victim_shard.and_then(|index| self.shards.lock_existing(index));
+            if !shard.is_some_and(|mut it| it.evict_excess(&self.cx, (shortage, batch), spare, out))
+            {
                 written = None;
             }
         }
         true
     }
 
-    /// Chooses between `home` and a rival. Rivals take turns, and each pays for as long as it has more
-    /// slack: a shard that is short of room must find it before its next eviction.
-    fn compare(&self, home: usize, rival: &mut usize) -> Option<usize> {
-        let theirs = self.slack(*rival, Some(home));
-        let ours = self.slack(home, Some(home))?;
+    /// Chooses between `home` and one other shard. The shards take turns as that candidate, and each
+    /// stays it for as long as it has the higher score: a shard that is short of room must find some
+    /// before its next eviction.
+    fn compare(&self, shortage: Shortage, home: usize, candidate: &mut usize) -> Option<usize> {
+        let theirs = self.eviction_score(shortage, *candidate, Some(home));
+        let ours = self.eviction_score(shortage, home, Some(home))?;
         if theirs <= Some(ours + ours / MARGIN_DIVISOR) {
-            *rival = (*rival + 1) % self.shards.len();
+            *candidate = (*candidate + 1) % self.shards.count();
             return Some(home);
         }
-        self.lock_shard(home).compare_again();
-        Some(*rival)
+        self.shards.lock_existing(home)?.compare_again();
+        Some(*candidate)
     }
 
-    fn survey(&self, home: Option<usize>) -> Option<usize> {
-        let slacks = (0..self.shards.len()).filter_map(|i| Some((self.slack(i, home)?, i)));
-        slacks.max().map(|(_, index)| index)
+    /// The shard with the highest score of all.
+    fn survey(&self, shortage: Shortage, home: Option<usize>) -> Option<usize> {
+        let score = |index| Some((self.eviction_score(shortage, index, home)?, index));
+        let highest = (0..self.shards.count()).filter_map(score).max();
+        highest.map(|(_, index)| index)
     }
 
-    /// The entry just written to `home` is not on offer.
-    fn slack(&self, index: usize, home: Option<usize>) -> Option<u64> {
+    /// The entry that has just been written to `home` does not count.
+    fn eviction_score(&self, shortage: Shortage, index: usize, home: Option<usize>) -> Option<u64> {
         let reserved = usize::from(Some(index) == home);
-        self.lock_shard(index).slack(&self.cx, reserved)
+        let mut shard = self.shards.lock_existing(index)?;
+        shard.eviction_score(&self.cx, shortage, reserved)
     }
 }

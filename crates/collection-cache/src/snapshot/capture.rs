@@ -33,8 +33,8 @@ impl Capture {
         let now = engine.cx.clock.now();
 
         let (mut encoded, mut places) = (Vec::new(), Vec::new());
-        let shards = survey(engine, |entry, terms| {
-            let left = Lifetimes::left_of(terms, now);
+        let shards = survey(engine, |_, entry, meta| {
+            let left = Lifetimes::left_of(meta, now);
             (entry.key.clone(), entry.value.clone(), left)
         });
         for (rank, (key, value, left)) in shards.flatten() {

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use timing_wheel::Clock;
 
-use crate::terms::{Rules, Terms};
+use crate::context::Context;
+use crate::meta::EntryMeta;
 
 /// The nanoseconds that an entry had left at the save, or [`Clock::NEVER`].
 #[derive(Clone, Copy)]
@@ -15,20 +16,21 @@ pub(super) struct Lifetimes {
 }
 
 impl Lifetimes {
-    pub(super) fn left_of(terms: Terms, now: u64) -> Self {
+    pub(super) fn left_of(meta: EntryMeta, now: u64) -> Self {
         let left = |deadline: u64| match deadline {
             Clock::NEVER => Clock::NEVER,
             _ => deadline.saturating_sub(now),
         };
         Self {
-            ttl: left(terms.expires_at),
-            idle: left(terms.idles_at),
-            refresh: left(terms.refresh_at),
+            ttl: left(meta.expires_at),
+            idle: left(meta.idles_at),
+            refresh: left(meta.refresh_at),
         }
     }
 
-    /// The terms at `now`, `age` after the save, in a cache with these rules. The weight is left at 1.
-    pub(super) fn resume<K, V>(self, rules: &Rules<K, V>, now: u64, age: u64) -> Terms {
+    /// The metadata at `now`, `age` after the save, in this cache. The weight is left at 1.
+    pub(super) fn resume<K, V>(self, cx: &Context<K, V>, now: u64, age: u64) -> EntryMeta {
+        let config = &cx.config;
         let deadline = |left: u64| match left {
             Clock::NEVER => Clock::NEVER,
             _ => now.saturating_add(left.saturating_sub(age)),
@@ -37,14 +39,18 @@ impl Lifetimes {
             rule.map_or(Clock::NEVER, |rule| deadline(left.min(Clock::nanos(rule))))
         };
         // Where no read can renew the idle time it is a plain deadline, as a load lengthens no life.
-        let ttl = match rules.idle {
+        let ttl = match config.idle {
             Some(_) => self.ttl,
             None => self.ttl.min(self.idle),
         };
-        Terms {
-            idles_at: under(rules.idle, self.idle),
-            refresh_at: under(rules.refresh_after, self.refresh),
-            ..Terms::plain(deadline(ttl))
+        let margin = config.refresh_before.filter(|_| ttl != Clock::NEVER);
+        let by_deadline = margin.map_or(Clock::NEVER, |it| {
+            deadline(ttl.saturating_sub(Clock::nanos(it)))
+        });
+        EntryMeta {
+            idles_at: under(config.idle.map(|idle| idle.duration), self.idle),
+            refresh_at: under(config.refresh_after, self.refresh).min(by_deadline),
+            ..EntryMeta::plain(deadline(ttl))
         }
     }
 }

@@ -1,8 +1,9 @@
 //! One eviction order for the whole cache, out of its shards' own.
 
 use crate::engine::Engine;
-use crate::store::{Entry, Policy};
-use crate::terms::Terms;
+use crate::meta::EntryMeta;
+use crate::policy::Policy;
+use crate::store::Entry;
 
 /// The lower an entry's rank, the sooner it is evicted.
 ///
@@ -15,25 +16,28 @@ pub(super) struct Rank {
     position: u32,
 }
 
-/// Ranks what `copy` takes from each live entry. Each item is one shard's, whose lock is held only
+/// Ranks what `copy` takes from each live entry and its shard's index. Each item is one shard's, whose lock is held only
 /// while that item is made.
 pub(super) fn survey<K, V, T>(
     engine: &Engine<K, V>,
-    copy: impl Fn(&Entry<K, V>, Terms) -> T,
+    copy: impl Fn(usize, &Entry<K, V>, EntryMeta) -> T,
 ) -> impl Iterator<Item = Vec<(Rank, T)>> {
     // Epochs wrap around, so they are counted from the first one seen.
-    let mut origin = None;
-    (0..engine.shard_count()).map(move |index| {
-        // Declared before the guard, so that even after a panic the copies are dropped unlocked.
+    let (mut origin, mut walk) = (None, engine.shards.walk());
+    std::iter::from_fn(move || {
+        // The copies are declared before the guard, so that even after a panic they are dropped unlocked.
         let mut copies = Vec::new();
-        let shard = engine.lock_shard(index);
-        let (by_epoch, mut epoch) = (shard.policy() == Policy::Lru, i32::MIN);
-        for (entry, terms) in shard.iter(&engine.cx) {
+        let shard = engine.shards.lock_next(&mut walk)?;
+        let (by_epoch, mut epoch) = (engine.cx.policy == Policy::Lru, i32::MIN);
+        for (entry, meta) in shard.iter(&engine.cx) {
             if by_epoch {
-                let origin = *origin.get_or_insert(entry.usage);
-                epoch = epoch.max(entry.usage.wrapping_sub(origin).cast_signed());
+                let origin = *origin.get_or_insert(entry.usage());
+                epoch = epoch.max(entry.usage().wrapping_sub(origin).cast_signed());
             }
-            copies.push((Rank { epoch, position: 0 }, copy(entry, terms)));
+            copies.push((
+                Rank { epoch, position: 0 },
+                copy(shard.index(), entry, meta),
+            ));
         }
         drop(shard);
 
@@ -41,6 +45,6 @@ pub(super) fn survey<K, V, T>(
         for (place, (rank, _)) in (0..).zip(&mut copies) {
             rank.position = place * step + step / 2;
         }
-        copies
+        Some(copies)
     })
 }

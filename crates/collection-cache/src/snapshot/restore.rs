@@ -10,15 +10,15 @@ use super::body::Entries;
 use super::error::Problem;
 use super::order::survey;
 use crate::cache::Cache;
-use crate::engine::Change;
 use crate::hash::{KeyHash, Tag};
-use crate::terms::Terms;
+use crate::limits::SizeChange;
+use crate::meta::EntryMeta;
 
 struct Chosen<K, V> {
     hash: KeyHash,
     key: K,
     value: V,
-    terms: Terms,
+    meta: EntryMeta,
 }
 
 impl<K, V, S> Cache<K, V, S>
@@ -42,7 +42,9 @@ where
         let coldest_first = chosen.into_iter().rev();
         let added = coldest_first.map(|it| usize::from(self.admit(it))).sum();
         for (shard, tag) in residents {
-            self.engine.lock_shard(shard).promote(&self.engine.cx, tag);
+            if let Some(mut shard) = self.engine.shards.lock_existing(shard) {
+                shard.promote(&self.engine.cx, tag);
+            }
         }
         Ok(added)
     }
@@ -55,38 +57,38 @@ where
         let now = cx.clock.now();
         let age = entries.age();
 
-        let (mut chosen, mut planned) = (Vec::new(), Change::default());
+        let (mut chosen, mut planned) = (Vec::new(), SizeChange::default());
         while let Some((key, value, left)) = entries.next()? {
-            let (hash, mut terms) = (self.hash(&key), left.resume(&cx.rules, now, age));
-            if terms.deadline() <= now || !self.engine.lock(hash).is_vacant(cx, hash.tag(), &key) {
+            let (hash, mut meta) = (self.hash(&key), left.resume(cx, now, age));
+            if meta.deadline() <= now || !self.engine.lock(hash).is_vacant(cx, hash.tag(), &key) {
                 continue;
             }
-            if let Some(weigh) = &cx.rules.weigher {
-                terms.weight = weigh(&key, &value);
+            if let Some(weigh) = &cx.config.weigher {
+                meta.weight = weigh(&key, &value);
             }
             let mut with_it = planned;
-            with_it.gain(terms.weight);
-            if !cx.budget.lacks_room_for(with_it) {
+            with_it.gain(meta.weight);
+            if cx.limits.shortage_for(with_it).is_none() {
                 planned = with_it;
                 chosen.push(Chosen {
                     hash,
                     key,
                     value,
-                    terms,
+                    meta,
                 });
             }
         }
+        // A split later on would move the residents after `restore` has noted their shards.
+        self.engine.split_for(planned);
         Ok(chosen)
     }
 
     /// The shard and the tag of each live entry, from the next to be evicted.
     fn residents(&self) -> impl Iterator<Item = (usize, Tag)> {
-        let mut all = Vec::new();
-        for (shard, tags) in survey(&self.engine, |entry, _| entry.tag).enumerate() {
-            all.extend(tags.into_iter().map(|(rank, tag)| (rank, shard, tag)));
-        }
-        all.sort_unstable_by_key(|&(rank, ..)| rank);
-        all.into_iter().map(|(_, shard, tag)| (shard, tag))
+        let shards = survey(&self.engine, |shard, entry, _| (shard, entry.tag));
+        let mut all = Vec::from_iter(shards.flatten());
+        all.sort_unstable_by_key(|&(rank, _)| rank);
+        all.into_iter().map(|(_, resident)| resident)
     }
 
     /// Adds an entry, unless a writer has taken its key or its room since it was chosen.
@@ -95,12 +97,12 @@ where
             hash,
             key,
             value,
-            terms,
+            meta,
         } = chosen;
-        // Held out here, so that a refused value is dropped after the unlock.
+        // The offer is held out here, so that a refused value is dropped after the unlock.
         let mut offer = Some((key, value));
         self.engine.write(hash, |shard, out| {
-            shard.admit(&self.engine.cx, hash.tag(), &mut offer, terms, out);
+            shard.admit(&self.engine.cx, hash, &mut offer, meta, out);
         });
         offer.is_none()
     }

@@ -12,21 +12,23 @@
 //! A hit on a hot entry only marks it, and it moves when it comes up for eviction, as in CLOCK.
 //! Time counts the shard's inserts and cold hits, so a run of hot hits writes nothing after the first.
 
-#[cfg(test)]
-mod audit;
-
 use std::mem;
 
-use super::Entry;
+use timing_wheel::Clock;
+
+use super::entry::{Candidates, Entry};
 use super::ghosts::Ghosts;
-use super::slots::{Queue, Slots};
+use super::slots::Slots;
 use crate::hash::Tag;
+use crate::list::List;
 
 /// An entry's `usage` is these two flags and the time of its last use. So is a ghost's note, except
 /// that a hot ghost's time counts hot evictions.
 const HOT: u32 = 1 << 31;
 const MARKED: u32 = 1 << 30;
 const TIME: u32 = MARKED - 1;
+/// A cold entry is never marked, so the mark alone stands for the third queue.
+const WEIGHTLESS: u32 = MARKED;
 
 /// The cold share starts at its least, which suits loops. Neither side may vanish, or it could never
 /// show that it deserves more.
@@ -38,23 +40,27 @@ const NEAR_MISS_DIVISOR: u32 = 5;
 const BURST_DIVISOR: u32 = 4;
 /// Keys that stay away for longer than this many times the shard's size seldom earn a hot place.
 const GHOSTS_PER_ENTRY: usize = 2;
-/// Bounds the time under the lock when nearly every hot entry is marked.
+/// This bounds the time under the lock when nearly every hot entry is marked.
 const LONGEST_SWEEP: usize = 1024;
 
 pub(crate) struct Adaptive<K, V> {
     slots: Slots<K, V>,
     now: u32,
-    hot: Queue,
-    cold: Queue,
+    hot: List,
+    cold: List,
+    /// The entries that an eviction for weight passed over, as they weigh nothing. They are the first to
+    /// go for the limit on entries, and have no part in the cold share.
+    weightless: List,
     cold_target: u32,
     /// How long the last cold entry to be evicted had waited.
     cold_wait: u32,
     hot_evictions: u32,
-    /// Recent signs that hot entries are in use, each of which excuses one distant miss.
+    /// This counts recent uses of hot entries. While it lasts, a ghost that returns late does not
+    /// lengthen the cold queue.
     hot_credit: u32,
     ghosts: Ghosts,
-    /// The number of entries and the cold target at the last [`fit`](Self::fit).
-    fitted: (usize, u32),
+    /// The size and the cold target at the last [`fit`](Self::fit).
+    fitted: (u32, u32),
 }
 
 #[inline]
@@ -67,8 +73,9 @@ impl<K, V> Adaptive<K, V> {
         Self {
             slots: Slots::with_capacity(0),
             now: 0,
-            hot: Queue::EMPTY,
-            cold: Queue::EMPTY,
+            hot: List::EMPTY,
+            cold: List::EMPTY,
+            weightless: List::EMPTY,
             cold_target: 0,
             cold_wait: 0,
             hot_evictions: 0,
@@ -83,14 +90,20 @@ impl<K, V> Adaptive<K, V> {
         self.slots.len()
     }
 
+    /// The number of entries that the hot and the cold queue share.
+    #[inline]
+    fn size(&self) -> u32 {
+        self.hot.len() + self.cold.len()
+    }
+
     #[inline]
     pub(super) fn find(
         &mut self,
         tag: Tag,
         wanted: impl Fn(&Entry<K, V>) -> bool,
-    ) -> Option<&mut Entry<K, V>> {
-        let index = self.slots.find(tag, wanted)?;
-        Some(self.slots.get_mut(index))
+    ) -> Option<(u32, &mut Entry<K, V>)> {
+        let slot = self.slots.find(tag, wanted)?;
+        Some((slot, self.slots.get_mut(slot)))
     }
 
     #[inline(always)]
@@ -98,50 +111,72 @@ impl<K, V> Adaptive<K, V> {
         &mut self,
         tag: Tag,
         wanted: impl Fn(&Entry<K, V>) -> bool,
-    ) -> Option<&mut Entry<K, V>> {
-        let Some(index) = self.slots.find(tag, wanted) else {
+    ) -> Option<(u32, &mut Entry<K, V>)> {
+        let Some(slot) = self.slots.find(tag, wanted) else {
             // An insert usually follows a miss.
             self.ghosts.prefetch(tag);
             return None;
         };
-        let used = HOT | MARKED | self.now;
-        let usage = &mut self.slots.get_mut(index).usage;
-        if *usage & HOT == 0 {
-            self.touch_cold(index);
-        } else if *usage != used {
-            *usage = used;
+        if !self.mark_if_hot(self.slots.get(slot)) {
+            self.touch_cold(slot);
         }
-        Some(self.slots.get_mut(index))
+        Some((slot, self.slots.get_mut(slot)))
+    }
+
+    #[inline(always)]
+    pub(super) fn touch_shared(
+        &self,
+        tag: Tag,
+        wanted: impl Fn(&Entry<K, V>) -> bool,
+    ) -> Option<Option<(u32, &Entry<K, V>)>> {
+        let found = self.slots.find(tag, wanted);
+        let found = found.map(|slot| (slot, self.slots.get(slot)));
+        let is_recorded = found.is_none_or(|(_, entry)| self.mark_if_hot(entry));
+        is_recorded.then_some(found)
+    }
+
+    /// Returns whether the entry is hot.
+    #[inline(always)]
+    fn mark_if_hot(&self, entry: &Entry<K, V>) -> bool {
+        let (usage, used) = (entry.usage(), HOT | MARKED | self.now);
+        if usage != used && usage & HOT != 0 {
+            entry.set_usage(used);
+        }
+        usage & HOT != 0
     }
 
     #[inline(never)]
-    fn touch_cold(&mut self, index: u32) {
-        // Or a cache that has stopped missing would take every use for part of a burst.
+    fn touch_cold(&mut self, slot: u32) {
+        // If only inserts moved the time, it would stand still in a cache that no longer misses, and
+        // each use of a cold entry would look like part of its first burst.
         self.now = (self.now + 1) & TIME;
-        let usage = &mut self.slots.get_mut(index).usage;
-        if since(self.now, *usage) >= self.cold_target / BURST_DIVISOR {
-            *usage = HOT | self.now;
-            self.slots.unlink(&mut self.cold, index);
-            self.slots.link(&mut self.hot, index);
-        }
+        let usage = self.slots.get(slot).usage();
+        let queue = match usage & WEIGHTLESS {
+            0 if since(self.now, usage) < self.cold_target / BURST_DIVISOR => return,
+            0 => &mut self.cold,
+            _ => &mut self.weightless,
+        };
+        self.slots.unlink(queue, slot);
+        self.slots.link(&mut self.hot, slot);
+        self.slots.get(slot).set_usage(HOT | self.now);
     }
 
     #[inline]
-    pub(super) fn insert(&mut self, mut entry: Entry<K, V>, had_room: bool) {
+    pub(super) fn insert(&mut self, entry: Entry<K, V>, had_room: bool) -> u32 {
         self.now = (self.now + 1) & TIME;
         let ghost = self.ghosts.recall(entry.tag);
         if ghost.is_some_and(|note| self.learn_from(note)) || had_room {
-            entry.usage = HOT | self.now;
-            self.slots.insert(&mut self.hot, entry);
+            entry.set_usage(HOT | self.now);
+            self.slots.insert(&mut self.hot, entry)
         } else {
-            entry.usage = self.now;
-            self.slots.insert(&mut self.cold, entry);
+            entry.set_usage(self.now);
+            self.slots.insert(&mut self.cold, entry)
         }
     }
 
     /// Adapts to a ghost's return, and says whether its key has earned a hot place.
     fn learn_from(&mut self, note: u32) -> bool {
-        let near = self.len() as u32 / NEAR_MISS_DIVISOR;
+        let near = self.size() / NEAR_MISS_DIVISOR;
         if note & HOT != 0 {
             if since(self.hot_evictions, note) <= near {
                 self.cold_target = self.cold_target.saturating_sub(1);
@@ -150,13 +185,13 @@ impl<K, V> Adaptive<K, V> {
         }
         let away = since(self.now, note);
         self.sweep();
-        let oldest = self.hot.front().map(|index| self.slots.get(index).usage);
+        let oldest = self.hot.front().map(|slot| self.slots.get(slot).usage());
         if oldest.is_some_and(|oldest| away >= since(self.now, oldest)) {
             return false;
         }
         if away <= self.cold_wait + near {
             self.cold_target += 1;
-        } else if away < self.len() as u32 {
+        } else if away < self.size() {
             match self.hot_credit.min(near).checked_sub(1) {
                 Some(left) => self.hot_credit = left,
                 None => self.cold_target += 1,
@@ -168,17 +203,17 @@ impl<K, V> Adaptive<K, V> {
     /// Moves marked entries from the front of the hot queue to its back.
     fn sweep(&mut self) {
         for _ in 0..LONGEST_SWEEP {
-            let Some(index) = self.hot.front() else {
+            let Some(slot) = self.hot.front() else {
                 return;
             };
-            let usage = &mut self.slots.get_mut(index).usage;
-            if *usage & MARKED == 0 {
+            let entry = self.slots.get(slot);
+            if entry.usage() & MARKED == 0 {
                 return;
             }
-            *usage &= !MARKED;
+            entry.set_usage(entry.usage() & !MARKED);
             self.hot_credit = self.hot_credit.saturating_add(1);
-            self.slots.unlink(&mut self.hot, index);
-            self.slots.link(&mut self.hot, index);
+            self.slots.unlink(&mut self.hot, slot);
+            self.slots.link(&mut self.hot, slot);
         }
     }
 
@@ -187,54 +222,58 @@ impl<K, V> Adaptive<K, V> {
         &mut self,
         tag: Tag,
         wanted: impl Fn(&Entry<K, V>) -> bool,
-    ) -> Option<Entry<K, V>> {
-        let index = self.slots.find(tag, wanted)?;
-        Some(self.take(index))
+    ) -> Option<(u32, Entry<K, V>)> {
+        let slot = self.slots.find(tag, wanted)?;
+        Some((slot, self.take(slot)))
     }
 
     #[inline]
-    fn take(&mut self, index: u32) -> Entry<K, V> {
-        let queue = match self.slots.get(index).usage & HOT {
+    fn take(&mut self, slot: u32) -> Entry<K, V> {
+        let queue = match self.slots.get(slot).usage() & !TIME {
             0 => &mut self.cold,
+            WEIGHTLESS => &mut self.weightless,
             _ => &mut self.hot,
         };
-        self.slots.remove(queue, index)
+        self.slots.remove(queue, slot)
     }
 
     #[inline]
-    pub(super) fn evict(&mut self, spare: Option<Tag>) -> Option<Entry<K, V>> {
-        if self.fitted != (self.len(), self.cold_target) {
+    pub(super) fn evict(&mut self, candidates: Candidates<'_>) -> Option<(u32, Entry<K, V>)> {
+        if self.fitted != (self.size(), self.cold_target) {
             self.fit();
         }
-        let index = self.victim(spare)?;
-        let entry = self.take(index);
-        let note = if entry.usage & HOT == 0 {
-            self.cold_wait = since(self.now, entry.usage);
-            entry.usage
+        let slot = match (candidates.weights, self.weightless.front()) {
+            (Some(weights), _) => self.victim_with_weight(candidates.spare, weights)?,
+            (None, Some(slot)) => return Some((slot, self.take(slot))),
+            (None, None) => self.victim(candidates.spare)?,
+        };
+        let entry = self.take(slot);
+        let note = if entry.usage() & HOT == 0 {
+            self.cold_wait = since(self.now, entry.usage());
+            entry.usage()
         } else {
             self.hot_evictions = (self.hot_evictions + 1) & TIME;
             HOT | self.hot_evictions
         };
         self.ghosts.remember(entry.tag, note);
-        Some(entry)
+        Some((slot, entry))
     }
 
     /// Keeps the cold share and the ghosts in proportion to the number of entries.
     fn fit(&mut self) {
-        let share = |percent: u64| (self.len() as u64 * percent / 100).max(1) as u32;
+        let share = |percent: u64| (u64::from(self.size()) * percent / 100).max(1) as u32;
         let (least, most) = (share(LEAST_COLD_PERCENT), share(MOST_COLD_PERCENT));
         self.cold_target = self.cold_target.clamp(least, most);
-        self.ghosts.fit(self.len() * GHOSTS_PER_ENTRY);
-        self.fitted = (self.len(), self.cold_target);
+        self.ghosts.fit(self.size() as usize * GHOSTS_PER_ENTRY);
+        self.fitted = (self.size(), self.cold_target);
     }
 
     #[inline]
-    pub(super) fn prepare_eviction(&self) -> Option<&Entry<K, V>> {
-        let index = self.cold.front()?;
-        self.slots.prefetch_removal(index);
-        let next = self.slots.get(index);
-        self.ghosts.prefetch(next.tag);
-        Some(next)
+    pub(super) fn prepare_eviction(&self) -> Option<u32> {
+        let slot = self.cold.front()?;
+        self.slots.prefetch_removal(slot);
+        self.ghosts.prefetch(self.slots.get(slot).tag);
+        Some(slot)
     }
 
     #[inline]
@@ -248,45 +287,96 @@ impl<K, V> Adaptive<K, V> {
         victim.or_else(|| self.older_front())
     }
 
+    /// Sets aside the victims that weigh nothing, until one does weigh something.
+    fn victim_with_weight(&mut self, spare: Option<Tag>, weights: &[u64]) -> Option<u32> {
+        loop {
+            let slot = self.victim(spare)?;
+            if weights[slot as usize] != 0 {
+                return Some(slot);
+            }
+            let queue = match self.slots.get(slot).usage() & HOT {
+                0 => &mut self.cold,
+                _ => &mut self.hot,
+            };
+            self.slots.unlink(queue, slot);
+            self.slots.link(&mut self.weightless, slot);
+            self.slots.get(slot).set_usage(WEIGHTLESS);
+        }
+    }
+
     /// Where hashes collide, several entries bear the spared tag. The one just written is the newest.
     #[cold]
     fn older_front(&self) -> Option<u32> {
         let fronts = self.hot.front().into_iter().chain(self.cold.front());
-        let older = fronts.max_by_key(|&index| since(self.now, self.slots.get(index).usage));
-        older.filter(|_| self.len() > 1)
+        let older = fronts.max_by_key(|&slot| since(self.now, self.slots.get(slot).usage()));
+        older.filter(|_| self.size() > 1)
     }
 
     #[inline]
-    fn first_of(&self, queue: &Queue, spare: Option<Tag>) -> Option<u32> {
-        let may_go = |&index: &u32| Some(self.slots.get(index).tag) != spare;
+    fn first_of(&self, queue: &List, spare: Option<Tag>) -> Option<u32> {
+        let may_go = |&slot: &u32| Some(self.slots.get(slot).tag) != spare;
         self.slots.iter(queue).take(2).find(may_go)
     }
 
-    pub(super) fn iter(&self) -> impl Iterator<Item = &Entry<K, V>> {
-        let entries = |queue| self.slots.iter(queue).map(|index| self.slots.get(index));
-        let hot = |mark| entries(&self.hot).filter(move |entry| entry.usage & MARKED == mark);
-        entries(&self.cold).chain(hot(0)).chain(hot(MARKED))
+    pub(super) fn expire_block(
+        &mut self,
+        block: usize,
+        now: u64,
+        mut expired: impl FnMut(u32, Entry<K, V>),
+    ) -> u64 {
+        let mut next = Clock::NEVER;
+        for slot in self.slots.block(block) {
+            match self.slots.deadline(slot).unwrap_or(Clock::NEVER) {
+                deadline if deadline <= now => expired(slot, self.take(slot)),
+                deadline => next = next.min(deadline),
+            }
+        }
+        next
     }
 
-    pub(super) fn drain(mut self, mut each: impl FnMut(Entry<K, V>)) {
-        while let Some(index) = self.cold.front().or(self.hot.front()) {
-            each(self.take(index));
+    pub(super) fn iter(&self) -> impl Iterator<Item = (u32, &Entry<K, V>)> {
+        let entries = |queue| self.slots.iter(queue).map(|it| (it, self.slots.get(it)));
+        let hot = |mark| entries(&self.hot).filter(move |it| it.1.usage() & MARKED == mark);
+        let unused = entries(&self.weightless).chain(entries(&self.cold));
+        unused.chain(hot(0)).chain(hot(MARKED))
+    }
+
+    pub(super) fn drain(mut self, mut each: impl FnMut(u32, Entry<K, V>)) {
+        for queue in [&mut self.weightless, &mut self.cold, &mut self.hot] {
+            while let Some(slot) = queue.front() {
+                each(slot, self.slots.remove(queue, slot));
+            }
         }
     }
 
-    pub(super) fn compact(&mut self, mut each: impl FnMut(&mut Entry<K, V>)) {
+    pub(super) fn compact(&mut self, mut moved: impl FnMut(u32, u32, u64)) {
         let tight = Slots::with_capacity(self.len());
         let mut old = mem::replace(&mut self.slots, tight);
-        for queue in [&mut self.cold, &mut self.hot] {
-            let mut old_queue = mem::replace(queue, Queue::EMPTY);
-            while let Some(index) = old_queue.front() {
-                let mut entry = old.remove(&mut old_queue, index);
-                each(&mut entry);
-                self.slots.insert(queue, entry);
+        for queue in [&mut self.weightless, &mut self.cold, &mut self.hot] {
+            let mut old_queue = mem::replace(queue, List::EMPTY);
+            while let Some(slot) = old_queue.front() {
+                let entry = old.remove(&mut old_queue, slot);
+                let deadline = entry.deadline;
+                moved(slot, self.slots.insert(queue, entry), deadline);
             }
         }
         if !self.ghosts.is_unused() {
             self.fit();
+        }
+    }
+
+    /// Checks that each entry is in the queue that its flags name.
+    #[cfg(test)]
+    pub(super) fn audit(&self) {
+        let queues = [
+            (&self.hot, HOT, HOT),
+            (&self.cold, !TIME, 0),
+            (&self.weightless, !TIME, WEIGHTLESS),
+        ];
+        for (queue, mask, expected) in queues {
+            let usages = self.slots.iter(queue).map(|it| self.slots.get(it).usage());
+            let flags = Vec::from_iter(usages.map(|usage| usage & mask));
+            assert_eq!(flags, vec![expected; queue.len() as usize]);
         }
     }
 }

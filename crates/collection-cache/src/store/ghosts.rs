@@ -9,17 +9,17 @@ use crate::hash::Tag;
 
 const WAYS: usize = 4;
 
-/// Newest first. No tag is zero, so zero marks a free place.
+/// The newest ghost comes first. No tag is zero, so zero marks a free place.
 #[derive(Clone, Copy, Default)]
 #[repr(align(32))]
-struct Bucket {
+struct GhostBucket {
     tags: [u32; WAYS],
     notes: [u32; WAYS],
 }
 
 #[derive(Default)]
 pub(super) struct Ghosts {
-    buckets: Box<[Bucket]>,
+    buckets: Box<[GhostBucket]>,
 }
 
 impl Ghosts {
@@ -34,7 +34,10 @@ impl Ghosts {
 
     #[cold]
     fn resize(&mut self, buckets: usize) {
-        let old = std::mem::replace(&mut self.buckets, vec![Bucket::default(); buckets].into());
+        let old = std::mem::replace(
+            &mut self.buckets,
+            vec![GhostBucket::default(); buckets].into(),
+        );
         for way in (0..WAYS).rev() {
             for bucket in old.iter().filter(|bucket| bucket.tags[way] != 0) {
                 self.push(bucket.tags[way], bucket.notes[way]);
@@ -54,7 +57,7 @@ impl Ghosts {
     /// Forgets a ghost, and returns its note.
     #[inline]
     pub(super) fn recall(&mut self, tag: Tag) -> Option<u32> {
-        let Bucket { tags, notes } = self.bucket(tag.bits())?;
+        let GhostBucket { tags, notes } = self.bucket(tag.bits())?;
         let way = tags.iter().position(|&bits| bits == tag.bits())?;
         let note = notes[way];
         for way in way..WAYS - 1 {
@@ -66,7 +69,7 @@ impl Ghosts {
 
     #[inline]
     fn push(&mut self, bits: u32, note: u32) {
-        if let Some(Bucket { tags, notes }) = self.bucket(bits) {
+        if let Some(GhostBucket { tags, notes }) = self.bucket(bits) {
             *tags = [bits, tags[0], tags[1], tags[2]];
             *notes = [note, notes[0], notes[1], notes[2]];
         }
@@ -78,7 +81,7 @@ impl Ghosts {
     }
 
     #[inline]
-    fn bucket(&mut self, bits: u32) -> Option<&mut Bucket> {
+    fn bucket(&mut self, bits: u32) -> Option<&mut GhostBucket> {
         self.buckets.get_mut(self.home(bits))
     }
 

@@ -19,7 +19,8 @@ const LOAD: usize = 8;
 #[derive(Clone, Copy, Default)]
 #[repr(C, align(64))]
 struct Bucket {
-    /// A byte of each lane's tag, or zero for a free lane. The last four are the count of passers.
+    /// A byte of each lane's tag, or zero for a free lane. The last four count the slots that
+    /// found this bucket full and went on.
     head: [u8; 16],
     slots: [u32; LANES],
 }
@@ -37,14 +38,14 @@ impl Bucket {
     }
 
     #[inline]
-    fn passers(&self) -> u32 {
+    fn overflows(&self) -> u32 {
         let [.., a, b, c, d] = self.head;
         u32::from_ne_bytes([a, b, c, d])
     }
 
     #[inline]
-    fn set_passers(&mut self, passers: u32) {
-        self.head[LANES..].copy_from_slice(&passers.to_ne_bytes());
+    fn set_overflows(&mut self, overflows: u32) {
+        self.head[LANES..].copy_from_slice(&overflows.to_ne_bytes());
     }
 }
 
@@ -98,7 +99,7 @@ impl Index {
                     return Some(bucket.slots[lane]);
                 }
             }
-            if bucket.passers() == 0 || self.after(at) == home {
+            if bucket.overflows() == 0 || self.after(at) == home {
                 return None;
             }
             at = self.after(at);
@@ -116,7 +117,7 @@ impl Index {
                 bucket.slots[lane] = slot;
                 return;
             }
-            bucket.set_passers(bucket.passers() + 1);
+            bucket.set_overflows(bucket.overflows() + 1);
             at = self.after(at);
         }
     }
@@ -132,7 +133,7 @@ impl Index {
                 bucket.head[lane] = 0;
                 return;
             }
-            bucket.set_passers(bucket.passers() - 1);
+            bucket.set_overflows(bucket.overflows() - 1);
             at = self.after(at);
         }
     }

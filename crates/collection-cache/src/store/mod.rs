@@ -1,72 +1,24 @@
-//! A shard's map and eviction order: all that differs between the policies.
+//! A shard's map and eviction order, which is all that differs between the policies.
 //!
-//! A store never hashes or compares keys. It is given a [`Tag`] and a test for the entry wanted, so
-//! an entry can be found by its timer as well as by its key.
+//! A store never hashes or compares keys. It is given a [`Tag`] and a test for the entry wanted.
+//!
+//! Each entry has a *slot*: a small number that it keeps until it leaves or the store is compacted.
+//! The shard keeps an entry's timer and its other metadata by that number.
 
 mod adaptive;
-#[cfg(test)]
-mod audit;
+mod deadlines;
+mod entry;
 mod ghosts;
 mod index;
 mod lru;
 mod slots;
 
-use adaptive::Adaptive;
-pub(crate) use lru::Epoch;
-use lru::Lru;
-
-use prefetch_index::prefetch_index;
-
+use self::adaptive::Adaptive;
+pub(crate) use self::entry::{BLOCK, Candidates, Entry};
+use self::lru::Lru;
+use crate::epoch::Epoch;
 use crate::hash::Tag;
-
-/// Which entry goes when a limit leaves no room.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum Policy {
-    /// The one least recently read or written.
-    ///
-    /// The order is exact with one shard or a limit of at most 1,024. Otherwise it is exact within
-    /// each shard, and close to exact among them.
-    #[default]
-    Lru,
-    /// One that is unlikely to be used again soon, judged by the time between its uses.
-    ///
-    /// It resists scans and loops, follows recency when that is what pays, and needs no tuning. It
-    /// is also the faster of the two. Choose it unless you depend on the order of eviction.
-    Adaptive,
-}
-
-/// In place of an index: there is no such thing.
-pub(crate) const NONE: u32 = u32::MAX;
-
-pub(crate) struct Entry<K, V> {
-    pub(crate) key: K,
-    pub(crate) value: V,
-    pub(crate) deadline: u64,
-    pub(crate) tag: Tag,
-    /// Its timer's index in the shard's ledger.
-    pub(crate) timer: u32,
-    /// Where the ledger keeps the rest of its terms.
-    pub(crate) terms: u32,
-    /// The policy's record of its last use.
-    pub(crate) usage: u32,
-}
-
-impl<K, V> Entry<K, V> {
-    /// An entry that is in no ledger and no store yet.
-    #[inline]
-    pub(crate) fn new(tag: Tag, key: K, value: V) -> Self {
-        Self {
-            key,
-            value,
-            deadline: 0,
-            tag,
-            timer: NONE,
-            terms: NONE,
-            usage: 0,
-        }
-    }
-}
+use crate::policy::Policy;
 
 pub(crate) enum Store<K, V> {
     Lru(Lru<K, V>),
@@ -90,45 +42,53 @@ impl<K, V> Store<K, V> {
         }
     }
 
-    pub(crate) fn policy(&self) -> Policy {
-        match self {
-            Self::Lru(_) => Policy::Lru,
-            Self::Adaptive(_) => Policy::Adaptive,
-        }
-    }
-
     #[inline]
     pub(crate) fn len(&self) -> usize {
         either!(self, store => store.len())
     }
 
-    /// Finds an entry, with no effect on the order.
+    /// Finds an entry and its slot, with no effect on the order.
     #[inline]
     pub(crate) fn find(
         &mut self,
         tag: Tag,
         wanted: impl Fn(&Entry<K, V>) -> bool,
-    ) -> Option<&mut Entry<K, V>> {
+    ) -> Option<(u32, &mut Entry<K, V>)> {
         either!(self, store => store.find(tag, wanted))
     }
 
-    /// Finds an entry, and records a use of it.
+    /// Finds an entry and its slot, and records a use of it.
     #[inline(always)]
     pub(crate) fn touch(
         &mut self,
         epoch: &Epoch,
         tag: Tag,
         wanted: impl Fn(&Entry<K, V>) -> bool,
-    ) -> Option<&mut Entry<K, V>> {
+    ) -> Option<(u32, &mut Entry<K, V>)> {
         match self {
             Self::Lru(store) => store.touch(epoch, tag, wanted),
             Self::Adaptive(store) => store.touch(tag, wanted),
         }
     }
 
-    /// Adds an entry whose key is absent. `had_room` says that no other has to go for it.
+    /// As [`touch`](Self::touch), through a shared reference. Returns `None` if recording the use
+    /// would change the order.
+    #[inline(always)]
+    pub(crate) fn touch_shared(
+        &self,
+        tag: Tag,
+        wanted: impl Fn(&Entry<K, V>) -> bool,
+    ) -> Option<Option<(u32, &Entry<K, V>)>> {
+        match self {
+            Self::Lru(_) => None,
+            Self::Adaptive(store) => store.touch_shared(tag, wanted),
+        }
+    }
+
+    /// Adds an entry whose key is absent, and returns its slot. `had_room` says that no other entry
+    /// has to go for it.
     #[inline]
-    pub(crate) fn insert(&mut self, epoch: &Epoch, entry: Entry<K, V>, had_room: bool) {
+    pub(crate) fn insert(&mut self, epoch: &Epoch, entry: Entry<K, V>, had_room: bool) -> u32 {
         match self {
             Self::Lru(store) => store.insert(epoch, entry),
             Self::Adaptive(store) => store.insert(entry, had_room),
@@ -140,58 +100,103 @@ impl<K, V> Store<K, V> {
         &mut self,
         tag: Tag,
         wanted: impl Fn(&Entry<K, V>) -> bool,
-    ) -> Option<Entry<K, V>> {
+    ) -> Option<(u32, Entry<K, V>)> {
         either!(self, store => store.remove(tag, wanted))
     }
 
-    /// Takes out the entry that the policy values least, other than one tagged `spare`.
+    /// Takes out the candidate that the policy values least.
     #[inline]
-    pub(crate) fn evict(&mut self, spare: Option<Tag>) -> Option<Entry<K, V>> {
-        either!(self, store => store.evict(spare))
+    pub(crate) fn evict(&mut self, candidates: Candidates<'_>) -> Option<(u32, Entry<K, V>)> {
+        either!(self, store => store.evict(candidates))
     }
 
-    /// Starts to bring in from memory what the next [`evict`](Self::evict) will need, and returns
-    /// the likely victim. With many shards, that eviction is a good while off.
+    /// Starts to bring in from memory what the next [`evict`](Self::evict) will need, and returns the
+    /// likely victim's slot. With many shards, that eviction is a good while off.
     #[inline]
-    pub(crate) fn prepare_eviction(&self) -> Option<&Entry<K, V>> {
+    pub(crate) fn prepare_eviction(&self) -> Option<u32> {
         either!(self, store => store.prepare_eviction())
     }
 
-    /// How ready this store is to give up an entry, to compare with others of its cache.
-    pub(crate) fn slack(&self, epoch: &Epoch) -> Option<u64> {
+    /// How ready this store is to give up one of its `count` candidates. Of a cache's stores, the
+    /// one with the highest score should.
+    pub(crate) fn eviction_score(
+        &mut self,
+        epoch: &Epoch,
+        weights: Option<&[u64]>,
+        count: usize,
+    ) -> u64 {
         match self {
-            Self::Lru(store) => store.age_of_oldest(epoch),
+            Self::Lru(store) => store.age_of_oldest(epoch, weights).into(),
             // Keys spread evenly over the shards, so room should too.
-            Self::Adaptive(store) => Some(store.len() as u64).filter(|&len| len > 0),
+            Self::Adaptive(_) => count as u64,
         }
     }
 
-    /// The entries, from the next to be evicted to the last.
-    pub(crate) fn iter(&self) -> Box<dyn Iterator<Item = &Entry<K, V>> + '_> {
+    /// This must follow any change that makes an entry's deadline earlier.
+    #[inline]
+    pub(crate) fn note_deadline(&mut self, slot: u32, deadline: u64) {
+        if let Self::Lru(store) = self {
+            store.note_deadline(slot, deadline);
+        }
+    }
+
+    /// Takes out the entries of a block whose deadline is `now` or earlier. Returns a time after `now`
+    /// that is no later than any deadline left in it. `earliest` was that time until this call.
+    pub(crate) fn expire_block(
+        &mut self,
+        block: usize,
+        (earliest, now): (u64, u64),
+        expired: impl FnMut(u32, Entry<K, V>),
+    ) -> u64 {
+        match self {
+            Self::Lru(store) => store.expire_block(block, (earliest, now), expired),
+            Self::Adaptive(store) => store.expire_block(block, now, expired),
+        }
+    }
+
+    /// The entries and their slots, from the next to be evicted to the last.
+    pub(crate) fn iter(&self) -> Box<dyn Iterator<Item = (u32, &Entry<K, V>)> + '_> {
         either!(self, store => Box::new(store.iter()))
     }
 
-    pub(crate) fn drain(self, each: impl FnMut(Entry<K, V>)) {
+    /// Hands over the entries and their slots, the oldest first.
+    pub(crate) fn drain(self, each: impl FnMut(u32, Entry<K, V>)) {
         either!(self, store => store.drain(each));
     }
 
-    /// Moves the entries, through `each`, into no more memory than they need. Returns the memory
-    /// that is slow to free.
-    pub(crate) fn compact(&mut self, each: impl FnMut(&mut Entry<K, V>)) -> Option<Self> {
+    /// Moves the entries into no more memory than they need, and tells `moved` each one's old slot,
+    /// its new slot and its deadline. Returns the memory that is slow to free.
+    pub(crate) fn compact(&mut self, moved: impl FnMut(u32, u32, u64)) -> Option<Self> {
         match self {
-            Self::Lru(store) => Some(Self::Lru(store.compact(each))),
+            Self::Lru(store) => Some(Self::Lru(store.compact(moved))),
             Self::Adaptive(store) => {
-                store.compact(each);
+                store.compact(moved);
                 None
             }
         }
     }
 }
 
-/// Starts to bring in both ends of something small, without waiting for it.
-#[inline]
-fn prefetch<T>(item: &T) {
-    let item = std::slice::from_ref(item);
-    prefetch_index(item, 0);
-    prefetch_index(item, 1);
+#[cfg(test)]
+impl<K: Eq, V> Store<K, V> {
+    /// Checks that the order and the map hold the same entries. `timer_of` gives a slot's timer.
+    pub(crate) fn audit(&mut self, timer_of: impl Fn(u32) -> u64) {
+        let entries: Vec<_> = self.iter().collect();
+        assert_eq!(entries.len(), self.len());
+        for (index, (slot, entry)) in entries.iter().enumerate() {
+            let mut others = entries[..index].iter();
+            let is_distinct = others.all(|it| it.0 != *slot && it.1.key != entry.key);
+            assert!(is_distinct, "a key or a slot twice");
+            assert!(timer_of(*slot) <= entry.deadline, "a late timer");
+        }
+        let places = entries.iter().map(|&(_, it)| (it.tag, &raw const *it));
+        for (tag, address) in Vec::from_iter(places) {
+            let found = self.find(tag, |it| std::ptr::eq(it, address));
+            assert!(found.is_some(), "not in the map");
+        }
+        match self {
+            Self::Lru(store) => store.audit(timer_of),
+            Self::Adaptive(store) => store.audit(),
+        }
+    }
 }

@@ -1,38 +1,34 @@
 //! Entries in a slab, found through an [`Index`] and linked into queues.
 
+use std::ops::Range;
+
+use super::entry::{BLOCK, Entry, prefetch};
 use super::index::Index;
-use super::{Entry, NONE, prefetch};
 use crate::hash::Tag;
+use crate::list::{Linked, Links, List, NONE};
 
 struct Slot<K, V> {
     entry: Option<Entry<K, V>>,
-    prev: u32,
-    /// In a vacant slot: the next vacant one.
-    next: u32,
+    /// In a vacant slot, `next` names the next vacant one.
+    links: Links,
 }
 
-/// The two ends of a list of slots.
-pub(super) struct Queue {
-    front: u32,
-    back: u32,
-    len: u32,
-}
-
-impl Queue {
-    pub(super) const EMPTY: Self = Self {
-        front: NONE,
-        back: NONE,
-        len: 0,
-    };
-
+impl<K, V> Slot<K, V> {
     #[inline]
-    pub(super) fn len(&self) -> u32 {
-        self.len
+    fn entry(&self) -> &Entry<K, V> {
+        self.entry.as_ref().expect("an index names a full slot")
+    }
+}
+
+impl<K, V> Linked for Slot<K, V> {
+    #[inline]
+    fn links(&self) -> Links {
+        self.links
     }
 
     #[inline]
-    pub(super) fn front(&self) -> Option<u32> {
-        Some(self.front).filter(|&index| index != NONE)
+    fn links_mut(&mut self) -> &mut Links {
+        &mut self.links
     }
 }
 
@@ -41,13 +37,6 @@ pub(super) struct Slots<K, V> {
     slots: Vec<Slot<K, V>>,
     vacant: u32,
     len: u32,
-}
-
-impl<K, V> Slot<K, V> {
-    #[inline]
-    fn entry(&self) -> &Entry<K, V> {
-        self.entry.as_ref().expect("an index names a full slot")
-    }
 }
 
 impl<K, V> Slots<K, V> {
@@ -67,43 +56,54 @@ impl<K, V> Slots<K, V> {
 
     #[inline(always)]
     pub(super) fn find(&self, tag: Tag, wanted: impl Fn(&Entry<K, V>) -> bool) -> Option<u32> {
-        self.index.find(tag, |index| wanted(self.get(index)))
+        self.index.find(tag, |slot| wanted(self.get(slot)))
     }
 
-    /// Starts to bring in what removing this entry will touch.
+    /// Starts to bring in from memory what removing this entry will touch.
     #[inline]
-    pub(super) fn prefetch_removal(&self, index: u32) {
-        let slot = &self.slots[index as usize];
+    pub(super) fn prefetch_removal(&self, slot: u32) {
+        let slot = &self.slots[slot as usize];
         self.index.prefetch(slot.entry().tag);
-        if let Some(next) = self.slots.get(slot.next as usize) {
+        if let Some(next) = self.slots.get(slot.links.next as usize) {
             prefetch(next);
         }
     }
 
     #[inline]
-    pub(super) fn get(&self, index: u32) -> &Entry<K, V> {
-        self.slots[index as usize].entry()
+    pub(super) fn get(&self, slot: u32) -> &Entry<K, V> {
+        self.slots[slot as usize].entry()
     }
 
     #[inline]
-    pub(super) fn get_mut(&mut self, index: u32) -> &mut Entry<K, V> {
-        let entry = self.slots[index as usize].entry.as_mut();
+    pub(super) fn get_mut(&mut self, slot: u32) -> &mut Entry<K, V> {
+        let entry = self.slots[slot as usize].entry.as_mut();
         entry.expect("an index names a full slot")
     }
 
-    /// Adds an entry at the back of a queue.
+    pub(super) fn block(&self, block: usize) -> Range<u32> {
+        (block * BLOCK) as u32..self.slots.len().min((block + 1) * BLOCK) as u32
+    }
+
+    /// The deadline of the slot's entry, if it has an entry.
     #[inline]
-    pub(super) fn insert(&mut self, queue: &mut Queue, entry: Entry<K, V>) {
+    pub(super) fn deadline(&self, slot: u32) -> Option<u64> {
+        Some(self.slots[slot as usize].entry.as_ref()?.deadline)
+    }
+
+    /// Adds an entry at the back of a queue, and returns its slot.
+    #[inline]
+    pub(super) fn insert(&mut self, queue: &mut List, entry: Entry<K, V>) -> u32 {
         if self.vacant == NONE {
             self.grow();
         }
-        let (index, tag) = (self.vacant, entry.tag);
-        let slot = &mut self.slots[index as usize];
-        self.vacant = slot.next;
-        slot.entry.get_or_insert(entry);
-        self.link(queue, index);
-        self.index.insert(tag, index);
+        let (slot, tag) = (self.vacant, entry.tag);
+        let place = &mut self.slots[slot as usize];
+        self.vacant = place.links.next;
+        place.entry.get_or_insert(entry);
+        self.link(queue, slot);
+        self.index.insert(tag, slot);
         self.len += 1;
+        slot
     }
 
     /// Adds a vacant slot.
@@ -112,63 +112,42 @@ impl<K, V> Slots<K, V> {
         if self.len() == self.index.capacity() {
             // Small steps keep the index dense, and so in the processor's cache.
             self.index = Index::with_capacity(self.len() + self.len() / 2 + 1);
-            for (index, slot) in (0..).zip(&self.slots) {
-                self.index.insert(slot.entry().tag, index);
+            for (number, slot) in (0..).zip(&self.slots) {
+                self.index.insert(slot.entry().tag, number);
             }
         }
         self.vacant = self.slots.len() as u32;
         self.slots.push(Slot {
             entry: None,
-            prev: NONE,
-            next: NONE,
+            links: Links::UNLINKED,
         });
     }
 
     /// Takes an entry out of the slab and of the queue that it is in.
     #[inline]
-    pub(super) fn remove(&mut self, queue: &mut Queue, index: u32) -> Entry<K, V> {
-        self.unlink(queue, index);
-        let slot = &mut self.slots[index as usize];
-        slot.next = std::mem::replace(&mut self.vacant, index);
-        let entry = slot.entry.take().expect("an index names a full slot");
-        self.index.remove(entry.tag, index);
+    pub(super) fn remove(&mut self, queue: &mut List, slot: u32) -> Entry<K, V> {
+        self.unlink(queue, slot);
+        let place = &mut self.slots[slot as usize];
+        place.links.next = std::mem::replace(&mut self.vacant, slot);
+        let entry = place.entry.take().expect("an index names a full slot");
+        self.index.remove(entry.tag, slot);
         self.len -= 1;
         entry
     }
 
     #[inline]
-    pub(super) fn link(&mut self, queue: &mut Queue, index: u32) {
-        let prev = std::mem::replace(&mut queue.back, index);
-        match self.slots.get_mut(prev as usize) {
-            Some(slot) => slot.next = index,
-            None => queue.front = index,
-        }
-        let slot = &mut self.slots[index as usize];
-        (slot.prev, slot.next) = (prev, NONE);
-        queue.len += 1;
+    pub(super) fn link(&mut self, queue: &mut List, slot: u32) {
+        queue.push_back(&mut self.slots, slot);
     }
 
     #[inline]
-    pub(super) fn unlink(&mut self, queue: &mut Queue, index: u32) {
-        let Slot { prev, next, .. } = self.slots[index as usize];
-        match self.slots.get_mut(prev as usize) {
-            Some(slot) => slot.next = next,
-            None => queue.front = next,
-        }
-        match self.slots.get_mut(next as usize) {
-            Some(slot) => slot.prev = prev,
-            None => queue.back = prev,
-        }
-        queue.len -= 1;
+    pub(super) fn unlink(&mut self, queue: &mut List, slot: u32) {
+        queue.unlink(&mut self.slots, slot);
     }
 
-    /// The indices in a queue, from its front.
+    /// The slots in a queue, from its front.
     #[inline]
-    pub(super) fn iter(&self, queue: &Queue) -> impl Iterator<Item = u32> + use<'_, K, V> {
-        let mut next = queue.front;
-        std::iter::from_fn(move || {
-            let slot = self.slots.get(next as usize)?;
-            Some(std::mem::replace(&mut next, slot.next))
-        })
+    pub(super) fn iter(&self, queue: &List) -> impl Iterator<Item = u32> + use<'_, K, V> {
+        queue.iter(&self.slots)
     }
 }

@@ -12,17 +12,31 @@ use crate::{Builder, Cache, Cause, ManualClock, Policy};
 /// What a cache has reported. Its lock is not shuttle's, and so adds no interleavings.
 type Log<V> = Arc<Mutex<Vec<(u8, V, Cause)>>>;
 
+/// A way to lay a cache out.
+#[derive(Clone, Copy, Debug)]
+struct Layout {
+    policy: Policy,
+    /// With `None` the cache chooses, and one with a weight limit can be split.
+    shards: Option<usize>,
+    parallel_reads: bool,
+}
+
 /// A builder that needs no driver thread, and hashes alike in every execution.
-fn builder<V: Copy + Send + 'static>(
-    (policy, shards): (Policy, usize),
+fn builder<V: Copy + Send + Sync + 'static>(
+    layout: Layout,
     clock: &ManualClock,
     log: &Log<V>,
 ) -> Builder<u8, V, foldhash::fast::FixedState> {
     let log = log.clone();
-    Cache::builder()
+    let mut builder = Cache::builder().policy(layout.policy);
+    if let Some(shards) = layout.shards {
+        builder = builder.shards(shards);
+    }
+    if layout.parallel_reads {
+        builder = builder.parallel_reads();
+    }
+    builder
         .unreported()
-        .policy(policy)
-        .shards(shards)
         .clock(clock.clone())
         .jitter(0.0)
         .on_removal(move |&key, &value, cause| log.lock().push((key, value, cause)))

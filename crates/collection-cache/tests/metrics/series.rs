@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
-use collection_cache::ManualClock;
+use collection_cache::{ManualClock, Policy};
 use metrics::{Counter, Gauge, Histogram, Key, KeyName, Metadata, Recorder, SharedString, Unit};
 
 use crate::support::{ODD_NAMES, SECOND, look_up, named, recorded};
@@ -177,31 +177,82 @@ fn the_hit_ratio_covers_the_last_minute() {
     });
 }
 
+/// Counts how often series are looked up.
+#[derive(Default)]
+struct Touches(AtomicUsize);
+impl Touches {
+    fn touch<T>(&self, handle: T) -> T {
+        self.0.fetch_add(1, Relaxed);
+        handle
+    }
+}
+impl Recorder for Touches {
+    fn describe_counter(&self, _: KeyName, _: Option<Unit>, _: SharedString) {}
+    fn describe_gauge(&self, _: KeyName, _: Option<Unit>, _: SharedString) {}
+    fn describe_histogram(&self, _: KeyName, _: Option<Unit>, _: SharedString) {}
+    fn register_counter(&self, _: &Key, _: &Metadata<'_>) -> Counter {
+        self.touch(Counter::noop())
+    }
+    fn register_gauge(&self, _: &Key, _: &Metadata<'_>) -> Gauge {
+        self.touch(Gauge::noop())
+    }
+    fn register_histogram(&self, _: &Key, _: &Metadata<'_>) -> Histogram {
+        self.touch(Histogram::noop())
+    }
+}
+
+#[test]
+fn a_cache_that_has_not_changed_is_seldom_published() {
+    let touches = Touches::default();
+    metrics::with_local_recorder(&touches, || {
+        let clock = ManualClock::new();
+        let cache = named("idle", &clock).build().unwrap();
+        let touches_in_a_minute = |each_tick: &dyn Fn()| {
+            touches.0.store(0, Relaxed);
+            for _ in 0..120 {
+                each_tick();
+                clock.advance(SECOND / 2);
+            }
+            touches.0.load(Relaxed)
+        };
+        let idle = touches_in_a_minute(&|| {});
+        let busy = touches_in_a_minute(&|| look_up(&cache, 1, 0));
+        assert!(0 < idle && idle <= busy / 10, "{idle} and {busy}");
+    });
+}
+
+#[test]
+fn a_change_is_published_even_if_it_locks_no_shard() {
+    recorded(|recording| {
+        let clock = ManualClock::new();
+        let cache = named("untouched shards", &clock).build().unwrap();
+        clock.advance(SECOND);
+        cache.set_limit(5);
+        clock.advance(SECOND);
+        recording
+            .scrape()
+            .assert("untouched shards", &[("cache_limit", 5.0)]);
+    });
+}
+
+#[test]
+fn the_hits_of_parallel_readers_are_published() {
+    recorded(|recording| {
+        let clock = ManualClock::new();
+        let builder = named("parallel", &clock).policy(Policy::Adaptive);
+        let cache = builder.parallel_reads().build().unwrap();
+        cache.insert(0, 0);
+        for round in 1..=3 {
+            (0..1_000).for_each(|_| _ = cache.get(&0));
+            clock.advance(SECOND);
+            let expected = [("cache_hits_total", f64::from(1_000 * round))];
+            recording.scrape().assert("parallel", &expected);
+        }
+    });
+}
+
 #[test]
 fn a_hit_never_touches_the_recorder() {
-    #[derive(Default)]
-    struct Touches(AtomicUsize);
-    impl Touches {
-        fn touch<T>(&self, handle: T) -> T {
-            self.0.fetch_add(1, Relaxed);
-            handle
-        }
-    }
-    impl Recorder for Touches {
-        fn describe_counter(&self, _: KeyName, _: Option<Unit>, _: SharedString) {}
-        fn describe_gauge(&self, _: KeyName, _: Option<Unit>, _: SharedString) {}
-        fn describe_histogram(&self, _: KeyName, _: Option<Unit>, _: SharedString) {}
-        fn register_counter(&self, _: &Key, _: &Metadata<'_>) -> Counter {
-            self.touch(Counter::noop())
-        }
-        fn register_gauge(&self, _: &Key, _: &Metadata<'_>) -> Gauge {
-            self.touch(Gauge::noop())
-        }
-        fn register_histogram(&self, _: &Key, _: &Metadata<'_>) -> Histogram {
-            self.touch(Histogram::noop())
-        }
-    }
-
     let hit_often = |name| {
         let cache = named(name, &ManualClock::new()).build().unwrap();
         move || {

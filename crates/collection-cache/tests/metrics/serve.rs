@@ -149,3 +149,16 @@ test_in_own_process! {
         assert_serves_a_new_cache(address, "undisturbed");
     }
 }
+
+test_in_own_process! {
+    fn a_flood_of_quick_fetches_reaches_the_recorder_in_full() {
+        let address = serve(ANY_PORT).unwrap();
+        let cache = Cache::<u32, u32>::builder().name("flood").limit(10).build().unwrap();
+        (0..50_000u32).for_each(|key| _ = cache.get_or_fetch(&key, || key));
+        let (series, began) = (r#"cache_load_duration_seconds_count{cache="flood"}"#, Instant::now());
+        while scrape(address).value(series) != 50_000.0 {
+            assert!(began.elapsed() < PATIENCE, "the count was never reached");
+            thread::sleep(Duration::from_millis(10));
+        }
+    }
+}

@@ -2,11 +2,12 @@
 
 use std::cell::Cell;
 use std::hash::{Hash, Hasher};
+use std::hint::black_box;
 use std::pin::pin;
 use std::task::{Context, Poll, Waker};
 
 use allocation_counter::measure;
-use collection_cache::Cache;
+use collection_cache::{Cache, Policy};
 
 use crate::support::*;
 
@@ -30,6 +31,124 @@ fn a_hit_allocates_nothing() {
             assert_eq!(spent.count_total, 0);
         }
     });
+}
+
+#[test]
+fn a_miss_that_nobody_shares_allocates_only_its_key() {
+    each_setup(|setup| {
+        let builder = setup.real_time().limit(2_000).ttl(10 * AGES);
+        let cache: Cache<String, u32> = builder.build().unwrap();
+        let keys = Vec::from_iter((0..11_000).map(|n| n.to_string()));
+        let take = |key: &String| _ = cache.take(key.as_str(), || ok(1));
+        keys[1_000..].iter().for_each(take);
+        let spent = measure(|| keys[..1_000].iter().for_each(take));
+        // A few tables may still be finding their size.
+        assert!((1_000..1_050).contains(&spent.count_total), "{spent:?}");
+    });
+}
+
+const LARGE: usize = 64 << 10;
+
+/// A fetch whose future is [`LARGE`].
+async fn large_fetch() -> Fetched {
+    let state = [1u8; LARGE];
+    tokio::task::yield_now().await;
+    Ok(black_box(&state)[0].into())
+}
+
+#[test]
+fn a_miss_holds_one_copy_of_its_fetchs_future_and_a_hit_none() {
+    let (cache, runtime) = (Cache::<u32, u32>::builder().build().unwrap(), runtime());
+    let sizes = [
+        size_of_val(&cache.take_async(&1, large_fetch)),
+        size_of_val(&cache.get_or_fetch_async(&1, large_fetch)),
+        size_of_val(&cache.take_detached(&1, large_fetch)),
+    ];
+    assert!(sizes.iter().all(|&size| size <= 256), "{sizes:?}");
+
+    let takes: [&dyn Fn(); 3] = [
+        &|| assert_eq!(runtime.block_on(cache.take_async(&1, large_fetch)), Ok(1)),
+        &|| {
+            assert_eq!(
+                runtime.block_on(cache.get_or_fetch_async(&2, large_fetch)),
+                Ok(1)
+            )
+        },
+        &|| {
+            assert_eq!(
+                runtime.block_on(cache.take_detached(&3, large_fetch)),
+                Ok(1)
+            )
+        },
+    ];
+    for take in takes {
+        let most = measure(take).bytes_max as usize;
+        assert!((LARGE..LARGE + 16_000).contains(&most), "{most} bytes");
+    }
+
+    // A worker's stack is small, and a debug build copies a future at each move.
+    let on_a_worker = runtime.spawn(async move {
+        let fetch_many = |_| async { large_fetch().await.map(|it| vec![(6, it)]) };
+        let many = cache
+            .take_many_async([6], fetch_many)
+            .await
+            .map(|it| it[&6]);
+        [
+            cache.take_async(&4, large_fetch).await,
+            cache.take_detached(&5, large_fetch).await,
+            many,
+        ]
+    });
+    assert_eq!(
+        runtime.block_on(on_a_worker).unwrap(),
+        [Ok(1), Ok(1), Ok(1)]
+    );
+}
+
+#[test]
+fn a_batch_that_waits_inside_its_fetch_for_another_costs_the_same_for_each_key() {
+    each_setup(|setup| {
+        let bytes = |keys: u32| {
+            let cache = setup.cache();
+            let all = |keys: Vec<u32>| Vec::from_iter(keys.into_iter().map(|key| (key, key)));
+            let (answer, answered) = tokio::sync::watch::channel(());
+            let slow = |keys| {
+                let mut answered = answered.clone();
+                async move { answered.changed().await.map(|()| all(keys)) }
+            };
+            let nested = |outer| async {
+                let inner = cache.take_many_async(0..keys, slow).await;
+                inner.map(|_| all(outer))
+            };
+            let spent = measure(|| {
+                let first = Task::start(cache.take_many_async(0..keys, slow));
+                let second = Task::start(cache.take_many_async(keys..2 * keys, nested));
+                answer.send(()).unwrap();
+                assert!(first.finish().is_ok() && second.finish().is_ok());
+            });
+            spent.bytes_total
+        };
+        let (few, many) = (bytes(200), bytes(2_000));
+        assert!(many < 15 * few, "{few} bytes, and then {many}");
+    });
+}
+
+#[test]
+fn a_cache_with_few_entries_is_small_whatever_its_limit() {
+    for policy in [Policy::Lru, Policy::Adaptive] {
+        for limit in [1_000_000, usize::MAX] {
+            let builder = Cache::<u64, u64>::builder()
+                .policy(policy)
+                .limit(limit)
+                .ttl(AGES);
+            let mut kept = None;
+            let spent = measure(|| {
+                let cache = kept.insert(builder.shards(64).build().unwrap());
+                (0..20u64).for_each(|key| _ = cache.get_or_fetch(&key, || key));
+            });
+            assert!(spent.bytes_current < 32_000, "{spent:?}");
+        }
+    }
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use collection_cache::{Builder, Cache, Policy};
+use collection_cache::{Builder, Cache, Cause, ManualClock, Policy};
 
 use crate::support::*;
 
@@ -67,5 +67,52 @@ fn extreme_options_work() {
         assert_eq!(cache.len(), 100);
         setup.clock.advance(2 * NANO);
         assert_eq!(log.len(), 100);
+    });
+}
+
+#[test]
+fn a_cache_that_is_switched_off_takes_zeros_holds_nothing_and_still_shares_fetches() {
+    each_setup(|setup| {
+        let zeros = || {
+            let builder = setup.builder().limit(0).weight_limit(0, |_, _| 0);
+            builder.ttl(Duration::ZERO).idle(Duration::ZERO)
+        };
+        let error = zeros().enabled(true).build().unwrap_err();
+        assert!(error.to_string().contains("`enabled(false)`"), "{error}");
+
+        let (cache, log) = logged(zeros().enabled(false));
+        cache.set_limit(10);
+        let (leader, waiter) = (Slow::take(&cache, 1), waiter(&cache, 1, 2));
+        assert_eq!((leader.finish(Ok(7)), waiter.finish()), (Ok(7), Ok(7)));
+        cache.insert_with_ttl(2, 8, AGES);
+        assert_eq!((cache.len(), cache.limit()), (0, Some(0)));
+        assert_eq!(
+            log.drain(),
+            [(1, 7, Cause::Evicted), (2, 8, Cause::Evicted)]
+        );
+    });
+}
+
+#[test]
+fn a_fixed_hasher_makes_a_run_on_the_manual_clock_repeat_exactly() {
+    each_setup(|setup| {
+        let run = || {
+            let (clock, (tell, told)) = (ManualClock::new(), std::sync::mpsc::channel());
+            let builder = setup
+                .real_time()
+                .clock(clock.clone())
+                .limit(1_500)
+                .ttl(AGES);
+            let builder =
+                builder.on_removal(move |&key: &u32, _, cause| _ = tell.send((key, cause)));
+            let cache = builder.hasher(Seeded::default()).build().unwrap();
+            for key in 0..5_000 {
+                cache.insert(key, ());
+                clock.advance(SECOND / 25 * (key / 2_500));
+            }
+            Vec::from_iter(told.try_iter())
+        };
+        let first = run();
+        assert!(first.iter().any(|it| it.1 == Cause::Expired) && first == run());
     });
 }

@@ -309,3 +309,40 @@ fn a_listener_that_counts_under_steady_expiry_does_not_nest_without_end() {
         }
     });
 }
+
+#[test]
+fn on_the_system_clock_a_value_falls_idle_at_most_a_thousandth_early() {
+    each_setup(|setup| {
+        for idle in [10 * SECOND, 3_600 * SECOND] {
+            let cache = setup.real_time().idle(idle).build().unwrap();
+            cache.insert(1, 1);
+            for _ in 0..2_000 {
+                let before = std::time::Instant::now();
+                cache.get(&1);
+                let left = cache.expires_in(&1).unwrap();
+                assert!(left <= idle && left + before.elapsed() >= idle - idle / 1_000);
+            }
+        }
+    });
+}
+
+#[test]
+fn deadlines_that_are_months_apart_or_within_a_millisecond_each_fall_due_exactly() {
+    each_setup(|setup| {
+        let (cache, log) = logged(setup.builder());
+        // LRU's timers know 32 bits of a deadline's milliseconds, which repeat after this long.
+        let lap = NANO * (1 << 26) * (1 << 26);
+        let lives = [SECOND, SECOND + NANO, lap, lap + SECOND, 3 * lap + SECOND];
+        for key in 0..5_000 {
+            cache.insert_with_ttl(key, 0, lives[key as usize % 5]);
+        }
+        let mut now = NANO - NANO;
+        for life in lives {
+            setup.clock.advance(life - now - NANO);
+            assert_eq!(log.len(), 0);
+            setup.clock.advance(NANO);
+            assert_eq!(log.drain().len(), 1_000);
+            now = life;
+        }
+    });
+}

@@ -1,9 +1,12 @@
-//! `refresh_after`: one `take` reloads an old value while the others are served it.
+//! `refresh_after` and `refresh_before`: one `take` reloads an old value while the others are served it.
 
+use std::future::pending;
 use std::sync::Arc;
+use std::time::Duration;
 
 use collection_cache::Cause;
 use tokio::sync::oneshot;
+use tokio::time::timeout;
 
 use crate::support::*;
 
@@ -64,11 +67,82 @@ fn a_value_that_expires_during_its_refresh_is_not_served() {
 }
 
 #[test]
-fn a_cancelled_refresh_falls_to_the_next_take() {
+fn of_callers_that_time_out_on_a_source_that_hangs_only_the_first_has_to() {
+    each_setup(|setup| {
+        let ((cache, _), runtime) = (due(setup), runtime());
+        let take = || {
+            let take = cache.take_async(&1, pending::<Fetched>);
+            runtime.block_on(async { timeout(Duration::ZERO, take).await.ok() })
+        };
+        assert_eq!(take(), None);
+        (1..20).for_each(|_| assert_eq!(take(), Some(Ok(10))));
+        setup.clock.advance(SECOND);
+        assert_eq!(cache.take(&1, || ok(20)), Ok(20));
+    });
+}
+
+#[test]
+fn a_refresh_that_takes_over_and_fails_backs_off_too() {
+    each_setup(|setup| {
+        let builder = setup.builder().refresh_after(SECOND).load_patience(SECOND);
+        let cache = builder.build().unwrap();
+        cache.insert(1, 10);
+        setup.clock.advance(SECOND);
+        let _stalled = Slow::take(&cache, 1);
+        setup.clock.advance(SECOND);
+        assert_eq!(cache.take(&1, || Err("down")), Ok(10));
+        assert_eq!(cache.take(&1, not_run), Ok(10));
+    });
+}
+
+#[test]
+fn sliding_expiry_leaves_a_refresh_alone() {
     each_setup(|setup| {
         let (cache, _) = due(setup);
-        drop(Slow::take(&cache, 1));
-        assert_eq!(cache.take(&1, || ok(20)), Ok(20));
+        let refresh = Slow::take(&cache, 1);
+        for ttl in [5 * SECOND, 7 * SECOND] {
+            assert!(cache.set_ttl(&1, ttl));
+            assert_eq!(cache.take(&1, not_run), Ok(10));
+        }
+        assert_eq!((refresh.finish(Ok(20)), cache.peek(&1)), (Ok(20), Some(20)));
+    });
+}
+
+#[test]
+fn a_refresh_that_finds_nothing_removes_the_old_value() {
+    each_setup(|setup| {
+        let ways: [fn(&Numbers) -> Option<u32>; 2] = [
+            |it| it.get_or_fetch(&1, || None),
+            |it| {
+                it.take_many([1], |_| Ok::<_, ()>(vec![]))
+                    .unwrap()
+                    .remove(&1)
+            },
+        ];
+        for refresh in ways {
+            let (cache, log) = due(setup);
+            assert_eq!((refresh(&cache), cache.peek(&1)), (None, None));
+            assert_eq!(log.drain(), [(1, 10, Cause::Removed)]);
+        }
+    });
+}
+
+#[test]
+fn refresh_before_counts_back_from_each_values_own_deadline() {
+    each_setup(|setup| {
+        // Each value is its own lifetime in seconds.
+        let builder = setup.builder().ttl_by(|_, &life| Some(life * SECOND));
+        let cache = builder.refresh_before(60 * SECOND).build().unwrap();
+        for (life, due) in [(300, 240), (3_600, 3_540), (40, 20)] {
+            cache.insert(1, life);
+            setup.clock.advance(due * SECOND - NANO);
+            assert_eq!(cache.take(&1, not_run), Ok(life));
+            setup.clock.advance(NANO);
+            assert_eq!(cache.take(&1, || ok(999)), Ok(999));
+        }
+        cache.set_ttl(&1, Duration::MAX);
+        setup.clock.advance(1_000 * AGES);
+        assert_eq!(cache.take(&1, not_run), Ok(999));
     });
 }
 
@@ -107,9 +181,28 @@ fn a_detached_refresh_runs_in_the_background() {
 }
 
 #[test]
-fn a_batch_serves_a_value_that_is_due_as_it_is() {
+fn keys_that_are_due_join_a_batchs_fetch() {
+    each_setup(|setup| {
+        let (cache, _) = due(setup);
+        cache.insert(3, 30);
+        let found = cache.take_many([1, 2, 3], |keys| {
+            assert_eq!(keys, [1, 2]);
+            Ok::<_, ()>(vec![(1, 11), (2, 21)])
+        });
+        assert_eq!(found, Ok([(1, 11), (2, 21), (3, 30)].into()));
+        assert_eq!(cache.peek(&1), Some(11));
+    });
+}
+
+#[test]
+fn keys_that_are_due_keep_their_values_if_a_batchs_fetch_fails() {
     each_setup(|setup| {
         let (cache, _) = due(setup);
         assert_eq!(cache.take_many([1], |_| Err(())), Ok([(1, 10)].into()));
+        assert_eq!(cache.take(&1, not_run), Ok(10));
+        setup.clock.advance(SECOND);
+        assert_eq!(cache.take_many([1, 2], |_| Err(())), Err(Arc::new(())));
+        assert_eq!(cache.take(&1, not_run), Ok(10));
+        assert_eq!(cache.stats().load_failures, 2);
     });
 }

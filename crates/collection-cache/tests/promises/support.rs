@@ -25,23 +25,34 @@ pub type Seeded = foldhash::fast::FixedState;
 pub type Fetched = Result<u32, &'static str>;
 pub type Taken = Result<u32, Arc<&'static str>>;
 
+pub trait Shared: Send + Sync + 'static {}
+impl<T: Send + Sync + 'static> Shared for T {}
+
 pub struct Setup {
     pub policy: Policy,
     pub shards: usize,
+    pub parallel_reads: bool,
     pub clock: ManualClock,
 }
 
-/// Runs a test under both policies, with one shard and with many. A deadlock fails it.
+/// Runs a test under both policies and with parallel reads, with one shard and with many.
+/// A deadlock fails it.
 pub fn each_setup(test: fn(&Setup)) {
-    for policy in [Policy::Lru, Policy::Adaptive] {
+    let kinds = [
+        (Policy::Lru, false),
+        (Policy::Adaptive, false),
+        (Policy::Adaptive, true),
+    ];
+    for (policy, parallel_reads) in kinds {
         for shards in [1, 16] {
-            let name = format!("{policy:?} with {shards} shards");
+            let name = format!("{policy:?} with {shards} shards, parallel reads {parallel_reads}");
             let (alive, ended) = mpsc::channel::<()>();
             let run = thread::Builder::new().name(name.clone()).spawn(move || {
                 let (_alive, clock) = (alive, ManualClock::new());
                 test(&Setup {
                     policy,
                     shards,
+                    parallel_reads,
                     clock,
                 });
             });
@@ -54,15 +65,16 @@ pub fn each_setup(test: fn(&Setup)) {
 
 impl Setup {
     /// On the manual clock, with no jitter.
-    pub fn builder<K, V>(&self) -> Builder<K, V> {
+    pub fn builder<K: Shared, V: Shared>(&self) -> Builder<K, V> {
         self.real_time().clock(self.clock.clone()).jitter(0.0)
     }
 
-    pub fn real_time<K, V>(&self) -> Builder<K, V> {
-        Cache::builder()
-            .unreported()
-            .policy(self.policy)
-            .shards(self.shards)
+    pub fn real_time<K: Shared, V: Shared>(&self) -> Builder<K, V> {
+        let builder = Cache::builder().unreported().policy(self.policy);
+        match self.parallel_reads {
+            true => builder.shards(self.shards).parallel_reads(),
+            false => builder.shards(self.shards),
+        }
     }
 
     pub fn cache(&self) -> Numbers {

@@ -19,13 +19,13 @@ use proptest::test_runner::RngSeed;
 use shuttle::scheduler::RoundRobinScheduler;
 use timing_wheel::Clock;
 
-use self::ops::{Answer, Op, Options, Value, millis};
+use self::ops::{CacheOptions, Call, Reply, Value, nanos};
 use self::reference::Model;
 use super::{Log, Subject, builder, config};
 use crate::{ManualClock, Policy};
 
-fn build(options: &Options, clock: &ManualClock, log: &Log<Value>) -> Subject<Value> {
-    let mut builder = builder((options.policy, options.shards), clock, log);
+fn build(options: &CacheOptions, clock: &ManualClock, log: &Log<Value>) -> Subject<Value> {
+    let mut builder = builder(options.layout, clock, log).enabled(options.enabled);
     if let Some(limit) = options.limit {
         builder = builder.limit(limit);
     }
@@ -33,16 +33,19 @@ fn build(options: &Options, clock: &ManualClock, log: &Log<Value>) -> Subject<Va
         builder = builder.weight_limit(limit, |_, &value| ops::weight_of(value));
     }
     if let Some(ttl) = options.ttl {
-        builder = builder.ttl(millis(ttl));
+        builder = builder.ttl(nanos(ttl));
     }
     if options.ttl_by {
-        builder = builder.ttl_by(|_, &value| ops::ttl_of(value).map(millis));
+        builder = builder.ttl_by(|_, &value| ops::ttl_of(value).map(nanos));
     }
     if let Some(idle) = options.idle {
-        builder = builder.idle(millis(idle));
+        builder = builder.idle(nanos(idle));
     }
     if let Some(age) = options.refresh_after {
-        builder = builder.refresh_after(millis(age));
+        builder = builder.refresh_after(nanos(age));
+    }
+    if let Some(left) = options.refresh_before {
+        builder = builder.refresh_before(nanos(left));
     }
     builder.build().unwrap()
 }
@@ -52,8 +55,8 @@ fn run_before_timers(
     cache: &Subject<Value>,
     clock: &ManualClock,
     wait: Duration,
-    op: &Op,
-) -> Answer {
+    op: &Call,
+) -> Reply {
     let (cache, op, (answer, answered)) = (cache.clone(), op.clone(), mpsc::channel());
     let first = Clock::from(clock.clone()).alarm(move |_| {
         answer.send(op.run(&cache)).unwrap();
@@ -64,15 +67,15 @@ fn run_before_timers(
     answered.try_recv().expect("the operation panicked")
 }
 
-fn compare(options: &Options, steps: &[(u64, Op)]) {
+fn compare(options: &CacheOptions, steps: &[(u64, Call)]) {
     let (clock, log) = (ManualClock::new(), Log::default());
     let (cache, mut model) = (build(options, &clock, &log), Model::new(options));
     for (step, (wait, op)) in steps.iter().enumerate() {
         // An expired entry holds its room until its timer, which the model does not follow.
         let answer = if *wait > 0 && step % 2 == 0 && model.has_room_for(op) {
-            run_before_timers(&cache, &clock, millis(*wait), op)
+            run_before_timers(&cache, &clock, nanos(*wait), op)
         } else {
-            clock.advance(millis(*wait));
+            clock.advance(nanos(*wait));
             op.run(&cache)
         };
         let reported = mem::take(&mut *log.lock());
@@ -84,15 +87,15 @@ fn compare(options: &Options, steps: &[(u64, Op)]) {
             "step {step}: {op:?}"
         );
     }
-    for op in [Op::Iter, Op::Size, Op::Stats] {
+    for op in [Call::Iter, Call::Size, Call::Stats] {
         assert_eq!(op.run(&cache), model.step(0, &op, Vec::new()));
     }
     cache.engine.audit();
     drop(cache);
-    model.step(0, &Op::Clear, mem::take(&mut *log.lock()));
+    model.step(0, &Call::Clear, mem::take(&mut *log.lock()));
 }
 
-fn execute(options: Options, steps: Vec<(u64, Op)>) {
+fn execute(options: CacheOptions, steps: Vec<(u64, Call)>) {
     let mut config = config();
     config.max_steps = shuttle::MaxSteps::None;
     config.failure_persistence = shuttle::FailurePersistence::None;
@@ -102,7 +105,7 @@ fn execute(options: Options, steps: Vec<(u64, Op)>) {
 
 proptest! {
     #![proptest_config(ProptestConfig {
-        cases: 200,
+        cases: 300,
         rng_seed: RngSeed::Fixed(1),
         failure_persistence: None,
         max_shrink_time: 10_000,

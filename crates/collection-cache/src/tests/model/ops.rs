@@ -8,21 +8,26 @@ use proptest::option;
 use proptest::prelude::*;
 use proptest::sample::select;
 
-use crate::tests::Subject;
-use crate::{Policy, Stats};
+use crate::tests::{Layout, Subject};
+use crate::{Op, Policy, Stats};
 
 /// Narrow, so that increments overflow. A value decides its own weight and `ttl_by`.
 pub(super) type Value = u16;
 
-/// Times are in milliseconds, and this one stands for `Duration::MAX`.
+/// Times are in nanoseconds, and this one stands for `Duration::MAX`.
 pub(super) const NEVER: u64 = u64::MAX;
 
-pub(super) fn millis(time: u64) -> Duration {
+pub(super) fn nanos(time: u64) -> Duration {
     match time {
         NEVER => Duration::MAX,
-        _ => Duration::from_millis(time),
+        _ => Duration::from_nanos(time),
     }
 }
+
+/// The width of a slot in the fourth level of a shard's wheel, of which 64 make about a second. Nearly
+/// all times are multiples of it, give or take a nanosecond, and so lie on or beside the edges of slots.
+const SLOT: u64 = 1 << 24;
+pub(super) const SECOND: u64 = 1_000_000_000;
 
 pub(super) const HEAVIEST: u64 = 25;
 
@@ -31,24 +36,28 @@ pub(super) fn weight_of(value: Value) -> u64 {
 }
 
 pub(super) fn ttl_of(value: Value) -> Option<u64> {
-    [0, 500, 4_000, NEVER].get(usize::from(value % 11)).copied()
+    [0, 32 * SLOT, 256 * SLOT, NEVER]
+        .get(usize::from(value % 11))
+        .copied()
 }
 
 #[derive(Clone, Debug)]
-pub(super) struct Options {
-    pub(super) policy: Policy,
-    pub(super) shards: usize,
+pub(super) struct CacheOptions {
+    pub(super) layout: Layout,
+    pub(super) enabled: bool,
     pub(super) limit: Option<usize>,
     pub(super) weight_limit: Option<u64>,
     pub(super) ttl: Option<u64>,
     pub(super) ttl_by: bool,
     pub(super) idle: Option<u64>,
     pub(super) refresh_after: Option<u64>,
+    pub(super) refresh_before: Option<u64>,
 }
 
 #[derive(Clone, Debug)]
-pub(super) enum Op {
+pub(super) enum Call {
     Get(u8),
+    Read(u8),
     GetWithTtl(u8),
     GetMany(Vec<u8>),
     /// `peek`, `contains_key` and `expires_in`.
@@ -69,13 +78,20 @@ pub(super) enum Op {
     SetTtl(u8, u64),
     /// With `None` the fetch fails.
     Take(u8, Option<Value>),
+    GetOrFetch(u8, Result<Option<Value>, ()>),
     /// The fetch's rows need not be those asked for.
     TakeMany(Vec<u8>, Option<Vec<(u8, Value)>>),
     Remove(u8),
+    /// Removes the value if it is odd.
+    RemoveIf(u8),
+    /// Does the first if there is a value, and otherwise the second.
+    Compute(u8, Op<Value>, Op<Value>),
     /// Keeps the keys that this divides.
     Retain(u8),
     Clear,
     Purge,
+    /// Spreads a single shard over three, as more entries would.
+    Split,
     SetLimit(usize),
     SetWeightLimit(u64),
     /// Saves over the run's one snapshot.
@@ -87,7 +103,7 @@ pub(super) enum Op {
 }
 
 #[derive(Debug, PartialEq)]
-pub(super) enum Answer {
+pub(super) enum Reply {
     Done,
     Failed,
     Flag(bool),
@@ -100,7 +116,7 @@ pub(super) enum Answer {
     Stats(Stats),
 }
 
-impl Answer {
+impl Reply {
     pub(super) fn entries(entries: impl IntoIterator<Item = (u8, Value)>) -> Self {
         let mut entries = Vec::from_iter(entries);
         entries.sort_unstable();
@@ -108,20 +124,21 @@ impl Answer {
     }
 }
 
-impl From<()> for Answer {
+impl From<()> for Reply {
     fn from((): ()) -> Self {
         Self::Done
     }
 }
 
-impl Op {
-    pub(super) fn run(&self, mut cache: &Subject<Value>) -> Answer {
-        use Answer::{Failed, Flag, Timed, Value};
+impl Call {
+    pub(super) fn run(&self, mut cache: &Subject<Value>) -> Reply {
+        use Reply::{Failed, Flag, Timed, Value};
         match self.clone() {
-            Op::Get(key) => Value(cache.get(&key)),
-            Op::GetWithTtl(key) => Timed(cache.get_with_ttl(&key)),
-            Op::GetMany(keys) => Answer::entries(cache.get_many(&keys)),
-            Op::Look(key) => {
+            Call::Get(key) => Value(cache.get(&key)),
+            Call::Read(key) => Value(cache.read(&key, |&value| value)),
+            Call::GetWithTtl(key) => Timed(cache.get_with_ttl(&key)),
+            Call::GetMany(keys) => Reply::entries(cache.get_many(&keys)),
+            Call::Look(key) => {
                 let (value, left) = (cache.peek(&key), cache.expires_in(&key));
                 assert_eq!(
                     [value.is_some(), left.is_some()],
@@ -129,105 +146,141 @@ impl Op {
                 );
                 Timed(value.zip(left))
             }
-            Op::Iter => Answer::entries(cache),
-            Op::Size => Answer::Size(cache.len(), cache.weight()),
-            Op::Stats => Answer::Stats(cache.stats()),
-            Op::Insert(key, value, None) => Value(cache.insert(key, value)),
-            Op::Insert(key, value, Some(ttl)) => {
-                Value(cache.insert_with_ttl(key, value, millis(ttl)))
+            Call::Iter => Reply::entries(cache),
+            Call::Size => Reply::Size(cache.len(), cache.weight()),
+            Call::Stats => Reply::Stats(cache.stats()),
+            Call::Insert(key, value, None) => Value(cache.insert(key, value)),
+            Call::Insert(key, value, Some(ttl)) => {
+                Value(cache.insert_with_ttl(key, value, nanos(ttl)))
             }
-            Op::Extend(keys) => cache.extend(keys.map(|key| (key, key.into()))).into(),
-            Op::Add(key, value, None) => Flag(cache.add(key, value)),
-            Op::Add(key, value, Some(ttl)) => Flag(cache.add_with_ttl(key, value, millis(ttl))),
-            Op::Replace(key, value, None) => Value(cache.replace(key, value)),
-            Op::Replace(key, value, Some(ttl)) => {
-                Value(cache.replace_with_ttl(key, value, millis(ttl)))
+            Call::Extend(keys) => cache.extend(keys.map(|key| (key, key.into()))).into(),
+            Call::Add(key, value, None) => Flag(cache.add(key, value)),
+            Call::Add(key, value, Some(ttl)) => Flag(cache.add_with_ttl(key, value, nanos(ttl))),
+            Call::Replace(key, value, None) => Value(cache.replace(key, value)),
+            Call::Replace(key, value, Some(ttl)) => {
+                Value(cache.replace_with_ttl(key, value, nanos(ttl)))
             }
-            Op::Update(key, bits) => Value(cache.update(&key, |old| old ^ bits)),
-            Op::Upsert(key, bits) => Value(Some(cache.upsert(key, |old| old.unwrap_or(&0) ^ bits))),
-            Op::Increment(key, by) => cache.increment(&key, by).map_or(Failed, Value),
-            Op::Decrement(key, by) => cache.decrement(&key, by).map_or(Failed, Value),
-            Op::SetTtl(key, ttl) => Flag(cache.set_ttl(&key, millis(ttl))),
-            Op::Take(key, fetched) => Value(cache.take(&key, || fetched.ok_or(())).ok()),
-            Op::TakeMany(keys, rows) => {
+            Call::Update(key, bits) => Value(cache.update(&key, |old| old ^ bits)),
+            Call::Upsert(key, bits) => {
+                Value(Some(cache.upsert(key, |old| old.unwrap_or(&0) ^ bits)))
+            }
+            Call::Increment(key, by) => cache.increment(&key, by).map_or(Failed, Value),
+            Call::Decrement(key, by) => cache.decrement(&key, by).map_or(Failed, Value),
+            Call::SetTtl(key, ttl) => Flag(cache.set_ttl(&key, nanos(ttl))),
+            Call::Take(key, fetched) => Value(cache.take(&key, || fetched.ok_or(())).ok()),
+            Call::TakeMany(keys, rows) => {
                 let found = cache.take_many(keys, |_| rows.clone().ok_or(()));
-                found.map_or(Failed, Answer::entries)
+                found.map_or(Failed, Reply::entries)
             }
-            Op::Remove(key) => Value(cache.remove(&key)),
-            Op::Retain(divisor) => cache.retain(|key, _| key % divisor == 0).into(),
-            Op::Clear => cache.clear().into(),
-            Op::Purge => cache.purge_expired().into(),
-            Op::SetLimit(limit) => cache.set_limit(limit).into(),
-            Op::SetWeightLimit(limit) => Flag(cache.set_weight_limit(limit).is_ok()),
+            Call::GetOrFetch(key, fetched) => {
+                cache.get_or_fetch(&key, || fetched).map_or(Failed, Value)
+            }
+            Call::Remove(key) => Value(cache.remove(&key)),
+            Call::RemoveIf(key) => Value(cache.remove_if(&key, |value| value % 2 == 1)),
+            Call::Compute(key, present, absent) => {
+                Value(cache.compute(key, |old| old.map_or(absent, |_| present)))
+            }
+            Call::Split => cache.engine.split_in(3).into(),
+            Call::Retain(divisor) => cache.retain(|key, _| key % divisor == 0).into(),
+            Call::Clear => cache.clear().into(),
+            Call::Purge => cache.purge_expired().into(),
+            Call::SetLimit(limit) => cache.set_limit(limit).into(),
+            Call::SetWeightLimit(limit) => Flag(cache.set_weight_limit(limit).is_ok()),
             #[cfg(feature = "snapshot")]
-            Op::Save => super::snapshots::save(cache),
+            Call::Save => super::snapshots::save(cache),
             #[cfg(feature = "snapshot")]
-            Op::Load => super::snapshots::load(cache),
+            Call::Load => super::snapshots::load(cache),
         }
     }
 }
 
-/// Round numbers, so that operations often fall exactly on a deadline.
+/// These add up to one another, so that operations often fall exactly on a deadline.
 fn duration() -> impl Strategy<Value = u64> {
-    select(vec![500, 1_000, 1_001, 3_000, 20_000])
+    let slots = select(vec![32, 64, 128, 192, 1_280]);
+    (slots, select(vec![0, 0, 0, 1, -1]))
+        .prop_map(|(slots, off)| u64::strict_add_signed(slots * SLOT, off))
 }
 
-pub(super) fn options(policy: Policy) -> impl Strategy<Value = Options> {
-    let limit = option::of(select(vec![1, 3, 8, 100, 2_000]));
-    let weight_limit = option::weighted(0.35, select(vec![10, 40, 500]));
-    let times = (
-        option::of(duration()),
-        prop::bool::weighted(0.3),
-        option::weighted(0.3, duration()),
-        option::weighted(0.4, select(vec![1, 500, 1_001])),
-    );
-    (select(vec![1, 2, 5]), limit, weight_limit, times).prop_map(
-        move |(shards, limit, weight_limit, (ttl, ttl_by, idle, refresh_after))| Options {
-            policy,
-            shards,
-            limit,
-            weight_limit,
-            ttl,
-            ttl_by,
-            idle,
-            refresh_after,
-        },
-    )
+fn layout(policy: Policy) -> impl Strategy<Value = Layout> {
+    let shards = select(vec![None, Some(1), Some(2), Some(5)]);
+    (shards, any::<bool>()).prop_map(move |(shards, parallel)| Layout {
+        policy,
+        shards,
+        parallel_reads: parallel && policy == Policy::Adaptive,
+    })
+}
+
+prop_compose! {
+    pub(super) fn options(policy: Policy)(
+        layout in layout(policy),
+        enabled in prop::bool::weighted(0.97),
+        limit in option::of(select(vec![1, 3, 8, 100, 2_000])),
+        weight_limit in option::weighted(0.4, select(vec![10, 40, 500])),
+        ttl in option::of(duration()),
+        ttl_by in prop::bool::weighted(0.3),
+        idle in option::weighted(0.3, duration()),
+        refresh_after in option::weighted(0.35, select(vec![1, 32 * SLOT, 64 * SLOT + 1])),
+        refresh_before in option::weighted(0.25, select(vec![32 * SLOT, 64 * SLOT])),
+    ) -> CacheOptions {
+        CacheOptions {
+            layout, enabled, limit, weight_limit, ttl, ttl_by, idle, refresh_after, refresh_before,
+        }
+    }
 }
 
 /// Each is a time to wait, and what to do then.
-pub(super) fn steps() -> impl Strategy<Value = Vec<(u64, Op)>> {
+pub(super) fn steps() -> impl Strategy<Value = Vec<(u64, Call)>> {
     // Often the same few, so that each meets long sequences of operations.
     let key = || prop_oneof![0..2u8, 0..10u8];
     let value = any::<Value>;
     let ttl = || prop_oneof![1 => Just(0), 1 => Just(NEVER), 5 => duration()];
     let write = || (key(), value(), option::of(ttl()));
     let rows = option::weighted(0.8, vec((key(), value()), 0..10));
+    let decision = || {
+        prop_oneof![
+            Just(Op::Keep),
+            Just(Op::Remove),
+            value().prop_map(Op::Insert)
+        ]
+    };
+    let fetched = prop::result::maybe_ok(option::of(value()), Just(()));
     let op = prop_oneof![
-        8 => key().prop_map(Op::Get),
-        3 => key().prop_map(Op::GetWithTtl),
-        2 => vec(key(), 0..5).prop_map(Op::GetMany),
-        5 => key().prop_map(Op::Look),
-        4 => select(vec![Op::Iter, Op::Size, Op::Purge]),
-        16 => write().prop_map(|(key, value, ttl)| Op::Insert(key, value, ttl)),
+        8 => key().prop_map(Call::Get),
+        3 => key().prop_map(Call::Read),
+        8 => (key(), fetched).prop_map(|(key, it)| Call::GetOrFetch(key, it)),
+        3 => key().prop_map(Call::RemoveIf),
+        4 => (key(), decision(), decision()).prop_map(|(key, a, b)| Call::Compute(key, a, b)),
+        3 => key().prop_map(Call::GetWithTtl),
+        2 => vec(key(), 0..5).prop_map(Call::GetMany),
+        5 => key().prop_map(Call::Look),
+        4 => select(vec![Call::Iter, Call::Size, Call::Purge, Call::Split]),
+        16 => write().prop_map(|(key, value, ttl)| Call::Insert(key, value, ttl)),
         // Enough to fill a shard to where it gives memory back.
-        1 => (0..100u8, 0..150u8).prop_map(|(from, count)| Op::Extend(from..from + count)),
-        4 => write().prop_map(|(key, value, ttl)| Op::Add(key, value, ttl)),
-        3 => write().prop_map(|(key, value, ttl)| Op::Replace(key, value, ttl)),
-        3 => (key(), value()).prop_map(|(key, bits)| Op::Update(key, bits)),
-        3 => (key(), value()).prop_map(|(key, bits)| Op::Upsert(key, bits)),
-        2 => (key(), value()).prop_map(|(key, by)| Op::Increment(key, by)),
-        2 => (key(), value()).prop_map(|(key, by)| Op::Decrement(key, by)),
-        4 => (key(), ttl()).prop_map(|(key, ttl)| Op::SetTtl(key, ttl)),
-        14 => (key(), option::of(value())).prop_map(|(key, it)| Op::Take(key, it)),
-        4 => (vec(key(), 0..6), rows).prop_map(|(keys, rows)| Op::TakeMany(keys, rows)),
-        4 => key().prop_map(Op::Remove),
-        1 => prop_oneof![1 => Just(Op::Clear), 2 => (2..9u8).prop_map(Op::Retain)],
-        1 => select(vec![0, 2, 6, 20, 80, usize::MAX]).prop_map(Op::SetLimit),
-        1 => select(vec![0, 9, 30, 400, u64::MAX]).prop_map(Op::SetWeightLimit),
+        1 => (0..100u8, 0..150u8).prop_map(|(from, count)| Call::Extend(from..from + count)),
+        4 => write().prop_map(|(key, value, ttl)| Call::Add(key, value, ttl)),
+        3 => write().prop_map(|(key, value, ttl)| Call::Replace(key, value, ttl)),
+        3 => (key(), value()).prop_map(|(key, bits)| Call::Update(key, bits)),
+        3 => (key(), value()).prop_map(|(key, bits)| Call::Upsert(key, bits)),
+        2 => (key(), value()).prop_map(|(key, by)| Call::Increment(key, by)),
+        2 => (key(), value()).prop_map(|(key, by)| Call::Decrement(key, by)),
+        4 => (key(), ttl()).prop_map(|(key, ttl)| Call::SetTtl(key, ttl)),
+        14 => (key(), option::of(value())).prop_map(|(key, it)| Call::Take(key, it)),
+        4 => (vec(key(), 0..6), rows).prop_map(|(keys, rows)| Call::TakeMany(keys, rows)),
+        4 => key().prop_map(Call::Remove),
+        1 => prop_oneof![1 => Just(Call::Clear), 2 => (2..9u8).prop_map(Call::Retain)],
+        1 => select(vec![0, 2, 6, 20, 80, usize::MAX]).prop_map(Call::SetLimit),
+        1 => select(vec![0, 9, 30, 400, u64::MAX]).prop_map(Call::SetWeightLimit),
     ];
     #[cfg(feature = "snapshot")]
-    let op = prop_oneof![30 => op, 1 => Just(Op::Save), 2 => Just(Op::Load)];
-    let wait = prop_oneof![24 => Just(0), 6 => select(vec![1, 499, 500, 1_000]), 1 => duration()];
+    let op = prop_oneof![30 => op, 1 => Just(Call::Save), 2 => Just(Call::Load)];
+    let short = select(vec![
+        1,
+        32 * SLOT - 1,
+        32 * SLOT,
+        32 * SLOT,
+        64 * SLOT,
+        SECOND,
+    ]);
+    let wait = prop_oneof![24 => Just(0), 6 => short, 1 => duration()];
     vec((wait, op), 0..150)
 }

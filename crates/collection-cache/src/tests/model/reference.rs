@@ -9,11 +9,15 @@ mod disk;
 use std::collections::VecDeque;
 use std::mem;
 
-use super::ops::{Answer, HEAVIEST, NEVER, Op, Options, Value, millis, ttl_of, weight_of};
-use crate::{Cause, Policy, Stats};
+use super::ops::{
+    CacheOptions, Call, HEAVIEST, NEVER, Reply, SECOND, Value, nanos, ttl_of, weight_of,
+};
+use crate::{Cause, Op, Policy, Stats};
+
+type Found = Result<Option<Value>, ()>;
 
 #[derive(Clone, Copy, Debug)]
-struct Entry {
+struct ModelEntry {
     key: u8,
     value: Value,
     expires_at: u64,
@@ -21,16 +25,16 @@ struct Entry {
     refresh_at: u64,
 }
 
-impl Entry {
+impl ModelEntry {
     fn deadline(&self) -> u64 {
         self.expires_at.min(self.idles_at)
     }
 }
 
 pub(super) struct Model {
-    options: Options,
+    options: CacheOptions,
     now: u64,
-    entries: Vec<Entry>,
+    entries: Vec<ModelEntry>,
     /// Whether LRU order has been promised at every use of the present entries.
     exact: bool,
     stats: Stats,
@@ -43,9 +47,17 @@ pub(super) struct Model {
 }
 
 impl Model {
-    pub(super) fn new(options: &Options) -> Self {
+    pub(super) fn new(options: &CacheOptions) -> Self {
         Self {
-            options: options.clone(),
+            options: CacheOptions {
+                limit: if options.enabled {
+                    options.limit
+                } else {
+                    Some(0)
+                },
+                ttl: options.ttl.filter(|_| options.enabled),
+                ..options.clone()
+            },
             now: 0,
             entries: Vec::new(),
             exact: true,
@@ -58,12 +70,12 @@ impl Model {
     }
 
     /// Whether `op` is sure to evict nothing for the room that expired entries hold.
-    pub(super) fn has_room_for(&self, op: &Op) -> bool {
+    pub(super) fn has_room_for(&self, op: &Call) -> bool {
         let writes = match op {
-            Op::Extend(_) => return false,
-            Op::SetLimit(_) | Op::SetWeightLimit(_) => return true,
-            Op::Get(_) | Op::GetWithTtl(_) | Op::Look(_) | Op::Iter | Op::Remove(_) => 0,
-            Op::TakeMany(keys, _) => keys.len(),
+            Call::Extend(_) => return false,
+            Call::SetLimit(_) | Call::SetWeightLimit(_) => return true,
+            Call::Get(_) | Call::GetWithTtl(_) | Call::Look(_) | Call::Iter | Call::Remove(_) => 0,
+            Call::TakeMany(keys, _) => keys.len(),
             _ => 1,
         };
         self.fits(
@@ -76,9 +88,9 @@ impl Model {
     pub(super) fn step(
         &mut self,
         wait: u64,
-        op: &Op,
+        op: &Call,
         mut reported: Vec<(u8, Value, Cause)>,
-    ) -> Answer {
+    ) -> Reply {
         self.exact = self.promises_order() && (self.exact || self.entries.is_empty());
         let evicted = reported.iter().filter(|it| it.2 == Cause::Evicted);
         self.victims = evicted.map(|it| it.0).collect();
@@ -96,82 +108,110 @@ impl Model {
         answer
     }
 
-    fn run(&mut self, op: &Op) -> Answer {
-        use Answer::{Flag, Timed, Value};
+    fn run(&mut self, op: &Call) -> Reply {
+        use Reply::{Flag, Timed, Value};
         match op.clone() {
-            Op::Get(key) => Value(self.read(key).map(|it| it.value)),
-            Op::GetWithTtl(key) => Timed(self.read(key).map(|it| self.timed(it))),
-            Op::GetMany(keys) => {
+            Call::Get(key) | Call::Read(key) => Value(self.read(key).map(|it| it.value)),
+            Call::GetWithTtl(key) => Timed(self.read(key).map(|it| self.timed(it))),
+            Call::GetMany(keys) => {
                 let found = distinct(keys).into_iter().filter_map(|key| self.read(key));
-                Answer::entries(found.map(|it| (it.key, it.value)))
+                Reply::entries(found.map(|it| (it.key, it.value)))
             }
-            Op::Look(key) => Timed(self.find(key).map(|it| self.timed(it))),
-            Op::Iter => Answer::entries(self.entries.iter().map(|it| (it.key, it.value))),
-            Op::Size => Answer::Size(self.entries.len(), self.weight()),
-            Op::Stats => Answer::Stats(self.stats),
-            Op::Insert(key, value, ttl) => Value(self.insert(key, value, ttl)),
-            Op::Extend(keys) => keys
+            Call::Look(key) => Timed(self.find(key).map(|it| self.timed(it))),
+            Call::Iter => Reply::entries(self.entries.iter().map(|it| (it.key, it.value))),
+            Call::Size => Reply::Size(self.entries.len(), self.weight()),
+            Call::Stats => Reply::Stats(self.stats),
+            Call::Insert(key, value, ttl) => Value(self.insert(key, value, ttl)),
+            Call::Extend(keys) => keys
                 .for_each(|key| _ = self.insert(key, key.into(), None))
                 .into(),
-            Op::Add(key, value, ttl) => {
+            Call::Add(key, value, ttl) => {
                 Flag(self.find(key).is_none() && self.insert(key, value, ttl).is_none())
             }
-            Op::Replace(key, value, ttl) => {
+            Call::Replace(key, value, ttl) => {
                 Value(self.find(key).and_then(|_| self.insert(key, value, ttl)))
             }
-            Op::Upsert(key, value) if self.find(key).is_none() => {
+            Call::Upsert(key, value) if self.find(key).is_none() => {
                 self.insert(key, value, None);
                 Value(Some(value))
             }
-            Op::Update(key, bits) | Op::Upsert(key, bits) => {
+            Call::Update(key, bits) | Call::Upsert(key, bits) => {
                 self.update(key, |old| Some(old ^ bits))
             }
-            Op::Increment(key, by) => self.update(key, |old| old.checked_add(by)),
-            Op::Decrement(key, by) => self.update(key, |old| old.checked_sub(by)),
-            Op::SetTtl(key, ttl) => {
+            Call::Increment(key, by) => self.update(key, |old| old.checked_add(by)),
+            Call::Decrement(key, by) => self.update(key, |old| old.checked_sub(by)),
+            Call::SetTtl(key, ttl) => {
                 let expires_at = self.after(Some(ttl));
-                let present = self.find_mut(key).map(|it| it.expires_at = expires_at);
+                let (by_deadline, by_age) =
+                    (self.due_before(expires_at), self.options.refresh_after);
+                let present = self.find_mut(key).map(|it| {
+                    it.expires_at = expires_at;
+                    it.refresh_at = by_deadline.min(by_age.map_or(NEVER, |_| it.refresh_at));
+                });
                 self.expire();
                 Flag(present.is_some())
             }
-            Op::Take(key, fetched) => Value(self.take(key, fetched)),
-            Op::TakeMany(keys, rows) => self.take_many(keys, rows),
-            Op::Remove(key) => Value(self.remove(key, Cause::Removed)),
-            Op::Retain(divisor) => self
+            Call::Take(key, fetched) => {
+                Value(self.take(key, fetched.ok_or(()).map(Some)).unwrap_or(None))
+            }
+            Call::GetOrFetch(key, fetched) => self.take(key, fetched).map_or(Reply::Failed, Value),
+            Call::RemoveIf(key) => {
+                let odd = self.find(key).filter(|it| it.value % 2 == 1);
+                Value(odd.and_then(|_| self.remove(key, Cause::Removed)))
+            }
+            Call::Compute(key, present, absent) => match self.find(key).map_or(absent, |_| present)
+            {
+                Op::Keep => Value(None),
+                Op::Insert(value) => Value(self.insert(key, value, None)),
+                Op::Remove => Value(self.remove(key, Cause::Removed)),
+            },
+            Call::TakeMany(keys, rows) => self.take_many(keys, rows),
+            Call::Remove(key) => Value(self.remove(key, Cause::Removed)),
+            Call::Retain(divisor) => self
                 .remove_all(|it| it.key % divisor != 0, Cause::Removed)
                 .into(),
-            Op::Clear => self.remove_all(|_| true, Cause::Removed).into(),
-            Op::Purge => Answer::Done,
-            Op::SetLimit(limit) => {
-                self.options.limit = Some(limit);
+            Call::Clear => self.remove_all(|_| true, Cause::Removed).into(),
+            Call::Purge | Call::Split => Reply::Done,
+            Call::SetLimit(limit) => {
+                self.options.limit = Some(if self.options.enabled { limit } else { 0 });
                 self.trim(None).into()
             }
-            Op::SetWeightLimit(limit) => {
+            Call::SetWeightLimit(limit) => {
                 let weighted = self.options.weight_limit.as_mut().map(|it| *it = limit);
                 self.trim(None);
                 Flag(weighted.is_some())
             }
             #[cfg(feature = "snapshot")]
-            Op::Save => self.save(),
+            Call::Save => self.save(),
             #[cfg(feature = "snapshot")]
-            Op::Load => self.load(),
+            Call::Load => self.load(),
         }
     }
 
     fn promises_order(&self) -> bool {
         let it = &self.options;
         let small = it.limit.is_some_and(|limit| limit <= 1_024) || it.weight_limit.is_some();
-        it.policy == Policy::Lru && (it.shards == 1 || small)
+        it.layout.policy == Policy::Lru && (it.layout.shards == Some(1) || small)
     }
 
     fn after(&self, duration: Option<u64>) -> u64 {
         self.now.saturating_add(duration.unwrap_or(NEVER))
     }
 
-    fn timed(&self, entry: Entry) -> (Value, std::time::Duration) {
+    /// When `refresh_before` makes a value due that is given this deadline now.
+    fn due_before(&self, expires_at: u64) -> u64 {
+        let life = expires_at - self.now;
+        match self.options.refresh_before {
+            Some(margin) if expires_at != NEVER && life > margin => expires_at - margin,
+            Some(_) if expires_at != NEVER => expires_at - life / 2,
+            _ => NEVER,
+        }
+    }
+
+    fn timed(&self, entry: ModelEntry) -> (Value, std::time::Duration) {
         match entry.deadline() {
-            NEVER => (entry.value, millis(NEVER)),
-            deadline => (entry.value, millis(deadline - self.now)),
+            NEVER => (entry.value, nanos(NEVER)),
+            deadline => (entry.value, nanos(deadline - self.now)),
         }
     }
 
@@ -190,20 +230,20 @@ impl Model {
                 .is_none_or(|limit| weight <= limit)
     }
 
-    fn find(&self, key: u8) -> Option<Entry> {
+    fn find(&self, key: u8) -> Option<ModelEntry> {
         self.entries.iter().copied().find(|it| it.key == key)
     }
 
-    fn find_mut(&mut self, key: u8) -> Option<&mut Entry> {
+    fn find_mut(&mut self, key: u8) -> Option<&mut ModelEntry> {
         self.entries.iter_mut().find(|it| it.key == key)
     }
 
-    fn unlist(&mut self, key: u8) -> Option<Entry> {
+    fn unlist(&mut self, key: u8) -> Option<ModelEntry> {
         let index = self.entries.iter().position(|it| it.key == key)?;
         Some(self.entries.remove(index))
     }
 
-    fn read(&mut self, key: u8) -> Option<Entry> {
+    fn read(&mut self, key: u8) -> Option<ModelEntry> {
         let Some(mut entry) = self.unlist(key) else {
             self.stats.misses += 1;
             return None;
@@ -216,31 +256,34 @@ impl Model {
 
     fn insert(&mut self, key: u8, value: Value, ttl: Option<u64>) -> Option<Value> {
         let own = ttl_of(value).filter(|_| self.options.ttl_by);
-        self.put(Entry {
+        let expires_at = self.after(ttl.or(own).or(self.options.ttl));
+        self.put(ModelEntry {
             key,
             value,
-            expires_at: self.after(ttl.or(own).or(self.options.ttl)),
+            expires_at,
             idles_at: self.after(self.options.idle),
-            refresh_at: self.after(self.options.refresh_after),
+            refresh_at: self
+                .due_before(expires_at)
+                .min(self.after(self.options.refresh_after)),
         })
     }
 
-    fn update(&mut self, key: u8, change: impl Fn(Value) -> Option<Value>) -> Answer {
+    fn update(&mut self, key: u8, change: impl Fn(Value) -> Option<Value>) -> Reply {
         let Some(old) = self.find(key) else {
-            return Answer::Value(None);
+            return Reply::Value(None);
         };
-        change(old.value).map_or(Answer::Failed, |value| {
+        change(old.value).map_or(Reply::Failed, |value| {
             let idles_at = self.after(self.options.idle);
-            self.put(Entry {
+            self.put(ModelEntry {
                 value,
                 idles_at,
                 ..old
             });
-            Answer::Value(Some(value))
+            Reply::Value(Some(value))
         })
     }
 
-    fn put(&mut self, entry: Entry) -> Option<Value> {
+    fn put(&mut self, entry: ModelEntry) -> Option<Value> {
         let replaced = self.remove(entry.key, Cause::Replaced);
         if entry.deadline() <= self.now {
             self.report(entry, Cause::Expired);
@@ -254,54 +297,78 @@ impl Model {
         replaced
     }
 
-    fn take(&mut self, key: u8, fetched: Option<Value>) -> Option<Value> {
+    fn take(&mut self, key: u8, fetched: Found) -> Found {
         let present = self.read(key);
         if let Some(fresh) = present.filter(|it| it.refresh_at > self.now) {
-            return Some(fresh.value);
+            return Ok(Some(fresh.value));
         }
         self.stats.loads += 1;
-        if let Some(value) = fetched {
-            self.insert(key, value, None);
-            return fetched;
-        }
-        self.stats.load_failures += 1;
-        let retry = self.now + 1_000;
-        let stale = self.find_mut(key)?;
-        stale.refresh_at = retry;
-        Some(stale.value)
+        self.stats.load_failures += u64::from(fetched.is_err());
+        self.end_load(key, present.is_some(), fetched)
     }
 
-    fn take_many(&mut self, keys: Vec<u8>, rows: Option<Vec<(u8, Value)>>) -> Answer {
-        let (mut found, mut missing) = (Vec::new(), Vec::new());
+    fn end_load(&mut self, key: u8, is_refresh: bool, fetched: Found) -> Found {
+        match fetched {
+            Ok(Some(value)) => _ = self.insert(key, value, None),
+            Ok(None) if is_refresh => {
+                self.remove(key, Cause::Removed);
+                (self.stats.hits, self.stats.misses) = (self.stats.hits - 1, self.stats.misses + 1);
+            }
+            Ok(None) => {}
+            Err(()) => {
+                let retry = self.now + SECOND;
+                let old = self.find_mut(key).ok_or(())?;
+                old.refresh_at = retry;
+                return Ok(Some(old.value));
+            }
+        }
+        fetched
+    }
+
+    fn take_many(&mut self, keys: Vec<u8>, rows: Option<Vec<(u8, Value)>>) -> Reply {
+        let (mut found, mut wanted) = (Vec::new(), Vec::new());
         for key in distinct(keys) {
             match self.read(key) {
-                Some(entry) => found.push((key, entry.value)),
-                None => missing.push(key),
+                Some(fresh) if fresh.refresh_at > self.now => {
+                    found.push(Ok(Some((key, fresh.value))))
+                }
+                present => wanted.push((key, present.is_some())),
             }
         }
-        self.stats.loads += u64::from(!missing.is_empty());
-        for key in missing {
-            let Some(rows) = &rows else {
-                self.stats.load_failures += 1;
-                return Answer::Failed;
+        self.stats.loads += u64::from(!wanted.is_empty());
+        self.stats.load_failures += u64::from(!wanted.is_empty() && rows.is_none());
+        for (key, is_refresh) in wanted {
+            let row = |rows: &Vec<_>| {
+                rows.iter()
+                    .rfind(|it: &&(u8, Value)| it.0 == key)
+                    .map(|it| it.1)
             };
-            if let Some(&(_, value)) = rows.iter().rfind(|it| it.0 == key) {
-                self.insert(key, value, None);
-                found.push((key, value));
-            }
+            let result = self.end_load(key, is_refresh, rows.as_ref().map(row).ok_or(()));
+            found.push(result.map(|value| value.map(|value| (key, value))));
         }
-        Answer::entries(found)
+        let found: Result<Vec<_>, ()> = found.into_iter().collect();
+        found.map_or(Reply::Failed, |it| Reply::entries(it.into_iter().flatten()))
     }
 
     fn trim(&mut self, written: Option<u8>) {
         while !self.fits(self.entries.len(), self.weight()) {
             let victim = self.victims.pop_front().expect("the cache is over a limit");
             assert_ne!(Some(victim), written, "the key just written was evicted");
+            let is_for_weight = !self.fits(0, self.weight());
+            let helps = |value| !is_for_weight || weight_of(value) > 0;
             if self.exact {
-                assert_eq!(victim, self.entries[0].key, "not the least recently used");
+                let oldest = self.entries.iter().find(|it| helps(it.value));
+                assert_eq!(
+                    Some(victim),
+                    oldest.map(|it| it.key),
+                    "not the least recently used"
+                );
             }
-            self.remove(victim, Cause::Evicted)
-                .expect("the victim was absent");
+            let value = self.remove(victim, Cause::Evicted);
+            assert!(
+                helps(value.expect("the victim was absent")),
+                "it weighed nothing"
+            );
         }
     }
 
@@ -316,12 +383,12 @@ impl Model {
         Some(entry.value)
     }
 
-    fn remove_all(&mut self, goes: impl Fn(&Entry) -> bool, cause: Cause) {
+    fn remove_all(&mut self, goes: impl Fn(&ModelEntry) -> bool, cause: Cause) {
         let gone: Vec<_> = self.entries.extract_if(.., |it| goes(it)).collect();
         gone.into_iter().for_each(|it| self.report(it, cause));
     }
 
-    fn report(&mut self, entry: Entry, cause: Cause) {
+    fn report(&mut self, entry: ModelEntry, cause: Cause) {
         self.expected.push((entry.key, entry.value, cause));
         *match cause {
             Cause::Expired => &mut self.stats.expirations,

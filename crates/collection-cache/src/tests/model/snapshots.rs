@@ -2,7 +2,7 @@
 
 use std::cell::RefCell;
 
-use super::ops::{Answer, Value};
+use super::ops::{Reply, Value};
 use crate::sync::thread_local;
 use crate::tests::Subject;
 
@@ -15,21 +15,21 @@ thread_local! {
 }
 
 /// Dates the snapshot in the far future, so that the wall clock takes nothing off its lifetimes.
-pub(super) fn save(cache: &Subject<Value>) -> Answer {
+pub(super) fn save(cache: &Subject<Value>) -> Reply {
     let mut bytes = Vec::new();
     let saved = cache.save_to(&mut bytes).unwrap();
     let (body, checksum) = bytes[BODY..].split_last_chunk_mut().unwrap();
     body[..size_of::<u128>()].fill(u8::MAX);
     *checksum = crc32fast::hash(body).to_le_bytes();
     SNAPSHOT.with(|snapshot| snapshot.replace(Some(bytes)));
-    Answer::Count(saved)
+    Reply::Count(saved)
 }
 
-pub(super) fn load(cache: &Subject<Value>) -> Answer {
+pub(super) fn load(cache: &Subject<Value>) -> Reply {
     let bytes = SNAPSHOT.with(|snapshot| snapshot.borrow().clone());
     let before = Vec::from_iter(cache);
     let count = bytes.map_or(0, |bytes| cache.load_from(&bytes[..]).unwrap());
     let added = Vec::from_iter(cache.iter().filter(|entry| !before.contains(entry)));
     assert_eq!(count, added.len());
-    Answer::entries(added)
+    Reply::entries(added)
 }

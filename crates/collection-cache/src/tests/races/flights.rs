@@ -8,7 +8,9 @@ use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use std::task::{Context, Waker};
 use std::time::Duration;
 
-use super::{Options, SECOND, World, explore, pause, plain};
+use super::{RaceBuilder, SECOND, World, explore, pause, plain};
+use crate::Op;
+use crate::flight::nesting;
 
 #[test]
 fn racing_takes_share_one_fetch() {
@@ -33,8 +35,47 @@ fn a_failure_strands_no_waiter() {
     });
 }
 
+#[test]
+fn an_error_that_is_not_shared_leaves_one_waiter_to_fetch() {
+    explore(plain, |world| {
+        let failing = world.spawn(|it| {
+            it.cache
+                .get_or_fetch(&0, || pause(0).and(Err::<u32, _>(())))
+        });
+        let others = [
+            world.spawn(|it| it.cache.get_or_fetch(&0, || pause(1).unwrap())),
+            world.spawn(|it| it.take(0, 2)),
+        ];
+        let (values, failing) = (others.map(|it| it.join()), failing.join());
+        assert_eq!(values.map(Some), [world.cache.peek(&0); 2]);
+        let stats = world.cache.stats();
+        assert_eq!(stats.load_failures, failing.is_err().into());
+        assert_eq!(
+            (stats.loads - stats.load_failures, stats.hits + stats.misses),
+            (1, 3)
+        );
+    });
+}
+
+#[test]
+fn none_is_shared_with_those_who_can_take_it_and_is_never_stored() {
+    explore(plain, |world| {
+        let nothing = |it: &World| it.cache.get_or_fetch(&0, || pause(None::<u32>).unwrap());
+        let (optional, certain) = ([nothing; 2].map(|it| world.spawn(it)), world.take(0, 7));
+        let found = optional.map(|it| it.join());
+        assert!(found.iter().all(|it| it.is_none_or(|value| value == 7)));
+        assert_eq!((certain, world.cache.peek(&0)), (7, Some(7)));
+        let stats = world.cache.stats();
+        assert_eq!((stats.hits + stats.misses, stats.load_failures), (3, 0));
+    });
+}
+
 /// The source's row goes from 1 to 2, and `write` follows, while two callers read it through.
-fn write_against_loads(options: fn(Options) -> Options, prepare: fn(&World), write: fn(&World)) {
+fn write_against_loads(
+    options: fn(RaceBuilder) -> RaceBuilder,
+    prepare: fn(&World),
+    write: fn(&World),
+) {
     explore(options, move |world| {
         prepare(world);
         let row = Arc::new(AtomicU32::new(1));
@@ -70,9 +111,12 @@ writes_beat_loads! {
     set_ttl_beats_a_load: |it| _ = it.cache.set_ttl(&0, Duration::ZERO),
     retain_beats_a_load: |it| it.cache.retain(|_, &value| value == 2),
     clear_beats_a_load: |it| it.cache.clear(),
+    remove_if_beats_a_load: |it| _ = it.cache.remove_if(&0, |&value| value == 1),
+    computing_a_value_beats_a_load: |it| _ = it.cache.compute(0, |_| Op::Insert(2)),
+    computing_a_removal_beats_a_load: |it| _ = it.cache.compute(0, |_| Op::Remove),
 }
 
-fn refreshing(options: Options) -> Options {
+fn refreshing(options: RaceBuilder) -> RaceBuilder {
     options.refresh_after(SECOND)
 }
 
@@ -103,6 +147,39 @@ fn one_of_the_racing_takes_refreshes_even_if_it_fails() {
             );
         });
     }
+}
+
+#[test]
+fn sliding_expiry_does_not_keep_a_refresh_from_being_stored() {
+    explore(
+        |it| it.ttl(3 * SECOND).refresh_before(2 * SECOND),
+        |world| {
+            make_due(world);
+            let mut sliding = None;
+            let refreshed = world.cache.take(&0, || {
+                sliding = Some(world.spawn(|it| it.cache.set_ttl(&0, 3 * SECOND)));
+                pause(2)
+            });
+            assert!(sliding.unwrap().join());
+            assert_eq!((refreshed, world.cache.peek(&0)), (Ok(2), Some(2)));
+        },
+    );
+}
+
+#[test]
+fn a_batch_and_a_take_refresh_a_key_once() {
+    explore(refreshing, |world| {
+        make_due(world);
+        let fetch = |keys: Vec<u8>| pause(keys.iter().map(|&it| (it, 2)).collect());
+        let batch = world.spawn(move |it| it.cache.take_many([0], fetch).unwrap());
+        world.take(0, 2);
+        assert_eq!(batch.join().len(), 1);
+        let stats = world.cache.stats();
+        assert_eq!(
+            (stats.loads, stats.hits, world.cache.peek(&0)),
+            (1, 2, Some(2))
+        );
+    });
 }
 
 /// Two callers take key 0 while `trouble` does, and must agree on one of their own values.
@@ -139,7 +216,7 @@ fn a_panicking_leader_is_taken_over_from() {
     });
 }
 
-fn impatient(options: Options) -> Options {
+fn impatient(options: RaceBuilder) -> RaceBuilder {
     options.load_patience(SECOND)
 }
 
@@ -220,6 +297,17 @@ fn crossed_batches_finish_and_fetch_each_key_once() {
         let [first, second] = batches.map(|it| it.join());
         assert_eq!((first.len(), first[&1], &first), (3, single, &second));
         assert_eq!(world.cache.stats().misses, 3);
+    });
+}
+
+/// Entering the fetch happens at each poll, so it must not cost more for more keys.
+#[test]
+fn a_batch_is_one_fetch_however_many_keys_it_has() {
+    explore(plain, |world| {
+        let depth = world
+            .cache
+            .take_many(0..9, |_| Err(crate::flight::nesting::depth()));
+        assert_eq!(depth, Err(Arc::new(1)));
     });
 }
 

@@ -1,6 +1,8 @@
 //! Explorations of the real code's interleavings.
 
 mod flights;
+mod reads;
+mod splits;
 mod writes;
 
 use std::sync::Arc;
@@ -8,14 +10,14 @@ use std::sync::Arc;
 use shuttle::scheduler::{PctScheduler, RandomScheduler};
 use shuttle::thread::{self, JoinHandle};
 
-use super::{Log, Subject, builder, config};
+use super::{Layout, Log, Subject, builder, config};
 use crate::{Builder, Cause, ManualClock, Policy};
 
 const SECOND: std::time::Duration = std::time::Duration::from_secs(1);
 /// Schedules for each configuration, from each of the two schedulers.
 const SCHEDULES: usize = 60;
 
-type Options = Builder<u8, u32, foldhash::fast::FixedState>;
+type RaceBuilder = Builder<u8, u32, foldhash::fast::FixedState>;
 
 #[derive(Clone)]
 struct World {
@@ -56,10 +58,29 @@ fn pause<T>(value: T) -> Result<T, ()> {
 }
 
 /// Runs `race` under many seeded schedules, and audits the cache after each. A deadlock fails it.
-fn explore(options: fn(Options) -> Options, race: impl Fn(&World) + Send + Sync + 'static) {
+fn explore(options: fn(RaceBuilder) -> RaceBuilder, race: impl Fn(&World) + Send + Sync + 'static) {
+    explore_with([Some(1), Some(2)], options, race);
+}
+
+fn explore_with(
+    shards: impl IntoIterator<Item = Option<usize>>,
+    options: fn(RaceBuilder) -> RaceBuilder,
+    race: impl Fn(&World) + Send + Sync + 'static,
+) {
     let race = Arc::new(race);
-    let layouts = [Policy::Lru, Policy::Adaptive].map(|policy| [(policy, 1), (policy, 2)]);
-    for (seed, layout) in (0..).zip(layouts.concat()) {
+    let kinds = [
+        (Policy::Lru, false),
+        (Policy::Adaptive, false),
+        (Policy::Adaptive, true),
+    ];
+    let layouts = shards.into_iter().flat_map(|shards| {
+        kinds.map(|(policy, parallel_reads)| Layout {
+            policy,
+            shards,
+            parallel_reads,
+        })
+    });
+    for (seed, layout) in (0..).zip(layouts) {
         let race = race.clone();
         let execution = move || {
             let (clock, log) = (ManualClock::new(), Log::default());
@@ -76,6 +97,6 @@ fn explore(options: fn(Options) -> Options, race: impl Fn(&World) + Send + Sync 
     }
 }
 
-fn plain(options: Options) -> Options {
+fn plain(options: RaceBuilder) -> RaceBuilder {
     options
 }

@@ -1,7 +1,8 @@
 //! Writes against each other, against expiry and against the limits.
 
-use super::{Options, SECOND, explore, plain};
+use super::{RaceBuilder, SECOND, explore, plain};
 use crate::Cause::{Expired, Replaced};
+use crate::Op;
 
 #[test]
 fn expiry_never_takes_the_value_that_overwrote_its_own() {
@@ -39,14 +40,14 @@ fn a_timer_set_while_others_fire_is_not_lost() {
 }
 
 /// Three threads insert two keys each into a cache that has three, and room for four.
-fn inserts_leave_it_full(options: fn(Options) -> Options) {
+fn inserts_leave_it_full(options: fn(RaceBuilder) -> RaceBuilder) {
     explore(options, |world| {
         (&world.cache).extend([(0, 0), (1, 0), (2, 0)]);
         let racers = [10, 20, 30].map(|first| {
             world.spawn(move |it| {
                 for key in [first, first + 1] {
                     it.cache.insert(key, 0);
-                    assert!(it.cache.engine.cx.budget.len() <= 4 + 2, "overshot");
+                    assert!(it.cache.engine.cx.limits.len() <= 4 + 2, "overshot");
                 }
             })
         });
@@ -112,10 +113,26 @@ fn atomic_writes_lose_no_update() {
                 it.cache.increment(&0, 1).unwrap();
                 it.cache.update(&0, |old| old + 10);
                 it.cache.upsert(0, |old| old.unwrap() + 100);
+                it.cache.compute(0, |old| Op::Insert(old.unwrap() + 1_000));
                 u8::from(added)
             })
         });
         let adds: u8 = racers.map(|it| it.join()).iter().sum();
-        assert_eq!((adds, world.cache.peek(&0)), (1, Some(333)));
+        assert_eq!((adds, world.cache.peek(&0)), (1, Some(3_333)));
+    });
+}
+
+#[test]
+fn of_racing_conditional_removals_one_gets_the_value_and_none_its_successor() {
+    explore(plain, |world| {
+        world.cache.insert(0, 1);
+        let racers = [(); 2].map(|()| world.spawn(|it| it.cache.remove_if(&0, |&old| old == 1)));
+        let replaced = world.cache.insert(0, 2);
+        let removed = racers.map(|it| it.join());
+        assert_eq!(
+            Vec::from_iter(removed.into_iter().chain([replaced]).flatten()),
+            [1]
+        );
+        assert_eq!(world.cache.peek(&0), Some(2));
     });
 }

@@ -1,0 +1,347 @@
+//! A cache's shards and their locks.
+//!
+//! A shard is made when a key first falls into it, so a cache with few entries stays small. Whoever
+//! locks a shard gets it ready for any change: its table is back from parallel readers, and a report
+//! of its counts is due.
+
+use std::ops::{Deref, DerefMut};
+use std::sync::OnceLock;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+use crossbeam_utils::CachePadded;
+
+use super::parallel::{Loan, Reader, Readers, Views};
+use crate::context::Context;
+use crate::hash::KeyHash;
+use crate::report::DueTime;
+use crate::shard::Shard;
+use crate::stats::Counts;
+use crate::sync::{AtomicBool, Mutex, MutexGuard, lock_for_alarm};
+
+/// A shard lends its table after this many lookups with no other use. Lending and recalling cost about
+/// as much as twenty lookups, so a shard that is often written loses little by it.
+const LOOKUPS_BEFORE_LOAN: u8 = if cfg!(test) { 1 } else { u8::MAX };
+
+/// The fields that every call uses come first, on the lock's cache line.
+#[repr(C)]
+struct Guarded<K, V> {
+    /// Whether the table is at home and a report is due, so that a caller has nothing to prepare.
+    is_ready: bool,
+    lookups_in_a_row: u8,
+    shard: Shard<K, V>,
+    loan: Option<Loan<K, V>>,
+    /// The counts as the last report found them.
+    reported: Counts,
+}
+
+/// It is padded so that threads on different shards share no cache line.
+type LockedShard<K, V> = Box<CachePadded<Mutex<Guarded<K, V>>>>;
+
+struct ShardCell<K, V> {
+    shard: OnceLock<LockedShard<K, V>>,
+    /// Whether the table is lent. It is out here so that parallel readers need not touch the lock.
+    is_lent: AtomicBool,
+}
+
+pub(crate) struct Shards<K, V> {
+    cells: Box<[ShardCell<K, V>]>,
+    /// How many of the cells are in use. It changes only when a single shard is split, under its lock.
+    count: AtomicUsize,
+    readers: Option<Readers<K, V>>,
+    report_due: DueTime,
+}
+
+/// A locked shard that is ready for use.
+pub(crate) struct ShardGuard<'a, K, V>(MutexGuard<'a, Guarded<K, V>>);
+
+impl<K, V> Deref for ShardGuard<'_, K, V> {
+    type Target = Shard<K, V>;
+
+    #[inline]
+    fn deref(&self) -> &Shard<K, V> {
+        &self.0.shard
+    }
+}
+
+impl<K, V> DerefMut for ShardGuard<'_, K, V> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut Shard<K, V> {
+        &mut self.0.shard
+    }
+}
+
+/// A way through all the shards that meets each entry once, even if the cache is split meanwhile.
+pub(crate) struct Walk {
+    next: usize,
+    end: usize,
+}
+
+/// An alarm has found a shard in use, and has not waited for it.
+pub(super) struct Busy;
+
+impl<K, V> Shards<K, V> {
+    /// There are `count` shards now, and there can be up to `most` after a split.
+    pub(super) fn new(
+        (count, most): (usize, usize),
+        readers: Option<Readers<K, V>>,
+        report_due: DueTime,
+    ) -> Self {
+        let cell = |_| ShardCell {
+            shard: OnceLock::new(),
+            is_lent: AtomicBool::new(false),
+        };
+        Self {
+            cells: (0..most).map(cell).collect(),
+            count: AtomicUsize::new(count),
+            readers,
+            report_due,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn count(&self) -> usize {
+        self.count.load(Acquire)
+    }
+
+    pub(super) fn most(&self) -> usize {
+        self.cells.len()
+    }
+
+    #[inline]
+    pub(super) fn lock(&self, cx: &Context<K, V>, hash: KeyHash) -> ShardGuard<'_, K, V> {
+        let mut shard = self.lock_for_lookup(cx, hash);
+        shard.0.lookups_in_a_row = 0;
+        shard
+    }
+
+    /// As [`lock`](Self::lock), for a caller that will [`unlock_after_lookup`](Self::unlock_after_lookup).
+    #[inline(always)]
+    pub(super) fn lock_for_lookup(
+        &self,
+        cx: &Context<K, V>,
+        hash: KeyHash,
+    ) -> ShardGuard<'_, K, V> {
+        let count = self.count();
+        if let Some(shard) = self.cells[hash.shard(count)].shard.get() {
+            let guarded = shard.lock();
+            if guarded.is_ready && self.count.load(Relaxed) == count {
+                return ShardGuard(guarded);
+            }
+        }
+        self.lock_and_prepare(cx, hash)
+    }
+
+    #[cold]
+    fn lock_and_prepare(&self, cx: &Context<K, V>, hash: KeyHash) -> ShardGuard<'_, K, V> {
+        loop {
+            let count = self.count();
+            let index = hash.shard(count);
+            let new = || locked(Shard::new(cx, index, count == 1 && self.most() > 1));
+            let guarded = self.cells[index].shard.get_or_init(new).lock();
+            if self.count() == count {
+                return self.prepare(index, guarded);
+            }
+        }
+    }
+
+    /// Locks a shard, if a key has ever fallen into it.
+    pub(crate) fn lock_existing(&self, index: usize) -> Option<ShardGuard<'_, K, V>> {
+        Some(self.prepare(index, self.cells[index].shard.get()?.lock()))
+    }
+
+    fn prepare<'a>(
+        &self,
+        index: usize,
+        mut guarded: MutexGuard<'a, Guarded<K, V>>,
+    ) -> ShardGuard<'a, K, V> {
+        self.recall(index, &mut guarded, |reader| Some(reader.lock()));
+        guarded.lookups_in_a_row = 0;
+        if !guarded.is_ready {
+            guarded.is_ready = true;
+            self.report_due.set_now();
+        }
+        ShardGuard(guarded)
+    }
+
+    /// Gets a shard's table back if it is lent, unless `lock` gives up on a reader.
+    fn recall<'a>(
+        &'a self,
+        index: usize,
+        guarded: &mut Guarded<K, V>,
+        lock: impl Fn(&'a Reader<K, V>) -> Option<MutexGuard<'a, Views<K, V>>>,
+    ) {
+        if let Some((readers, loan)) = self.readers.as_ref().zip(guarded.loan.take()) {
+            self.cells[index].is_lent.store(false, Relaxed);
+            guarded.loan = readers.recall(loan, (index, &mut guarded.shard), lock);
+        }
+    }
+
+    /// Unlocks a shard, and lends its table if it has been read for long enough.
+    #[inline(always)]
+    pub(super) fn unlock_after_lookup(&self, hash: KeyHash, mut shard: ShardGuard<'_, K, V>) {
+        if let Some(readers) = &self.readers {
+            shard.0.lookups_in_a_row += 1;
+            if shard.0.lookups_in_a_row == LOOKUPS_BEFORE_LOAN {
+                self.lend(readers, hash, &mut shard.0);
+            }
+        }
+    }
+
+    #[cold]
+    fn lend(&self, readers: &Readers<K, V>, hash: KeyHash, guarded: &mut Guarded<K, V>) {
+        guarded.loan = Some(readers.lend(&mut guarded.shard));
+        guarded.is_ready = false;
+        let index = hash.shard(self.count());
+        self.cells[index].is_lent.store(true, Relaxed);
+    }
+
+    #[inline(always)]
+    pub(super) fn is_lent(&self, hash: KeyHash) -> bool {
+        self.readers.is_some() && self.cells[hash.shard(self.count())].is_lent.load(Relaxed)
+    }
+
+    /// This thread's views, locked, and the index of the one that has the table of the key's shard.
+    /// Returns `None` if that table is not lent.
+    #[inline]
+    pub(super) fn borrow(&self, hash: KeyHash) -> Option<(MutexGuard<'_, Views<K, V>>, usize)> {
+        let (readers, count) = (self.readers.as_ref()?, self.count());
+        let (index, (_, views)) = (hash.shard(count), readers.lock_own());
+        let views = match views.get(index).is_some_and(|view| view.table.is_some()) {
+            true => views,
+            false => {
+                drop(views);
+                let mut guarded = self.cells[index].shard.get()?.lock();
+                readers.borrow(guarded.loan.as_mut()?, index)
+            }
+        };
+        // A split recalls the table, so none can come between this check and the unlock.
+        (self.count() == count).then_some((views, index))
+    }
+
+    pub(crate) fn walk(&self) -> Walk {
+        let end = self.count();
+        Walk { next: 0, end }
+    }
+
+    pub(crate) fn lock_next(&self, walk: &mut Walk) -> Option<ShardGuard<'_, K, V>> {
+        while walk.next < walk.end {
+            walk.next += 1;
+            if let Some(shard) = self.lock_existing(walk.next - 1) {
+                // A split after the first shard moves only entries that the walk has met.
+                if walk.next == 1 {
+                    walk.end = self.count();
+                }
+                return Some(shard);
+            }
+        }
+        None
+    }
+
+    /// Locks in turn each shard that can now hold the entries of the one that a walk has just passed.
+    pub(crate) fn revisit(&self, walk: &Walk) -> impl Iterator<Item = ShardGuard<'_, K, V>> {
+        let (last, end) = (walk.next - 1, walk.end);
+        let split_off = (end..).take_while(|&index| index < self.count());
+        let indices = [last].into_iter().chain(split_off);
+        indices.filter_map(|index| self.lock_existing(index))
+    }
+
+    /// Locks each shard in turn. The caller drops one before it asks for the next.
+    pub(crate) fn each(&self) -> impl Iterator<Item = ShardGuard<'_, K, V>> {
+        let mut walk = self.walk();
+        std::iter::from_fn(move || self.lock_next(&mut walk))
+    }
+
+    /// Spreads a single shard over `count`, unless that has been done.
+    pub(super) fn split(&self, cx: &Context<K, V>, count: usize) {
+        let Some(mut first) = self.lock_existing(0) else {
+            return;
+        };
+        let Some(others) = first.split(cx, count) else {
+            return;
+        };
+        for (cell, shard) in self.cells[1..].iter().zip(others) {
+            cell.shard.get_or_init(|| locked(shard));
+        }
+        cx.sharded.store(true, Relaxed);
+        cx.choose_exactness();
+        self.count.store(count, Release);
+    }
+
+    /// Locks each shard in turn for an alarm, which does not wait for one that is in use.
+    fn each_for_alarm<'a>(
+        &'a self,
+        cx: &'a Context<K, V>,
+    ) -> impl Iterator<Item = Result<(usize, MutexGuard<'a, Guarded<K, V>>), Busy>> {
+        let indices = (0..).take_while(|&index| index < self.count());
+        indices.filter_map(|index| {
+            let guarded = lock_for_alarm(self.cells[index].shard.get()?, &cx.clock);
+            Some(guarded.map(|it| (index, it)).ok_or(Busy))
+        })
+    }
+
+    fn recall_for_alarm(
+        &self,
+        cx: &Context<K, V>,
+        index: usize,
+        guarded: &mut Guarded<K, V>,
+    ) -> Result<(), Busy> {
+        self.recall(index, guarded, |reader| lock_for_alarm(reader, &cx.clock));
+        guarded.loan.as_ref().map_or(Ok(()), |_| Err(Busy))
+    }
+
+    /// Looks at each shard's timers for the expiry alarm, and leaves alone those with none due.
+    pub(super) fn check_timers<'a>(
+        &'a self,
+        cx: &'a Context<K, V>,
+        now: u64,
+    ) -> impl Iterator<Item = Result<TimerState<'a, K, V>, Busy>> {
+        self.each_for_alarm(cx).map(move |attempt| {
+            let (index, mut guarded) = attempt?;
+            if guarded.shard.next_timer() > now {
+                return Ok(TimerState::At(guarded.shard.next_timer()));
+            }
+            self.recall_for_alarm(cx, index, &mut guarded)?;
+            Ok(TimerState::Due(self.prepare(index, guarded)))
+        })
+    }
+
+    /// Adds to `counts` what each shard has counted since it was last collected, and shows that shard
+    /// to `visit`. If some shard is busy, the others are collected all the same.
+    pub(super) fn collect_counts(
+        &self,
+        cx: &Context<K, V>,
+        counts: &mut Counts,
+        mut visit: impl FnMut(&mut Shard<K, V>),
+    ) -> Result<(), Busy> {
+        let collect = |attempt: Result<_, Busy>| {
+            let (index, mut guarded): (_, MutexGuard<'_, Guarded<K, V>>) = attempt?;
+            self.recall_for_alarm(cx, index, &mut guarded)?;
+            let latest = guarded.shard.counts_for_report();
+            counts.add_between(std::mem::replace(&mut guarded.reported, latest), latest);
+            visit(&mut guarded.shard);
+            guarded.is_ready = false;
+            Ok(())
+        };
+        self.each_for_alarm(cx)
+            .map(collect)
+            .fold(Ok(()), Result::and)
+    }
+}
+
+/// What the expiry alarm has found in a shard.
+pub(super) enum TimerState<'a, K, V> {
+    Due(ShardGuard<'a, K, V>),
+    /// The shard has no work before this time.
+    At(u64),
+}
+
+fn locked<K, V>(shard: Shard<K, V>) -> LockedShard<K, V> {
+    Box::new(CachePadded::new(Mutex::new(Guarded {
+        is_ready: false,
+        lookups_in_a_row: 0,
+        shard,
+        loan: None,
+        reported: Counts::default(),
+    })))
+}

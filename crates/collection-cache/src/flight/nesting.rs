@@ -1,0 +1,167 @@
+//! Fetches that use a cache, and the circles of waiting that they can close.
+//!
+//! Each thread knows the fetches that it is inside. Before it waits for another fetch, it notes in one
+//! graph for the whole process that they do. If the other fetch is among them, or already waits for
+//! one of them, the wait would never end. A batch is one fetch here, however many keys it has, and a
+//! caller that is inside no fetch never touches the graph.
+
+use std::cell::{Cell, RefCell};
+use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, HashSet};
+use std::num::NonZeroU64;
+use std::pin::Pin;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::task::{Context, Poll};
+
+use parking_lot::Mutex;
+use timing_wheel::PerProcess;
+
+use crate::sync::thread_local;
+
+/// A number that no other load or fetch of the process has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct LoadId(NonZeroU64);
+
+impl LoadId {
+    const MIN: Self = Self(NonZeroU64::MIN);
+    const MAX: Self = Self(NonZeroU64::MAX);
+
+    #[inline]
+    pub(crate) fn new() -> Self {
+        /// Each thread takes this many at a time, so that threads seldom write to the same counter.
+        const RANGE: u64 = 1 << 16;
+        static NEXT_RANGE: AtomicU64 = AtomicU64::new(0);
+        std::thread_local!(static LAST: Cell<u64> = const { Cell::new(0) });
+
+        let mut last = LAST.get();
+        if last.is_multiple_of(RANGE) {
+            last = NEXT_RANGE.fetch_add(RANGE, Relaxed);
+        }
+        LAST.set(last + 1);
+        Self(NonZeroU64::MIN.saturating_add(last))
+    }
+
+    pub(crate) fn get(self) -> u64 {
+        self.0.get()
+    }
+}
+
+thread_local! {
+    static INSIDE: RefCell<Vec<LoadId>> = const { RefCell::new(Vec::new()) };
+}
+
+/// While the thread's locals are being destroyed, it counts as inside nothing.
+#[inline]
+fn inside<R: Default>(f: impl FnOnce(&mut Vec<LoadId>) -> R) -> R {
+    INSIDE
+        .try_with(|fetches| f(&mut fetches.borrow_mut()))
+        .unwrap_or_default()
+}
+
+pub(super) fn is_inside_any(fetches: &[LoadId]) -> bool {
+    inside(|entered| entered.iter().any(|it| fetches.contains(it)))
+}
+
+#[cfg(test)]
+pub(crate) fn depth() -> usize {
+    inside(|entered| entered.len())
+}
+
+/// Runs code that the callers who wait for `fetch` depend on.
+#[inline]
+pub(crate) fn within<R>(fetch: LoadId, code: impl FnOnce() -> R) -> R {
+    struct Leave;
+
+    impl Drop for Leave {
+        #[inline]
+        fn drop(&mut self) {
+            inside(Vec::pop);
+        }
+    }
+
+    inside(|entered| entered.push(fetch));
+    let _leave = Leave;
+    code()
+}
+
+/// Runs each poll of a future [`within`] a fetch. It takes a pinned future so as not to hold a copy.
+///
+/// It is a struct because the type of a closure would name `F::Output`. The compiler then fails to prove
+/// some callers' futures `Send`.
+pub(crate) struct Within<'a, F>(pub(crate) LoadId, pub(crate) Pin<&'a mut F>);
+
+impl<F: Future> Future for Within<'_, F> {
+    type Output = F::Output;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<F::Output> {
+        let Self(fetch, future) = self.get_mut();
+        within(*fetch, || future.as_mut().poll(context))
+    }
+}
+
+/// For each pair of a waiting fetch and an awaited one, the number of waits.
+#[derive(Default)]
+struct WaitGraph(BTreeMap<(LoadId, LoadId), usize>);
+
+impl WaitGraph {
+    /// Whether one of `targets` is among `starts`, or is something that one of them waits for.
+    fn leads_to(&self, starts: &[LoadId], targets: &[LoadId]) -> bool {
+        let (mut unvisited, mut seen) = (starts.to_vec(), HashSet::new());
+        while let Some(fetch) = unvisited.pop() {
+            if targets.contains(&fetch) {
+                return true;
+            }
+            if seen.insert(fetch) {
+                let edges = self.0.range((fetch, LoadId::MIN)..=(fetch, LoadId::MAX));
+                unvisited.extend(edges.map(|(&(_, awaited), _)| awaited));
+            }
+        }
+        false
+    }
+}
+
+/// While it lives, the fetches that the thread was inside are noted as waiting for others.
+pub(crate) struct Dependence {
+    graph: Option<&'static Mutex<WaitGraph>>,
+    edges: Vec<(LoadId, LoadId)>,
+}
+
+impl Dependence {
+    /// Returns `None` if waiting for these fetches would close a circle.
+    pub(crate) fn on(awaited: &[LoadId]) -> Option<Self> {
+        static GRAPH: PerProcess<Mutex<WaitGraph>> = PerProcess::new();
+
+        let waiting = inside(|entered| entered.clone());
+        let edges_from = |&from| awaited.iter().map(move |&to| (from, to));
+        let edges = Vec::from_iter(waiting.iter().flat_map(edges_from));
+        let graph = (!edges.is_empty()).then(|| GRAPH.get());
+        if let Some(mut graph) = graph.map(Mutex::lock) {
+            // The graph has no circle, so edges that it has already cannot close one.
+            let is_new = edges.iter().any(|edge| !graph.0.contains_key(edge));
+            if is_new && graph.leads_to(awaited, &waiting) {
+                return None;
+            }
+            for &edge in &edges {
+                *graph.0.entry(edge).or_default() += 1;
+            }
+        }
+        Some(Self { graph, edges })
+    }
+}
+
+impl Drop for Dependence {
+    fn drop(&mut self) {
+        let Some(mut graph) = self.graph.map(Mutex::lock) else {
+            return;
+        };
+        for &edge in &self.edges {
+            if let Entry::Occupied(mut waits) = graph.0.entry(edge) {
+                *waits.get_mut() -= 1;
+                if *waits.get() == 0 {
+                    waits.remove();
+                }
+            }
+        }
+    }
+}

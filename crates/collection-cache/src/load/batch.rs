@@ -1,0 +1,134 @@
+//! Loading many keys, with one fetch for those that miss or are due for a refresh.
+//!
+//! A batch ends all the loads that it leads before it waits for any other. So batches that overlap, in
+//! whatever order, cannot deadlock.
+
+use std::any::Any;
+use std::collections::{HashMap, HashSet};
+use std::hash::Hash;
+use std::pin::pin;
+use std::sync::Arc;
+
+use super::fetched::{Answer, Shape};
+use super::leader::FetchTime;
+use super::lookup::LookupGuard;
+use super::role::{Fetcher, Role, old_value};
+use crate::engine::Engine;
+use crate::flight::{LoadId, nesting};
+use crate::hash::KeyHash;
+
+/// One key's result from another caller's fetch.
+struct KeyResult<V, E>(Result<Option<V>, Arc<E>>);
+
+impl<V, E: Send + Sync + 'static> Shape<V> for KeyResult<V, E> {
+    fn answer(&self) -> Answer<'_, V> {
+        match &self.0 {
+            Ok(value) => Shape::<V>::answer(value),
+            Err(error) => Answer::Failure(Some(error.clone())),
+        }
+    }
+
+    fn from_value(value: V) -> Self {
+        Self(Ok(Some(value)))
+    }
+
+    fn absent() -> Option<Self> {
+        Some(Self(Ok(None)))
+    }
+
+    fn from_error(error: Arc<dyn Any + Send + Sync>) -> Option<Self> {
+        error.downcast().ok().map(|error| Self(Err(error)))
+    }
+}
+
+pub(crate) async fn take_many<K, V, E, F>(
+    engine: &Engine<K, V>,
+    keys: Vec<(KeyHash, K)>,
+    mut fetch: impl FnMut(Vec<K>) -> F,
+) -> Result<HashMap<K, V>, Arc<E>>
+where
+    K: Hash + Eq + Clone,
+    V: Clone + Send + Sync + 'static,
+    E: Send + Sync + 'static,
+    F: Future<Output = Result<Vec<(K, V)>, E>>,
+{
+    let mut wanted = distinct(engine, keys);
+    let mut found = HashMap::with_capacity(wanted.len());
+    while !wanted.is_empty() {
+        let (id, mut fetchers, mut waiters) = (LoadId::new(), Vec::new(), Vec::new());
+        for (hash, key, lookup) in std::mem::take(&mut wanted) {
+            lookup.start_over();
+            match Role::new(engine, (hash, &key), Some(id)) {
+                Role::Hit(value) => _ = found.insert(key, value),
+                Role::Fetch(fetcher) => fetchers.push((hash, key, fetcher)),
+                Role::Wait(waiter) => waiters.push((hash, key, waiter)),
+            }
+        }
+        if let Some((.., first)) = fetchers.first_mut() {
+            first.leader.count_for_batch();
+            let missing = Vec::from_iter(fetchers.iter().map(|(_, key, _)| key.clone()));
+            let began = FetchTime::begin(engine);
+            let future = pin!(nesting::within(id, || fetch(missing)));
+            let result = nesting::Within(id, future).await;
+            let time = FetchTime::end(engine, began);
+            // Storing one value can run a listener, which may take a key whose load has yet to end.
+            nesting::within(id, || finish(engine, fetchers, result, time, &mut found))?;
+        }
+        for (hash, key, waiter) in waiters {
+            match waiter.reply().await {
+                Ok(KeyResult(result)) => found.extend(result?.map(|value| (key, value))),
+                Err(lookup) => wanted.push((hash, key, lookup)),
+            }
+        }
+    }
+    Ok(found)
+}
+
+/// Each distinct key, with its lookup.
+fn distinct<K: Hash + Eq + Clone, V>(
+    engine: &Engine<K, V>,
+    keys: Vec<(KeyHash, K)>,
+) -> Vec<(KeyHash, K, LookupGuard<'_, K, V>)> {
+    let mut seen = HashSet::new();
+    let keys = keys.into_iter().filter(|(_, key)| seen.insert(key.clone()));
+    let with_lookup = |(hash, key)| (hash, key, LookupGuard::new(engine, hash));
+    keys.map(with_lookup).collect()
+}
+
+/// Ends the batch's loads. If its fetch has failed, keys that were only due keep their old values, and
+/// the error is returned if some key has none.
+fn finish<K, V, E>(
+    engine: &Engine<K, V>,
+    fetchers: Vec<(KeyHash, K, Fetcher<'_, K, V>)>,
+    result: Result<Vec<(K, V)>, E>,
+    mut time: Option<FetchTime>,
+    found: &mut HashMap<K, V>,
+) -> Result<(), Arc<E>>
+where
+    K: Hash + Eq,
+    V: Clone + Send + Sync + 'static,
+    E: Send + Sync + 'static,
+{
+    let mut fetched = result.map(HashMap::<K, V>::from_iter).map_err(Arc::new);
+    let mut outcome = Ok(());
+    for (hash, key, Fetcher { leader, refresh }) in fetchers {
+        let result = KeyResult(match &mut fetched {
+            Ok(values) => Ok(values.remove(&key)),
+            Err(error) => Err(error.clone()),
+        });
+        leader.finish(result.answer(), time.take());
+        let lookup = refresh.map(|(_, lookup)| lookup);
+        let value = match result.0 {
+            Ok(value) => value.inspect(|_| lookup.into_iter().for_each(LookupGuard::hit)),
+            Err(error) => {
+                let old = lookup.and_then(|lookup| old_value(engine, (hash, &key), lookup));
+                if old.is_none() {
+                    outcome = Err(error);
+                }
+                old
+            }
+        };
+        found.extend(value.map(|value| (key, value)));
+    }
+    outcome
+}

@@ -1,0 +1,99 @@
+//! Loading one key, with the fetch as a tokio task that outlives its caller.
+
+use std::panic;
+use std::sync::{Arc, Weak};
+
+use tracing::Instrument;
+
+use super::fetched::{Shape, SharedResult};
+use super::leader::{FetchTime, LeaderGuard, Load};
+use super::role::{Fetcher, LoadKey, Role};
+use crate::engine::Engine;
+use crate::flight::nesting::{self, Dependence};
+use crate::hash::KeyHash;
+
+/// A [`LeaderGuard`] that does not keep the entries of a dropped cache alive.
+struct DetachedLeader<K: Eq, V> {
+    engine: Weak<Engine<K, V>>,
+    load: Option<Load<K>>,
+}
+
+impl<K: Eq, V> DetachedLeader<K, V> {
+    /// Runs `end` on the leader, unless the load has ended or its cache has gone.
+    fn attach(&mut self, end: impl FnOnce(&Engine<K, V>, LeaderGuard<'_, K, V>)) {
+        if let Some((engine, load)) = self.engine.upgrade().zip(self.load.take()) {
+            end(&engine, LeaderGuard::new(&engine, load));
+        }
+    }
+}
+
+impl<K: Eq, V> Drop for DetachedLeader<K, V> {
+    fn drop(&mut self) {
+        self.attach(|_, leader| drop(leader));
+    }
+}
+
+pub(crate) async fn take_detached<K, V, Q, E, F>(
+    engine: &Arc<Engine<K, V>>,
+    key: (KeyHash, &Q),
+    fetch: impl FnOnce() -> F,
+) -> Result<V, Arc<E>>
+where
+    K: Eq + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+    Q: LoadKey<K> + ?Sized,
+    E: Send + Sync + 'static,
+    F: Future<Output = Result<V, E>> + Send + 'static,
+{
+    let settled = match Role::new(engine, key, None) {
+        Role::Hit(value) => return Ok(value),
+        other => Box::pin(other.settle(engine, key)).await,
+    };
+    let (_dependence, task) = match settled {
+        Ok(SharedResult(result)) => return result,
+        Err(Fetcher {
+            leader,
+            refresh: Some((present, lookup)),
+        }) => {
+            lookup.hit();
+            spawn(engine, leader, fetch);
+            return Ok(present);
+        }
+        Err(Fetcher { mut leader, .. }) => {
+            let dependence = Dependence::on(&[leader.fetch_id()]);
+            (dependence, spawn(engine, leader, fetch))
+        }
+    };
+    task.await
+        .unwrap_or_else(|error| match error.try_into_panic() {
+            Ok(payload) => panic::resume_unwind(payload),
+            Err(_) => panic!("the tokio runtime shut down during a detached fetch"),
+        })
+}
+
+fn spawn<K, V, E, F>(
+    engine: &Arc<Engine<K, V>>,
+    mut leader: LeaderGuard<'_, K, V>,
+    fetch: impl FnOnce() -> F,
+) -> tokio::task::JoinHandle<Result<V, Arc<E>>>
+where
+    K: Eq + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+    E: Send + Sync + 'static,
+    F: Future<Output = Result<V, E>> + Send + 'static,
+{
+    let (id, began) = (leader.fetch_id(), FetchTime::begin(engine));
+    let mut future = Box::pin(nesting::within(id, fetch));
+    let mut leader = DetachedLeader {
+        engine: Arc::downgrade(engine),
+        load: Some(leader.into_load()),
+    };
+    let task = async move {
+        let result = SharedResult::new(nesting::Within(id, future.as_mut()).await);
+        leader.attach(|engine, leader| {
+            leader.finish(Shape::<V>::answer(&result), FetchTime::end(engine, began));
+        });
+        result.0
+    };
+    tokio::spawn(task.in_current_span())
+}

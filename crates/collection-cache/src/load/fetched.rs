@@ -1,0 +1,125 @@
+//! The shapes that a fetch's result can have.
+
+use std::any::Any;
+use std::sync::Arc;
+
+pub(crate) use self::sealed::{Answer, Shape};
+
+/// What the fetch of [`get_or_fetch`](crate::Cache::get_or_fetch) may return in a cache of `V`:
+/// `V`, `Option<V>`, `Result<V, E>` or `Result<Option<V>, E>`, with any `E`.
+#[diagnostic::on_unimplemented(
+    message = "a cache of `{V}` cannot store what this fetch returns, which is `{Self}`",
+    note = "return `{V}`, `Option<{V}>`, or a `Result` of either"
+)]
+pub trait Fetched<V>: Shape<V> {}
+
+mod sealed {
+    use std::any::Any;
+    use std::sync::Arc;
+
+    /// What a fetch has found.
+    #[derive(Debug)]
+    pub enum Answer<'a, V> {
+        Value(&'a V),
+        Absent,
+        /// This carries the error if the waiters are to get it.
+        Failure(Option<Arc<dyn Any + Send + Sync>>),
+    }
+
+    pub trait Shape<V>: Sized {
+        fn answer(&self) -> Answer<'_, V>;
+
+        fn from_value(value: V) -> Self;
+
+        /// Returns `None` if this shape cannot say that there is no value.
+        fn absent() -> Option<Self> {
+            None
+        }
+
+        /// Returns `None` if this shape does not take another caller's error, or one of that type.
+        fn from_error(_: Arc<dyn Any + Send + Sync>) -> Option<Self> {
+            None
+        }
+    }
+}
+
+impl<V> Fetched<V> for V {}
+impl<V> Fetched<V> for Option<V> {}
+impl<V, E> Fetched<V> for Result<V, E> {}
+impl<V, E> Fetched<V> for Result<Option<V>, E> {}
+
+impl<V> Shape<V> for V {
+    fn answer(&self) -> Answer<'_, V> {
+        Answer::Value(self)
+    }
+
+    fn from_value(value: V) -> Self {
+        value
+    }
+}
+
+impl<V> Shape<V> for Option<V> {
+    fn answer(&self) -> Answer<'_, V> {
+        self.as_ref().map_or(Answer::Absent, Answer::Value)
+    }
+
+    fn from_value(value: V) -> Self {
+        Some(value)
+    }
+
+    fn absent() -> Option<Self> {
+        Some(None)
+    }
+}
+
+impl<V, E> Shape<V> for Result<V, E> {
+    fn answer(&self) -> Answer<'_, V> {
+        self.as_ref().map_or(Answer::Failure(None), Answer::Value)
+    }
+
+    fn from_value(value: V) -> Self {
+        Ok(value)
+    }
+}
+
+impl<V, E> Shape<V> for Result<Option<V>, E> {
+    fn answer(&self) -> Answer<'_, V> {
+        self.as_ref()
+            .map_or(Answer::Failure(None), <Option<V> as Shape<V>>::answer)
+    }
+
+    fn from_value(value: V) -> Self {
+        Ok(Some(value))
+    }
+
+    fn absent() -> Option<Self> {
+        Some(Ok(None))
+    }
+}
+
+/// The result of a `take`, whose error all waiters share.
+pub(crate) struct SharedResult<V, E>(pub(crate) Result<V, Arc<E>>);
+
+impl<V, E> SharedResult<V, E> {
+    #[inline]
+    pub(crate) fn new(result: Result<V, E>) -> Self {
+        Self(result.map_err(Arc::new))
+    }
+}
+
+impl<V, E: Send + Sync + 'static> Shape<V> for SharedResult<V, E> {
+    fn answer(&self) -> Answer<'_, V> {
+        match &self.0 {
+            Ok(value) => Answer::Value(value),
+            Err(error) => Answer::Failure(Some(error.clone())),
+        }
+    }
+
+    fn from_value(value: V) -> Self {
+        Self(Ok(value))
+    }
+
+    fn from_error(error: Arc<dyn Any + Send + Sync>) -> Option<Self> {
+        error.downcast().ok().map(|error| Self(Err(error)))
+    }
+}

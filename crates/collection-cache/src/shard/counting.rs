@@ -1,0 +1,119 @@
+//! Counting a shard's lookups and loads, and telling the hit curve of the keys that it samples.
+
+use std::mem;
+
+use super::Shard;
+use super::table::meta_of;
+use crate::context::Context;
+use crate::curve::{Event, Traffic};
+use crate::hash::Tag;
+use crate::stats::Counts;
+
+/// A quick fetch takes fewer nanoseconds than this, which is the bound of the histogram's first bucket.
+const QUICK_FETCH: u64 = 25_000;
+/// Between two reports, this many quick fetches of each shard are recorded like any other.
+const RECORDED_AT_ONCE: u8 = 32;
+
+impl<K, V> Shard<K, V> {
+    pub(crate) fn counts_for_report(&mut self) -> Counts {
+        self.quick_fetches_recorded = 0;
+        self.counts
+    }
+
+    pub(crate) fn counts(&self) -> Counts {
+        self.counts
+    }
+
+    #[inline]
+    pub(crate) fn count_lookup(&mut self, cx: &Context<K, V>, tag: Tag, hit: bool) {
+        match hit {
+            true => self.counts.stats.hits += 1,
+            false => self.counts.stats.misses += 1,
+        }
+        if cx.curve.samples(tag) {
+            self.sample_lookup(cx, tag, hit);
+        }
+    }
+
+    /// Counts lookups that parallel readers have made, of keys that the curve does not sample.
+    pub(crate) fn count_lookups(&mut self, hits: u64, misses: u64) {
+        self.counts.stats.hits += hits;
+        self.counts.stats.misses += misses;
+    }
+
+    pub(crate) fn count_shared_load(&mut self) {
+        self.counts.stats.shared_loads += 1;
+    }
+
+    #[inline]
+    pub(crate) fn count_load(&mut self) {
+        self.counts.stats.loads += 1;
+    }
+
+    pub(crate) fn count_load_failure(&mut self) {
+        self.counts.stats.load_failures += 1;
+    }
+
+    /// Takes a fetch's duration out of `unrecorded` and counts it here, if it is one of a great many
+    /// quick ones. Recording those one by one would cost more than they did.
+    #[inline]
+    pub(crate) fn count_if_quick(&mut self, cx: &Context<K, V>, unrecorded: &mut Option<u64>) {
+        let Some(nanos) = unrecorded.filter(|&it| it < QUICK_FETCH && !cx.clock.is_manual()) else {
+            return;
+        };
+        if self.quick_fetches_recorded < RECORDED_AT_ONCE {
+            self.quick_fetches_recorded += 1;
+            return;
+        }
+        self.counts.quick_fetches.count += 1;
+        self.counts.quick_fetches.nanos += nanos;
+        *unrecorded = None;
+    }
+
+    #[inline]
+    pub(crate) fn sample(&mut self, cx: &Context<K, V>, tag: Tag, event: impl FnOnce() -> Event) {
+        if cx.curve.samples(tag) {
+            self.record(cx, tag, event());
+        }
+    }
+
+    #[cold]
+    fn sample_lookup(&mut self, cx: &Context<K, V>, tag: Tag, hit: bool) {
+        let event = if hit {
+            let found = self.table.store.find(tag, |entry| entry.tag == tag);
+            Event::Hit(found.map(|(slot, entry)| meta_of(&self.table.columns, slot, entry)))
+        } else {
+            Event::Miss
+        };
+        self.record(cx, tag, event);
+    }
+
+    #[cold]
+    fn record(&mut self, cx: &Context<K, V>, tag: Tag, event: Event) {
+        let mut traffic = Traffic::default();
+        self.hand_over_traffic(&mut traffic);
+        cx.curve
+            .record(&cx.limits, (self.index, tag), traffic, event);
+    }
+
+    /// Adds the lookups since the last call to `traffic`.
+    pub(crate) fn hand_over_traffic(&mut self, traffic: &mut Traffic) {
+        let stats = &self.counts.stats;
+        let all = Traffic {
+            lookups: stats.hits + stats.misses,
+            misses: stats.misses,
+        };
+        let before = mem::replace(&mut self.told_to_curve, all);
+        traffic.lookups += all.lookups - before.lookups;
+        traffic.misses += all.misses - before.misses;
+    }
+
+    /// This follows a removal by predicate. It is not known whether that would have removed the keys
+    /// that only a larger cache holds, so the curve assumes that it would, and promises no hits of them.
+    pub(super) fn forget_absent_samples(&self, cx: &Context<K, V>) {
+        if cx.curve.is_on() {
+            let kept = self.table.store.iter().map(|(_, entry)| entry.tag);
+            cx.curve.retain(self.index, kept);
+        }
+    }
+}

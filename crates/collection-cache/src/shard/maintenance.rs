@@ -1,0 +1,209 @@
+//! A shard's work on many entries at once: expiring, evicting, clearing, splitting and giving back
+//! memory.
+
+use std::{mem, ptr};
+
+use super::columns::{Columns, cell};
+use super::table::{Table, meta_of};
+use super::timers::{Due, Timers};
+use super::{PendingRemovals, Shard, unless_expired};
+use crate::context::Context;
+use crate::hash::{KeyHash, Tag};
+use crate::limits::{Shortage, SizeChange};
+use crate::removal::{Cause, Removal};
+
+/// Room for fewer entries than this is not worth giving back.
+const SMALL: usize = 64;
+/// Looking through a block counts as this many steps of the wheel.
+const STEPS_PER_BLOCK: usize = 8;
+
+impl<K, V> Shard<K, V> {
+    #[inline]
+    pub(crate) fn next_timer(&self) -> u64 {
+        self.timers.next()
+    }
+
+    /// Removes entries whose deadline is `now` or earlier, within about this many steps of work.
+    pub(crate) fn expire(
+        &mut self,
+        cx: &Context<K, V>,
+        now: u64,
+        mut steps: usize,
+        out: &mut PendingRemovals<'_, K, V>,
+    ) {
+        if now < self.next_timer() {
+            return;
+        }
+        let mut change = SizeChange::default();
+        while steps > 0 {
+            steps = steps.saturating_sub(match self.timers.step(now) {
+                Due::Block(block, at) => {
+                    self.expire_block(cx, block, (at, now), &mut change, out);
+                    STEPS_PER_BLOCK
+                }
+                Due::NotYetKnown => 1,
+                Due::Nothing => break,
+            });
+        }
+        cx.account(change);
+        self.timers.update_next();
+        if now < self.next_timer() {
+            self.compact_if_sparse(cx, out);
+        }
+    }
+
+    fn expire_block(
+        &mut self,
+        cx: &Context<K, V>,
+        block: usize,
+        times: (u64, u64),
+        change: &mut SizeChange,
+        out: &mut PendingRemovals<'_, K, V>,
+    ) {
+        let Table { store, columns } = &mut self.table;
+        let next = store.expire_block(block, times, |slot, entry| {
+            change.lose(columns.as_mut().map_or(1, |it| it.remove(slot)));
+            self.counts.stats.expirations += 1;
+            let (key, value, cause) = (entry.key, entry.value, Cause::Expired);
+            out.push(Removal { key, value, cause });
+        });
+        self.timers.set(&cx.clock, block, next);
+    }
+
+    /// How ready the shard is to evict for a shortage. It is `None` if the shard has no more than
+    /// `reserved` entries whose eviction would help.
+    pub(crate) fn eviction_score(
+        &mut self,
+        cx: &Context<K, V>,
+        shortage: Shortage,
+        reserved: usize,
+    ) -> Option<u64> {
+        let Table { store, columns } = &mut self.table;
+        let columns = columns.as_ref().filter(|_| shortage == Shortage::Weight);
+        let count = store.len() - columns.map_or(0, |it| it.weightless());
+        let weights = columns.and_then(|it| it.weights_if_any_is_zero());
+        (count > reserved).then(|| store.eviction_score(&cx.epoch, weights, count))
+    }
+
+    /// Evicts up to `batch` entries while the cache is over a limit. Returns whether it evicted any.
+    pub(crate) fn evict_excess(
+        &mut self,
+        cx: &Context<K, V>,
+        (shortage, batch): (Shortage, usize),
+        spare: Option<Tag>,
+        out: &mut PendingRemovals<'_, K, V>,
+    ) -> bool {
+        let mut evicted = 0;
+        while evicted < batch
+            && cx.limits.excess().is_some_and(|(it, _)| it == shortage)
+            && let Some((slot, victim)) = self.evict(shortage, spare)
+        {
+            out.push(self.remove_entry(cx, slot, victim, Cause::Evicted));
+            evicted += 1;
+        }
+        self.compact_if_sparse(cx, out);
+        evicted > 0
+    }
+
+    pub(crate) fn retain(
+        &mut self,
+        cx: &Context<K, V>,
+        mut keep: impl FnMut(&K, &V) -> bool,
+        out: &mut PendingRemovals<'_, K, V>,
+    ) {
+        self.listings.revoke_all();
+        // All of the user's code runs before anything changes. A removal moves no other entry, so
+        // its address names each one.
+        let unwanted: Vec<_> = self
+            .iter(cx)
+            .filter(|(entry, _)| !keep(&entry.key, &entry.value))
+            .map(|(entry, _)| (entry.tag, ptr::from_ref(entry)))
+            .collect();
+        for (tag, address) in unwanted {
+            let store = &mut self.table.store;
+            if let Some((slot, entry)) = store.remove(tag, |entry| ptr::eq(entry, address)) {
+                out.push(self.remove_entry(cx, slot, entry, Cause::Removed));
+            }
+        }
+        self.compact_if_sparse(cx, out);
+        self.forget_absent_samples(cx);
+    }
+
+    pub(crate) fn clear(&mut self, cx: &Context<K, V>, out: &mut PendingRemovals<'_, K, V>) {
+        let Table { store, mut columns } = self.take_table(cx);
+        let mut change = SizeChange::default();
+        store.drain(|slot, entry| {
+            change.lose(columns.as_mut().map_or(1, |it| it.remove(slot)));
+            let cause = unless_expired(cx, &entry, Cause::Removed);
+            out.push(self.removal(entry.key, entry.value, cause));
+        });
+        cx.account(change);
+        self.listings.revoke_all();
+        self.forget_absent_samples(cx);
+    }
+
+    /// Leaves the shard with no entries and no timers.
+    fn take_table(&mut self, cx: &Context<K, V>) -> Table<K, V> {
+        (self.timers, self.peak) = (Timers::new(), 0);
+        mem::replace(&mut self.table, Table::new(cx))
+    }
+
+    /// Spreads the entries and the loads of a cache's single shard over `count` shards, of which this
+    /// stays the first. Returns the others, or `None` if it has been split already.
+    pub(crate) fn split(&mut self, cx: &Context<K, V>, count: usize) -> Option<Vec<Self>> {
+        let bits = self.shard_bits.take()?;
+        let mut others = Vec::from_iter((1..count).map(|index| Self::new(cx, index, false)));
+        let (Table { store, columns }, listings) = (self.take_table(cx), self.listings.take_all());
+        let mut shards = Vec::from_iter([&mut *self].into_iter().chain(&mut others));
+
+        // With an exact epoch, the entries keep their order among the shards.
+        cx.epoch.set_exact(true);
+        store.drain(|slot, entry| {
+            let hash = KeyHash::from_halves(bits[slot as usize], entry.tag);
+            cx.curve.move_sample(entry.tag, hash.shard(count) as u32);
+            let meta = meta_of(&columns, slot, &entry);
+            shards[hash.shard(count)].insert_new(cx, (hash, entry.key, entry.value), meta, true);
+        });
+        for listing in listings {
+            shards[listing.hash.shard(count)].listings.insert(listing);
+        }
+        Some(others)
+    }
+
+    /// Waiting until most entries are gone makes the cost a constant for each removal. Each shard waits
+    /// for another share, from a half to three quarters, so that they do not all compact at once.
+    #[inline]
+    pub(super) fn compact_if_sparse(
+        &mut self,
+        cx: &Context<K, V>,
+        out: &mut PendingRemovals<'_, K, V>,
+    ) {
+        if self.table.store.len() <= self.peak * (64 + self.index as usize % 64) / 256 {
+            self.compact(cx, out);
+        }
+    }
+
+    /// Gives back unused memory, unless there is next to none.
+    pub(crate) fn compact(&mut self, cx: &Context<K, V>, out: &mut PendingRemovals<'_, K, V>) {
+        let Table { store, columns } = &mut self.table;
+        if self.peak < SMALL || store.len() > self.peak - self.peak / 8 {
+            return;
+        }
+        let old_columns = mem::replace(columns, Columns::for_config(&cx.config));
+        let old_bits = self.shard_bits.as_mut().map(mem::take);
+        self.timers = Timers::new();
+        let emptied = store.compact(|old, new, deadline| {
+            self.timers.register(cx, new, deadline);
+            if let Some((columns, old_columns)) = columns.as_mut().zip(old_columns.as_ref()) {
+                columns.insert(&cx.config, new, old_columns.get(old, deadline));
+            }
+            if let Some((bits, old_bits)) = self.shard_bits.as_mut().zip(old_bits.as_ref()) {
+                *cell(bits, new) = old_bits[old as usize];
+            }
+        });
+        self.peak = store.len();
+        if let Some(emptied) = emptied {
+            out.discard(emptied);
+        }
+    }
+}

@@ -1,0 +1,158 @@
+//! A shard's entries and their metadata: all that a lookup needs.
+
+use equivalent::Equivalent;
+use timing_wheel::Clock;
+
+use super::columns::Columns;
+use crate::context::Context;
+use crate::hash::Tag;
+use crate::meta::EntryMeta;
+use crate::policy::Policy;
+use crate::store::{Entry, Store};
+
+pub(crate) struct Table<K, V> {
+    pub(super) columns: Option<Box<Columns>>,
+    pub(super) store: Store<K, V>,
+}
+
+/// A live value that has been read.
+pub(crate) struct Hit<'a, V> {
+    pub(crate) value: &'a V,
+    pub(crate) deadline: u64,
+    pub(crate) refresh_at: u64,
+}
+
+/// What a lookup through a shared reference came to.
+pub(crate) enum SharedRead<'a, V> {
+    Hit(Hit<'a, V>),
+    Miss,
+    /// The lookup has to change something, and so must be made again under the shard's lock.
+    NeedsLock,
+}
+
+impl<K, V> Table<K, V> {
+    pub(super) fn new(cx: &Context<K, V>) -> Self {
+        Self {
+            columns: Columns::for_config(&cx.config),
+            store: Store::new(cx.policy),
+        }
+    }
+
+    /// A table that stands in for one that has been taken out, and that must not be used.
+    pub(super) fn placeholder() -> Self {
+        Self {
+            columns: None,
+            store: Store::new(Policy::Adaptive),
+        }
+    }
+
+    /// A live entry and its metadata, with no effect on order or lifetime.
+    #[inline]
+    pub(super) fn peek(
+        &mut self,
+        cx: &Context<K, V>,
+        tag: Tag,
+        key: &(impl Equivalent<K> + ?Sized),
+    ) -> Option<(&Entry<K, V>, EntryMeta)> {
+        let (slot, entry) = self.store.find(tag, has(key))?;
+        is_live(cx, entry).then(|| (&*entry, meta_of(&self.columns, slot, entry)))
+    }
+
+    /// Uses a live value. An expired one is left to its timer, so that a read runs no listener.
+    #[inline(always)]
+    pub(super) fn read(
+        &mut self,
+        cx: &Context<K, V>,
+        tag: Tag,
+        key: &(impl Equivalent<K> + ?Sized),
+    ) -> Option<Hit<'_, V>> {
+        let (slot, entry) = self.store.touch(&cx.epoch, tag, has(key))?;
+        let Some(columns) = &mut self.columns else {
+            return is_live(cx, entry).then(|| hit(entry, Clock::NEVER));
+        };
+        if let Some((idle, lifetime)) = cx.config.idle.as_ref().zip(columns.lifetime_mut(slot)) {
+            let now = idle.now(&cx.clock);
+            if has_reached(&cx.clock, now, entry.deadline) {
+                return None;
+            }
+            if let Some(renewed) = idle.renewal(now, lifetime.idles_at) {
+                // The deadline only gets later, so the timer can stay as it is.
+                lifetime.idles_at = renewed;
+                entry.deadline = renewed.min(lifetime.expires_at);
+            }
+        } else if !is_live(cx, entry) {
+            return None;
+        }
+        Some(hit(entry, columns.refresh_at(slot)))
+    }
+
+    /// As [`read`](Self::read), for many threads at once.
+    #[inline(always)]
+    pub(crate) fn read_shared(
+        &self,
+        cx: &Context<K, V>,
+        tag: Tag,
+        key: &(impl Equivalent<K> + ?Sized),
+    ) -> SharedRead<'_, V> {
+        let (slot, entry) = match self.store.touch_shared(tag, has(key)) {
+            None => return SharedRead::NeedsLock,
+            Some(None) => return SharedRead::Miss,
+            Some(Some(found)) => found,
+        };
+        if !is_live(cx, entry) {
+            return SharedRead::Miss;
+        }
+        let Some(columns) = &self.columns else {
+            return SharedRead::Hit(hit(entry, Clock::NEVER));
+        };
+        if let Some((idle, lifetime)) = cx.config.idle.as_ref().zip(columns.lifetime(slot))
+            && (idle.renewal(idle.now(&cx.clock), lifetime.idles_at)).is_some()
+        {
+            return SharedRead::NeedsLock;
+        }
+        SharedRead::Hit(hit(entry, columns.refresh_at(slot)))
+    }
+
+    /// The entries, live or not, and their metadata, from the next to be evicted to the last.
+    pub(super) fn iter(&self) -> impl Iterator<Item = (&Entry<K, V>, EntryMeta)> {
+        let with_meta = |(slot, entry)| (entry, meta_of(&self.columns, slot, entry));
+        self.store.iter().map(with_meta)
+    }
+}
+
+#[inline]
+pub(super) fn meta_of<K, V>(
+    columns: &Option<Box<Columns>>,
+    slot: u32,
+    entry: &Entry<K, V>,
+) -> EntryMeta {
+    match columns {
+        None => EntryMeta::plain(entry.deadline),
+        Some(columns) => columns.get(slot, entry.deadline),
+    }
+}
+
+#[inline]
+fn hit<K, V>(entry: &Entry<K, V>, refresh_at: u64) -> Hit<'_, V> {
+    Hit {
+        value: &entry.value,
+        deadline: entry.deadline,
+        refresh_at,
+    }
+}
+
+#[inline]
+pub(super) fn has<K, V>(key: &(impl Equivalent<K> + ?Sized)) -> impl Fn(&Entry<K, V>) -> bool {
+    move |entry| key.equivalent(&entry.key)
+}
+
+#[inline]
+pub(super) fn is_live<K, V>(cx: &Context<K, V>, entry: &Entry<K, V>) -> bool {
+    !cx.clock.has_reached(entry.deadline)
+}
+
+/// As [`Clock::has_reached`], for a caller that has just read the cheap clock, or the precise one.
+#[inline]
+fn has_reached(clock: &Clock, recent: u64, time: u64) -> bool {
+    time <= recent.saturating_add(clock.lag()) && time <= clock.now()
+}

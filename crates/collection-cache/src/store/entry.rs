@@ -1,0 +1,60 @@
+//! What a store holds for each key.
+
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+
+use prefetch_index::prefetch_index;
+
+use crate::hash::Tag;
+
+/// Slots are grouped in blocks of this many, and each block has one timer. The unit tests have few
+/// entries, and must still fill many blocks.
+pub(crate) const BLOCK: usize = if cfg!(test) { 2 } else { 32 };
+
+pub(crate) struct Entry<K, V> {
+    pub(crate) key: K,
+    pub(crate) value: V,
+    pub(crate) deadline: u64,
+    pub(crate) tag: Tag,
+    /// The policy's record of the last use. It is atomic so that parallel readers can mark it.
+    usage: AtomicU32,
+}
+
+impl<K, V> Entry<K, V> {
+    #[inline]
+    pub(crate) fn new(tag: Tag, key: K, value: V, deadline: u64) -> Self {
+        Self {
+            key,
+            value,
+            deadline,
+            tag,
+            usage: AtomicU32::new(0),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn usage(&self) -> u32 {
+        self.usage.load(Relaxed)
+    }
+
+    #[inline]
+    pub(super) fn set_usage(&self, usage: u32) {
+        self.usage.store(usage, Relaxed);
+    }
+}
+
+/// Which entries an eviction may take.
+#[derive(Clone, Copy)]
+pub(crate) struct Candidates<'a> {
+    /// The entry with this tag has just been written, and stays.
+    pub(crate) spare: Option<Tag>,
+    /// In an eviction for weight, each slot's weight. Entries that weigh nothing stay.
+    pub(crate) weights: Option<&'a [u64]>,
+}
+
+/// Starts to bring in both ends of something small from memory, without waiting for it.
+#[inline]
+pub(super) fn prefetch<T>(item: &T) {
+    let item = std::slice::from_ref(item);
+    prefetch_index(item, 0);
+    prefetch_index(item, 1);
+}

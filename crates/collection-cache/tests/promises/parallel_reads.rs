@@ -1,0 +1,93 @@
+//! `parallel_reads`, once enough lookups have come in a row for it to take effect.
+
+use std::sync::Barrier;
+
+use collection_cache::{Builder, Cache, Cause, ManualClock, Policy};
+
+use crate::support::*;
+
+fn parallel() -> Builder<u32, u32> {
+    Cache::builder()
+        .unreported()
+        .policy(Policy::Adaptive)
+        .parallel_reads()
+}
+
+fn read_often(cache: &Numbers, key: u32) -> Option<u32> {
+    (0..1_000)
+        .map(|_| cache.get(&key))
+        .reduce(|a, b| a.and(b))?
+}
+
+#[test]
+fn it_is_an_error_under_lru() {
+    let error = parallel().policy(Policy::Lru).build().unwrap_err();
+    assert_eq!(error.option(), "parallel_reads");
+    assert!(error.to_string().contains("Policy::Adaptive"));
+}
+
+#[test]
+fn two_threads_read_one_key_at_the_same_time() {
+    let (cache, both_inside) = (parallel().build().unwrap(), Barrier::new(2));
+    cache.insert(1, 10);
+    read_often(&cache, 1);
+    let (tell, told) = std::sync::mpsc::channel();
+    std::thread::spawn(move || {
+        let meet = |_| {
+            cache.read(&1, |&value| {
+                both_inside.wait();
+                value
+            })
+        };
+        tell.send(on_threads(2, meet))
+    });
+    assert_eq!(told.recv_timeout(AGES), Ok(vec![Some(10); 2]));
+}
+
+#[test]
+fn counts_are_exact_and_no_reader_goes_back_to_an_older_value() {
+    let cache = parallel().limit(100).build().unwrap();
+    cache.insert(1, 0);
+    on_threads(4, |thread| {
+        let mut last = 0;
+        for round in 0..20_000 {
+            if thread == 0 && round % 500 == 0 {
+                last = cache.increment(&1, 1).unwrap().unwrap();
+            }
+            let seen = cache.take(&1, not_run).unwrap();
+            assert!(seen >= last && cache.get(&2).is_none());
+            last = seen;
+        }
+    });
+    let stats = cache.stats();
+    assert_eq!((stats.hits, stats.misses), (80_000, 80_000));
+}
+
+#[test]
+fn expiry_idle_time_and_refresh_hold() {
+    let clock = ManualClock::new();
+    let builder = parallel().clock(clock.clone()).idle(2 * SECOND);
+    let (cache, log) = logged(builder.refresh_after(3 * SECOND));
+    cache.insert(1, 10);
+    for _ in 0..3 {
+        clock.advance(SECOND);
+        assert_eq!(read_often(&cache, 1), Some(10));
+    }
+    assert_eq!(cache.take(&1, || ok(20)), Ok(20));
+    read_often(&cache, 1);
+    clock.advance(2 * SECOND);
+    assert_eq!(
+        log.drain(),
+        [(1, 10, Cause::Replaced), (1, 20, Cause::Expired)]
+    );
+}
+
+#[test]
+fn a_parallel_hit_counts_as_a_use() {
+    let cache = parallel().limit(100).build().unwrap();
+    fill(&cache, 0..100);
+    read_often(&cache, 99);
+    cache.get(&0);
+    fill(&cache, 100..110);
+    assert_eq!((cache.peek(&0), cache.peek(&1)), (Some(0), None));
+}
