@@ -11,14 +11,36 @@
 //!     .build()?;
 //!
 //! // However many threads and tasks ask at once, one of them runs the fetch.
-//! let age = users.take("ann", || "42".parse::<u32>())?;
+//! let age = users.get_or_fetch("ann", || "42".parse::<u32>())?;
 //! assert_eq!(age, 42);
 //! assert_eq!(users.get("ann"), Some(42));
 //! assert_eq!(users.stats().hit_ratio(), 0.5);
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
-//! Start at [`Cache`] for the operations and [`Builder`] for the options.
+//! Start at [`Cache`] for the operations and [`Builder`] for the options. Threads and tasks share one
+//! cache, and it needs no async runtime.
+//!
+//! # Features
+//!
+//! All are off by default, and the crate then pulls in no HTTP, TLS, serde or Redis code.
+//!
+//! | feature | adds |
+//! | --- | --- |
+//! | `macros` | `#[memoize]`, which caches a function's results |
+//! | `prometheus` | `prometheus::serve` and `prometheus::render`, which get the metrics to Prometheus |
+//! | `snapshot` | `Cache::save` and `Cache::load`, for a warm restart |
+//!
+//! # Guarantees
+//!
+//! - No call sees an expired entry, and it is dropped within 50 ms even if there is no traffic.
+//! - Limits are the whole cache's, and hold when `insert` returns. Up to 1,024 entries, LRU is exact.
+//! - Callers that miss a key at once share one fetch. If it panics or is cancelled, another takes over.
+//! - Once a write to a key has returned, a fetch that began before it is never stored.
+//! - Each value is reported to [`on_removal`](Builder::on_removal) once, with its true cause.
+//! - Counts are exact, memory follows the live entries, and there is nothing to close.
+//!
+//! The repository's `docs/guarantees.md` says where each of these ends.
 
 #![forbid(unsafe_code)]
 #![cfg_attr(docsrs, feature(doc_cfg))]

@@ -304,8 +304,10 @@ fn crossed_batches_finish_and_fetch_each_key_once() {
 #[test]
 fn a_batch_is_one_fetch_however_many_keys_it_has() {
     explore(plain, |world| {
-        let batch = world.spawn(|it| it.cache.take_many(0..9, |_| Err(nesting::depth())));
-        assert_eq!((nesting::depth(), batch.join()), (0, Err(Arc::new(1))));
+        let depth = |it: &World| it.cache.take_many(0..9, |_| Err(nesting::depth()));
+        for batch in [depth; 2].map(|it| world.spawn(it)) {
+            assert_eq!(batch.join(), Err(Arc::new(1)));
+        }
     });
 }
 
