@@ -1,7 +1,7 @@
 //! The keys that a write touches, and their invalidation however the write ends.
 //!
-//! A write inside another shares the outer one's [`ChangedKeys`], even if it belongs to another cache,
-//! and leaves the invalidation to it, unless it outlives it.
+//! A write inside another shares the outer one's [`ChangedKeys`], even if it belongs to another
+//! cache. The outer write then invalidates for both, unless it has ended before the inner one.
 
 use std::fmt;
 use std::sync::Arc;
