@@ -82,7 +82,10 @@ impl Primary {
             Effect::Overwrite(_) => (CallKind::Write, true),
             Effect::OverwriteIf(_) | Effect::OtherWrite => (CallKind::Write, false),
         };
-        let mut session = self.session_in_time(began).await?;
+        let mut session = match self.session() {
+            Some(session) => session?,
+            None => self.session_in_time(began).await?,
+        };
         if !may_repeat && began.duration_since(session.link.traffic.last_input()) >= IDLE {
             session = Box::pin(self.checked(session, began)).await?;
         }

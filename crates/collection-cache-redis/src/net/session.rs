@@ -38,6 +38,15 @@ pub(super) struct Replies {
     pub from_spare: bool,
 }
 
+impl Replies {
+    fn from_link(values: Vec<Value>) -> Self {
+        Self {
+            values,
+            from_spare: false,
+        }
+    }
+}
+
 pub(super) struct Session {
     pub link: Link,
     facts: ServerFacts,
@@ -95,43 +104,48 @@ impl Session {
         kind: CallKind,
         began: Instant,
     ) -> Result<Replies, Error> {
-        if kind == CallKind::Read
-            && self.is_blocked()
-            && let Some(spare) = Box::pin(self.spare.lock()).await.clone()
-        {
-            return Box::pin(read_from_spare(spare, commands)).await;
-        }
-        let mut exchange = pin!(self.exchange(commands, kind));
-        if let Ok(replies) = timeout_at(began + self.stall(), &mut exchange).await {
-            return replies;
-        }
-        // Boxed, so that a prompt call does not carry the state of a slow one.
-        Box::pin(async {
-            let mut replies = pin!(self.link.in_time(began + self.link.limit, exchange));
-            tokio::select! {
-                biased;
-                replies = &mut replies => replies,
-                spare = self.until_blocked() => match kind {
-                    CallKind::Read => read_from_spare(spare, commands).await,
-                    CallKind::Write | CallKind::Ping => replies.await,
-                },
-            }
-        })
-        .await
-    }
-
-    async fn exchange(&self, commands: &Pipeline, kind: CallKind) -> Result<Replies, Error> {
         if kind == CallKind::Write {
             self.unanswered_writes.fetch_add(1, Relaxed);
         }
-        let values = self.link.exchange(commands).await?;
+        let mut exchange = pin!(self.link.exchange(commands));
+        let prompt = match kind == CallKind::Read && self.is_blocked() {
+            true => None,
+            false => timeout_at(began + self.stall(), &mut exchange).await.ok(),
+        };
+        let replies = match prompt {
+            Some(values) => Replies::from_link(values?),
+            // Boxed, so that a prompt call does not carry the state of a slow one.
+            None => Box::pin(self.finish_slow(exchange, commands, kind, began)).await?,
+        };
         if kind == CallKind::Write {
             self.unanswered_writes.fetch_sub(1, Relaxed);
         }
-        Ok(Replies {
-            values,
-            from_spare: false,
-        })
+        Ok(replies)
+    }
+
+    /// Waits on for `exchange`, and meanwhile finds out whether the link is blocked.
+    async fn finish_slow(
+        &self,
+        exchange: impl Future<Output = Result<Vec<Value>, Error>>,
+        commands: &Pipeline,
+        kind: CallKind,
+        began: Instant,
+    ) -> Result<Replies, Error> {
+        if kind == CallKind::Read && self.is_blocked() {
+            let spare = self.spare.lock().await.clone();
+            if let Some(spare) = spare {
+                return read_from_spare(spare, commands).await;
+            }
+        }
+        let mut values = pin!(self.link.in_time(began + self.link.limit, exchange));
+        tokio::select! {
+            biased;
+            values = &mut values => values.map(Replies::from_link),
+            spare = self.until_blocked() => match kind {
+                CallKind::Read => read_from_spare(spare, commands).await,
+                CallKind::Write | CallKind::Ping => values.await.map(Replies::from_link),
+            },
+        }
     }
 
     /// Pings, and checks that the server has not been made a replica. The outer error means that
