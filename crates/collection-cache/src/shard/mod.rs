@@ -174,10 +174,12 @@ impl<K, V> Shard<K, V> {
             self.insert_new(cx, (hash, key, value), meta, had_room);
             if had_room {
                 out.should_split = self.should_split();
-            } else if let Some(next) = self.table.store.prepare_eviction()
-                && let Some(columns) = &self.table.columns
-            {
-                columns.prefetch_weight(next);
+            } else if let Some(next) = self.table.store.prepare_eviction() {
+                // The next new entry will take the victim's slot.
+                self.timers.prefetch(next);
+                if let Some(columns) = &self.table.columns {
+                    columns.prefetch_weight(next);
+                }
             }
         }
         out.over_limit = cx.account(change);

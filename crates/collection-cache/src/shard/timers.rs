@@ -62,6 +62,11 @@ impl Timers {
         self.blocks.get(slot as usize / BLOCK).unwrap_or(&UNSET).at
     }
 
+    #[inline]
+    pub(super) fn prefetch(&self, slot: u32) {
+        prefetch_index::prefetch_index(&self.blocks, slot as usize / BLOCK);
+    }
+
     /// Makes sure that the timer of a slot's block fires by `deadline`.
     #[inline]
     pub(super) fn register<K, V>(&mut self, cx: &Context<K, V>, slot: u32, deadline: u64) {

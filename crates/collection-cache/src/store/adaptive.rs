@@ -17,13 +17,12 @@ use std::mem;
 use timing_wheel::Clock;
 
 use super::entry::{Candidates, Entry};
-use super::ghosts::Ghosts;
+use super::ghosts::{Ghost, GhostClocks, Ghosts};
 use super::slots::Slots;
 use crate::hash::Tag;
 use crate::list::List;
 
-/// An entry's `usage` is these two flags and the time of its last use. So is a ghost's note, except
-/// that a hot ghost's time counts hot evictions.
+/// An entry's `usage` is these two flags and the time of its last use.
 const HOT: u32 = 1 << 31;
 const MARKED: u32 = 1 << 30;
 const TIME: u32 = MARKED - 1;
@@ -164,8 +163,12 @@ impl<K, V> Adaptive<K, V> {
     #[inline]
     pub(super) fn insert(&mut self, entry: Entry<K, V>, had_room: bool) -> u32 {
         self.now = (self.now + 1) & TIME;
-        let ghost = self.ghosts.recall(entry.tag);
-        if ghost.is_some_and(|note| self.learn_from(note)) || had_room {
+        let clocks = GhostClocks {
+            uses: self.now,
+            hot_evictions: self.hot_evictions,
+        };
+        let ghost = self.ghosts.recall(entry.tag, clocks);
+        if ghost.is_some_and(|ghost| self.learn_from(ghost)) || had_room {
             entry.set_usage(HOT | self.now);
             self.slots.insert(&mut self.hot, entry)
         } else {
@@ -175,15 +178,15 @@ impl<K, V> Adaptive<K, V> {
     }
 
     /// Adapts to a ghost's return, and says whether its key has earned a hot place.
-    fn learn_from(&mut self, note: u32) -> bool {
+    fn learn_from(&mut self, ghost: Ghost) -> bool {
         let near = self.size() / NEAR_MISS_DIVISOR;
-        if note & HOT != 0 {
-            if since(self.hot_evictions, note) <= near {
-                self.cold_target = self.cold_target.saturating_sub(1);
+        let away = match ghost {
+            Ghost::Cold(away) => away,
+            Ghost::Hot(evictions) => {
+                self.cold_target = self.cold_target.saturating_sub((evictions <= near).into());
+                return false;
             }
-            return false;
-        }
-        let away = since(self.now, note);
+        };
         self.sweep();
         let oldest = self.hot.front().map(|slot| self.slots.get(slot).usage());
         if oldest.is_some_and(|oldest| away >= since(self.now, oldest)) {
@@ -248,14 +251,13 @@ impl<K, V> Adaptive<K, V> {
             (None, None) => self.victim(candidates.spare)?,
         };
         let entry = self.take(slot);
-        let note = if entry.usage() & HOT == 0 {
+        if entry.usage() & HOT == 0 {
             self.cold_wait = since(self.now, entry.usage());
-            entry.usage()
+            self.ghosts.remember(entry.tag, false, entry.usage());
         } else {
             self.hot_evictions = (self.hot_evictions + 1) & TIME;
-            HOT | self.hot_evictions
-        };
-        self.ghosts.remember(entry.tag, note);
+            self.ghosts.remember(entry.tag, true, self.hot_evictions);
+        }
         Some((slot, entry))
     }
 

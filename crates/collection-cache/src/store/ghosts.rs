@@ -1,4 +1,4 @@
-//! What the adaptive policy remembers of evicted keys: a tag and one word each.
+//! What the adaptive policy remembers of evicted keys, in four bytes each.
 //!
 //! It is a fixed table of small buckets, each of which forgets its oldest. That costs one cache line
 //! a lookup, no list, and a few ghosts forgotten early.
@@ -9,39 +9,50 @@ use crate::hash::Tag;
 
 const WAYS: usize = 4;
 
-/// The newest ghost comes first. No tag is zero, so zero marks a free place.
-#[derive(Clone, Copy, Default)]
-#[repr(align(32))]
-struct GhostBucket {
-    tags: [u32; WAYS],
-    notes: [u32; WAYS],
+/// A ghost is 16 bits of its tag, which are never all zero, then this flag, then a time.
+const WAS_HOT: u32 = 1 << 15;
+const TIME: u32 = WAS_HOT - 1;
+/// The unit of time grows with the table, so that the times repeat only after at least eight times as
+/// many ticks as there are ghosts. Next to none is remembered for that long.
+const GHOSTS_PER_UNIT: usize = 2048;
+
+/// The policy's two clocks. A cold ghost's time is of the first, and a hot ghost's of the second.
+#[derive(Clone, Copy)]
+pub(super) struct GhostClocks {
+    pub(super) uses: u32,
+    pub(super) hot_evictions: u32,
 }
+
+/// What is known of a key that has come back.
+pub(super) enum Ghost {
+    /// It was cold, and its last use was this long ago.
+    Cold(u32),
+    /// It was hot, and this many hot entries have been evicted since.
+    Hot(u32),
+}
+
+/// The newest ghost comes first, and zero marks a free place.
+#[derive(Clone, Copy, Default)]
+#[repr(align(16))]
+struct GhostBucket([u32; WAYS]);
 
 #[derive(Default)]
 pub(super) struct Ghosts {
     buckets: Box<[GhostBucket]>,
+    /// Times are kept without this many of their lowest bits.
+    unit_bits: u32,
 }
 
 impl Ghosts {
-    /// Makes room for about `capacity` ghosts, unless there already is about that much.
+    /// Makes room for about `capacity` ghosts, unless there already is about that much. A ghost has too
+    /// little of its tag to be moved, so a table of another size starts empty.
     #[inline]
     pub(super) fn fit(&mut self, capacity: usize) {
         let wanted = capacity.div_ceil(WAYS).max(1);
         if self.buckets.len().abs_diff(wanted) > wanted / 4 {
-            self.resize(wanted);
-        }
-    }
-
-    #[cold]
-    fn resize(&mut self, buckets: usize) {
-        let old = std::mem::replace(
-            &mut self.buckets,
-            vec![GhostBucket::default(); buckets].into(),
-        );
-        for way in (0..WAYS).rev() {
-            for bucket in old.iter().filter(|bucket| bucket.tags[way] != 0) {
-                self.push(bucket.tags[way], bucket.notes[way]);
-            }
+            self.buckets = vec![GhostBucket::default(); wanted].into();
+            // The policy's clock has 30 bits, and the times must repeat with it.
+            self.unit_bits = (capacity / GHOSTS_PER_UNIT).max(1).ilog2().min(15);
         }
     }
 
@@ -50,43 +61,45 @@ impl Ghosts {
     }
 
     #[inline]
-    pub(super) fn remember(&mut self, tag: Tag, note: u32) {
-        self.push(tag.bits(), note);
+    pub(super) fn remember(&mut self, tag: Tag, was_hot: bool, time: u32) {
+        let flag = if was_hot { WAS_HOT } else { 0 };
+        let ghost = fingerprint(tag) << 16 | flag | (time >> self.unit_bits & TIME);
+        if let Some(GhostBucket(ways)) = self.buckets.get_mut(self.home(tag)) {
+            *ways = [ghost, ways[0], ways[1], ways[2]];
+        }
     }
 
-    /// Forgets a ghost, and returns its note.
+    /// Forgets a ghost, and returns what was known of it.
     #[inline]
-    pub(super) fn recall(&mut self, tag: Tag) -> Option<u32> {
-        let GhostBucket { tags, notes } = self.bucket(tag.bits())?;
-        let way = tags.iter().position(|&bits| bits == tag.bits())?;
-        let note = notes[way];
+    pub(super) fn recall(&mut self, tag: Tag, now: GhostClocks) -> Option<Ghost> {
+        let GhostBucket(ways) = self.buckets.get_mut(self.home(tag))?;
+        let way = ways.iter().position(|it| it >> 16 == fingerprint(tag))?;
+        let ghost = ways[way];
         for way in way..WAYS - 1 {
-            (tags[way], notes[way]) = (tags[way + 1], notes[way + 1]);
+            ways[way] = ways[way + 1];
         }
-        tags[WAYS - 1] = 0;
-        Some(note)
-    }
+        ways[WAYS - 1] = 0;
 
-    #[inline]
-    fn push(&mut self, bits: u32, note: u32) {
-        if let Some(GhostBucket { tags, notes }) = self.bucket(bits) {
-            *tags = [bits, tags[0], tags[1], tags[2]];
-            *notes = [note, notes[0], notes[1], notes[2]];
-        }
+        let age = |now: u32| ((now >> self.unit_bits).wrapping_sub(ghost) & TIME) << self.unit_bits;
+        Some(match ghost & WAS_HOT {
+            0 => Ghost::Cold(age(now.uses)),
+            _ => Ghost::Hot(age(now.hot_evictions)),
+        })
     }
 
     #[inline]
     pub(super) fn prefetch(&self, tag: Tag) {
-        prefetch_index(&self.buckets, self.home(tag.bits()));
+        prefetch_index(&self.buckets, self.home(tag));
     }
 
     #[inline]
-    fn bucket(&mut self, bits: u32) -> Option<&mut GhostBucket> {
-        self.buckets.get_mut(self.home(bits))
+    fn home(&self, tag: Tag) -> usize {
+        ((u64::from(tag.bits()) * self.buckets.len() as u64) >> 32) as usize
     }
+}
 
-    #[inline]
-    fn home(&self, bits: u32) -> usize {
-        ((u64::from(bits) * self.buckets.len() as u64) >> 32) as usize
-    }
+/// These are the low bits, since the high ones pick the bucket.
+#[inline]
+fn fingerprint(tag: Tag) -> u32 {
+    (tag.bits() & 0xffff).max(1)
 }

@@ -45,7 +45,7 @@ fn locate<K, V>(
     }
 }
 
-#[inline]
+#[inline(always)]
 fn push<K, V>(map: &mut Map<K, V>, node: Node<K, V>) {
     let hash = node.entry.tag.wide();
     if let RawEntryMut::Vacant(place) = map.raw_entry_mut().from_hash(hash, |_| false) {
