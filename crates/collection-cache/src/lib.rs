@@ -46,6 +46,10 @@
 #![cfg_attr(docsrs, feature(doc_cfg))]
 
 // Each module imports only from those that are listed after it.
+#[cfg(feature = "macros")]
+#[doc(hidden)]
+mod memoize;
+
 mod builder;
 #[cfg(feature = "prometheus")]
 pub mod prometheus;
@@ -87,6 +91,8 @@ mod tests;
 
 pub use builder::Builder;
 pub use cache::{Cache, Iter, Op, WeakCache};
+#[cfg(feature = "macros")]
+pub use collection_cache_macros::memoize;
 pub use curve::CurvePoint;
 pub use equivalent::Equivalent;
 pub use hash::DefaultHashBuilder;
@@ -108,5 +114,7 @@ pub use timing_wheel::ManualClock;
 pub mod __private {
     pub use timing_wheel::Clock;
 
+    #[cfg(feature = "macros")]
+    pub use crate::memoize::*;
     pub use crate::report::{DueTime, Reporter, Sample, SampleValue, Source, Totals};
 }

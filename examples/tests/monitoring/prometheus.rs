@@ -1,6 +1,7 @@
 //! A real Prometheus server, on a free loopback port.
 
 use std::fs::{self, File};
+use std::io::Write;
 use std::net::SocketAddr;
 use std::process::{Child, Command, Stdio};
 use std::sync::LazyLock;
@@ -35,6 +36,19 @@ pub fn client() -> Agent {
     let config = Agent::config_builder().proxy(None);
     let config = config.http_status_as_error(false);
     config.timeout_global(Some(PATIENCE)).build().into()
+}
+
+#[track_caller]
+pub fn assert_promtool_passes(page: &str) {
+    let mut promtool = Command::new("promtool");
+    promtool.args(["check", "metrics"]).stdin(Stdio::piped());
+    let child = promtool.stderr(Stdio::piped()).spawn();
+    let mut child = child.expect("`promtool` is on the PATH (scripts/test installs it)");
+    let input = child.stdin.as_mut().unwrap();
+    input.write_all(page.as_bytes()).unwrap();
+    let output = child.wait_with_output().unwrap();
+    let report = String::from_utf8_lossy(&output.stderr);
+    assert!(output.status.success(), "{report}\n{page}");
 }
 
 /// A child process that is killed when this is dropped.

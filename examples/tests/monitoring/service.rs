@@ -6,27 +6,14 @@ use std::net::TcpListener;
 use std::process::{Command, Stdio};
 use std::sync::LazyLock;
 
-use serde_json::{Deserializer, Value};
 use tempfile::TempDir;
 
-use crate::in_repository;
+use crate::build_example;
 use crate::prometheus::{Process, Prometheus};
 
 const ANY_PORT: [&str; 2] = ["--listen", "127.0.0.1:0"];
 
-/// Cargo tells a test where its package's binaries are, but not its examples.
-static EXECUTABLE: LazyLock<String> = LazyLock::new(|| {
-    let build = Command::new(env!("CARGO"))
-        .args(["build", "--example=service", "--message-format=json"])
-        .current_dir(in_repository("."))
-        .output()
-        .unwrap();
-    let complaints = String::from_utf8_lossy(&build.stderr);
-    assert!(build.status.success(), "{complaints}");
-    let mut messages = Deserializer::from_slice(&build.stdout).into_iter::<Value>();
-    let path = messages.find_map(|it| Some(it.unwrap()["executable"].as_str()?.to_owned()));
-    path.unwrap()
-});
+static EXECUTABLE: LazyLock<String> = LazyLock::new(|| build_example("service", &[]));
 
 fn service(flags: &[&str]) -> Command {
     let mut command = Command::new(&*EXECUTABLE);

@@ -1,0 +1,154 @@
+//! Writes the memoized function and the accessor of its cache.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use proc_macro2::{Span, TokenStream};
+use quote::{format_ident, quote, quote_spanned};
+use syn::ext::IdentExt;
+use syn::spanned::Spanned;
+use syn::{
+    Error, FnArg, GenericParam, Ident, ItemFn, Result, ReturnType, Signature, Stmt, Type,
+    parse_quote,
+};
+
+use crate::arguments::Arguments;
+use crate::key::Key;
+use crate::options::Options;
+use crate::syntax::{TypeFacts, ungrouped, with_static_lifetimes};
+
+pub(crate) fn memoize(options: Options, mut function: ItemFn) -> Result<TokenStream> {
+    let returned = match &function.sig.output {
+        ReturnType::Default => parse_quote!(()),
+        ReturnType::Type(_, ty) => (**ty).clone(),
+    };
+    check(&function.sig, &returned)?;
+
+    let library = &options.library;
+    let runtime = quote!(#library::__private);
+    let mut arguments = Arguments::read(&mut function.sig, &options, &runtime)?;
+    let key = Key::join(std::mem::take(&mut arguments.key_parts))?;
+    let (owned, value) = (&key.owned, value_type(&returned, &runtime));
+    let name = function.sig.ident.unraw().to_string();
+    let find_cache = find_cache(&name, quote!(#owned, #value), &options, &runtime);
+
+    let cache = Ident::new("cache", Span::mixed_site());
+    let fetch = fetch(&function, &returned, &arguments);
+    let (before_lookup, lookup) = (&arguments.before_lookup, key.lookup(&runtime));
+    let call = match function.sig.asyncness {
+        Some(_) => quote!(#cache.get_or_fetch_async(#lookup, #fetch).await),
+        None => quote!(#cache.get_or_fetch(#lookup, #fetch)),
+    };
+    let body = quote! {
+        let #cache = { #find_cache };
+        #before_lookup
+        #call
+    };
+    function.block.stmts = vec![Stmt::Expr(syn::Expr::Verbatim(body), None)];
+
+    let accessor = format_ident!("{name}_cache", span = function.sig.ident.span());
+    let (visibility, doc) = (&function.vis, format!("The cache of `{name}`'s results."));
+    let hasher = options.has_hasher.then(|| {
+        quote!(
+            impl ::core::hash::BuildHasher + ::core::marker::Send + ::core::marker::Sync + 'static
+        )
+    });
+    Ok(quote! {
+        #function
+
+        #[doc = #doc]
+        #[allow(dead_code, non_snake_case, clippy::type_complexity)]
+        #visibility fn #accessor() -> &'static #library::Cache<#owned, #value, #hasher> {
+            #find_cache
+        }
+    })
+}
+
+fn check(signature: &Signature, returned: &Type) -> Result<()> {
+    const GENERIC: &str = "a generic function cannot be memoized, as a cache has one type of key \
+                           and of value; use concrete types, or call a memoized function from it";
+
+    let mut parameters = signature.generics.params.iter();
+    if let Some(parameter) = parameters.find(|it| !matches!(it, GenericParam::Lifetime(_))) {
+        return Err(Error::new_spanned(parameter, GENERIC));
+    }
+    for input in &signature.inputs {
+        if let FnArg::Typed(argument) = input
+            && TypeFacts::of(&argument.ty).has_impl_trait
+        {
+            return Err(Error::new_spanned(&argument.ty, GENERIC));
+        }
+    }
+    if let Some(constness) = signature.constness {
+        let message = "a `const fn` cannot use a cache; remove `const`";
+        return Err(Error::new_spanned(constness, message));
+    }
+    let facts = TypeFacts::of(returned);
+    if facts.has_impl_trait {
+        let message = "the cache must name the type of its values; return a concrete type, and for \
+                       a future write `async fn`";
+        return Err(Error::new_spanned(returned, message));
+    }
+    if facts.borrows && matches!(ungrouped(returned), Type::Reference(_)) {
+        let message = "a cached value outlives the call, so it cannot borrow; return an owned \
+                       value or an `Arc`";
+        return Err(Error::new_spanned(returned, message));
+    }
+    Ok(())
+}
+
+/// The type that the cache holds. The compiler works it out, and so sees through aliases.
+fn value_type(returned: &Type, runtime: &TokenStream) -> TokenStream {
+    // An error is not stored, so it may borrow from the arguments.
+    let returned = with_static_lifetimes(returned);
+    let [fallible, optional] = [quote!(FALLIBLE), quote!(OPTIONAL)].map(|layer| {
+        quote!({
+            #[allow(unused_imports)]
+            use #runtime::NoLayer as _;
+            #runtime::Layers::<#returned>::#layer
+        })
+    });
+    quote_spanned!(returned.span()=> <#returned as #runtime::Returned<#fallible, #optional>>::Value)
+}
+
+/// Statements that give the `&'static Cache`, for both the function and its accessor.
+fn find_cache(
+    name: &str,
+    types: TokenStream,
+    options: &Options,
+    runtime: &TokenStream,
+) -> TokenStream {
+    /// Tells apart the functions that one call of a `macro_rules!` declares, which share a line.
+    static EXPANSIONS: AtomicU64 = AtomicU64::new(0);
+
+    let expansion = EXPANSIONS.fetch_add(1, Relaxed);
+    let (library, calls) = (&options.library, &options.builder_calls);
+    quote! {
+        static __MEMOIZE_SITE: #runtime::Site = #runtime::Site::new(
+            #name,
+            ::core::concat!(::core::file!(), ":", ::core::line!(), ":", #expansion),
+        );
+        __MEMOIZE_SITE.cache(|| #library::Cache::<#types>::builder().name(#name) #calls)
+    }
+}
+
+/// The closure that runs the function's own body.
+fn fetch(function: &ItemFn, returned: &Type, arguments: &Arguments) -> TokenStream {
+    let (clones, patterns) = (&arguments.clones, &arguments.patterns);
+    let body = &function.block.stmts;
+    if function.sig.asyncness.is_none() {
+        return quote!(|| -> #returned { #clones #patterns #(#body)* });
+    }
+    // An async block cannot declare its type. It takes that of its first `return`, which then guides
+    // the body's `?` and coercions as a signature would.
+    let never = Ident::new("never", Span::mixed_site());
+    quote!(|| {
+        #clones
+        async move {
+            if let ::core::option::Option::Some(#never) = ::core::option::Option::None::<#returned> {
+                return #never;
+            }
+            #patterns
+            #(#body)*
+        }
+    })
+}

@@ -1,0 +1,100 @@
+//! `#[memoize]`, for `collection-cache`.
+//!
+//! That crate re-exports the attribute under its feature `macros`, so there is no need to depend on
+//! this one.
+
+#![forbid(unsafe_code)]
+
+mod expand;
+
+mod arguments;
+
+mod key;
+mod options;
+
+mod syntax;
+
+use proc_macro::TokenStream;
+use syn::{Error, ItemFn};
+
+/// Caches a function's results by its arguments, through `Cache::get_or_fetch`.
+///
+/// The function may be async, recursive or associated, and its signature stays as it is. One call runs
+/// at a time for each key, and other callers wait for its result.
+///
+/// ```
+/// use std::time::Duration;
+/// use collection_cache::memoize;
+///
+/// # struct Db;
+/// # #[derive(Clone)] struct User;
+/// # impl Db { async fn user(&self, _: &str, _: u64) -> anyhow::Result<Option<User>> { Ok(Some(User)) } }
+/// #[memoize(limit = 10_000, ttl = Duration::from_secs(60), skip(db))]
+/// async fn user(db: &Db, tenant: &str, id: u64) -> anyhow::Result<Option<User>> {
+///     db.user(tenant, id).await
+/// }
+///
+/// // This is generated: fn user_cache() -> &'static Cache<(String, u64), User>
+/// user_cache().remove(&("shop".to_owned(), 7));
+/// ```
+///
+/// # Options
+///
+/// | option | meaning |
+/// | --- | --- |
+/// | `limit = 100`, `parallel_reads`, `weight_limit(64 << 20, weigher)` | Calls the `Builder` method of that name with one argument, none, or several. |
+/// | `skip(db, self)` | Leaves these arguments out of the key. For a pattern, give the names that it binds. |
+/// | `key(self)` | Makes `self` the first part of the key. A method must either skip `self` or key it. |
+/// | `crate = path` | Says where `collection_cache` is, if it is renamed. |
+///
+/// At least one limit or lifetime is required. The expressions are evaluated once, when the cache is
+/// first used, and cannot see the function's arguments. The cache has the function's name in the
+/// metrics, unless `name` gives another.
+///
+/// # The key
+///
+/// The key is a tuple of the arguments in their owned forms. One argument is the key by itself, and
+/// with none the key is `()`. Each must be `Clone`, `Hash`, `Eq` and `Send`, and in an async function
+/// that is spawned, `Sync`.
+///
+/// | argument | in the key |
+/// | --- | --- |
+/// | `T`, `&T` | `T` |
+/// | `&str`, `Cow<str>`, `&Path`, `&[T]` | `String`, `String`, `PathBuf`, `Vec<T>` |
+/// | `Option<&str>`, `(&str, u32)` | `Option<String>`, `(String, u32)` |
+/// | `&[&str]`, `Vec<&str>`, `[&str; 2]` | `Vec<String>` |
+///
+/// A hit copies no argument, except a `self` that is taken by value and those of the last row.
+///
+/// # The value
+///
+/// If the function returns `V`, `Option<V>`, `Result<V, E>` or `Result<Option<V>, E>`, under any alias,
+/// the cache holds `V`. It must be `Clone`, `Send` and `Sync`. Errors and `None` are not stored. Only
+/// those layers are taken off, so to remember an absence return `Some(None)`.
+///
+/// # The cache
+///
+/// `NAME_cache()` returns the cache. It is declared beside the function and is as visible, so for an
+/// associated function it is `Self::NAME_cache()`. A trait's `impl` has no room for it: call a
+/// memoized function from there.
+///
+/// The function cannot have type or const parameters. It can be in a generic `impl` if its return
+/// type names none of the parameters, nor `Self`. Each instance of the `impl` then has its own cache.
+///
+/// # Panics
+///
+/// The function and `NAME_cache` panic if the builder refuses an option's value, such as a limit of zero.
+#[proc_macro_attribute]
+pub fn memoize(options: TokenStream, item: TokenStream) -> TokenStream {
+    let function = syn::parse::<ItemFn>(item.clone())
+        .map_err(|error| Error::new(error.span(), "`#[memoize]` needs a function with a body"));
+    match function.and_then(|function| expand::memoize(syn::parse(options)?, function)) {
+        Ok(expanded) => expanded.into(),
+        // The item is kept, so that its callers add no errors of their own.
+        Err(error) => {
+            let mut output = TokenStream::from(error.into_compile_error());
+            output.extend(item);
+            output
+        }
+    }
+}
