@@ -215,7 +215,7 @@ fn from_bare<T: 'static>(bytes: &[u8]) -> Option<Result<T, Error>> {
     value.downcast().ok().map(|value| Ok(*value))
 }
 
-/// Refuses `value` unless its bytes could be `decoded`, and gave the same value.
+/// Refuses `value` unless its bytes could be `decoded`, and gave a value with the same parts.
 ///
 /// The decoder's own message is left out, because it may quote the value and this error is logged.
 fn check_round_trip<T: Cacheable>(
@@ -228,7 +228,8 @@ fn check_round_trip<T: Cacheable>(
         Some(decoded) if hash(decoded) == hash(value) => return Ok(()),
         Some(_) => {
             "would be read back as another value; look for a `Some` that holds a null (or, in \
-             JSON, a NaN or an infinity), an untagged enum, or a field that is not deserialized"
+             JSON, a NaN or an infinity), an untagged enum, or a field that is written and not \
+             read, as with `skip_deserializing`"
         }
         None => {
             "could not be read back; look for a NaN or an infinity in JSON, nesting 128 levels \

@@ -1,8 +1,13 @@
-//! A hash of all that a value shows to serde, to tell whether two values are alike without `Eq`.
+//! A hash of the shape that a value shows to serde, to tell whether decoding has lost a part of it.
 //!
 //! Unlike the bytes of JSON or MessagePack, it keeps the type of each number, each level of
 //! `Option`, and the names of types and variants. It ignores the order within a sequence or a map,
 //! because two equal hash tables list their items in different orders.
+//!
+//! Of a number or a string it keeps only whether it is zero or empty, which a field that was not
+//! read would be, and whether a float is a NaN or an infinity. Both formats store the rest exactly,
+//! so any other change is the type's own conversion: a decimal that is written as a float, an
+//! `Instant` that is written by the wall clock, or a hash table that is joined into a string.
 
 use std::hash::{BuildHasher, Hash};
 
@@ -35,13 +40,24 @@ impl Fingerprinter {
     }
 }
 
-/// Implements methods whose arguments can be hashed as they are, together with the method's name.
+/// Implements methods for values without parts. Each hashes its name and the expression given.
 macro_rules! leaves {
-    ($($method:ident($($argument:ident: $type:ty),*))*) => {$(
+    ($($method:ident($($argument:ident: $type:ty),*) => $kept:expr;)*) => {$(
         fn $method(self, $($argument: $type),*) -> Result<u64, SerdeError> {
-            Ok(hash((stringify!($method), $($argument),*)))
+            Ok(hash((stringify!($method), $kept)))
         }
     )*};
+}
+
+/// Whether a float is zero, a NaN, or one of the infinities.
+fn float_class(value: f64) -> [bool; 4] {
+    let is = |special: f64| value == special;
+    [
+        is(0.0),
+        value.is_nan(),
+        is(f64::INFINITY),
+        is(f64::NEG_INFINITY),
+    ]
 }
 
 impl Serializer for Fingerprinter {
@@ -56,32 +72,26 @@ impl Serializer for Fingerprinter {
     type SerializeStructVariant = CompoundHash;
 
     leaves! {
-        serialize_bool(value: bool)
-        serialize_i8(value: i8)
-        serialize_i16(value: i16)
-        serialize_i32(value: i32)
-        serialize_i64(value: i64)
-        serialize_i128(value: i128)
-        serialize_u8(value: u8)
-        serialize_u16(value: u16)
-        serialize_u32(value: u32)
-        serialize_u64(value: u64)
-        serialize_u128(value: u128)
-        serialize_char(value: char)
-        serialize_str(value: &str)
-        serialize_bytes(value: &[u8])
-        serialize_none()
-        serialize_unit()
-        serialize_unit_struct(name: &'static str)
-        serialize_unit_variant(name: &'static str, index: u32, variant: &'static str)
-    }
-
-    fn serialize_f32(self, value: f32) -> Result<u64, SerdeError> {
-        Ok(hash(("f32", value.to_bits())))
-    }
-
-    fn serialize_f64(self, value: f64) -> Result<u64, SerdeError> {
-        Ok(hash(("f64", value.to_bits())))
+        serialize_bool(value: bool) => value;
+        serialize_i8(value: i8) => value == 0;
+        serialize_i16(value: i16) => value == 0;
+        serialize_i32(value: i32) => value == 0;
+        serialize_i64(value: i64) => value == 0;
+        serialize_i128(value: i128) => value == 0;
+        serialize_u8(value: u8) => value == 0;
+        serialize_u16(value: u16) => value == 0;
+        serialize_u32(value: u32) => value == 0;
+        serialize_u64(value: u64) => value == 0;
+        serialize_u128(value: u128) => value == 0;
+        serialize_f32(value: f32) => float_class(value.into());
+        serialize_f64(value: f64) => float_class(value);
+        serialize_char(value: char) => value;
+        serialize_str(value: &str) => value.is_empty();
+        serialize_bytes(value: &[u8]) => value.is_empty();
+        serialize_none() => ();
+        serialize_unit() => ();
+        serialize_unit_struct(name: &'static str) => name;
+        serialize_unit_variant(name: &'static str, index: u32, _variant: &'static str) => (name, index);
     }
 
     fn serialize_some<T: Serialize + ?Sized>(self, value: &T) -> Result<u64, SerdeError> {

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::ffi::CString;
 use std::fmt::Debug;
 use std::net::Ipv4Addr;
+use std::time::{Duration, Instant, SystemTime};
 
 use collection_cache_redis::{Cacheable, Encoding, Error, Json, MessagePack};
 use proptest::prelude::*;
@@ -74,6 +75,98 @@ fn the_order_of_a_hash_table_is_no_change() {
     let value: HashMap<u32, HashSet<u32>> = (0..50).map(|n| (n, (0..n).collect())).collect();
     assert_eq!(through(&Json, &value).as_ref(), Ok(&value));
     assert_eq!(through(&MessagePack, &value), Ok(value));
+}
+
+/// An angle in degrees, which is written in radians.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(from = "f64", into = "f64")]
+struct Degrees(f64);
+
+impl From<f64> for Degrees {
+    fn from(radians: f64) -> Self {
+        Self(radians * 180.0 / std::f64::consts::PI)
+    }
+}
+
+impl From<Degrees> for f64 {
+    fn from(angle: Degrees) -> Self {
+        angle.0.to_radians()
+    }
+}
+
+/// An `Instant`, which is written as a time of the wall clock.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(from = "Duration", into = "Duration")]
+struct Moment(Instant);
+
+impl From<Duration> for Moment {
+    fn from(since_epoch: Duration) -> Self {
+        let age = (SystemTime::UNIX_EPOCH + since_epoch).elapsed();
+        Self(Instant::now() - age.unwrap_or_default())
+    }
+}
+
+impl From<Moment> for Duration {
+    fn from(moment: Moment) -> Self {
+        SystemTime::UNIX_EPOCH.elapsed().unwrap() - moment.0.elapsed()
+    }
+}
+
+/// A set, which is written as one string.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(from = "String", into = "String")]
+struct Scopes(HashSet<String>);
+
+impl From<String> for Scopes {
+    fn from(text: String) -> Self {
+        Self(text.split(' ').map(String::from).collect())
+    }
+}
+
+impl From<Scopes> for String {
+    fn from(scopes: Scopes) -> Self {
+        Vec::from_iter(scopes.0).join(" ")
+    }
+}
+
+#[test]
+fn a_types_own_conversions_are_no_change() {
+    fn check(encoding: impl Encoding) {
+        let angles = Vec::from_iter((0..360).map(|degrees| Degrees(degrees.into())));
+        let read = through(&encoding, &angles).unwrap();
+        assert!((angles.iter().zip(read)).all(|(sent, read)| (sent.0 - read.0).abs() < 1e-9));
+
+        through(&encoding, &Moment(Instant::now())).unwrap();
+
+        let scopes = Scopes(('a'..='z').map(String::from).collect());
+        assert_eq!(through(&encoding, &scopes).unwrap().0, scopes.0);
+    }
+    check(Json);
+    check(MessagePack);
+}
+
+#[test]
+fn a_field_may_be_skipped_but_not_written_and_then_lost() {
+    #[derive(Clone, Default, Serialize, Deserialize)]
+    #[serde(default)]
+    struct Profile {
+        #[serde(skip)]
+        scratch: u32,
+        #[serde(skip_deserializing)]
+        title: String,
+        #[serde(rename(serialize = "Score"))]
+        score: f64,
+    }
+    let stores = |change: fn(&mut Profile)| {
+        let mut profile = Profile::default();
+        change(&mut profile);
+        let stored = through(&Json, &profile).is_ok();
+        assert_eq!(through(&MessagePack, &profile).is_ok(), stored);
+        stored
+    };
+    assert!(stores(|profile| profile.scratch = 1));
+    assert!(!stores(|profile| profile.title = "Dr".into()));
+    assert!(!stores(|profile| profile.score = 0.5));
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
