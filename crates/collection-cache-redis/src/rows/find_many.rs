@@ -2,6 +2,8 @@
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
+use serde::Serialize;
+use serde_json::Value;
 
 use super::{PrimaryKey, Row, RowCache};
 use crate::{Encoding, TakeError};
@@ -176,17 +178,28 @@ where
             unmatched.extend(row.is_none().then_some(position));
             answers.insert(position, row);
         }
-        let Some(unasked) = rows.into_values().next() else {
+        if rows.is_empty() {
             return Vec::new();
-        };
-        // An integer has one spelling, so it cannot have led to a row with another key.
-        let is_integer = |id| serde_json::to_value(id).is_ok_and(|id| id.is_i64() || id.is_u64());
-        unmatched.retain(|&position| !is_integer(&self.ids[position]));
-        if group.len() == 1
-            && let Some(position) = unmatched.pop()
-        {
-            answers.insert(position, Some(unasked));
         }
+        let by_integers = |row: R| (integers_in(&row.primary_key()), row);
+        let mut unasked: HashMap<_, _> = rows.into_values().map(by_integers).collect();
+        if let ([_], [position]) = (group, &unmatched[..]) {
+            let row = unasked.remove(&integers_in(&self.ids[*position]));
+            answers.insert(*position, row);
+            return Vec::new();
+        }
+        unmatched.retain(|&position| unasked.contains_key(&integers_in(&self.ids[position])));
         unmatched
     }
+}
+
+/// The columns of a primary key that are integers. An integer has one spelling, so a key can have
+/// led only to a row that has the same ones.
+fn integers_in(id: &impl Serialize) -> Vec<Option<i128>> {
+    let columns = match serde_json::to_value(id).unwrap_or_default() {
+        Value::Array(columns) => columns,
+        column => vec![column],
+    };
+    let integer = |column: &Value| column.as_number()?.as_i128();
+    columns.iter().map(integer).collect()
 }

@@ -1,6 +1,6 @@
 //! `find_many`.
 
-use collection_cache_redis::TakeError;
+use collection_cache_redis::{Row, TakeError};
 use redis_testbed::{Proxy, Server};
 
 use crate::support::*;
@@ -87,6 +87,33 @@ async fn a_row_under_another_key_is_neither_returned_nor_kept() {
         assert_eq!(found.await.unwrap(), [tea()]);
         assert!(!shop.cached(Product::by_id(2)).await);
         assert_eq!(shop.queries(), ["ids"]);
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_query_by_part_of_a_composite_key_never_gives_another_row() {
+    #[derive(Debug, Clone, PartialEq, serde::Serialize, serde::Deserialize, Row)]
+    #[row(table = "line", primary_key = (order, position))]
+    struct Line {
+        order: String,
+        position: i64,
+    }
+    let line = |position| Line {
+        order: "a".into(),
+        position,
+    };
+    in_every_mode(async |shop| {
+        for (positions, expected) in [(&[9][..], vec![]), (&[8, 2, 7], vec![line(2)])] {
+            let ids = positions.iter().map(|&at| ("a".to_owned(), at));
+            let whole_order =
+                |_| shop.counted("order", async { Ok::<_, ()>(vec![line(1), line(2)]) });
+            assert_eq!(
+                shop.rows.find_many(ids, whole_order).await.unwrap(),
+                expected
+            );
+            assert_eq!(shop.queries(), ["order"]);
+        }
     })
     .await;
 }
