@@ -297,3 +297,16 @@ fn no_advice_is_given_until_a_warning_is_mended() {
         "{text}"
     );
 }
+
+#[test]
+fn padded_columns_are_read_with_the_flag_that_the_messages_name() {
+    let directory = directory();
+    let padded = "  9  a 100\n 10  b   5\n 11  a 100\n100 cc  20\n";
+    fs::write(directory.path().join("padded.txt"), padded).unwrap();
+    for arguments in ["padded.txt", "padded.txt --delimiter space --column 2"] {
+        let messages = String::from_utf8(replay(&directory, arguments).stderr).unwrap();
+        assert!(messages.contains("--delimiter spaces"), "{messages}");
+    }
+    let output = replay(&directory, "padded.txt --delimiter spaces --column 2");
+    assert!(printed(output).contains("4 requests for 3 keys"));
+}

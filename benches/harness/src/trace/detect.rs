@@ -3,9 +3,9 @@
 use anyhow::{Result, ensure};
 
 use super::lines::NumberedLine;
-use super::options::{ReadOptions, TraceFormat};
+use super::options::{ReadOptions, TraceColumn, TraceFormat};
 use super::text::trim;
-use super::{access_log, json_lines, monitor, oracle_general};
+use super::{access_log, json_lines, monitor, oracle_general, table};
 
 pub(super) fn is_oracle_general(name: &str, start: &[u8], options: &ReadOptions) -> bool {
     if let Some(format) = options.format {
@@ -23,7 +23,7 @@ pub(super) fn text_format(sample: &[NumberedLine], options: &ReadOptions) -> Res
     if let Some(format) = options.format {
         return Ok(format);
     }
-    if options.delimiter.is_some() || options.no_quoting {
+    if options.delimiter.is_some() || options.no_quoting || has_key_column(sample, options) {
         return Ok(TraceFormat::Table);
     }
     let lines = || {
@@ -50,4 +50,24 @@ pub(super) fn text_format(sample: &[NumberedLine], options: &ReadOptions) -> Res
     } else {
         TraceFormat::Lines
     })
+}
+
+/// Whether `--column` fits the file as a table, whose other columns may then hold JSON or the
+/// lines of a log. A name must be in the header, and a number needs a tab on every line.
+fn has_key_column(sample: &[NumberedLine], options: &ReadOptions) -> bool {
+    let first = trim(&sample[0].text);
+    match &options.column {
+        Some(TraceColumn::Name(name)) => {
+            let is_data = first.starts_with(b"{")
+                || first.starts_with(b"[")
+                || access_log::recognises(first)
+                || monitor::recognises(first);
+            !is_data && table::is_header_with(name, &sample[0], options)
+        }
+        Some(TraceColumn::Number(_)) => {
+            let mut texts = sample.iter().map(|line| trim(&line.text));
+            texts.all(|text| text.is_empty() || text.contains(&b'\t'))
+        }
+        None => false,
+    }
 }

@@ -7,7 +7,9 @@ const COLUMN_NAMES: &str = "op ops op_type optype opcode operation cmd command m
 const READS: &str = "get gets gat gats mget getmulti read r head lookup fetch take select hit miss";
 const WRITES: &str = "set mset setex setnx hset add replace cas append prepend incr decr touch \
     put post patch write w store insert update upsert delete del unlink remove invalidate evict \
-    expire";
+    expire evicted inserted invalidated";
+/// The reads that say how a lookup ended.
+const OUTCOMES: &str = "hit miss";
 
 /// A column that may hold operations, and the values that it had in the rows that were kept.
 pub(super) struct OperationColumn {
@@ -56,6 +58,9 @@ impl OperationColumn {
         // Without a read, one word such as "post" is an operation only if the column's name says so.
         let is_mixed = if reads.is_empty() {
             writes > 1 || (is_named_so(label) && (writes > 0 || others.len() > 1))
+        } else if reads.iter().all(|it| has_word(it, OUTCOMES)) && !is_named_so(label) {
+            // A proxy's log has other outcomes too, such as `EXPIRED`, and they are all lookups.
+            writes > 0
         } else {
             !others.is_empty()
         };

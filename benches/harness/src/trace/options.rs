@@ -18,6 +18,8 @@ pub struct ReadOptions {
     pub conditions: Vec<Condition>,
     /// What separates a table's columns; detected if absent.
     pub delimiter: Option<u8>,
+    /// Whether each run of white space in a table counts as one space, and none at a line's ends.
+    pub merge_spaces: bool,
     /// Whether the first row holds names; detected if absent.
     pub header: Option<bool>,
     /// Whether `"` is an ordinary character in a table.
@@ -44,6 +46,7 @@ impl Default for ReadOptions {
             size: None,
             conditions: Vec::new(),
             delimiter: None,
+            merge_spaces: false,
             header: None,
             no_quoting: false,
             skip_bad_rows: false,

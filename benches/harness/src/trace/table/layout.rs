@@ -137,6 +137,17 @@ pub(in crate::trace) fn first_row(
     (best.width > 1 && 2 * best.votes > best.rows.len()).then(|| best.table()[0].clone())
 }
 
+/// Whether some delimiter splits `line` so that a column has this name.
+pub(in crate::trace) fn is_header_with(
+    name: &str,
+    line: &NumberedLine,
+    options: &ReadOptions,
+) -> bool {
+    let splits = splits(std::slice::from_ref(line), options);
+    let mut rows = splits.iter().flat_map(|split| &split.rows);
+    rows.any(|row| !columns_named(row, name).is_empty())
+}
+
 /// Refuses a file whose only line is a row of names. One word alone may be a key, so it is taken for
 /// a name only if it is a usual one, or if the file is known to be a table.
 pub(in crate::trace) fn refuse_lone_header(

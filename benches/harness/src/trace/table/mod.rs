@@ -7,7 +7,7 @@ mod rows;
 use anyhow::{Result, bail, ensure};
 
 use self::layout::TableLayout;
-pub(super) use self::layout::{first_row, refuse_lone_header};
+pub(super) use self::layout::{first_row, is_header_with, refuse_lone_header};
 use self::rows::Splitter;
 use super::collector::Collector;
 use super::lines::{Lines, NumberedLine};
@@ -64,11 +64,15 @@ pub(super) fn read(
             ensure!(
                 options.skip_bad_rows,
                 "line {}: the number of columns is {}, but on line {} it is {}; \
-                 mend the row, or pass --skip-bad-rows",
+                 {}mend the row, or pass --skip-bad-rows",
                 row.line(),
                 row.width(),
                 first.line,
-                first.width()
+                first.width(),
+                match layout.delimiter == b' ' && !options.merge_spaces {
+                    true => "pass --delimiter spaces if the columns are padded, ",
+                    false => "",
+                }
             );
             Some("rows of the wrong width")
         } else if layout.has_header
@@ -98,10 +102,17 @@ pub(super) fn space_warning(sample: &[NumberedLine]) -> Option<String> {
     let has_words = |line: &&NumberedLine| trim(&line.text).iter().any(u8::is_ascii_whitespace);
     let filled = sample.iter().filter(|line| !trim(&line.text).is_empty());
     let example = sample.iter().find(has_words)?;
+    let is_padded =
+        |it: &NumberedLine| it.text.starts_with(b" ") || it.text.windows(2).any(|two| two == b"  ");
+    let delimiter = if sample.iter().any(is_padded) {
+        "spaces"
+    } else {
+        "space"
+    };
     (2 * sample.iter().filter(has_words).count() > filled.count()).then(|| {
         format!(
             "whole lines are the keys, but they look like space-separated columns (line {} starts \
-             {}); choose the keys with --delimiter space --column NUMBER, or pass \
+             {}); choose the keys with --delimiter {delimiter} --column NUMBER, or pass \
              --input-format lines if each line is a key",
             example.number,
             excerpt(&example.text)

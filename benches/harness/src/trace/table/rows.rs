@@ -12,6 +12,7 @@ use crate::trace::text::{excerpt, trim};
 /// Holds the row that was last completed.
 pub(super) struct Splitter {
     parser: Reader,
+    merge_spaces: bool,
     text: Vec<u8>,
     text_used: usize,
     ends: Vec<usize>,
@@ -29,6 +30,7 @@ impl Splitter {
             .build();
         Self {
             parser,
+            merge_spaces: options.merge_spaces,
             text: vec![0; MAX_LINE + 1],
             text_used: 0,
             ends: vec![0; MAX_LINE + 2],
@@ -43,11 +45,16 @@ impl Splitter {
         if !self.in_quotes {
             (self.text_used, self.width, self.first_line) = (0, 0, line.number);
         }
-        if line.text.is_empty() && !self.in_quotes {
+        let merged = self.merge_spaces.then(|| {
+            let words = line.text.split(u8::is_ascii_whitespace);
+            Vec::from_iter(words.filter(|word| !word.is_empty())).join(&b' ')
+        });
+        let line_text = merged.as_deref().unwrap_or(&line.text);
+        if line_text.is_empty() && !self.in_quotes {
             return Ok(false);
         }
         // The parser takes an empty slice for the end of the file.
-        for input in [&line.text[..], b"\n"]
+        for input in [line_text, b"\n"]
             .into_iter()
             .filter(|input| !input.is_empty())
         {

@@ -35,6 +35,22 @@ fn space_separated_columns_are_pointed_out() {
 }
 
 #[test]
+fn a_table_that_holds_a_log_or_json_is_still_a_table() {
+    let rows: String = ["ann", "bob", "ann"]
+        .iter()
+        .map(|user| {
+            format!("{user}\t::1 - - [01/Jan/2025:00:00:00 +0000] \"GET / HTTP/1.1\" 200 5\n")
+        })
+        .collect();
+    let table = format!("user\tline\n{rows}");
+    assert_eq!(read(table, &named("user")).requests(), [0, 1, 0]);
+    assert_eq!(read(&rows, &numbered(1)).requests(), [0, 1, 0]);
+    assert_eq!(read(&rows, &named("path")).requests(), [0, 0, 0]);
+    let objects = "key\n{\"id\":1}\n{\"id\":2}\n{\"id\":1}\n";
+    assert_eq!(read(objects, &named("key")).requests(), [0, 1, 0]);
+}
+
+#[test]
 fn a_column_of_operations_is_pointed_out_with_the_flag_that_keeps_the_reads() {
     let table = "1,a,get\n2,a,set\n3,b,gets\n4,a,delete\n5,a,get\n";
     assert_warned(
@@ -61,6 +77,17 @@ fn words_that_only_resemble_operations_are_not() {
     assert_trusted("key,result\na,miss\na,hit\n", &named("key"));
     assert_trusted("key,kind\na,post\na,post\nb,comment\n", &named("key"));
     assert_trusted("key,path\na,/get/1\na,/set/1\n", &named("key"));
+}
+
+#[test]
+fn a_proxys_cache_status_is_no_operation() {
+    let log = "key,cache\na,MISS\na,HIT\nb,MISS\na,HIT\na,EXPIRED\nc,BYPASS\nb,HIT\nc,-\n";
+    assert_trusted(log, &named("key"));
+    assert_warned(
+        &format!("{log}a,DELETE\n"),
+        &named("key"),
+        "--where cache=HIT",
+    );
 }
 
 #[test]

@@ -105,9 +105,10 @@ pub struct InputArguments {
     #[arg(long, value_name = "REQUESTS", value_parser = count)]
     first: Option<NonZeroUsize>,
 
-    /// What separates the columns: a character, tab or space [default: detected among , ; | tab]
+    /// What separates the columns: a character, tab, space, or spaces for any run of white space
+    /// [default: detected among , ; | tab]
     #[arg(short, long, value_name = "CHAR", value_parser = delimiter, requires = "column")]
-    delimiter: Option<u8>,
+    delimiter: Option<Delimiter>,
 
     /// The first row holds names
     #[arg(long)]
@@ -140,6 +141,12 @@ pub struct InputArguments {
     /// Refuse a compressed file that unpacks to more than this [default: 16GiB]
     #[arg(long, value_name = "SIZE", value_parser = size)]
     max_unpacked: Option<u64>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Delimiter {
+    Byte(u8),
+    Spaces,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -182,7 +189,11 @@ impl InputArguments {
             column: self.column.clone(),
             size: self.size.clone(),
             conditions: self.conditions.clone(),
-            delimiter: self.delimiter,
+            delimiter: self.delimiter.map(|delimiter| match delimiter {
+                Delimiter::Byte(byte) => byte,
+                Delimiter::Spaces => b' ',
+            }),
+            merge_spaces: self.delimiter == Some(Delimiter::Spaces),
             header: (self.header || self.no_header).then_some(self.header),
             no_quoting: self.no_quoting,
             skip_bad_rows: self.skip_bad_rows,
@@ -249,12 +260,15 @@ fn column(text: &str) -> Result<TraceColumn, &'static str> {
     }
 }
 
-fn delimiter(text: &str) -> Result<u8, &'static str> {
+fn delimiter(text: &str) -> Result<Delimiter, &'static str> {
     match text.as_bytes() {
-        b"tab" | br"\t" => Ok(b'\t'),
-        b"space" => Ok(b' '),
-        &[byte] if !b"\"\r\n".contains(&byte) => Ok(byte),
-        _ => Err("give tab, space, or one ASCII character that is not a quote or a line end"),
+        b"tab" | br"\t" => Ok(Delimiter::Byte(b'\t')),
+        b"space" => Ok(Delimiter::Byte(b' ')),
+        b"spaces" => Ok(Delimiter::Spaces),
+        &[byte] if !b"\"\r\n".contains(&byte) => Ok(Delimiter::Byte(byte)),
+        _ => {
+            Err("give tab, space, spaces, or one ASCII character that is not a quote or a line end")
+        }
     }
 }
 
