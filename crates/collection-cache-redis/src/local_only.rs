@@ -4,13 +4,13 @@
 //! gives what decoding its bytes would.
 
 use std::any::Any;
-use std::cell::Cell;
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
-use collection_cache::Cache;
-use parking_lot::{ReentrantMutex, ReentrantMutexGuard};
+use collection_cache::{Cache, Op};
+use timing_wheel::Clock;
 
 use crate::codec::Codec;
 use crate::settings::{ExactTtl, Settings};
@@ -19,9 +19,10 @@ use crate::{Cacheable, Encoding, Error};
 
 pub(crate) struct LocalOnly<C> {
     entries: Cache<String, LocalEntry<C>>,
-    /// Counts the writes. Every write holds the lock, because some take several steps on `entries`.
-    /// The lock is reentrant, because a value that a write drops may itself write.
-    writing: ReentrantMutex<Cell<u64>>,
+    /// Counts the writes. It is raised and compared under the lock of the key at hand, so a fill either
+    /// sees a write to its key or comes before it.
+    writes: AtomicU64,
+    clock: Clock,
     codec: Arc<Codec<C>>,
     settings: Settings,
     counters: Arc<Counters>,
@@ -30,23 +31,32 @@ pub(crate) struct LocalOnly<C> {
 struct LocalEntry<C> {
     /// `None` is a not-found marker.
     value: Option<Arc<dyn AnyValue<C>>>,
-    ttl: Duration,
+    /// The time on the clock at which it expires. Each write gives an entry of a `Cache` a new
+    /// lifetime, and with this an increment can give it what was left of the old one.
+    deadline: u64,
 }
 
 impl<C> Clone for LocalEntry<C> {
     fn clone(&self) -> Self {
         Self {
             value: self.value.clone(),
-            ttl: self.ttl,
+            deadline: self.deadline,
         }
     }
 }
 
 impl<C: Encoding> LocalEntry<C> {
-    fn new<T: Cacheable>(value: Option<T>, ttl: Duration) -> Self {
+    fn new<T: Cacheable>(value: Option<T>, deadline: u64) -> Self {
         Self {
             value: value.map(|value| Arc::new(value) as _),
-            ttl,
+            deadline,
+        }
+    }
+
+    fn time_left(&self, clock: &Clock) -> Duration {
+        match self.deadline {
+            Clock::NEVER => Duration::MAX,
+            deadline => Duration::from_nanos(deadline.saturating_sub(clock.now())),
         }
     }
 }
@@ -67,9 +77,10 @@ impl<C: Encoding> LocalOnly<C> {
         codec: &Arc<Codec<C>>,
         counters: &Arc<Counters>,
     ) -> Result<Self, Error> {
+        let clock = settings.clock();
         let mut entries = settings
             .local_tier()
-            .ttl_by(|_, entry: &LocalEntry<C>| Some(entry.ttl));
+            .ttl_by(move |_, entry: &LocalEntry<C>| Some(entry.time_left(&clock)));
         if let Some(patience) = settings.load_patience {
             entries = entries.load_patience(patience);
         }
@@ -77,7 +88,8 @@ impl<C: Encoding> LocalOnly<C> {
             entries: entries
                 .build()
                 .map_err(|error| Error::Config(error.to_string()))?,
-            writing: ReentrantMutex::default(),
+            writes: AtomicU64::new(0),
+            clock: settings.clock(),
             codec: Arc::clone(codec),
             settings,
             counters: Arc::clone(counters),
@@ -109,84 +121,60 @@ impl<C: Encoding> LocalOnly<C> {
         ttl: Duration,
     ) -> Result<bool, Error> {
         self.codec.encode(value)?;
-        let entry = LocalEntry::new(Some(value.clone()), ttl);
-        let _writing = self.begin_write();
-        Ok(loop {
-            // A fill or an expiry may come between `peek` and the write, so `add` and `replace` check
-            // the condition again.
-            match (
-                present,
-                self.entries.peek(key).map(|old| old.value.is_some()),
-            ) {
-                (None, _) | (Some(false), Some(false)) => {
-                    self.entries.insert(key.to_owned(), entry);
-                    break true;
-                }
-                (Some(false), None) if self.entries.add(key.to_owned(), entry.clone()) => {
-                    break true;
-                }
-                (Some(false), None) => {}
-                (Some(true), Some(true)) => {
-                    break self.entries.replace(key.to_owned(), entry).is_some();
-                }
-                (Some(true), None) => {
-                    // This revokes a load under way, whose fetch may have read the old row.
-                    self.entries.remove(key);
-                    break false;
-                }
-                (Some(_), Some(_)) => break false,
+        let entry = LocalEntry::new(Some(value.clone()), self.clock.after(ttl));
+        let mut wrote = false;
+        self.write(key, |old| {
+            let has_value = old.is_some_and(|old| old.value.is_some());
+            wrote = present.is_none_or(|wanted| wanted == has_value);
+            match old {
+                // The entry is cloned so that a refused value is not dropped under the lock.
+                _ if wrote => Op::Insert(entry.clone()),
+                // This revokes a load under way, whose fetch may have read the old row.
+                None => Op::Remove,
+                Some(_) => Op::Keep,
             }
-        })
+        });
+        Ok(wrote)
     }
 
     pub fn increment(&self, key: &str, delta: i64, ttl: Duration) -> Result<i64, Error> {
-        let _writing = self.begin_write();
-        loop {
-            let first = LocalEntry::new(Some(delta), ttl);
-            match self.entries.peek(key) {
-                None if self.entries.add(key.to_owned(), first.clone()) => return Ok(delta),
-                None => {}
-                Some(LocalEntry { value: None, .. }) => {
-                    self.entries.insert(key.to_owned(), first);
-                    return Ok(delta);
-                }
-                Some(old) => {
-                    let sum = self
-                        .read::<i64>(&old)
-                        .flatten()
-                        .and_then(|n| n.checked_add(delta));
-                    let sum = sum.ok_or(Error::NotAnInteger)?;
-                    if self
-                        .entries
-                        .update(key, |_| LocalEntry::new(Some(sum), old.ttl))
-                        .is_some()
-                    {
-                        return Ok(sum);
-                    }
-                }
+        let mut sum = Some(delta);
+        self.write(key, |old| {
+            let Some(old) = old.filter(|old| old.value.is_some()) else {
+                return Op::Insert(LocalEntry::new(sum, self.clock.after(ttl)));
+            };
+            let number = self.read::<i64>(old).flatten();
+            sum = number.and_then(|number| number.checked_add(delta));
+            match sum {
+                Some(_) => Op::Insert(LocalEntry::new(sum, old.deadline)),
+                None => Op::Keep,
             }
-        }
+        });
+        sum.ok_or(Error::NotAnInteger)
     }
 
     pub fn remove(&self, key: &str) {
-        let _writing = self.begin_write();
-        self.entries.remove(key);
+        self.write(key, |_| Op::Remove);
     }
 
+    /// No one lock covers all the keys. So this counts twice: for the fetches that began before it, and
+    /// for those that begin while it runs.
     pub fn remove_prefix(&self, prefix: &str) {
-        let _writing = self.begin_write();
+        self.writes.fetch_add(1, SeqCst);
         self.entries.retain(|key, _| !key.starts_with(prefix));
+        self.writes.fetch_add(1, SeqCst);
     }
 
-    fn begin_write(&self) -> ReentrantMutexGuard<'_, Cell<u64>> {
-        let writing = self.writing.lock();
-        writing.set(writing.get() + 1);
-        writing
+    fn write(&self, key: &str, decide: impl FnOnce(Option<&LocalEntry<C>>) -> Op<LocalEntry<C>>) {
+        self.entries.compute(key.to_owned(), |old| {
+            self.writes.fetch_add(1, SeqCst);
+            decide(old)
+        });
     }
 
     /// How many writes there have been, to any key.
     pub fn writes(&self) -> u64 {
-        self.writing.lock().get()
+        self.writes.load(SeqCst)
     }
 
     /// Stores a value whose key was unknown when its fetch began. `writes` is the count from that
@@ -199,10 +187,11 @@ impl<C: Encoding> LocalOnly<C> {
         ttl: Duration,
     ) {
         let entry = self.fetched(Some(value), Some(ttl));
-        let writing = self.writing.lock();
-        if writing.get() == writes {
-            self.entries.insert(key.to_owned(), entry);
-        }
+        let decide = |_: Option<&_>| match self.writes() == writes {
+            true => Op::Insert(entry.clone()),
+            false => Op::Keep,
+        };
+        self.entries.compute(key.to_owned(), decide);
     }
 
     /// The first step of a `take`. It checks for the key before it reads, so that `entries` counts a
@@ -327,7 +316,7 @@ impl<C: Encoding> LocalOnly<C> {
             }
             _ => self.settings.fetched_ttl(value.is_some(), ttl),
         };
-        LocalEntry::new(value, ttl)
+        LocalEntry::new(value, self.clock.after(ttl))
     }
 
     /// Returns `Some(None)` for a not-found marker, and `None` if the value cannot be read as a `T`.

@@ -12,6 +12,7 @@ mod go_types;
 mod leases;
 mod lifecycle;
 mod links;
+mod local_only;
 mod operations;
 mod outages;
 mod reporting;
