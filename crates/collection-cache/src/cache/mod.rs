@@ -210,8 +210,10 @@ where
         Q: Hash + Eq + ?Sized,
     {
         let (cx, hash) = (&self.engine.cx, self.hash(key));
-        let expires_at = exact_deadline(&cx.clock, ttl);
         let (present, _) = self.engine.write(hash, |shard, out| {
+            // The clock is read under the lock. Otherwise, of two callers with one TTL, the one that
+            // read it first could come second, and seem to shorten the value's life.
+            let expires_at = exact_deadline(&cx.clock, ttl);
             shard.sample(cx, hash.tag(), || Event::NewDeadline(expires_at));
             let mut keeps_its_life = false;
             let present = shard.amend(cx, hash.tag(), key, |meta| {

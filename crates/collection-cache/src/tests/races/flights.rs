@@ -325,3 +325,22 @@ fn circular_fetches_finish() {
         });
     }
 }
+
+#[test]
+fn callers_that_slide_one_deadline_leave_its_refresh_alone() {
+    let options = |it: RaceBuilder| it.ttl(9 * SECOND).refresh_after(SECOND);
+    explore(options, |world| {
+        world.cache.insert(0, 1);
+        world.clock.advance(SECOND);
+        let refresh = || {
+            let slide = |it: &World| it.cache.set_ttl(&0, 9 * SECOND);
+            let other = world.spawn(slide);
+            _ = pause(());
+            world.clock.advance(SECOND);
+            assert!(slide(world) && other.join());
+            2
+        };
+        world.cache.get_or_fetch(&0, refresh);
+        assert_eq!(world.cache.peek(&0), Some(2));
+    });
+}
