@@ -44,14 +44,14 @@ where
 }
 
 /// What one reader has of one shard.
-pub(super) struct View<K, V> {
+pub(super) struct ShardView<K, V> {
     pub(super) table: Option<Arc<dyn SharedTable<K, V>>>,
     pub(super) hits: u64,
     pub(super) misses: u64,
 }
 
 /// A reader's view of each shard, up to the last that it has borrowed from.
-pub(super) type Views<K, V> = Vec<CachePadded<View<K, V>>>;
+pub(super) type Views<K, V> = Vec<CachePadded<ShardView<K, V>>>;
 
 pub(super) type Reader<K, V> = Mutex<Views<K, V>>;
 
@@ -93,13 +93,18 @@ impl<K, V> Readers<K, V> {
         }
     }
 
-    /// A thread that finds its reader in use moves to another, so busy threads end up with one each.
+    /// A thread that finds its reader in use moves to a free one, so busy threads end up with one each.
+    /// It waits only if all are in use.
     #[cold]
     fn lock_another(&self) -> (usize, MutexGuard<'_, Views<K, V>>) {
-        let number = next_thread_number();
-        _ = READER.try_with(|it| it.set(number));
-        let index = number & (self.readers.len() - 1);
-        (index, self.readers[index].lock())
+        let (count, first) = (self.readers.len(), next_thread_number());
+        let mut indices = (0..count).map(|offset| (first % count + offset) % count);
+        let free = indices.find_map(|index| Some((index, self.readers[index].try_lock()?)));
+        let (index, views) =
+            free.unwrap_or_else(|| (first % count, self.readers[first % count].lock()));
+        // Adding the count keeps the number above zero.
+        _ = READER.try_with(|it| it.set(index + count));
+        (index, views)
     }
 
     pub(super) fn lend(&self, shard: &mut Shard<K, V>) -> Loan<K, V> {
@@ -149,7 +154,7 @@ impl<K, V> Readers<K, V> {
     }
 }
 
-impl<K, V> Default for View<K, V> {
+impl<K, V> Default for ShardView<K, V> {
     fn default() -> Self {
         Self {
             table: None,

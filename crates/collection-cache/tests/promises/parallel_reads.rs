@@ -45,6 +45,22 @@ fn two_threads_read_one_key_at_the_same_time() {
 }
 
 #[test]
+fn a_slow_read_holds_up_no_new_thread() {
+    let cache = parallel().build().unwrap();
+    cache.insert(1, 10);
+    read_often(&cache, 1);
+    // Threads are given the cache's readers in turn, so one of these comes to the reader that is in use.
+    let threads = 8 * std::thread::available_parallelism().unwrap().get();
+    cache.read(&1, |_| {
+        for _ in 0..threads {
+            let (cache, (tell, told)) = (cache.clone(), std::sync::mpsc::channel());
+            std::thread::spawn(move || tell.send(cache.get(&1)));
+            assert_eq!(told.recv_timeout(AGES), Ok(Some(10)));
+        }
+    });
+}
+
+#[test]
 fn counts_are_exact_and_no_reader_goes_back_to_an_older_value() {
     let cache = parallel().limit(100).build().unwrap();
     cache.insert(1, 0);
