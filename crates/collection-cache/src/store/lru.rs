@@ -53,10 +53,16 @@ fn push<K, V>(map: &mut Map<K, V>, node: Node<K, V>) {
     }
 }
 
-/// Takes out the oldest node, or the next if that one has the spared tag.
+/// The oldest node, or the next if that one has the spared tag.
+#[inline]
+fn oldest<K, V>(map: &Map<K, V>, spare: Option<Tag>) -> Option<&Node<K, V>> {
+    map.keys().take(2).find(|it| Some(it.entry.tag) != spare)
+}
+
+/// Takes out the [`oldest`] node.
 #[inline]
 fn pop<K, V>(map: &mut Map<K, V>, spare: Option<Tag>) -> Option<Node<K, V>> {
-    let oldest = map.keys().take(2).find(|it| Some(it.entry.tag) != spare)?;
+    let oldest = oldest(map, spare)?;
     let (tag, address) = (oldest.entry.tag, ptr::from_ref(oldest));
     let found = locate(map, tag, |node| ptr::eq(node, address))?;
     Some(found.remove_entry().0)
@@ -152,16 +158,16 @@ impl<K, V> Lru<K, V> {
 
     #[inline]
     pub(super) fn evict(&mut self, candidates: Candidates<'_>) -> Option<(u32, Entry<K, V>)> {
-        let node = pop(self.oldest_map(candidates.weights), candidates.spare)?;
+        let node = pop(self.oldest_map(candidates), candidates.spare)?;
         Some(self.release(node))
     }
 
-    /// The map whose front is the oldest entry that may go.
+    /// The map whose [`oldest`] node is the oldest of the candidates.
     #[inline]
-    fn oldest_map(&mut self, weights: Option<&[u64]>) -> &mut Map<K, V> {
+    fn oldest_map(&mut self, Candidates { spare, weights }: Candidates<'_>) -> &mut Map<K, V> {
         if let Some(weights) = weights {
-            while (self.map.front()).is_some_and(|(it, ())| weights[it.slot as usize] == 0)
-                && let Some(node) = pop(&mut self.map, None)
+            while oldest(&self.map, spare).is_some_and(|it| weights[it.slot as usize] == 0)
+                && let Some(node) = pop(&mut self.map, spare)
             {
                 push(self.weightless.get_or_insert_default(), node);
             }
@@ -187,7 +193,8 @@ impl<K, V> Lru<K, V> {
     }
 
     pub(super) fn age_of_oldest(&mut self, epoch: &Epoch, weights: Option<&[u64]>) -> u32 {
-        let oldest = self.oldest_map(weights).front();
+        let spare = None;
+        let oldest = self.oldest_map(Candidates { spare, weights }).front();
         oldest.map_or(0, |(node, ())| epoch.age(node.entry.usage()))
     }
 
