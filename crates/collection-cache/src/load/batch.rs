@@ -6,7 +6,6 @@
 use std::any::Any;
 use std::collections::{HashMap, HashSet};
 use std::hash::Hash;
-use std::pin::pin;
 use std::sync::Arc;
 
 use super::fetched::{Answer, Shape};
@@ -64,12 +63,15 @@ where
                 Role::Wait(waiter) => waiters.push((hash, key, waiter)),
             }
         }
-        if let Some((.., first)) = fetchers.first_mut() {
-            first.leader.count_for_batch();
+        // The fetch is counted for a refresh if it has one, so that its failure is logged.
+        let all = fetchers.iter_mut().map(|(.., fetcher)| fetcher);
+        if let Some(counted) = all.min_by_key(|it| it.refresh.is_none()) {
+            counted.leader.count_for_batch();
             let missing = Vec::from_iter(fetchers.iter().map(|(_, key, _)| key.clone()));
             let began = FetchTime::begin(engine);
-            let future = pin!(nesting::within(id, || fetch(missing)));
-            let result = nesting::Within(id, future).await;
+            // It is boxed, so that the caller's future need not have room for it.
+            let mut future = Box::pin(nesting::within(id, || fetch(missing)));
+            let result = nesting::Within(id, future.as_mut()).await;
             let time = FetchTime::end(engine, began);
             // Storing one value can run a listener, which may take a key whose load has yet to end.
             nesting::within(id, || finish(engine, fetchers, result, time, &mut found))?;

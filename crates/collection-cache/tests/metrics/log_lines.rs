@@ -115,6 +115,10 @@ fn a_refresh_that_fails_or_is_cancelled_is_logged() {
     assert!(take.as_mut().poll(context).is_pending());
     drop(take);
     assert!(logged(&clock, SECOND).contains("a refresh was cancelled"));
+
+    // The batch is logged once, though its first key is missing and not due.
+    assert!(cache.take_many([0, 1], |_| Err(())).is_err());
+    assert_eq!(logged(&clock, SECOND).matches("refresh failed").count(), 1);
 }
 
 #[tokio::test]

@@ -65,6 +65,9 @@ fn a_miss_holds_one_copy_of_its_fetchs_future_and_a_hit_none() {
         size_of_val(&cache.take_detached(&1, large_fetch)),
     ];
     assert!(sizes.iter().all(|&size| size <= 256), "{sizes:?}");
+    let batch = cache.take_many_async([1], |_| async { large_fetch().await.map(|_| vec![]) });
+    assert!(size_of_val(&batch) <= 1_024, "{}", size_of_val(&batch));
+    drop(batch);
 
     let takes: [&dyn Fn(); 3] = [
         &|| assert_eq!(runtime.block_on(cache.take_async(&1, large_fetch)), Ok(1)),
