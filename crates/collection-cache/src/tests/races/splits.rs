@@ -1,13 +1,16 @@
 //! Splitting a cache's single shard while it is in use.
 
-use super::{SECOND, World, explore_with, pause};
+use super::{RaceBuilder, SECOND, World, explore_with, pause};
 
 const KEYS: [u8; 6] = [0, 1, 2, 3, 4, 5];
 
+fn splittable(options: RaceBuilder) -> RaceBuilder {
+    options.weight_limit(100, |_, _| 1).ttl(SECOND)
+}
+
 /// Runs `race` beside the split of a cache that holds the keys, each with the value 1 for a second.
 fn beside_a_split(race: fn(&World)) {
-    let options = |it: super::RaceBuilder| it.weight_limit(100, |_, _| 1).ttl(SECOND);
-    explore_with([None], options, move |world| {
+    explore_with([None], splittable, move |world| {
         (&world.cache).extend(KEYS.map(|key| (key, 1)));
         let split = world.spawn(|it| it.cache.engine.split_in(4));
         race(world);
@@ -27,9 +30,25 @@ fn reads_and_writes_find_their_keys() {
 }
 
 #[test]
+fn a_parallel_read_does_not_look_in_the_table_that_its_key_has_left() {
+    for key in KEYS {
+        explore_with([None], splittable, move |world| {
+            (&world.cache).extend(KEYS.map(|key| (key, 1)));
+            // A lookup lends its shard's table: this one before the split, and the others after it.
+            world.cache.get(&key);
+            let reader = world.spawn(move |it| it.cache.get(&key));
+            world.cache.engine.split_in(2);
+            KEYS.iter().for_each(|key| _ = world.cache.get(key));
+            assert_eq!(reader.join(), Some(1));
+        });
+    }
+}
+
+#[test]
 fn a_walk_meets_each_entry_once() {
     beside_a_split(|world| {
-        let mut keys = Vec::from_iter(world.cache.iter().map(|(key, _)| key));
+        let keys = world.cache.iter().flat_map(|(key, _)| pause(key));
+        let mut keys = Vec::from_iter(keys);
         keys.sort_unstable();
         assert_eq!(keys, KEYS);
     });
