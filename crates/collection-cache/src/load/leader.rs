@@ -7,11 +7,11 @@ use super::fetched::Answer;
 use crate::engine::Engine;
 use crate::flight::{Flight, LoadId, Outcome, nesting};
 use crate::removal::{Cause, catch_panic};
-use crate::shard::{Ticket, Unlisted};
+use crate::shard::{LoadTicket, Unlisted};
 
 /// A load that has yet to be ended.
 pub(super) struct Load<K> {
-    pub(super) ticket: Ticket,
+    pub(super) ticket: LoadTicket,
     /// A copy of the key for the weigher and `ttl_by`, which run before the shard is locked.
     pub(super) key_for_hooks: Option<K>,
     pub(super) is_refresh: bool,

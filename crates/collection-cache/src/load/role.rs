@@ -8,7 +8,7 @@ use super::lookup::LookupGuard;
 use crate::engine::{Engine, NotFresh};
 use crate::flight::{LoadId, Outcome, Wait};
 use crate::hash::KeyHash;
-use crate::shard::{Joined, Ticket};
+use crate::shard::{JoinResult, LoadTicket};
 
 /// A borrowed key from which a load can make an owned one.
 pub(crate) trait LoadKey<K>: Equivalent<K> + ToOwned<Owned: Into<K>> {}
@@ -61,8 +61,8 @@ impl<'a, K: Eq, V: Clone> Role<'a, K, V> {
         // The copy is made first: once the load is listed, nothing may panic until a guard has it.
         let key_for_hooks = cx.config.has_hooks().then(|| key.to_owned().into());
         let ticket = match missed.shard.join_load(cx, (hash, key), batch) {
-            Joined::Leader(ticket) => ticket,
-            Joined::Waiter(flight) => {
+            JoinResult::Leader(ticket) => ticket,
+            JoinResult::Waiter(flight) => {
                 if let Some(present) = missed.due.take() {
                     missed.shard.count_lookup(cx, hash.tag(), true);
                     return Self::Hit(present);
@@ -74,7 +74,7 @@ impl<'a, K: Eq, V: Clone> Role<'a, K, V> {
                 }
                 let (shard, due) = (engine.lock(hash), None);
                 missed = NotFresh { shard, due };
-                Ticket::unlisted(hash, batch)
+                LoadTicket::unlisted(hash, batch)
             }
         };
         let NotFresh { mut shard, due } = missed;

@@ -18,7 +18,7 @@ const REFRESH_RETRY: Duration = Duration::from_secs(1);
 
 /// What a leader needs to end its load.
 #[derive(Clone, Copy)]
-pub(crate) struct Ticket {
+pub(crate) struct LoadTicket {
     pub(crate) hash: KeyHash,
     id: LoadId,
     /// The fetch that this leader runs.
@@ -27,7 +27,7 @@ pub(crate) struct Ticket {
     pub(crate) generation: u64,
 }
 
-impl Ticket {
+impl LoadTicket {
     /// A ticket for a load that no shard lists, and whose value is therefore not stored.
     #[inline]
     pub(crate) fn unlisted(hash: KeyHash, batch: Option<LoadId>) -> Self {
@@ -41,8 +41,8 @@ impl Ticket {
     }
 }
 
-pub(crate) enum Joined {
-    Leader(Ticket),
+pub(crate) enum JoinResult {
+    Leader(LoadTicket),
     Waiter(Arc<Flight>),
 }
 
@@ -62,11 +62,11 @@ impl<K, V> Shard<K, V> {
         cx: &Context<K, V>,
         (hash, key): (KeyHash, &Q),
         batch: Option<LoadId>,
-    ) -> Joined
+    ) -> JoinResult
     where
         Q: Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
     {
-        let ticket = Ticket::unlisted(hash, batch);
+        let ticket = LoadTicket::unlisted(hash, batch);
         if let Some(listing) = self.listings.find(hash.tag(), key) {
             return join_listed(cx, listing, ticket);
         }
@@ -78,12 +78,12 @@ impl<K, V> Shard<K, V> {
             stalls_at: after(&cx.clock, cx.load_patience),
             flight: None,
         });
-        Joined::Leader(ticket)
+        JoinResult::Leader(ticket)
     }
 
     /// Ends a load that has an answer. Both parts are `None` if another leader's answer came first.
     #[inline]
-    pub(crate) fn unlist_load(&mut self, ticket: Ticket) -> Unlisted<K> {
+    pub(crate) fn unlist_load(&mut self, ticket: LoadTicket) -> Unlisted<K> {
         let listing = self.listings.remove(ticket.hash.tag(), ticket.id);
         let (key, flight) = listing.map_or((None, None), |it| (it.key, it.flight));
         Unlisted { key, flight }
@@ -91,7 +91,7 @@ impl<K, V> Shard<K, V> {
 
     /// Counts out a leader that has no answer, and says whether it was the last. Only then does the
     /// load end and give up its key.
-    pub(crate) fn resign_load(&mut self, ticket: Ticket) -> (Unlisted<K>, bool) {
+    pub(crate) fn resign_load(&mut self, ticket: LoadTicket) -> (Unlisted<K>, bool) {
         let Some(listing) = self.listings.remove(ticket.hash.tag(), ticket.id) else {
             let (key, flight) = (None, None);
             return (Unlisted { key, flight }, true);
@@ -108,8 +108,12 @@ impl<K, V> Shard<K, V> {
 
     /// Lets the old value be served for a while before the next attempt to refresh it. `key` is what
     /// [`resign_load`](Self::resign_load) gave.
-    pub(crate) fn put_off_refresh(&mut self, cx: &Context<K, V>, ticket: Ticket, key: Option<&K>)
-    where
+    pub(crate) fn put_off_refresh(
+        &mut self,
+        cx: &Context<K, V>,
+        ticket: LoadTicket,
+        key: Option<&K>,
+    ) where
         K: Eq,
     {
         let tag = ticket.hash.tag();
@@ -129,12 +133,16 @@ impl<K, V> Shard<K, V> {
 }
 
 #[inline(never)]
-fn join_listed<K, V>(cx: &Context<K, V>, listing: &mut Listing<K>, ticket: Ticket) -> Joined {
+fn join_listed<K, V>(
+    cx: &Context<K, V>,
+    listing: &mut Listing<K>,
+    ticket: LoadTicket,
+) -> JoinResult {
     let new_flight = || Flight::new(listing.fetch, listing.stalls_at);
     let flight = listing.flight.get_or_insert_with(new_flight);
     match flight.take_over_if_stalled(&cx.clock, cx.load_patience, ticket.fetch) {
-        None => Joined::Waiter(flight.clone()),
-        Some(generation) => Joined::Leader(Ticket {
+        None => JoinResult::Waiter(flight.clone()),
+        Some(generation) => JoinResult::Leader(LoadTicket {
             id: listing.id,
             generation,
             ..ticket

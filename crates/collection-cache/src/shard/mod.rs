@@ -22,7 +22,7 @@ use timing_wheel::Clock;
 
 use self::columns::cell;
 use self::listings::Listings;
-pub(crate) use self::loads::{Joined, Ticket, Unlisted};
+pub(crate) use self::loads::{JoinResult, LoadTicket, Unlisted};
 pub(crate) use self::pending::PendingRemovals;
 pub(crate) use self::table::{Hit, SharedRead, Table};
 use self::table::{has, is_live, meta_of};

@@ -42,7 +42,7 @@ pub(super) fn put_entry<K: Serialize, V: Serialize>(
     (key, value, left): (&K, &V, Lifetimes),
 ) -> Result<(), Problem> {
     for nanos in [left.ttl, left.idle, left.refresh] {
-        // This makes "never" 0, which takes one byte.
+        // Adding one turns "never" into 0, which takes one byte.
         put_number(out, nanos.wrapping_add(1));
     }
     let failed =
@@ -70,7 +70,7 @@ impl<'a, K: DeserializeOwned, V: DeserializeOwned> Entries<'a, K, V> {
         })
     }
 
-    /// Nanoseconds since the save: none, if the wall clock has gone back.
+    /// The nanoseconds since the save, or zero if the wall clock has gone back.
     pub(super) fn age(&self) -> u64 {
         let age = date().saturating_sub(self.saved_at);
         age.try_into().unwrap_or(Clock::NEVER)
@@ -94,8 +94,8 @@ impl<'a, K: DeserializeOwned, V: DeserializeOwned> Entries<'a, K, V> {
     }
 }
 
-/// The keys or the values. The name that they were saved under never accepts or refuses them. It
-/// only decides how closely they must fit.
+/// Decodes either the keys or the values. The name of the type that they were saved as decides only how
+/// closely they must fit the cache's type. A different name is no error.
 struct Column<'a, T> {
     role: &'static str,
     saved_as: &'a str,

@@ -18,7 +18,7 @@ pub(super) struct Capture {
     preface: Vec<u8>,
     /// The entries as they were encoded, shard after shard.
     encoded: Vec<u8>,
-    /// Where each one is, from the hottest.
+    /// Where each entry is in `encoded`, from the last to be evicted to the first.
     places: Vec<(Rank, Range<usize>)>,
 }
 
@@ -28,7 +28,7 @@ impl Capture {
         K: Clone + Serialize,
         V: Clone + Serialize,
     {
-        // The wall clock is read first, so that the gap between the readings lengthens no life.
+        // The wall clock is read first, so that a delay between the readings can only shorten a TTL.
         let preface = body::preface::<K, V>();
         let now = engine.cx.clock.now();
 

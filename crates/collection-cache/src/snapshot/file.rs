@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
-/// As many as Linux follows.
+/// A path may lead through this many symbolic links, which is as many as Linux follows.
 const MOST_LINKS: usize = 40;
 
 pub(super) fn replace(
@@ -52,7 +52,7 @@ fn follow_links(path: &Path) -> io::Result<PathBuf> {
     Ok(path)
 }
 
-/// Makes the rename last, where the system and the file system have a way to.
+/// Makes the rename survive a power cut, if the system and the file system allow that.
 fn sync_directory(directory: &Path) -> io::Result<()> {
     if !cfg!(unix) {
         return Ok(());

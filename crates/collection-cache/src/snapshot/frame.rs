@@ -11,7 +11,7 @@ const MAGIC: &[u8; 8] = b"\x89CCSNAP\n";
 pub(super) const VERSION: u32 = 1;
 const HEADER: u64 = 24;
 const CHECKSUM: u64 = 4;
-/// Bytes gathered for one call of the writer.
+/// This many bytes are gathered for one call of the writer.
 const CHUNK: usize = 64 << 10;
 
 /// Writes the pieces of a body, which are `length` bytes in all, and flushes.
@@ -87,7 +87,7 @@ fn read_header(reader: &mut dyn Read) -> Result<u64, Problem> {
     }
 }
 
-/// Memory follows the bytes that arrive, whatever `most` claims.
+/// This allocates only for the bytes that arrive, however large `most` is.
 fn read_up_to(reader: &mut dyn Read, most: u64) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
     reader.take(most).read_to_end(&mut bytes)?;

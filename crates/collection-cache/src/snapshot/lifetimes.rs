@@ -28,7 +28,7 @@ impl Lifetimes {
         }
     }
 
-    /// The metadata at `now`, `age` after the save, in this cache. The weight is left at 1.
+    /// The entry's metadata in this cache, where `now` is `age` after the save. The weight is left at 1.
     pub(super) fn resume<K, V>(self, cx: &Context<K, V>, now: u64, age: u64) -> EntryMeta {
         let config = &cx.config;
         let deadline = |left: u64| match left {
@@ -38,7 +38,8 @@ impl Lifetimes {
         let under = |rule: Option<Duration>, left: u64| {
             rule.map_or(Clock::NEVER, |rule| deadline(left.min(Clock::nanos(rule))))
         };
-        // Where no read can renew the idle time it is a plain deadline, as a load lengthens no life.
+        // A cache without `idle` treats the saved idle time as a TTL, so that the entry lives no longer
+        // than it would have.
         let ttl = match config.idle {
             Some(_) => self.ttl,
             None => self.ttl.min(self.idle),

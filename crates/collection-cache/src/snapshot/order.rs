@@ -12,12 +12,12 @@ use crate::store::Entry;
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Rank {
     epoch: i32,
-    /// A fraction of 2^32.
+    /// How far along its shard's order the entry stands, as a fraction of 2^32.
     position: u32,
 }
 
-/// Ranks what `copy` takes from each live entry and its shard's index. Each item is one shard's, whose lock is held only
-/// while that item is made.
+/// Calls `copy` with the shard's index and each live entry, and ranks the results. Each item holds the
+/// results of one shard, which is locked only while that item is made.
 pub(super) fn survey<K, V, T>(
     engine: &Engine<K, V>,
     copy: impl Fn(usize, &Entry<K, V>, EntryMeta) -> T,

@@ -53,7 +53,7 @@ where
     fn choose(&self, body: &[u8]) -> Result<Vec<Chosen<K, V>>, Problem> {
         let cx = &self.engine.cx;
         let mut entries = Entries::<K, V>::open(body)?;
-        // The wall clock is read last, so that the gap between the readings lengthens no life.
+        // The wall clock is read last, so that a delay between the readings can only shorten a TTL.
         let now = cx.clock.now();
         let age = entries.age();
 

@@ -1,4 +1,4 @@
-//! Numbers and runs of bytes, as the format writes them.
+//! Numbers and runs, as the format writes them. A *run* is a length followed by that many bytes.
 
 use super::codec::Fault;
 
@@ -42,7 +42,7 @@ impl Blank {
         }
     }
 
-    /// Makes what follows a run.
+    /// Fills in the number of bytes that follow, which makes them a run.
     #[inline]
     pub(super) fn fill_with_length(self, out: &mut Vec<u8>) {
         let length = out.len() - self.0 - 1;

@@ -1,9 +1,9 @@
-//! From bytes to a value, checking that each part is what the type asks for.
+//! Decoding a value from bytes, and checking that each part is what the type asks for.
 
 use serde::de::value::BorrowedStrDeserializer;
 use serde::de::{DeserializeOwned, Deserializer, Visitor};
 
-use super::nested::{Parts, Variant};
+use super::nested::{PartsDecoder, Variant};
 use super::{DEEPEST, Fault, Mark};
 use crate::snapshot::wire::Input;
 
@@ -36,10 +36,10 @@ pub(super) struct Decoder<'de> {
     input: Input<'de>,
     fit: Fit,
     depth: usize,
-    /// Every part takes a byte or more, so all counts together cannot pass the length. That bounds
-    /// what collections reserve, however they nest.
+    /// How many more parts the collections may claim to have. Each part takes at least a byte, so this
+    /// starts at the input's length, and bounds what collections reserve however they nest.
     unclaimed: usize,
-    /// A collection was left half read. If the type swallows that error, what follows is misread.
+    /// Whether a collection was left half read. If the type swallows that error, what follows is misread.
     astray: bool,
 }
 
@@ -96,10 +96,10 @@ impl<'de> Decoder<'de> {
     fn parts<T>(
         &mut self,
         count: usize,
-        read: impl FnOnce(&mut Parts<'_, 'de>) -> Result<T, Fault>,
+        read: impl FnOnce(&mut PartsDecoder<'_, 'de>) -> Result<T, Fault>,
     ) -> Result<T, Fault> {
         self.deeper(|decoder| {
-            let mut parts = Parts {
+            let mut parts = PartsDecoder {
                 decoder,
                 left: count,
             };
@@ -132,7 +132,7 @@ impl<'de> Decoder<'de> {
         }
     }
 
-    /// Kept apart from `visit`, so that its many locals are not on the stack at every level.
+    /// This is apart from `visit`, so that its many locals are not on the stack at every level.
     #[inline]
     fn visit_leaf<V: Visitor<'de>>(&mut self, mark: Mark, visitor: V) -> Result<V::Value, Fault> {
         let input = &mut self.input;

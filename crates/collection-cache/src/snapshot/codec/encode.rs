@@ -1,7 +1,7 @@
-//! From a value to bytes.
+//! Encoding a value as bytes.
 //!
-//! Both directions call themselves human-readable, as serde's default is. Its buffer for `untagged`
-//! and `flatten` always does, so types such as `IpAddr` would otherwise not come back through it.
+//! The encoder and the decoder tell serde that the format is human-readable. Serde's own buffer for
+//! `untagged` and `flatten` always says so, and a type such as `IpAddr` must get the same answer from all.
 
 use serde::ser::{self, Serialize, Serializer};
 
@@ -53,9 +53,9 @@ impl<'a> Encoder<'a> {
     }
 
     #[inline]
-    fn open(mut self, mark: Mark) -> Result<Parts<'a>, Fault> {
+    fn open(mut self, mark: Mark) -> Result<PartsEncoder<'a>, Fault> {
         self.put(mark, &[])?;
-        Ok(Parts {
+        Ok(PartsEncoder {
             blank: Blank::leave(self.out),
             count: 0,
             inside: self.deeper()?,
@@ -75,13 +75,13 @@ macro_rules! numbers {
 impl<'a> Serializer for Encoder<'a> {
     type Ok = ();
     type Error = Fault;
-    type SerializeSeq = Parts<'a>;
-    type SerializeTuple = Parts<'a>;
-    type SerializeTupleStruct = Parts<'a>;
-    type SerializeTupleVariant = Parts<'a>;
-    type SerializeMap = Parts<'a>;
-    type SerializeStruct = Parts<'a>;
-    type SerializeStructVariant = Parts<'a>;
+    type SerializeSeq = PartsEncoder<'a>;
+    type SerializeTuple = PartsEncoder<'a>;
+    type SerializeTupleStruct = PartsEncoder<'a>;
+    type SerializeTupleVariant = PartsEncoder<'a>;
+    type SerializeMap = PartsEncoder<'a>;
+    type SerializeStruct = PartsEncoder<'a>;
+    type SerializeStructVariant = PartsEncoder<'a>;
 
     numbers! {
         serialize_u8(u8) => U8,
@@ -156,15 +156,15 @@ impl<'a> Serializer for Encoder<'a> {
         value.serialize(self.variant(name)?)
     }
 
-    fn serialize_seq(self, _: Option<usize>) -> Result<Parts<'a>, Fault> {
+    fn serialize_seq(self, _: Option<usize>) -> Result<PartsEncoder<'a>, Fault> {
         self.open(Mark::Sequence)
     }
 
-    fn serialize_tuple(self, _: usize) -> Result<Parts<'a>, Fault> {
+    fn serialize_tuple(self, _: usize) -> Result<PartsEncoder<'a>, Fault> {
         self.open(Mark::Tuple)
     }
 
-    fn serialize_tuple_struct(self, _: &str, _: usize) -> Result<Parts<'a>, Fault> {
+    fn serialize_tuple_struct(self, _: &str, _: usize) -> Result<PartsEncoder<'a>, Fault> {
         self.open(Mark::Tuple)
     }
 
@@ -174,15 +174,15 @@ impl<'a> Serializer for Encoder<'a> {
         _: u32,
         name: &str,
         _: usize,
-    ) -> Result<Parts<'a>, Fault> {
+    ) -> Result<PartsEncoder<'a>, Fault> {
         self.variant(name)?.open(Mark::Tuple)
     }
 
-    fn serialize_map(self, _: Option<usize>) -> Result<Parts<'a>, Fault> {
+    fn serialize_map(self, _: Option<usize>) -> Result<PartsEncoder<'a>, Fault> {
         self.open(Mark::Map)
     }
 
-    fn serialize_struct(self, _: &str, _: usize) -> Result<Parts<'a>, Fault> {
+    fn serialize_struct(self, _: &str, _: usize) -> Result<PartsEncoder<'a>, Fault> {
         self.open(Mark::Struct)
     }
 
@@ -192,19 +192,19 @@ impl<'a> Serializer for Encoder<'a> {
         _: u32,
         name: &str,
         _: usize,
-    ) -> Result<Parts<'a>, Fault> {
+    ) -> Result<PartsEncoder<'a>, Fault> {
         self.variant(name)?.open(Mark::Struct)
     }
 }
 
 /// The elements or pairs of a collection. They are counted here, as serde's length is optional.
-struct Parts<'a> {
+struct PartsEncoder<'a> {
     inside: Encoder<'a>,
     blank: Blank,
     count: usize,
 }
 
-impl Parts<'_> {
+impl PartsEncoder<'_> {
     #[inline]
     fn put<T: Serialize + ?Sized>(&mut self, value: &T) -> Result<(), Fault> {
         let Encoder { out, depth } = &mut self.inside;
@@ -220,7 +220,7 @@ impl Parts<'_> {
 
 macro_rules! parts {
     ($($trait:ident::$method:ident($($name:ident)?),)*) => {$(
-        impl ser::$trait for Parts<'_> {
+        impl ser::$trait for PartsEncoder<'_> {
             type Ok = ();
             type Error = Fault;
 
@@ -250,7 +250,7 @@ parts! {
     SerializeStructVariant::serialize_field(name),
 }
 
-impl ser::SerializeMap for Parts<'_> {
+impl ser::SerializeMap for PartsEncoder<'_> {
     type Ok = ();
     type Error = Fault;
 

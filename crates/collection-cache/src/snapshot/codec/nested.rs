@@ -6,12 +6,12 @@ use super::decode::Decoder;
 use super::{Fault, Mark};
 
 /// The elements or pairs of a collection.
-pub(super) struct Parts<'a, 'de> {
+pub(super) struct PartsDecoder<'a, 'de> {
     pub(super) decoder: &'a mut Decoder<'de>,
     pub(super) left: usize,
 }
 
-impl<'de> SeqAccess<'de> for Parts<'_, 'de> {
+impl<'de> SeqAccess<'de> for PartsDecoder<'_, 'de> {
     type Error = Fault;
 
     #[inline]
@@ -31,7 +31,7 @@ impl<'de> SeqAccess<'de> for Parts<'_, 'de> {
     }
 }
 
-impl<'de> MapAccess<'de> for Parts<'_, 'de> {
+impl<'de> MapAccess<'de> for PartsDecoder<'_, 'de> {
     type Error = Fault;
 
     fn next_key_seed<T>(&mut self, seed: T) -> Result<Option<T::Value>, Fault>
