@@ -14,6 +14,7 @@ use crate::limits::Limits;
 use crate::meta::{EntryConfig, IdleTime, JitteredTtl, TtlBy, Weigher};
 use crate::options::{ConfigError, Options, cores};
 use crate::policy::Policy;
+use crate::pool::Pool;
 use crate::removal::{Cause, Channel, Listener, Removal};
 
 impl<K, V> Cache<K, V> {
@@ -48,6 +49,7 @@ impl<K, V> Cache<K, V> {
 #[must_use]
 pub struct Builder<K, V, S = DefaultHashBuilder> {
     options: Options,
+    pool: Option<Pool>,
     hooks: Hooks<K, V>,
     hasher: S,
 }
@@ -65,6 +67,7 @@ impl<K, V> Default for Builder<K, V> {
     fn default() -> Self {
         Self {
             options: Options::default(),
+            pool: None,
             hooks: Hooks {
                 weigher: None,
                 ttl_by: None,
@@ -147,6 +150,21 @@ impl<K, V, S> Builder<K, V, S> {
         weigher: impl Fn(&K, &V) -> u64 + Send + Sync + 'static,
     ) -> Self {
         self.options.weight_limit = Some(limit);
+        self.hooks.weigher = Some(Box::new(weigher));
+        self
+    }
+
+    /// Draws the cache's room from a [`Pool`], in place of a [`weight_limit`](Self::weight_limit). The
+    /// weighers of a pool's caches must all use one unit. A [`limit`](Self::limit) still caps the entries.
+    ///
+    /// The cache joins the pool when it is built, and leaves when it is dropped.
+    pub fn pool(
+        mut self,
+        pool: &Pool,
+        weigher: impl Fn(&K, &V) -> u64 + Send + Sync + 'static,
+    ) -> Self {
+        self.options.pooled = true;
+        self.pool = Some(pool.clone());
         self.hooks.weigher = Some(Box::new(weigher));
         self
     }
@@ -435,6 +453,7 @@ impl<K, V, S> Builder<K, V, S> {
     pub fn hasher<T>(self, hasher: T) -> Builder<K, V, T> {
         Builder {
             options: self.options,
+            pool: self.pool,
             hooks: self.hooks,
             hasher,
         }
@@ -445,7 +464,8 @@ impl<K, V, S> Builder<K, V, S> {
     /// # Errors
     ///
     /// If the name is empty, a limit or a duration is zero, the jitter or the number of shards is
-    /// out of range, there is a curve to estimate and no limit, or LRU is to have parallel reads.
+    /// out of range, there is a curve to estimate and no limit, LRU is to have parallel reads, or there
+    /// is both a pool and a weight limit.
     ///
     /// # Panics
     ///
@@ -459,6 +479,11 @@ impl<K, V, S> Builder<K, V, S> {
         options.check()?;
         let jitter = options.jitter.unwrap_or(0.05);
         let jittered = |ttl| JitteredTtl::new(ttl, jitter, &options.clock);
+        let pool = self.pool.filter(|_| !options.disabled);
+        let mut limits = Limits::new(options.limit, options.weight_limit, !options.disabled);
+        if let Some(pool) = &pool {
+            limits = limits.in_pool(pool.usage());
+        }
         let engine = Engine::start(EngineConfig {
             name: options.name.as_deref().unwrap_or("proc").into(),
             reported: !options.unreported,
@@ -466,7 +491,8 @@ impl<K, V, S> Builder<K, V, S> {
             policy: options.policy,
             shards: options.shard_count(),
             parallel: hooks.share.map(|share| (share, cores())),
-            limits: Limits::new(options.limit, options.weight_limit, !options.disabled),
+            limits,
+            pool: pool.map(Pool::into_room),
             entries: EntryConfig {
                 ttl: options.ttl.filter(|_| !options.disabled).and_then(jittered),
                 ttl_by: hooks.ttl_by,

@@ -51,6 +51,7 @@
 mod memoize;
 
 mod builder;
+mod pool;
 #[cfg(feature = "prometheus")]
 pub mod prometheus;
 #[cfg(feature = "snapshot")]
@@ -100,6 +101,7 @@ pub use load::Fetched;
 pub use number::{Number, OverflowError};
 pub use options::ConfigError;
 pub use policy::Policy;
+pub use pool::Pool;
 pub use removal::{Cause, Removal};
 pub use report::DURATION_BUCKETS;
 #[doc(hidden)]

@@ -1,7 +1,11 @@
 //! The whole cache's limits, and how much of them is used.
 //!
 //! An insert that evicts an entry of its own shard changes no total, and so only reads these.
+//!
+//! In a pool, a cache's weight limit is its *share*. It may hold more while the pool has room. Once the
+//! pool is full, whichever cache is over its share evicts.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use crossbeam_utils::CachePadded;
@@ -40,6 +44,40 @@ pub(crate) enum Shortage {
     Entries,
 }
 
+/// A pool's weight limit, and the total weight of its caches.
+pub(crate) struct PoolUsage {
+    limit: AtomicU64,
+    weight: CachePadded<AtomicU128>,
+}
+
+impl PoolUsage {
+    pub(crate) fn new(limit: u64) -> Self {
+        Self {
+            limit: AtomicU64::new(limit),
+            weight: CachePadded::new(AtomicU128::new(0)),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn limit(&self) -> u64 {
+        self.limit.load(SeqCst)
+    }
+
+    pub(crate) fn set_limit(&self, limit: u64) {
+        self.limit.store(limit, SeqCst);
+    }
+
+    pub(crate) fn weight(&self) -> u64 {
+        self.weight.load(SeqCst).try_into().unwrap_or(u64::MAX)
+    }
+
+    /// How far the pool is over its limit. It is negative while there is room.
+    #[inline]
+    pub(crate) fn excess(&self) -> i128 {
+        self.weight.load(SeqCst) as i128 - i128::from(self.limit())
+    }
+}
+
 pub(crate) struct Limits {
     /// This is `usize::MAX` if there is no limit on entries.
     limit: AtomicUsize,
@@ -47,6 +85,7 @@ pub(crate) struct Limits {
     weight_limit: Option<AtomicU64>,
     /// A cache that is switched off keeps a limit of zero, whatever it is told.
     enabled: bool,
+    pool: Option<Arc<PoolUsage>>,
     used: CachePadded<Used>,
 }
 
@@ -63,11 +102,31 @@ impl Limits {
             limit: AtomicUsize::new(if enabled { limit } else { 0 }),
             weight_limit: weight_limit.map(AtomicU64::new),
             enabled,
+            pool: None,
             used: CachePadded::new(Used {
                 len: AtomicUsize::new(0),
                 weight: AtomicU128::new(0),
             }),
         }
+    }
+
+    /// Makes these the limits of a cache in a pool, with no share yet.
+    pub(crate) fn in_pool(self, pool: Arc<PoolUsage>) -> Self {
+        Self {
+            weight_limit: Some(AtomicU64::new(0)),
+            pool: Some(pool),
+            ..self
+        }
+    }
+
+    #[inline]
+    pub(crate) fn pool(&self) -> Option<&PoolUsage> {
+        self.pool.as_deref()
+    }
+
+    pub(crate) fn mean_weight(&self) -> Option<f64> {
+        let len = Some(self.len()).filter(|&len| len > 0)?;
+        Some(self.weight() as f64 / len as f64)
     }
 
     #[inline]
@@ -107,7 +166,8 @@ impl Limits {
     /// Whether an entry of this weight would fit in the empty cache.
     #[inline]
     pub(crate) fn could_hold(&self, weight: u64) -> bool {
-        self.limit() != Some(0) && self.weight_limit().is_none_or(|limit| weight <= limit)
+        let most = self.pool().map(PoolUsage::limit).or(self.weight_limit());
+        self.limit() != Some(0) && most.is_none_or(|most| weight <= most)
     }
 
     /// The limit that a change, which is yet to be applied, would push its total further over.
@@ -116,7 +176,7 @@ impl Limits {
         self.passed_by(change, change)
     }
 
-    /// Returns whether the change has left a total that it raised over its limit.
+    /// Returns whether the change has left a total that it raised over its limit, the pool's included.
     #[inline]
     pub(crate) fn apply(&self, change: SizeChange) -> bool {
         if change.entries != 0 {
@@ -124,6 +184,12 @@ impl Limits {
         }
         if change.weight != 0 && self.weight_limit.is_some() {
             self.used.weight.fetch_add(change.weight as u128, SeqCst);
+            if let Some(pool) = &self.pool {
+                pool.weight.fetch_add(change.weight as u128, SeqCst);
+                if change.weight > 0 && pool.excess() > 0 {
+                    return true;
+                }
+            }
         }
         self.passed_by(change, SizeChange::default()).is_some()
     }
@@ -132,20 +198,30 @@ impl Limits {
     #[inline]
     fn passed_by(&self, change: SizeChange, pending: SizeChange) -> Option<Shortage> {
         let len = || self.len().wrapping_add_signed(pending.entries);
-        let weight = || self.used.weight.load(SeqCst) as i128 + pending.weight;
-        if change.weight > 0 && self.weight_limit().is_some_and(|it| weight() > it.into()) {
+        if change.weight > 0
+            && self
+                .excess_weight()
+                .is_some_and(|it| it + pending.weight > 0)
+        {
             return Some(Shortage::Weight);
         }
         (change.entries > 0 && len() > self.limit.load(SeqCst)).then_some(Shortage::Entries)
     }
 
+    /// How much weight this cache must give up. It is negative while there is room.
+    #[inline]
+    fn excess_weight(&self) -> Option<i128> {
+        let limit = i128::from(self.weight_limit()?);
+        let own = self.used.weight.load(SeqCst) as i128 - limit;
+        Some(self.pool().map_or(own, |pool| own.min(pool.excess())))
+    }
+
     /// The limit that is passed, if one is, and about how many entries must go for it.
     pub(crate) fn excess(&self) -> Option<(Shortage, usize)> {
         let len = self.len();
-        let by_weight = self.weight_limit().map_or(0, |limit| {
-            let weight = self.used.weight.load(SeqCst);
-            let mean = (weight / len.max(1) as u128).max(1);
-            weight.saturating_sub(limit.into()).div_ceil(mean) as usize
+        let by_weight = self.excess_weight().map_or(0, |excess| {
+            let mean = (self.used.weight.load(SeqCst) / len.max(1) as u128).max(1);
+            (excess.max(0) as u128).div_ceil(mean) as usize
         });
         match (by_weight, len.saturating_sub(self.limit.load(SeqCst))) {
             (0, 0) => None,

@@ -46,6 +46,7 @@ pub(crate) struct Options {
     pub(crate) disabled: bool,
     pub(crate) estimates_curve: bool,
     pub(crate) parallel_reads: bool,
+    pub(crate) pooled: bool,
     pub(crate) limit: Option<usize>,
     pub(crate) weight_limit: Option<u64>,
     pub(crate) ttl: Option<Duration>,
@@ -68,6 +69,10 @@ impl Options {
             let problem = "is zero: give more, or leave it out to wait for any fetch";
             return Err(ConfigError::new("load_patience", problem));
         }
+        if self.pooled && self.weight_limit.is_some() {
+            let problem = "takes the place of `weight_limit`: give one of them";
+            return Err(ConfigError::new("pool", problem));
+        }
         if self.parallel_reads && self.policy == Policy::Lru {
             let problem = "needs `policy(Policy::Adaptive)`: under LRU each hit changes the order";
             return Err(ConfigError::new("parallel_reads", problem));
@@ -80,7 +85,7 @@ impl Options {
             let problem = format!("is {shards}: give 1 to {MOST_SHARDS}, or leave it out");
             return Err(ConfigError::new("shards", problem));
         }
-        if self.estimates_curve && self.limit.is_none() && self.weight_limit.is_none() {
+        if self.estimates_curve && self.limit.is_none() && !self.has_weights() {
             let problem = "has no limit to compare with: set `limit` or `weight_limit`";
             return Err(ConfigError::new("estimate_curve", problem));
         }
@@ -109,10 +114,14 @@ impl Options {
         Some(ConfigError::new(option, problem))
     }
 
+    fn has_weights(&self) -> bool {
+        self.weight_limit.is_some() || self.pooled
+    }
+
     pub(crate) fn shard_count(&self) -> ShardCount {
         let most = (self.shards).unwrap_or_else(|| shards_for(self.limit.unwrap_or(usize::MAX)));
         // A weight limit does not tell how many entries will fit, so the cache waits to see.
-        let waits = self.shards.is_none() && self.weight_limit.is_some();
+        let waits = self.shards.is_none() && self.has_weights();
         let first = if waits { 1 } else { most };
         ShardCount { first, most }
     }

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::fs;
 
-use collection_cache::Cache;
+use collection_cache::{Cache, Pool};
 use collection_cache_redis::TieredCache;
 use redis_testbed::Server;
 use serde_json::Value;
@@ -28,7 +28,7 @@ impl Stage {
         let prometheus = Prometheus::start(*METRICS, &[in_repository(RULES)]);
         let (runtime, redis) = (Runtime::new().unwrap(), Server::start());
         let local = Cache::builder().name(format!("{name}-local")).limit(100);
-        let local = local.weight_limit(1_000, |_, _| 2).estimate_curve();
+        let local = local.pool(&Pool::new(1_000), |_, _| 2);
         let tiered = TieredCache::builder().name(format!("{name}-tiered"));
         let tiered = tiered.redis(redis.url()).local_limit(10);
         Self {

@@ -49,7 +49,8 @@ impl<K, V, S> Cache<K, V, S> {
         self.engine.cx.limits.limit()
     }
 
-    /// The most weight that it may hold, if there is such a limit.
+    /// The most weight that it may hold, if there is such a limit. In a [`Pool`](crate::Pool) this is its
+    /// present share, which it may exceed while the pool has room.
     pub fn weight_limit(&self) -> Option<u64> {
         self.engine.cx.limits.weight_limit()
     }
@@ -76,7 +77,7 @@ impl<K, V, S> Cache<K, V, S> {
     /// # Errors
     ///
     /// If the cache was built without a [`weight_limit`](crate::Builder::weight_limit), and so has no
-    /// weigher.
+    /// weigher, or if it is in a [`Pool`](crate::Pool).
     ///
     /// ```
     /// # use collection_cache::Cache;
@@ -87,6 +88,10 @@ impl<K, V, S> Cache<K, V, S> {
     /// # Ok::<(), collection_cache::ConfigError>(())
     /// ```
     pub fn set_weight_limit(&self, limit: u64) -> Result<(), ConfigError> {
+        if self.engine.pool.is_some() {
+            let mend = "of this cache is set by its pool: call `Pool::set_limit`";
+            return Err(ConfigError::new("weight_limit", mend));
+        }
         if !self.engine.cx.limits.set_weight_limit(limit) {
             let mend = "was not set when the cache was built: set it there, with a weigher";
             return Err(ConfigError::new("weight_limit", mend));
@@ -129,7 +134,8 @@ impl<K, V, S> Cache<K, V, S> {
     /// present limit, allowing for expiry and removals. With two limits, both are scaled.
     ///
     /// It is empty without [`estimate_curve`](crate::Builder::estimate_curve). It is also empty until
-    /// it has seen enough at the present limit: 1,000 lookups, and four for each entry that fits.
+    /// it has seen enough at the present limit: 1,000 lookups, and four for each entry that fits. A cache
+    /// in a [`Pool`](crate::Pool) always has a curve, around its present share, from 1,000 lookups on.
     ///
     /// ```
     /// # use collection_cache::Cache;

@@ -1,5 +1,6 @@
-//! What the models are told, and the sizes that they have.
+//! What the estimators are told, and the sizes that a curve has points for.
 
+use crate::hash::Tag;
 use crate::meta::EntryMeta;
 
 /// The multiples of the present limit that the curve has points for.
@@ -13,4 +14,27 @@ pub(crate) enum Event {
     Write(EntryMeta),
     NewDeadline(u64),
     Removal,
+}
+
+/// All that is kept of a key: its shard and its tag.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct SampleId(u32, u32);
+
+impl SampleId {
+    pub(super) fn new(shard: u32, tag: Tag) -> Self {
+        Self(shard, tag.bits())
+    }
+
+    pub(super) fn shard(self) -> u32 {
+        self.0
+    }
+
+    pub(super) fn tag(self) -> u32 {
+        self.1
+    }
+
+    /// A sampled tag's high bits are all zero, so mix it again.
+    pub(super) fn table_hash(self) -> u64 {
+        u64::from(self.1).wrapping_mul(0x9e37_79b9_7f4a_7c15)
+    }
 }

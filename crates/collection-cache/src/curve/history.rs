@@ -16,7 +16,7 @@ const FADE: f64 = 0.85;
 const BREAK: f64 = 0.2;
 
 /// Before this many lookups, a curve would show little but the cache filling.
-const LEAST_LOOKUPS: f64 = 1_000.0;
+pub(super) const LEAST_LOOKUPS: f64 = 1_000.0;
 const LEAST_LOOKUPS_PER_ENTRY: f64 = 4.0;
 
 type PerFactor = [f64; FACTORS.len()];

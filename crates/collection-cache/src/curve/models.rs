@@ -9,8 +9,7 @@ use hashbrown::HashTable;
 use slab::Slab;
 use timing_wheel::{Clock, TimerId, Wheel};
 
-use super::event::{Event, FACTORS};
-use crate::hash::Tag;
+use super::event::{Event, FACTORS, SampleId};
 use crate::list::{Links, List};
 use crate::meta::{EntryMeta, after};
 
@@ -20,29 +19,6 @@ const MODELS: usize = FACTORS.len();
 const ALL: u8 = (1 << MODELS) - 1;
 /// This is what the largest model needs and a ninth more. It bounds the memory, at under 1 MiB.
 const MOST_RECORDS: usize = 3_584;
-
-/// All that is kept of a key: its shard and its tag.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) struct SampleId(u32, u32);
-
-impl SampleId {
-    pub(super) fn new(shard: u32, tag: Tag) -> Self {
-        Self(shard, tag.bits())
-    }
-
-    pub(super) fn shard(self) -> u32 {
-        self.0
-    }
-
-    pub(super) fn tag(self) -> u32 {
-        self.1
-    }
-
-    /// A sampled tag's high bits are all zero, so mix it again.
-    fn hash(self) -> u64 {
-        u64::from(self.1).wrapping_mul(0x9e37_79b9_7f4a_7c15)
-    }
-}
 
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(super) struct ModelLimits {
@@ -227,7 +203,7 @@ impl Models {
 
     fn find(&self, id: SampleId) -> Option<usize> {
         let is_wanted = |&index: &u16| self.records[index.into()].id == id;
-        Some(usize::from(*self.table.find(id.hash(), is_wanted)?))
+        Some(usize::from(*self.table.find(id.table_hash(), is_wanted)?))
     }
 
     /// The two ids have the same tag, and so the same place in the table.
@@ -249,8 +225,9 @@ impl Models {
             idles_at: 0,
             timer: None,
         });
-        let rehash = |&i: &u16| self.records[i.into()].id.hash();
-        self.table.insert_unique(id.hash(), index as u16, rehash);
+        let rehash = |&i: &u16| self.records[i.into()].id.table_hash();
+        self.table
+            .insert_unique(id.table_hash(), index as u16, rehash);
         index
     }
 
@@ -328,7 +305,10 @@ impl Models {
         if record.held == 0 {
             let Record { id, timer, .. } = self.records.remove(index);
             timer.and_then(|timer| self.wheel.remove(timer));
-            if let Ok(entry) = self.table.find_entry(id.hash(), |&i| i == index as u16) {
+            if let Ok(entry) = self
+                .table
+                .find_entry(id.table_hash(), |&i| i == index as u16)
+            {
                 entry.remove();
             }
         }

@@ -7,6 +7,7 @@
 mod expiry;
 mod lookup;
 mod parallel;
+mod pooling;
 mod reporting;
 mod shards;
 mod trim;
@@ -21,6 +22,7 @@ use timing_wheel::Clock;
 pub(crate) use self::lookup::NotFresh;
 use self::parallel::Readers;
 pub(crate) use self::parallel::{Share, share};
+pub(crate) use self::pooling::{Member, MemberState, PoolLink, SharedRoom};
 use self::shards::Shards;
 pub(crate) use self::shards::{ShardGuard, Walk};
 use crate::context::Context;
@@ -48,6 +50,7 @@ pub(crate) struct EngineConfig<K, V> {
     pub(crate) parallel: Option<(Share<K, V>, NonZero<usize>)>,
     pub(crate) clock: Clock,
     pub(crate) limits: Limits,
+    pub(crate) pool: Option<Arc<dyn SharedRoom>>,
     pub(crate) entries: EntryConfig<K, V>,
     pub(crate) load_patience: Option<Duration>,
     pub(crate) listener: Option<Listener<K, V>>,
@@ -62,6 +65,7 @@ pub(crate) struct Engine<K, V> {
     listeners: Listeners<K, V>,
     pub(crate) name: Arc<str>,
     pub(crate) reporter: Option<CacheReporter>,
+    pub(crate) pool: Option<PoolLink>,
 }
 
 impl<K: Send + 'static, V: Send + 'static> Engine<K, V> {
@@ -79,9 +83,10 @@ impl<K: Send + 'static, V: Send + 'static> Engine<K, V> {
                 trimming: CachePadded::new(Mutex::new(0)),
                 listeners: Listeners::new(config.listener, config.channel, report_due),
                 name,
+                pool: config.pool.map(PoolLink::new),
                 cx: Context {
                     expiry: clock.alarm(move |now| expiring.upgrade()?.expire_some(now)),
-                    curve: Curve::new(config.estimates_curve, &clock, idle),
+                    curve: Curve::new(config.estimates_curve, &config.limits, &clock, idle),
                     clock,
                     policy: config.policy,
                     limits: config.limits,
@@ -92,6 +97,9 @@ impl<K: Send + 'static, V: Send + 'static> Engine<K, V> {
                 },
             }
         });
+        if let Some(link) = &engine.pool {
+            link.room.join(Arc::<Self>::downgrade(&engine));
+        }
         engine.cx.choose_exactness();
         engine.report();
         engine
@@ -127,6 +135,9 @@ impl<K, V> Engine<K, V> {
     pub(crate) fn restore_limits(&self, written: KeyHash, out: &mut PendingRemovals<'_, K, V>) {
         if out.over_limit {
             self.trim(Some(written), usize::MAX, out);
+            if let Some(link) = &self.pool {
+                self.take_room(link, written, out);
+            }
         }
         if out.should_split {
             self.split_for(SizeChange::default());

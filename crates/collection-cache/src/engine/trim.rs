@@ -66,6 +66,10 @@ impl<K, V> Engine<K, V> {
             let shard = victim_shard.and_then(|index| self.shards.lock_existing(index));
             if !shard.is_some_and(|mut it| it.evict_excess(&self.cx, (shortage, batch), spare, out))
             {
+                // A value that is heavier than its cache's share gets room from the rest of the pool.
+                if written.is_some() && shortage == Shortage::Weight && self.pool.is_some() {
+                    return false;
+                }
                 written = None;
             }
         }

@@ -29,7 +29,7 @@ pub(super) struct FetchTime {
 impl FetchTime {
     #[inline]
     pub(super) fn begin<K, V>(engine: &Engine<K, V>) -> Option<u64> {
-        engine.reporter.is_some().then(|| engine.cx.clock.now())
+        (engine.reporter.is_some() || engine.pool.is_some()).then(|| engine.cx.clock.now())
     }
 
     #[inline]
@@ -89,6 +89,9 @@ impl<'a, K: Eq, V> LeaderGuard<'a, K, V> {
         V: Clone + Send + Sync + 'static,
     {
         self.unrecorded = time.map(|it| it.ended - it.began);
+        if let Some(link) = &self.engine.pool {
+            link.count_load(self.unrecorded.unwrap_or(0));
+        }
         match answer {
             Answer::Value(value) => self.store(value, time.map(|it| it.ended)),
             Answer::Absent => self.end_absent(),

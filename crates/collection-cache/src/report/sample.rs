@@ -48,11 +48,11 @@ impl Sample {
         Self { label, ..self }
     }
 
+    /// The series of pools have an empty name, and so no `cache` label.
     pub(super) fn key(&self, cache: &Arc<str>) -> Key {
         let other = self.label.map(|(name, value)| Label::new(name, value));
-        let labels = [Label::new("cache", cache.clone())]
-            .into_iter()
-            .chain(other);
+        let cache = (!cache.is_empty()).then(|| Label::new("cache", cache.clone()));
+        let labels = cache.into_iter().chain(other);
         Key::from_parts(self.name, Vec::from_iter(labels))
     }
 }

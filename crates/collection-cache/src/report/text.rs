@@ -45,7 +45,10 @@ fn write_sample(text: &mut String, cache: &str, sample: &Sample, durations: &Dur
     let mut line = |suffix: &str, label: Option<(&str, &str)>, value: String| {
         let label = label.map_or(String::new(), |(name, it)| format!(",{name}=\"{it}\""));
         let name = sample.name;
-        _ = writeln!(text, "{name}{suffix}{{cache=\"{cache}\"{label}}} {value}");
+        _ = match cache {
+            "" => writeln!(text, "{name}{suffix} {value}"),
+            _ => writeln!(text, "{name}{suffix}{{cache=\"{cache}\"{label}}} {value}"),
+        };
     };
     match sample.value {
         SampleValue::Counter(total) => line("", sample.label, total.to_string()),

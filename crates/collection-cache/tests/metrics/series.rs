@@ -388,3 +388,21 @@ fn odd_names_give_a_valid_scrape_with_each_name_intact() {
         }
     });
 }
+
+#[test]
+fn a_pool_has_series_of_its_own_and_a_caches_share_is_its_weight_limit() {
+    recorded(|recording| {
+        let clock = ManualClock::new();
+        let pool = collection_cache::Pool::with_clock(100, clock.clone());
+        let join = |name| named(name, &clock).pool(&pool, |_, _| 3).build().unwrap();
+        let (first, _second) = (join("first in pool"), join("second in pool"));
+        first.insert(1, 1);
+        clock.advance(SECOND);
+        let scrape = recording.scrape();
+        scrape.assert("first in pool", &[("cache_weight_limit", 50.0)]);
+        let series = ["caches", "weight", "weight_limit", "doubling_savings_ratio"];
+        let values = series.map(|it| scrape.value(&format!("cache_pool_{it}")));
+        assert_eq!(values, [2.0, 3.0, 100.0, 0.0]);
+        scrape.assert_promtool_passes();
+    });
+}

@@ -1,6 +1,7 @@
 //! Explorations of the real code's interleavings.
 
 mod flights;
+mod pools;
 mod reads;
 mod splits;
 mod writes;

@@ -1,0 +1,124 @@
+//! What a cache and its pool ask of each other.
+
+use std::ptr;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
+
+use crossbeam_utils::CachePadded;
+
+use super::Engine;
+use crate::curve::Demand;
+use crate::hash::KeyHash;
+use crate::limits::Limits;
+use crate::policy::Policy;
+use crate::shard::PendingRemovals;
+
+/// A pool, as its caches see it.
+pub(crate) trait SharedRoom: Send + Sync {
+    fn join(&self, member: Weak<dyn Member>);
+
+    /// Has the caches other than `writer` evict until the pool is within its limit. Without `insist`,
+    /// none goes below its share.
+    fn make_room(&self, writer: &Limits, insist: bool);
+}
+
+/// A cache, as its pool sees it.
+pub(crate) trait Member: Send + Sync {
+    fn limits(&self) -> &Limits;
+
+    /// Changes the share, and evicts nothing.
+    fn set_share(&self, share: u64);
+
+    /// Evicts while the pool is over its limit and the cache over its share.
+    fn give_room(&self);
+
+    /// Does the same after a change of the pool's limit, and gives back the memory.
+    fn resize(&self);
+
+    /// What the cache has seen. That then counts `fade` times as much. It locks no shard.
+    fn state(&self, fade: f64) -> MemberState;
+}
+
+pub(crate) struct MemberState {
+    pub(crate) demand: Demand,
+    pub(crate) policy: Policy,
+    /// The number of keys that have been loaded since the last call, and the nanoseconds that took.
+    pub(crate) loads: (u64, u64),
+}
+
+pub(crate) struct PoolLink {
+    pub(super) room: Arc<dyn SharedRoom>,
+    loads: CachePadded<(AtomicU64, AtomicU64)>,
+}
+
+impl PoolLink {
+    pub(super) fn new(room: Arc<dyn SharedRoom>) -> Self {
+        let loads = CachePadded::default();
+        Self { room, loads }
+    }
+
+    /// A batch gives its time with one of its keys, and zero with the others.
+    pub(crate) fn count_load(&self, nanos: u64) {
+        self.loads.0.fetch_add(1, Relaxed);
+        self.loads.1.fetch_add(nanos, Relaxed);
+    }
+}
+
+impl<K, V> Engine<K, V> {
+    /// Gets room from the pool's other caches, once this one has evicted all that it should.
+    #[cold]
+    pub(super) fn take_room(
+        &self,
+        link: &PoolLink,
+        written: KeyHash,
+        out: &mut PendingRemovals<'_, K, V>,
+    ) {
+        let limits = &self.cx.limits;
+        if limits.pool().is_some_and(|pool| pool.excess() > 0) {
+            let has_nothing_left = limits.excess().is_some();
+            link.room.make_room(limits, has_nothing_left);
+            if has_nothing_left {
+                // The limit on entries may be passed too.
+                self.trim(Some(written), usize::MAX, out);
+            }
+        }
+    }
+}
+
+impl<K: Send, V: Send> Member for Engine<K, V> {
+    fn limits(&self) -> &Limits {
+        &self.cx.limits
+    }
+
+    fn set_share(&self, share: u64) {
+        if self.cx.limits.weight_limit() != Some(share) {
+            self.cx.limits.set_weight_limit(share);
+            self.reporter.iter().for_each(|it| it.note_change());
+        }
+    }
+
+    fn give_room(&self) {
+        // The user has not chosen to run this cache's listener on the thread that wrote to another.
+        let _runtime = self.listeners.enter_runtime();
+        self.trim(None, usize::MAX, &mut self.pending_removals());
+    }
+
+    fn resize(&self) {
+        Engine::resize(self);
+    }
+
+    fn state(&self, fade: f64) -> MemberState {
+        let loads = self.pool.as_ref().map(|link| &*link.loads);
+        MemberState {
+            demand: self.cx.curve.demand(&self.cx.limits, fade),
+            policy: self.cx.policy,
+            loads: loads.map_or((0, 0), |it| (it.0.swap(0, Relaxed), it.1.swap(0, Relaxed))),
+        }
+    }
+}
+
+impl dyn Member {
+    pub(crate) fn is(&self, limits: &Limits) -> bool {
+        ptr::eq(self.limits(), limits)
+    }
+}

@@ -1,0 +1,391 @@
+//! One weight limit over many caches.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, mpsc};
+use std::thread;
+use std::time::Duration;
+
+use collection_cache::{Builder, Cache, Cause, ManualClock, Policy, Pool};
+
+const SECOND: Duration = Duration::from_secs(1);
+const MILLI: Duration = Duration::from_millis(1);
+const POLICIES: [Policy; 2] = [Policy::Lru, Policy::Adaptive];
+
+type Seeded = foldhash::fast::FixedState;
+
+/// A pool on a manual clock.
+struct Stage {
+    pool: Pool,
+    clock: ManualClock,
+    policy: Policy,
+}
+
+/// A cache whose values are their own weights, and whose fetches take `cost` on a clock of its own.
+struct Tenant {
+    cache: Cache<u32, u32, Seeded>,
+    clock: ManualClock,
+    cost: Duration,
+}
+
+fn each_policy(limit: u64, test: impl Fn(&Stage)) {
+    for policy in POLICIES {
+        let clock = ManualClock::new();
+        let pool = Pool::with_clock(limit, clock.clone());
+        test(&Stage {
+            pool,
+            clock,
+            policy,
+        });
+    }
+}
+
+impl Stage {
+    fn builder(&self) -> Builder<u32, u32, Seeded> {
+        let builder = Cache::builder().unreported().policy(self.policy);
+        builder
+            .pool(&self.pool, |_, &value: &u32| value.into())
+            .hasher(Seeded::default())
+    }
+
+    fn tenant(&self, cost: Duration) -> Tenant {
+        let clock = ManualClock::new();
+        let cache = self.builder().clock(clock.clone()).build().unwrap();
+        Tenant { cache, clock, cost }
+    }
+
+    /// Runs `request` 500 times in each of so many seconds.
+    fn run(&self, seconds: u32, mut request: impl FnMut(&mut fastrand::Rng)) {
+        let mut rng = fastrand::Rng::with_seed(seconds.into());
+        for _ in 0..seconds {
+            (0..500).for_each(|_| request(&mut rng));
+            assert!(self.pool.weight() <= self.pool.limit());
+            self.clock.advance(SECOND);
+        }
+    }
+}
+
+impl Tenant {
+    fn read(&self, key: u32) {
+        self.cache
+            .get_or_fetch(&key, || (self.clock.advance(self.cost), 1).1);
+    }
+
+    fn fill(&self, keys: std::ops::Range<u32>) {
+        (&self.cache).extend(keys.map(|key| (key, 1)));
+    }
+
+    fn share(&self) -> u64 {
+        self.cache.weight_limit().unwrap()
+    }
+}
+
+#[test]
+fn nothing_is_evicted_while_there_is_room_and_then_the_cache_that_is_over_its_share_evicts() {
+    each_policy(3_000, |stage| {
+        let [first, second] = [MILLI; 2].map(|it| stage.tenant(it));
+        first.fill(0..3_000);
+        assert_eq!(
+            (first.cache.len(), first.share(), second.share()),
+            (3_000, 1_500, 1_500)
+        );
+        for key in 0..2_000 {
+            second.cache.insert(key, 1);
+            assert_eq!(stage.pool.weight(), 3_000);
+        }
+        assert_eq!((first.cache.len(), second.cache.len()), (1_500, 1_500));
+    });
+}
+
+#[test]
+fn a_value_fits_if_the_pool_could_hold_it_whatever_its_caches_share() {
+    each_policy(100, |stage| {
+        let [heavy, a, b] = [MILLI; 3].map(|it| stage.tenant(it));
+        [&heavy, &a, &b].iter().for_each(|it| it.fill(0..33));
+        heavy.cache.insert(50, 95);
+        assert_eq!(
+            (heavy.cache.peek(&50), stage.pool.weight()),
+            (Some(95), 100)
+        );
+        heavy.cache.insert(50, 101);
+        assert_eq!((heavy.cache.peek(&50), stage.pool.weight()), (None, 5));
+    });
+}
+
+#[test]
+fn a_caches_own_limit_caps_its_entries_and_its_share() {
+    each_policy(1_000, |stage| {
+        let (capped, other) = (stage.tenant(100 * MILLI), stage.tenant(MILLI));
+        capped.cache.set_limit(100);
+        stage.run(30, |rng| {
+            [&capped, &other]
+                .iter()
+                .for_each(|it| it.read(rng.u32(..2_000)))
+        });
+        assert_eq!((capped.cache.len(), stage.pool.weight()), (100, 1_000));
+        assert!((95..=105).contains(&capped.share()), "{}", capped.share());
+    });
+}
+
+#[test]
+fn a_dropped_cache_leaves_its_room_to_the_others() {
+    each_policy(100, |stage| {
+        let [stays, goes] = [MILLI; 2].map(|it| stage.tenant(it));
+        goes.fill(0..100);
+        drop(goes);
+        stays.fill(0..100);
+        stage.clock.advance(SECOND);
+        assert_eq!(
+            (stays.cache.len(), stays.share(), stage.pool.weight()),
+            (100, 100, 100)
+        );
+    });
+}
+
+#[test]
+fn set_limit_resizes_the_pool_at_once() {
+    each_policy(4_000, |stage| {
+        let tenants = [MILLI; 2].map(|it| stage.tenant(it));
+        tenants.iter().for_each(|it| it.fill(0..2_000));
+        for (limit, each) in [(1_000, 500), (0, 0), (u64::MAX, 2_000)] {
+            stage.pool.set_limit(limit);
+            assert!(stage.pool.weight() <= limit);
+            tenants.iter().for_each(|it| it.fill(0..2_000));
+            assert_eq!(tenants.each_ref().map(|it| it.cache.len()), [each; 2]);
+            stage.clock.advance(SECOND);
+        }
+    });
+}
+
+#[test]
+fn a_weight_limit_of_its_own_is_an_error_that_names_the_pool() {
+    each_policy(100, |stage| {
+        let error = stage
+            .builder()
+            .weight_limit(5, |_, _| 1)
+            .build()
+            .unwrap_err();
+        assert_eq!(error.option(), "pool");
+        let error = stage.tenant(MILLI).cache.set_weight_limit(5).unwrap_err();
+        assert!(error.to_string().contains("`Pool::set_limit`"));
+    });
+}
+
+#[test]
+fn room_goes_to_the_slower_fetch_in_steps_and_stays_there() {
+    each_policy(1_000, |stage| {
+        let (quick, slow) = (stage.tenant(MILLI), stage.tenant(100 * MILLI));
+        let mut shares = vec![500];
+        stage.run(60, |rng| {
+            [&quick, &slow]
+                .iter()
+                .for_each(|it| it.read(rng.u32(..1_500)));
+            shares.push(slow.share());
+        });
+        assert!(shares.windows(2).all(|it| it[0].abs_diff(it[1]) <= 126));
+        assert!(shares[shares.len() / 4..].iter().all(|&it| it > 950));
+        assert!(slow.cache.len() > 950);
+    });
+}
+
+#[test]
+fn a_cache_that_has_timed_no_fetch_counts_as_average() {
+    each_policy(1_000, |stage| {
+        let [quick, slow, untimed] = [1, 100, 0].map(|it| stage.tenant(it * MILLI));
+        stage.run(30, |rng| {
+            [&quick, &slow]
+                .iter()
+                .for_each(|it| it.read(rng.u32(..450)));
+            let key = rng.u32(..450);
+            untimed
+                .cache
+                .get(&key)
+                .or_else(|| untimed.cache.insert(key, 1));
+        });
+        assert!(quick.share() < 150 && slow.share() > 400 && untimed.share() > 400);
+    });
+}
+
+#[test]
+fn it_looks_past_a_cliff() {
+    each_policy(1_000, |stage| {
+        let ([looping, even], mut keys) = ([MILLI; 2].map(|it| stage.tenant(it)), (0..800).cycle());
+        let mut request = |rng: &mut fastrand::Rng| {
+            looping.read(keys.next().unwrap());
+            even.read(rng.u32(..5_000));
+        };
+        stage.run(20, &mut request);
+        let misses = looping.cache.stats().misses;
+        stage.run(10, &mut request);
+        assert_eq!(looping.cache.stats().misses, misses);
+    });
+}
+
+#[test]
+fn a_quiet_cache_gives_its_room_up_and_gets_it_back_when_it_wakes() {
+    each_policy(1_000, |stage| {
+        let [first, second] = [MILLI; 2].map(|it| stage.tenant(it));
+        for (busy, quiet) in [(&first, &second), (&second, &first), (&first, &second)] {
+            stage.run(150, |rng| busy.read(rng.u32(..1_200)));
+            assert!(
+                busy.cache.len() > 900,
+                "{} and {}",
+                busy.share(),
+                quiet.share()
+            );
+        }
+    });
+}
+
+#[test]
+fn a_new_cache_gets_room_in_a_full_pool_and_keeps_it_only_if_it_hits() {
+    each_policy(1_000, |stage| {
+        let old = stage.tenant(MILLI);
+        stage.run(20, |rng| old.read(rng.u32(..2_000)));
+        let [useful, scanning] = [MILLI; 2].map(|it| stage.tenant(it));
+        stage.run(30, |rng| {
+            old.read(rng.u32(..2_000));
+            useful.read(rng.u32(..200));
+            scanning.read(rng.u32(..));
+        });
+        assert!(useful.cache.stats().hit_ratio() > 0.95);
+        assert!(scanning.share() < 50 && old.share() > 700);
+    });
+}
+
+#[test]
+fn room_is_not_given_for_values_that_expire_before_their_next_use() {
+    each_policy(1_000, |stage| {
+        let builder = stage.builder().clock(stage.clock.clone());
+        let (brief, lasting) = (
+            builder.ttl(SECOND / 2).build().unwrap(),
+            stage.tenant(Duration::ZERO),
+        );
+        let mut keys = (0..700).cycle();
+        stage.run(30, |rng| {
+            brief.get_or_fetch(&keys.next().unwrap(), || 1);
+            lasting.read(rng.u32(..1_500));
+        });
+        assert!(lasting.share() > 850, "{}", lasting.share());
+    });
+}
+
+#[test]
+fn the_curve_outlasts_changes_of_share_and_tells_what_twice_the_pool_would_save() {
+    each_policy(10_000, |stage| {
+        let [wide, narrow] = [MILLI; 2].map(|it| stage.tenant(it));
+        stage.run(600, |rng| {
+            wide.read(rng.u32(..30_000));
+            assert!(
+                wide.cache.stats().misses < 2_000
+                    || rng.u8(..) > 0
+                    || !wide.cache.hit_curve().is_empty()
+            );
+        });
+        assert!(narrow.share() < 500);
+        // A third of the keys fit, and then two thirds would: that halves the misses.
+        assert!(
+            (wide.cache.hit_curve()[2].hit_ratio - 0.31).abs() < 0.06,
+            "{:?}",
+            wide.cache.hit_curve()
+        );
+        assert!(
+            (stage.pool.savings_if_doubled() - 0.47).abs() < 0.1,
+            "{}",
+            stage.pool.savings_if_doubled()
+        );
+    });
+}
+
+#[test]
+fn caches_of_different_types_keep_the_limit_under_racing_writers_and_report_each_value_once() {
+    let (pool, reported) = (Pool::new(5_000), Arc::new(AtomicU64::new(0)));
+    let counter = reported.clone();
+    let texts = Cache::builder().pool(&pool, |_: &u32, it: &String| it.len() as u64);
+    let texts = texts
+        .on_removal(move |_, _, _| _ = counter.fetch_add(1, Relaxed))
+        .build()
+        .unwrap();
+    let numbers = Cache::builder()
+        .policy(Policy::Adaptive)
+        .pool(&pool, |_, _| 1)
+        .build()
+        .unwrap();
+    thread::scope(|scope| {
+        for thread in 0..4 {
+            let (texts, numbers, pool) = (&texts, &numbers, &pool);
+            scope.spawn(move || {
+                for n in thread * 10_000..(thread + 1) * 10_000 {
+                    texts.insert(n, "x".repeat(n as usize % 20));
+                    numbers.insert(u64::from(n), ());
+                    if n % 5_000 == 0 {
+                        pool.set_limit(4_000 + u64::from(thread) * 500);
+                    }
+                }
+            });
+        }
+    });
+    assert!(pool.weight() <= pool.limit());
+    assert_eq!(pool.weight(), texts.weight() + numbers.weight());
+    assert_eq!(reported.load(Relaxed) + texts.len() as u64, 40_000);
+}
+
+#[test]
+fn a_listener_may_write_to_the_cache_that_took_its_room() {
+    each_policy(10, |stage| {
+        let (taker, (tell, told)) = (stage.tenant(MILLI), mpsc::channel());
+        let weak = taker.cache.downgrade();
+        let giver = stage.builder().on_removal(move |&key, _, cause| {
+            weak.upgrade().inspect(|it| _ = it.insert(100 + key, 1));
+            tell.send(cause).ok();
+        });
+        let giver = giver.build().unwrap();
+        (&giver).extend((0..10).map(|key| (key, 1)));
+        taker.cache.insert(0, 1);
+        assert_eq!(Vec::from_iter(told.try_iter()), [Cause::Evicted; 5]);
+        assert_eq!((taker.cache.len(), stage.pool.weight()), (5, 10));
+    });
+}
+
+#[test]
+fn a_pool_of_64_mib_that_is_weighed_as_the_guide_says_stays_near_64_mib() {
+    const LIMIT: u64 = 64 << 20;
+    fn bytes(key: &String, value: &Vec<u8>) -> u64 {
+        (100 + size_of_val(key) + size_of_val(value) + key.capacity() + value.capacity()) as u64
+    }
+
+    let clock = ManualClock::new();
+    let pool = Pool::with_clock(LIMIT, clock.clone());
+    let caches = POLICIES.map(|policy| {
+        let builder = Cache::builder()
+            .unreported()
+            .policy(policy)
+            .clock(clock.clone());
+        builder
+            .ttl(3_600 * SECOND)
+            .pool(&pool, bytes)
+            .build()
+            .unwrap()
+    });
+    let (mut rng, mut held) = (fastrand::Rng::with_seed(1), 0);
+    // Small values in one cache fill the pool, then larger ones in the other take it over.
+    for (cache, size, requests) in [(&caches[0], 300, 200_000), (&caches[1], 2_000, 150_000)] {
+        let spent = allocation_counter::measure(|| {
+            for n in 0..requests {
+                let key = format!("user:{}", rng.u32(..100_000_000 / size));
+                cache.get_or_fetch(&key, || vec![0; size as usize]);
+                if n % 500 == 0 {
+                    clock.advance(3 * SECOND);
+                }
+            }
+        });
+        held += spent.bytes_current;
+        assert!(
+            cache.weight() > LIMIT / 2 && pool.weight() > LIMIT - 5_000,
+            "{pool:?}"
+        );
+        assert!(
+            (held as f64 / LIMIT as f64 - 1.0).abs() < 0.1,
+            "{held} bytes"
+        );
+    }
+}
