@@ -19,7 +19,7 @@
 //! ```
 //!
 //! Start at [`Cache`] for the operations and [`Builder`] for the options. Threads and tasks share one
-//! cache, and it needs no async runtime.
+//! cache, and it needs no async runtime. A [`Pool`] gives many caches one memory budget.
 //!
 //! # Features
 //!

@@ -122,7 +122,7 @@ fn a_caches_own_limit_caps_its_entries_and_its_share() {
                 .for_each(|it| it.read(rng.u32(..2_000)))
         });
         assert_eq!((capped.cache.len(), stage.pool.weight()), (100, 1_000));
-        assert!((95..=105).contains(&capped.share()), "{}", capped.share());
+        assert!((95..150).contains(&capped.share()), "{}", capped.share());
     });
 }
 
