@@ -23,7 +23,7 @@ type PerFactor = [f64; FACTORS.len()];
 
 /// Lookups of all keys, sampled or not.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Traffic {
+pub(crate) struct LookupCounts {
     pub(crate) lookups: u64,
     pub(crate) misses: u64,
 }
@@ -97,7 +97,7 @@ impl History {
     }
 
     /// `entries` is about how many the cache holds when full.
-    pub(super) fn count_traffic(&mut self, traffic: Traffic, now: u64, entries: f64) {
+    pub(super) fn count_traffic(&mut self, traffic: LookupCounts, now: u64, entries: f64) {
         self.period.lookups += traffic.lookups as f64;
         self.period.misses += traffic.misses as f64;
         let is_full = self.period.lookups >= LEAST_PERIOD.max(PERIOD_PER_ENTRY * entries);

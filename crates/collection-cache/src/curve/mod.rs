@@ -27,7 +27,7 @@ use self::distances::Distances;
 use self::event::SampleId;
 pub(crate) use self::event::{Event, FACTORS};
 use self::history::History;
-pub(crate) use self::history::Traffic;
+pub(crate) use self::history::LookupCounts;
 use self::models::{ModelLimits, Models};
 use crate::hash::Tag;
 use crate::limits::{Limits, PoolUsage};
@@ -97,7 +97,7 @@ impl Curve {
         &self,
         limits: &Limits,
         (shard, tag): (u32, Tag),
-        traffic: Traffic,
+        traffic: LookupCounts,
         event: Event,
     ) {
         self.update(limits, traffic, |state| {
@@ -144,7 +144,7 @@ impl Curve {
     }
 
     /// The curve, counting `traffic` that no event has brought in. It is empty if too little was seen.
-    pub(crate) fn points(&self, limits: &Limits, traffic: Traffic) -> Vec<CurvePoint> {
+    pub(crate) fn points(&self, limits: &Limits, traffic: LookupCounts) -> Vec<CurvePoint> {
         let ratios = self.update(limits, traffic, |state| match &state.estimator {
             Estimator::Models(models, history) => {
                 let limit = models.limits().weight.or(models.limits().entries)?;
@@ -167,7 +167,7 @@ impl Curve {
 
     /// The demand of a cache in a pool. All that it has seen so far then counts `fade` times as much.
     pub(crate) fn demand(&self, limits: &Limits, fade: f64) -> Demand {
-        let demand = self.update(limits, Traffic::default(), |state| {
+        let demand = self.update(limits, LookupCounts::default(), |state| {
             let Estimator::Distances(distances) = &mut state.estimator else {
                 return None;
             };
@@ -183,7 +183,7 @@ impl Curve {
     fn update<R>(
         &self,
         limits: &Limits,
-        traffic: Traffic,
+        traffic: LookupCounts,
         f: impl FnOnce(&mut CurveState) -> R,
     ) -> Option<R> {
         let state = &mut *self.state.as_ref()?.lock();

@@ -26,7 +26,7 @@ pub(crate) use self::pooling::{Member, MemberState, PoolLink, SharedRoom};
 use self::shards::Shards;
 pub(crate) use self::shards::{ShardGuard, Walk};
 use crate::context::Context;
-use crate::curve::{Curve, CurvePoint, Traffic};
+use crate::curve::{Curve, CurvePoint, LookupCounts};
 use crate::epoch::Epoch;
 use crate::hash::KeyHash;
 use crate::limits::{EXACT_UP_TO, Limits, SizeChange};
@@ -189,7 +189,7 @@ impl<K, V> Engine<K, V> {
         if !self.cx.curve.is_on() {
             return Vec::new();
         }
-        let mut traffic = Traffic::default();
+        let mut traffic = LookupCounts::default();
         for mut shard in self.shards.each() {
             shard.hand_over_traffic(&mut traffic);
         }

@@ -1,7 +1,7 @@
 //! Reading a cache's figures for its reporter.
 
 use super::Engine;
-use crate::curve::Traffic;
+use crate::curve::LookupCounts;
 use crate::report::{Reading, Source};
 
 impl<K, V> Engine<K, V> {
@@ -11,7 +11,7 @@ impl<K, V> Engine<K, V> {
             return;
         };
         reporter.report(|counts| {
-            let (cx, mut traffic) = (&self.cx, Traffic::default());
+            let (cx, mut traffic) = (&self.cx, LookupCounts::default());
             let collected = (self.shards)
                 .collect_counts(cx, counts, |shard| shard.hand_over_traffic(&mut traffic));
             counts.stats.dropped_notifications = self.listeners.dropped();

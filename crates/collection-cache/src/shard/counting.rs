@@ -5,7 +5,7 @@ use std::mem;
 use super::Shard;
 use super::table::meta_of;
 use crate::context::Context;
-use crate::curve::{Event, Traffic};
+use crate::curve::{Event, LookupCounts};
 use crate::hash::Tag;
 use crate::stats::Counts;
 
@@ -90,16 +90,16 @@ impl<K, V> Shard<K, V> {
 
     #[cold]
     fn record(&mut self, cx: &Context<K, V>, tag: Tag, event: Event) {
-        let mut traffic = Traffic::default();
+        let mut traffic = LookupCounts::default();
         self.hand_over_traffic(&mut traffic);
         cx.curve
             .record(&cx.limits, (self.index, tag), traffic, event);
     }
 
     /// Adds the lookups since the last call to `traffic`.
-    pub(crate) fn hand_over_traffic(&mut self, traffic: &mut Traffic) {
+    pub(crate) fn hand_over_traffic(&mut self, traffic: &mut LookupCounts) {
         let stats = &self.counts.stats;
-        let all = Traffic {
+        let all = LookupCounts {
             lookups: stats.hits + stats.misses,
             misses: stats.misses,
         };

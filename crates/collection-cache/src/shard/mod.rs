@@ -28,7 +28,7 @@ pub(crate) use self::table::{Hit, SharedRead, Table};
 use self::table::{has, is_live, meta_of};
 use self::timers::Timers;
 use crate::context::Context;
-use crate::curve::{Event, Traffic};
+use crate::curve::{Event, LookupCounts};
 use crate::hash::{KeyHash, Tag};
 use crate::limits::{EXACT_UP_TO, Shortage, SizeChange};
 use crate::meta::{ALREADY, EntryMeta};
@@ -58,7 +58,7 @@ pub(crate) struct Shard<K, V> {
     /// In a single shard that will be split, the half of each slot's hash that picks a shard.
     shard_bits: Option<Vec<u32>>,
     /// The lookups that the hit curve has been told of.
-    told_to_curve: Traffic,
+    told_to_curve: LookupCounts,
 }
 
 impl<K, V> Shard<K, V> {
@@ -73,7 +73,7 @@ impl<K, V> Shard<K, V> {
             timers: Timers::new(),
             peak: 0,
             shard_bits: will_split.then(Vec::new),
-            told_to_curve: Traffic::default(),
+            told_to_curve: LookupCounts::default(),
         }
     }
 
