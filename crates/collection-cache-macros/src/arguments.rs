@@ -12,7 +12,7 @@ use syn::{
 };
 
 use crate::key::Key;
-use crate::options::Options;
+use crate::options::MemoizeOptions;
 use crate::syntax::{bindings, mentions};
 
 #[derive(Default)]
@@ -30,7 +30,7 @@ impl Arguments {
     /// Also replaces each pattern in the signature with a plain name.
     pub(crate) fn read(
         signature: &mut Signature,
-        options: &Options,
+        options: &MemoizeOptions,
         runtime: &TokenStream,
     ) -> Result<Self> {
         check_names(signature, options)?;
@@ -47,7 +47,7 @@ impl Arguments {
     fn read_self(
         &mut self,
         receiver: &Receiver,
-        options: &Options,
+        options: &MemoizeOptions,
         runtime: &TokenStream,
     ) -> Result<()> {
         let is_skipped = options.skipped.iter().any(|name| name == "self");
@@ -83,7 +83,7 @@ impl Arguments {
         &mut self,
         place: usize,
         argument: &mut PatType,
-        options: &Options,
+        options: &MemoizeOptions,
         runtime: &TokenStream,
     ) -> Result<()> {
         let is_skipped = is_skipped(&argument.pat, options)?;
@@ -109,7 +109,7 @@ impl Arguments {
     }
 }
 
-fn is_skipped(pattern: &Pat, options: &Options) -> Result<bool> {
+fn is_skipped(pattern: &Pat, options: &MemoizeOptions) -> Result<bool> {
     let (skipped, keyed): (Vec<_>, Vec<_>) = bindings(pattern)
         .into_iter()
         .partition(|name| options.skipped.contains(name));
@@ -123,7 +123,7 @@ fn is_skipped(pattern: &Pat, options: &Options) -> Result<bool> {
 }
 
 /// Checks that the options name only arguments that the function has.
-fn check_names(signature: &Signature, options: &Options) -> Result<()> {
+fn check_names(signature: &Signature, options: &MemoizeOptions) -> Result<()> {
     let names = signature.inputs.iter().flat_map(|input| match input {
         FnArg::Receiver(receiver) => vec![Ident::from(receiver.self_token)],
         FnArg::Typed(typed) => bindings(&typed.pat),

@@ -13,10 +13,10 @@ use syn::{
 
 use crate::arguments::Arguments;
 use crate::key::Key;
-use crate::options::Options;
+use crate::options::MemoizeOptions;
 use crate::syntax::{TypeFacts, ungrouped, with_static_lifetimes};
 
-pub(crate) fn memoize(options: Options, mut function: ItemFn) -> Result<TokenStream> {
+pub(crate) fn memoize(options: MemoizeOptions, mut function: ItemFn) -> Result<TokenStream> {
     let returned = match &function.sig.output {
         ReturnType::Default => parse_quote!(()),
         ReturnType::Type(_, ty) => (**ty).clone(),
@@ -114,7 +114,7 @@ fn value_type(returned: &Type, runtime: &TokenStream) -> TokenStream {
 fn find_cache(
     name: &str,
     types: TokenStream,
-    options: &Options,
+    options: &MemoizeOptions,
     runtime: &TokenStream,
 ) -> TokenStream {
     /// Tells apart the functions that one call of a `macro_rules!` declares, which share a line.

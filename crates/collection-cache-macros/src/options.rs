@@ -9,7 +9,7 @@ use syn::{Error, Expr, Ident, Path, Result, Token, parenthesized, parse_quote, t
 /// The options that keep a cache from growing without end.
 const BOUNDS: [&str; 6] = ["limit", "weight_limit", "pool", "ttl", "ttl_by", "idle"];
 
-pub(crate) struct Options {
+pub(crate) struct MemoizeOptions {
     /// The calls on the builder, as in `.limit(10).parallel_reads()`.
     pub(crate) builder_calls: TokenStream,
     pub(crate) has_hasher: bool,
@@ -19,7 +19,7 @@ pub(crate) struct Options {
     pub(crate) library: Path,
 }
 
-impl Parse for Options {
+impl Parse for MemoizeOptions {
     fn parse(input: ParseStream) -> Result<Self> {
         let mut options = Self {
             builder_calls: TokenStream::new(),
@@ -53,7 +53,7 @@ impl Parse for Options {
     }
 }
 
-impl Options {
+impl MemoizeOptions {
     fn read(&mut self, name: &Ident, input: ParseStream) -> Result<()> {
         if name == "crate" {
             input.parse::<Token![=]>()?;
