@@ -42,14 +42,14 @@ use syn::{Error, ItemFn};
 ///
 /// | option | meaning |
 /// | --- | --- |
-/// | `limit = 100`, `parallel_reads`, `weight_limit(64 << 20, weigher)` | Calls the `Builder` method of that name with one argument, none, or several. |
+/// | `limit = 100`, `parallel_reads`, `pool(&POOL, weigher)` | Calls the `Builder` method of that name with one argument, none, or several. |
 /// | `skip(db, self)` | Leaves these arguments out of the key. For a pattern, give the names that it binds. |
 /// | `key(self)` | Makes `self` the first part of the key. A method must either skip `self` or key it. |
 /// | `crate = path` | Says where `collection_cache` is, if it is renamed. |
 ///
 /// At least one limit or lifetime is required. The expressions are evaluated once, when the cache is
 /// first used, and cannot see the function's arguments. The cache has the function's name in the
-/// metrics, unless `name` gives another.
+/// metrics, unless `name` gives another. Functions of one name have a cache each, but their series add up.
 ///
 /// # The key
 ///

@@ -4,7 +4,7 @@ use std::hash::RandomState;
 use std::sync::LazyLock;
 use std::time::Duration;
 
-use collection_cache::{ManualClock, Policy, memoize, prometheus};
+use collection_cache::{ManualClock, Policy, Pool, memoize, prometheus};
 
 use crate::{ran, runs};
 
@@ -64,6 +64,64 @@ fn the_cache_is_named_after_the_function_unless_it_is_given_a_name() {
         "{page}"
     );
     assert!(page.contains(r#"cache_limit{cache="rates"} 12"#), "{page}");
+}
+
+#[test]
+fn functions_may_share_a_pool() {
+    static POOL: LazyLock<Pool> = LazyLock::new(|| Pool::with_clock(10, ManualClock::new()));
+
+    #[memoize(pool(&POOL, |_, text| text.len() as u64))]
+    fn stars(n: usize) -> std::io::Result<String> {
+        Ok("*".repeat(n))
+    }
+    #[memoize(pool(&POOL, |_, _| 1), skip(_db))]
+    fn depth(_db: &str, n: u32) -> anyhow::Result<u32> {
+        Ok(if n == 0 { 0 } else { depth(_db, n - 1)? + 1 })
+    }
+    assert_eq!((stars(8).unwrap().len(), POOL.weight()), (8, 8));
+    assert_eq!(depth("db", 3).unwrap(), 3);
+    assert_eq!(
+        (stars_cache().len(), depth_cache().len(), POOL.weight()),
+        (0, 4, 4)
+    );
+}
+
+#[test]
+fn functions_of_one_name_have_a_cache_each_and_add_up_in_the_metrics() {
+    macro_rules! declare {
+        ($value:literal) => {
+            #[collection_cache::memoize(limit = $value)]
+            pub fn namesake() -> u32 {
+                $value
+            }
+        };
+    }
+    mod first {
+        declare!(1);
+    }
+    mod second {
+        declare!(2);
+    }
+    struct Third;
+    impl Third {
+        declare!(3);
+    }
+    struct Fourth;
+    impl Fourth {
+        declare!(4);
+    }
+    let caches = [Fourth::namesake_cache(), second::namesake_cache()];
+    let values = [
+        first::namesake,
+        second::namesake,
+        Third::namesake,
+        Fourth::namesake,
+    ];
+    assert_eq!(values.map(|it| it()), [1, 2, 3, 4]);
+    assert_eq!(caches.map(|it| it.remove(&())), [Some(4), Some(2)]);
+    let others = [first::namesake_cache(), Third::namesake_cache()];
+    assert_eq!(others.map(|it| it.peek(&())), [Some(1), Some(3)]);
+    assert!(prometheus::render().contains(r#"cache_limit{cache="namesake"} 10"#));
 }
 
 #[test]
