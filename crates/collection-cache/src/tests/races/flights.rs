@@ -24,6 +24,19 @@ fn racing_takes_share_one_fetch() {
 }
 
 #[test]
+fn a_disabled_cache_shares_fetches_and_keeps_nothing() {
+    let disabled = |options: RaceBuilder| options.limit(0).enabled(false);
+    explore(disabled, |world| {
+        let racers = [1, 2].map(|value| world.spawn(move |it| it.take(0, value)));
+        world.cache.insert(1, 3);
+        let [first, second] = racers.map(|it| it.join());
+        let loads = world.cache.stats().loads;
+        assert_eq!(loads, if first == second { 1 } else { 2 });
+        assert_eq!((world.cache.len(), world.take(0, 4)), (0, 4));
+    });
+}
+
+#[test]
 fn a_failure_strands_no_waiter() {
     explore(plain, |world| {
         let fail = |it: &World| it.cache.take(&0, || pause(()).and(Err(())));
