@@ -389,3 +389,81 @@ fn a_pool_of_64_mib_that_is_weighed_as_the_guide_says_stays_near_64_mib() {
         );
     }
 }
+
+#[test]
+fn set_limit_keeps_its_limit_when_the_shares_move_meanwhile() {
+    each_policy(2_000, |stage| {
+        let (quiet, clock) = (stage.tenant(MILLI), stage.clock.clone());
+        let slow_listener = move |_: &u32, _: &u32, _| clock.advance(SECOND);
+        let busy = stage.builder().on_removal(slow_listener).build().unwrap();
+        quiet.fill(0..1_000);
+        (0..5_000).for_each(|key| _ = busy.get_or_fetch(&(key % 1_000), || 1));
+        stage.pool.set_limit(1_200);
+        assert_eq!(stage.pool.weight(), 1_200);
+    });
+}
+
+#[test]
+fn a_write_finds_the_one_cache_among_many_that_is_over_its_share() {
+    each_policy(1_000, |stage| {
+        let tenants = [MILLI; 100].map(|it| stage.tenant(it));
+        tenants[70].fill(0..1_000);
+        for tenant in &tenants {
+            tenant.fill(0..10);
+            assert_eq!(stage.pool.weight(), 1_000);
+        }
+        assert!(tenants.iter().all(|it| it.cache.len() == 10));
+        tenants[0].cache.insert(0, 1_000);
+        assert_eq!(
+            (tenants[0].cache.weight(), stage.pool.weight()),
+            (1_000, 1_000)
+        );
+    });
+}
+
+#[test]
+fn the_shares_move_on_the_system_clock_among_few_caches_and_many() {
+    for count in [2, 100] {
+        let (pool, start) = (Pool::new(1_000), std::time::Instant::now());
+        let build = |_| Cache::builder().pool(&pool, |_, _| 1).build().unwrap();
+        let caches: Vec<Cache<u32, ()>> = (0..count).map(build).collect();
+        while caches[0].len() < 600 || caches[0].weight_limit() < Some(600) {
+            assert!(start.elapsed() < 120 * SECOND, "{count} caches");
+            caches[0].get_or_fetch(&fastrand::u32(..900), || ());
+        }
+    }
+}
+
+#[test]
+fn extreme_limits_weights_and_pauses_keep_the_limit_and_the_figures_sound() {
+    const SIZES: [u64; 6] = [0, 1, 7, 1 << 40, u64::MAX / 2, u64::MAX];
+    each_policy(0, |stage| {
+        stage.clock.advance(SECOND);
+        let caches = [0, 1, 2, 3].map(|kind| {
+            let builder = Cache::builder().unreported().clock(stage.clock.clone());
+            let builder = builder.pool(&stage.pool, |_: &u8, &weight: &u64| weight);
+            let builder = match kind {
+                0 => builder.policy(Policy::Adaptive).parallel_reads(),
+                1 => builder.policy(stage.policy).ttl(2 * SECOND).limit(5),
+                2 => builder.estimate_curve().enabled(false),
+                _ => builder.policy(stage.policy),
+            };
+            builder.build().unwrap()
+        });
+        let mut rng = fastrand::Rng::with_seed(1);
+        for _ in 0..20_000 {
+            let (cache, size) = (&caches[rng.usize(..4)], SIZES[rng.usize(..6)]);
+            match rng.u8(..200) {
+                0 => stage.pool.set_limit(size),
+                1 => cache.clear(),
+                2 => stage.clock.advance(100_000 * SECOND),
+                3..10 => stage.clock.advance(SECOND),
+                _ => _ = cache.get_or_fetch(&rng.u8(..30), || size),
+            }
+            let total: u128 = caches.iter().map(|it| u128::from(it.weight())).sum();
+            assert_eq!(total, stage.pool.weight().into());
+            assert!(stage.pool.weight() <= stage.pool.limit() && caches[1].len() <= 5);
+            assert!((0.0..=1.0).contains(&stage.pool.savings_if_doubled()));
+        }
+    });
+}

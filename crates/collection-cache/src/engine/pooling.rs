@@ -7,11 +7,16 @@ use std::sync::{Arc, Weak};
 use crossbeam_utils::CachePadded;
 
 use super::Engine;
+use super::trim::TrimEnd;
 use crate::curve::Demand;
 use crate::hash::KeyHash;
 use crate::limits::Limits;
 use crate::policy::Policy;
 use crate::shard::PendingRemovals;
+
+/// The shares may move while a writer makes room, and then it must try again. An excess that outlasts
+/// this many tries is that of other writers, who evict for it themselves.
+const MOST_TRIES: usize = 4;
 
 /// A pool, as its caches see it.
 pub(crate) trait SharedRoom: Send + Sync {
@@ -19,7 +24,7 @@ pub(crate) trait SharedRoom: Send + Sync {
 
     /// Has the caches other than `writer` evict until the pool is within its limit. Without `insist`,
     /// none goes below its share.
-    fn make_room(&self, writer: &Limits, insist: bool);
+    fn make_room(&self, writer: Option<&Limits>, insist: bool);
 }
 
 /// A cache, as its pool sees it.
@@ -74,13 +79,15 @@ impl<K, V> Engine<K, V> {
         out: &mut PendingRemovals<'_, K, V>,
     ) {
         let limits = &self.cx.limits;
-        if limits.pool().is_some_and(|pool| pool.excess() > 0) {
-            let has_nothing_left = limits.excess().is_some();
-            link.room.make_room(limits, has_nothing_left);
-            if has_nothing_left {
-                // The limit on entries may be passed too.
-                self.trim(Some(written), usize::MAX, out);
+        for _ in 0..MOST_TRIES {
+            // Another writer of this cache may have put it over its share since it last evicted. That is
+            // no reason to take from the others' shares, so only a trim can tell whether to insist.
+            let insist = limits.excess().is_some()
+                && self.trim(Some(written), usize::MAX, out) == TrimEnd::NeedsPool;
+            if !insist && limits.pool().is_none_or(|pool| pool.excess() <= 0) {
+                return;
             }
+            link.room.make_room(Some(limits), insist);
         }
     }
 }
@@ -104,6 +111,7 @@ impl<K: Send, V: Send> Member for Engine<K, V> {
     }
 
     fn resize(&self) {
+        let _runtime = self.listeners.enter_runtime();
         Engine::resize(self);
     }
 

@@ -15,6 +15,15 @@ const LARGEST_BATCH: usize = 256;
 /// Another shard evicts only if its score is higher by this fraction, so that noise moves no entries.
 const MARGIN_DIVISOR: u64 = 32;
 
+/// Why a trim stopped.
+#[derive(PartialEq)]
+pub(super) enum TrimEnd {
+    WithinLimits,
+    OutOfBatches,
+    /// The value just written is heavier than its cache's share, so the rest of the pool must make room.
+    NeedsPool,
+}
+
 impl<K, V> Engine<K, V> {
     /// Brings the cache within limits that have just changed, and gives back the memory.
     pub(crate) fn resize(&self) {
@@ -24,7 +33,7 @@ impl<K, V> Engine<K, V> {
         // No live entry is to go for the room that expired ones hold.
         self.catch_up();
         let (mut out, mut shrunk) = (self.pending_removals(), false);
-        while self.trim(None, 1, &mut out) {
+        while self.trim(None, 1, &mut out) == TrimEnd::OutOfBatches {
             out.deliver();
             shrunk = true;
         }
@@ -37,20 +46,20 @@ impl<K, V> Engine<K, V> {
     }
 
     /// Evicts until the limits hold, or for this many batches, and spares the key just `written` if
-    /// it can. Returns whether it used all the batches.
+    /// it can.
     #[cold]
     pub(super) fn trim(
         &self,
         mut written: Option<KeyHash>,
         batches: usize,
         out: &mut PendingRemovals<'_, K, V>,
-    ) -> bool {
+    ) -> TrimEnd {
         // Callers trim one at a time, or two could each evict for the same excess.
         let mut candidate = self.trimming.lock();
         for _ in 0..batches {
             let (limits, shards) = (&self.cx.limits, self.shards.count());
             let Some((shortage, excess)) = limits.excess() else {
-                return false;
+                return TrimEnd::WithinLimits;
             };
             let home = written.map(|hash| hash.shard(shards));
             let quick = home.filter(|_| excess <= shards && !self.cx.epoch.is_exact());
@@ -66,14 +75,14 @@ impl<K, V> Engine<K, V> {
             let shard = victim_shard.and_then(|index| self.shards.lock_existing(index));
             if !shard.is_some_and(|mut it| it.evict_excess(&self.cx, (shortage, batch), spare, out))
             {
-                // A value that is heavier than its cache's share gets room from the rest of the pool.
-                if written.is_some() && shortage == Shortage::Weight && self.pool.is_some() {
-                    return false;
+                let only_written_is_left = victim_shard.is_none() && written.is_some();
+                if only_written_is_left && shortage == Shortage::Weight && self.pool.is_some() {
+                    return TrimEnd::NeedsPool;
                 }
                 written = None;
             }
         }
-        true
+        TrimEnd::OutOfBatches
     }
 
     /// Chooses between `home` and one other shard. The shards take turns as that candidate, and each

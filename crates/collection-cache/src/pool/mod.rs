@@ -4,15 +4,19 @@
 //! thread, so the timers' thread evicts nothing.
 
 mod balance;
+mod members;
 mod plan;
 mod series;
 
 use std::fmt;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
+use std::thread;
 
 use timing_wheel::Clock;
 
-use self::balance::Balance;
+use self::balance::{Balance, Estimate};
+use self::members::Members;
 use self::series::PoolTotals;
 use crate::engine::{Member, SharedRoom};
 use crate::limits::{Limits, PoolUsage};
@@ -21,6 +25,9 @@ use crate::sync::Mutex;
 
 /// The shares move on the reporting tick, and no more often however often the metrics are read.
 const LEAST_PERIOD: u64 = 400_000_000;
+/// A step takes longer with each cache. With more than this many it would hold up other timers, so it
+/// runs on a thread that lasts for that step.
+const MOST_CACHES_ON_TICK: usize = 32;
 
 /// One weight limit over any number of caches, shared out where it saves the most fetch time.
 ///
@@ -52,12 +59,15 @@ const LEAST_PERIOD: u64 = 400_000_000;
 pub struct Pool(Arc<PoolState>);
 
 struct PoolState {
+    this: Weak<Self>,
     usage: Arc<PoolUsage>,
     clock: Clock,
-    /// This has the time of the last step too. No cache is locked or dropped while it is held.
-    balance: Mutex<(Balance, u64)>,
-    /// The caches, for writers, which must not wait while the balance is worked out.
-    members: parking_lot::Mutex<Arc<[Weak<dyn Member>]>>,
+    /// No shard is locked and no cache is dropped while this is held.
+    balance: Mutex<Balance>,
+    /// These two are copies from the balance, for those who must not wait while it is worked out.
+    members: Members,
+    estimate: parking_lot::Mutex<Estimate>,
+    has_step_thread: AtomicBool,
     reporter: Reporter<PoolTotals>,
     due: DueTime,
 }
@@ -79,8 +89,11 @@ impl Pool {
         let (clock, due) = (clock.into(), DueTime::default());
         let state = Arc::new_cyclic(|state: &Weak<PoolState>| PoolState {
             usage: Arc::new(PoolUsage::new(weight_limit)),
-            balance: Mutex::new((Balance::default(), clock.now())),
-            members: parking_lot::Mutex::default(),
+            this: state.clone(),
+            balance: Mutex::new(Balance::new(clock.now())),
+            members: Members::default(),
+            estimate: parking_lot::Mutex::default(),
+            has_step_thread: AtomicBool::new(false),
             reporter: Reporter::new("", &clock, state.clone(), due.clone()),
             clock,
             due,
@@ -113,6 +126,8 @@ impl Pool {
     pub fn set_limit(&self, weight_limit: u64) {
         let members = self.0.change(|_, _| self.0.usage.set_limit(weight_limit));
         members.iter().for_each(|member| member.resize());
+        // The shares may have moved since the first caches evicted.
+        self.0.make_room(None, false);
     }
 
     /// The estimated share of the caches' fetch time that a pool twice this size would save on their
@@ -134,67 +149,78 @@ impl PoolState {
     /// Changes the balance, tells the caches their shares, and returns the caches.
     fn change(
         &self,
-        change: impl FnOnce(&mut (Balance, u64), &[Arc<dyn Member>]),
+        change: impl FnOnce(&mut Balance, &[Arc<dyn Member>]),
     ) -> Vec<Arc<dyn Member>> {
         let mut balance = self.balance.lock();
-        let members = balance.0.members();
+        let members = balance.members();
         change(&mut balance, &members);
-        balance.0.publish(&members, self.usage.limit());
-        *self.members.lock() = members.iter().map(Arc::downgrade).collect();
+        balance.publish(&members, self.usage.limit());
+        self.members.replace(&members);
+        *self.estimate.lock() = balance.estimate();
         drop(balance);
         members
     }
 
+    fn step(&self) {
+        self.change(|balance, members| {
+            let now = self.clock.now();
+            if now - balance.last_step() >= LEAST_PERIOD {
+                balance.step(members, self.usage.limit(), now);
+            }
+        });
+    }
+
+    /// Starts a step on a thread, unless the last one is still running.
+    fn step_in_background(&self) {
+        if self.has_step_thread.swap(true, SeqCst) {
+            return;
+        }
+        let this = self.this.clone();
+        let step = move || {
+            if let Some(pool) = this.upgrade() {
+                pool.step();
+                pool.has_step_thread.store(false, SeqCst);
+            }
+        };
+        let thread = thread::Builder::new().name("cache-pool".to_owned());
+        if thread.spawn(step).is_err() {
+            // The shares stay as they are, and the next tick tries again.
+            self.has_step_thread.store(false, SeqCst);
+        }
+    }
+
     fn totals(&self) -> PoolTotals {
-        let balance = self.balance.lock();
-        balance.0.totals(self.usage.limit(), self.usage.weight())
+        let estimate = *self.estimate.lock();
+        PoolTotals {
+            pools: 1,
+            caches: self.members.len() as i128,
+            limit: self.usage.limit().into(),
+            weight: self.usage.weight().into(),
+            fetching: estimate.fetching as i128,
+            saved_if_doubled: estimate.saved_if_doubled as i128,
+        }
     }
 }
 
 impl SharedRoom for PoolState {
     fn join(&self, member: Weak<dyn Member>) {
-        self.balance.lock().0.join(member);
+        self.balance.lock().join(member);
         self.change(|_, _| {});
     }
 
-    fn make_room(&self, writer: &Limits, insist: bool) {
-        let members = self.members.lock().clone();
-        // Each cache is asked at most once for its surplus, and once more if the writer insists.
-        for _ in 0..2 * members.len() {
-            let Ok(needed @ 1..) = u64::try_from(self.usage.excess().min(u64::MAX.into())) else {
-                return;
-            };
-            let others = members.iter().filter_map(Weak::upgrade);
-            let others = others.filter(|it| !it.is(writer) && it.limits().weight() > 0);
-            let Some(member) = others.max_by_key(|it| surplus(it.limits())) else {
-                return;
-            };
-            if surplus(member.limits()) <= 0 {
-                if !insist {
-                    return;
-                }
-                // The next step gives the share back.
-                member.set_share(member.limits().weight().saturating_sub(needed));
-            }
-            member.give_room();
-        }
+    fn make_room(&self, writer: Option<&Limits>, insist: bool) {
+        self.members.make_room(&self.usage, writer, insist);
     }
-}
-
-/// How far a cache is over its share.
-fn surplus(limits: &Limits) -> i128 {
-    i128::from(limits.weight()) - i128::from(limits.weight_limit().unwrap_or(0))
 }
 
 impl Source for PoolState {
     fn report(&self) {
-        let _members = self.change(|(balance, last_step), members| {
-            let elapsed = self.clock.now() - *last_step;
-            if elapsed >= LEAST_PERIOD {
-                *last_step += elapsed;
-                balance.step(members, self.usage.limit(), elapsed as f64 / 1e9);
-            }
-        });
+        // A manual clock's `advance` is to finish all that is due.
+        if self.clock.is_manual() || self.members.len() <= MOST_CACHES_ON_TICK {
+            self.step();
+        } else {
+            self.step_in_background();
+        }
         self.reporter.update(|| self.totals());
         self.due.set_now();
     }

@@ -49,3 +49,32 @@ fn the_limit_holds_and_each_value_is_kept_or_reported_once() {
     };
     shuttle::Runner::new(RandomScheduler::new_from_seed(1, 1_500), config()).run(execution);
 }
+
+#[test]
+fn racing_writers_of_one_cache_take_nothing_from_anothers_share() {
+    let execution = || {
+        let (clock, log) = (ManualClock::new(), Log::<u32>::default());
+        let pool = Pool::with_clock(12, clock.clone());
+        let layout = Layout {
+            policy: Policy::Lru,
+            shards: Some(2),
+            parallel_reads: false,
+        };
+        let [busy, other] = [(); 2].map(|()| {
+            let builder = builder(layout, &clock, &log).pool(&pool, |_, &value| value.into());
+            builder.build().unwrap()
+        });
+        for mut cache in [&busy, &other] {
+            cache.extend((0..6).map(|key| (key, 1)));
+        }
+        let writers = [10, 20].map(|first| {
+            let mut busy = busy.clone();
+            thread::spawn(move || busy.extend((first..first + 3).map(|key| (key, 1))))
+        });
+        writers.into_iter().for_each(|it| it.join().unwrap());
+
+        assert_eq!((other.len(), other.weight_limit()), (6, Some(6)));
+        assert!(pool.weight() <= 12, "over the limit");
+    };
+    shuttle::Runner::new(RandomScheduler::new_from_seed(1, 300), config()).run(execution);
+}
