@@ -119,6 +119,13 @@ impl Limits {
         }
     }
 
+    /// Takes the cache's weight out of its pool's total, if it is in one.
+    pub(crate) fn leave_pool(&mut self) {
+        if let Some(pool) = self.pool.take() {
+            pool.weight.fetch_sub(self.used.weight.load(SeqCst), SeqCst);
+        }
+    }
+
     #[inline]
     pub(crate) fn pool(&self) -> Option<&PoolUsage> {
         self.pool.as_deref()
@@ -174,6 +181,13 @@ impl Limits {
     #[inline]
     pub(crate) fn shortage_for(&self, change: SizeChange) -> Option<Shortage> {
         self.passed_by(change, change)
+    }
+
+    /// Whether a change fits with no eviction, from this cache or from another of its pool.
+    #[cfg(feature = "snapshot")]
+    pub(crate) fn has_room_for(&self, change: SizeChange) -> bool {
+        let fits = |pool: &PoolUsage| change.weight <= 0 || pool.excess() + change.weight <= 0;
+        self.shortage_for(change).is_none() && self.pool().is_none_or(fits)
     }
 
     /// Returns whether the change has left a total that it raised over its limit, the pool's included.

@@ -1,7 +1,7 @@
 //! One weight limit over many caches.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, mpsc};
+use std::sync::{Arc, Barrier, mpsc};
 use std::thread;
 use std::time::Duration;
 
@@ -391,6 +391,21 @@ fn a_pool_of_64_mib_that_is_weighed_as_the_guide_says_stays_near_64_mib() {
 }
 
 #[test]
+fn a_cache_has_left_the_pool_by_the_time_that_its_listener_hears_of_the_drop() {
+    each_policy(100, |stage| {
+        let (heir, (tell, told)) = (stage.tenant(MILLI), mpsc::channel());
+        let (cache, pool) = (heir.cache.clone(), stage.pool.clone());
+        let goes = stage.builder().shards(8).on_removal(move |&key, _, _| {
+            cache.insert(key, 2);
+            tell.send(pool.weight()).ok();
+        });
+        (&goes.build().unwrap()).extend((0..100).map(|key| (key, 1)));
+        assert_eq!(told.try_iter().max(), Some(100));
+        assert_eq!(stage.pool.weight(), heir.cache.weight());
+    });
+}
+
+#[test]
 fn set_limit_keeps_its_limit_when_the_shares_move_meanwhile() {
     each_policy(2_000, |stage| {
         let (quiet, clock) = (stage.tenant(MILLI), stage.clock.clone());
@@ -465,5 +480,54 @@ fn extreme_limits_weights_and_pauses_keep_the_limit_and_the_figures_sound() {
             assert!(stage.pool.weight() <= stage.pool.limit() && caches[1].len() <= 5);
             assert!((0.0..=1.0).contains(&stage.pool.savings_if_doubled()));
         }
+    });
+}
+
+#[cfg(feature = "snapshot")]
+#[test]
+fn a_snapshot_may_fill_the_pools_room_and_no_more() {
+    each_policy(3_000, |stage| {
+        let ([first, second], mut file) = ([MILLI; 2].map(|it| stage.tenant(it)), Vec::new());
+        first.fill(0..3_000);
+        first.cache.save_to(&mut file).unwrap();
+        first.cache.clear();
+        second.cache.load_from(&*file).unwrap();
+        assert_eq!(second.cache.len(), 3_000);
+        // The first is under its share, but a snapshot evicts nothing, from any cache.
+        assert_eq!(first.cache.load_from(&*file).unwrap(), 0);
+        stage.pool.set_limit(3_001);
+        assert_eq!(first.cache.load_from(&*file).unwrap(), 1);
+        assert_eq!((first.cache.len(), second.cache.len()), (1, 3_000));
+    });
+}
+
+#[test]
+fn a_loads_waiters_do_not_wait_for_the_listener_of_the_cache_that_gives_room() {
+    use std::pin::pin;
+    use std::task::{Context, Poll, Waker};
+
+    each_policy(10, |stage| {
+        let (taker, gate) = (stage.tenant(MILLI).cache, Arc::new(Barrier::new(2)));
+        let listeners_gate = gate.clone();
+        let giver = stage.builder().on_removal(move |_, _, cause| {
+            if cause == Cause::Evicted {
+                listeners_gate.wait();
+                listeners_gate.wait();
+            }
+        });
+        let giver = giver.build().unwrap();
+        (&giver).extend((0..10).map(|key| (key, 1)));
+        let mut waiter = pin!(taker.get_or_fetch_async(&0, || async { 2 }));
+        let mut poll = || {
+            waiter
+                .as_mut()
+                .poll(&mut Context::from_waker(Waker::noop()))
+        };
+        let polls = thread::scope(|scope| {
+            scope.spawn(|| taker.get_or_fetch(&0, || (gate.wait(), gate.wait(), 1).2));
+            // The first poll is during the fetch, and the second is during the listener.
+            [(); 2].map(|()| (gate.wait(), poll(), gate.wait()).1)
+        });
+        assert_eq!(polls, [Poll::Pending, Poll::Ready(1)]);
     });
 }

@@ -219,6 +219,8 @@ impl<K, V> Engine<K, V> {
 
 impl<K, V> Drop for Engine<K, V> {
     fn drop(&mut self) {
+        // The pool can no longer ask this cache for room, so its weight must not count there.
+        self.cx.limits.leave_pool();
         // The timers' thread may be the one that drops the cache, if it was visiting just then.
         let _runtime = self.listeners.enter_runtime();
         self.clear();

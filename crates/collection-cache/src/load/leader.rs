@@ -133,10 +133,17 @@ impl<'a, K: Eq, V> LeaderGuard<'a, K, V> {
             shard.put(cx, (ticket.hash, key, copy), meta, &mut out);
         }
         drop(shard);
-        engine.restore_limits(ticket.hash, &mut out);
 
-        // The waiters go before the listeners, which may be slow.
-        waiters.complete(|| Outcome::Value(Arc::new(value.clone())));
+        // The waiters go before the listeners, which may be slow. In a pool, making room runs those of
+        // other caches.
+        let outcome = || Outcome::Value(Arc::new(value.clone()));
+        if engine.pool.is_some() {
+            catch_panic(|| waiters.complete(outcome));
+            engine.restore_limits(ticket.hash, &mut out);
+        } else {
+            engine.restore_limits(ticket.hash, &mut out);
+            waiters.complete(outcome);
+        }
         catch_panic(|| drop(out.deliver()));
     }
 

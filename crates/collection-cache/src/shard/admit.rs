@@ -56,7 +56,7 @@ fn claim_room<K, V>(cx: &Context<K, V>, weight: u64) -> bool {
     let (mut claim, mut refund) = (SizeChange::default(), SizeChange::default());
     claim.gain(weight);
     refund.lose(weight);
-    while cx.limits.shortage_for(claim).is_none() {
+    while cx.limits.has_room_for(claim) {
         if !cx.account(claim) {
             return true;
         }

@@ -68,7 +68,7 @@ where
             }
             let mut with_it = planned;
             with_it.gain(meta.weight);
-            if cx.limits.shortage_for(with_it).is_none() {
+            if cx.limits.has_room_for(with_it) {
                 planned = with_it;
                 chosen.push(Chosen {
                     hash,
