@@ -221,6 +221,19 @@ fn it_looks_past_a_cliff() {
 }
 
 #[test]
+fn a_loop_that_is_larger_than_the_pool_gets_room_under_the_adaptive_policy_alone() {
+    each_policy(1_000, |stage| {
+        let ([looping, even], mut keys) =
+            ([MILLI; 2].map(|it| stage.tenant(it)), (0..3_000).cycle());
+        stage.run(40, |rng| {
+            looping.read(keys.next().unwrap());
+            even.read(rng.u32(..6_000));
+        });
+        assert_eq!(looping.share() > 500, stage.policy == Policy::Adaptive);
+    });
+}
+
+#[test]
 fn a_quiet_cache_gives_its_room_up_and_gets_it_back_when_it_wakes() {
     each_policy(1_000, |stage| {
         let [first, second] = [MILLI; 2].map(|it| stage.tenant(it));

@@ -14,11 +14,10 @@ use super::stack::{Stack, StackEntry};
 use crate::meta::{EntryMeta, after};
 
 /// This many sampled keys fit in the whole pool. It sets both the accuracy and the cost.
-const SAMPLES_IN_POOL: f64 = 2048.0;
-/// Distances are followed up to this many times the pool's limit.
-const REACH: f64 = 2.0;
-/// This bounds the memory, at under 1 MiB.
-const MOST_KEYS: usize = 6144;
+const SAMPLES_IN_POOL: f64 = 1024.0;
+/// So distances are followed to at least seven times the pool's limit. That far matters to the adaptive
+/// policy, which gains from a loop that does not fit. This bounds the memory too, at about 1 MiB.
+const MOST_KEYS: usize = 7168;
 /// Each bin of the histogram is about 4 % wider than the one before.
 const BINS_PER_DOUBLING: f64 = 16.0;
 /// A sample may understate a distance, and a cache that is a little too small for a loop never hits.
@@ -119,12 +118,8 @@ impl Distances {
         if entry.weight <= self.pool_limit {
             self.stack.push(entry);
         }
-        let reach = REACH * self.pool_limit * self.rate();
-        while self.stack.len() > 1 && self.stack.weight() > reach {
-            self.stack.remove_bottom();
-        }
         if self.stack.len() > MOST_KEYS {
-            self.set_rate(self.rate() / 2.0);
+            self.stack.remove_bottom();
         }
     }
 
@@ -161,10 +156,6 @@ impl Distances {
         let threshold = ((rate * f64::from(u32::MAX)) as u32).max(1 << 8);
         self.stack.retain(|id| id.tag() <= threshold);
         self.threshold = threshold;
-        // Where hashes collide, no rate is low enough.
-        while self.stack.len() > MOST_KEYS * 3 / 4 {
-            self.stack.remove_bottom();
-        }
     }
 
     /// Multiplies the weight of all that has been seen by `factor`.

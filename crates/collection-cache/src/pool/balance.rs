@@ -256,7 +256,14 @@ impl Need {
     /// The fetch time that the cache would save with each weight, up to `reach` times the pool's `limit`.
     fn benefit(&self, limit: f64, reach: f64, unseen_hits: f64) -> Benefit {
         let (demand, least) = (&self.demand, self.least);
-        let most = self.most.min(reach * limit).max(least);
+        let is_divisible = self.policy == Policy::Adaptive;
+        // The adaptive policy gains from part of a loop, however far beyond the pool the whole lies.
+        let furthest = demand
+            .hits
+            .last()
+            .filter(|_| is_divisible)
+            .map_or(0.0, |it| it.0);
+        let most = self.most.min(furthest.max(reach * limit)).max(least);
         // The unseen hits grow with the root of the weight, so they need points of their own.
         let even = (1..=32).map(|part| limit * f64::from(part) / 32.0);
         let mut weights = Vec::from_iter(demand.hits.iter().map(|it| it.0).chain(even));
@@ -272,7 +279,7 @@ impl Need {
         };
         Benefit {
             points: weights.into_iter().map(point).collect(),
-            is_divisible: self.policy == Policy::Adaptive,
+            is_divisible,
         }
     }
 }
