@@ -43,7 +43,9 @@ impl TlsOptions {
     }
 
     pub(super) fn build(&self) -> Result<Tls, Error> {
-        // The application's choice of provider stays, if it has made one.
+        // The application's choice of provider stays, if it has made one. If not, its other uses of
+        // rustls may need a default: they panic when more than one provider is compiled in.
+        let _ = aws_lc_rs::default_provider().install_default();
         let provider = CryptoProvider::get_default()
             .map_or_else(|| Arc::new(aws_lc_rs::default_provider()), Arc::clone);
         let config = ClientConfig::builder_with_provider(provider)

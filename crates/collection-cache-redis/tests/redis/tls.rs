@@ -75,6 +75,16 @@ async fn a_trusted_server_is_used_and_tracked() {
 }
 
 #[tokio::test]
+async fn the_process_is_left_with_a_default_crypto_provider() {
+    let directory = TempDir::new().unwrap();
+    let (ca, _) = certify(directory.path(), "ca", "");
+    leaf(directory.path(), "server", "IP:127.0.0.1");
+    let (_server, url) = serve(directory.path(), "server", "no");
+    connect(tiered(&url).tls_root_certificates(ca)).await;
+    assert!(rustls::crypto::CryptoProvider::get_default().is_some());
+}
+
+#[tokio::test]
 async fn a_bad_certificate_is_refused() {
     let directory = TempDir::new().unwrap();
     let (ca, _) = certify(directory.path(), "ca", "");
