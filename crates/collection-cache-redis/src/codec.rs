@@ -1,6 +1,6 @@
 //! An encoding, together with the bytes that the cache keeps for itself: markers and leases.
 
-use crate::encoding::check_size;
+use crate::encoding::{check_size, encode_unchecked};
 use crate::settings::Settings;
 use crate::{Cacheable, Encoding, Error};
 
@@ -46,7 +46,15 @@ impl<C: Encoding> Codec<C> {
     }
 
     pub fn encode<T: Cacheable>(&self, value: &T) -> Result<Vec<u8>, Error> {
-        let bytes = self.encoding.encode(value, self.limit)?;
+        self.storable(self.encoding.encode(value, self.limit)?)
+    }
+
+    /// For a value that is kept as it is, and so need not survive being decoded.
+    pub fn encode_unchecked<T: Cacheable>(&self, value: &T) -> Result<Vec<u8>, Error> {
+        self.storable(encode_unchecked(&self.encoding, value, self.limit)?)
+    }
+
+    fn storable(&self, bytes: Vec<u8>) -> Result<Vec<u8>, Error> {
         check_size(bytes.len(), self.limit)?;
         if self.is_marker(&bytes) {
             let cause = "a bare `*` is the not-found marker; `without_not_found_markers` frees it";

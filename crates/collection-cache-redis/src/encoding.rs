@@ -62,7 +62,7 @@ pub struct Json;
 
 impl Encoding for Json {
     fn encode<T: Cacheable>(&self, value: &T, _limit: usize) -> Result<Vec<u8>, Error> {
-        let bytes = serde_json::to_vec(value).map_err(invalid)?;
+        let bytes = to_json(value)?;
         check_round_trip(value, serde_json::from_slice(&bytes).ok(), true)?;
         Ok(bytes)
     }
@@ -70,6 +70,10 @@ impl Encoding for Json {
     fn decode<T: Cacheable>(&self, bytes: &[u8], _limit: usize) -> Result<T, Error> {
         serde_json::from_slice(bytes).map_err(invalid)
     }
+}
+
+fn to_json(value: &impl Serialize) -> Result<Vec<u8>, Error> {
+    serde_json::to_vec(value).map_err(invalid)
 }
 
 /// MessagePack as go-redis/cache stores it: compressed with S2 from 64 bytes up, and followed by
@@ -93,19 +97,9 @@ const MAX_DEPTH: usize = 128;
 
 impl Encoding for MessagePack {
     fn encode<T: Cacheable>(&self, value: &T, limit: usize) -> Result<Vec<u8>, Error> {
-        if let Some(bytes) = as_bare(value) {
-            return check_size(bytes.len(), limit).map(|()| bytes.to_vec());
-        }
-        let packed = rmp_serde::to_vec_named(value).map_err(invalid)?;
-        check_size(packed.len(), limit)?;
-        check_round_trip(value, unpack(&packed).ok(), false)?;
-        let (mut bytes, trailer) = if packed.len() < COMPRESS_FROM {
-            (packed, PLAIN)
-        } else {
-            (compress(&packed)?, COMPRESSED)
-        };
-        bytes.push(trailer);
-        Ok(bytes)
+        pack(value, limit, |packed| {
+            check_round_trip(value, unpack(packed).ok(), false)
+        })
     }
 
     fn decode<T: Cacheable>(&self, bytes: &[u8], limit: usize) -> Result<T, Error> {
@@ -115,6 +109,27 @@ impl Encoding for MessagePack {
             _ => Err(invalid("the last byte names no known compression")),
         })
     }
+}
+
+/// `check` sees the MessagePack before it is compressed, and may refuse it.
+fn pack<T: Cacheable>(
+    value: &T,
+    limit: usize,
+    check: impl FnOnce(&[u8]) -> Result<(), Error>,
+) -> Result<Vec<u8>, Error> {
+    if let Some(bytes) = as_bare(value) {
+        return check_size(bytes.len(), limit).map(|()| bytes.to_vec());
+    }
+    let packed = rmp_serde::to_vec_named(value).map_err(invalid)?;
+    check_size(packed.len(), limit)?;
+    check(&packed)?;
+    let (mut bytes, trailer) = if packed.len() < COMPRESS_FROM {
+        (packed, PLAIN)
+    } else {
+        (compress(&packed)?, COMPRESSED)
+    };
+    bytes.push(trailer);
+    Ok(bytes)
 }
 
 fn unpack<T: Cacheable>(mut packed: &[u8]) -> Result<T, Error> {
@@ -213,6 +228,21 @@ fn from_bare<T: 'static>(bytes: &[u8]) -> Option<Result<T, Error>> {
         return None;
     };
     value.downcast().ok().map(|value| Ok(*value))
+}
+
+/// As [`Encoding::encode`], except that [`Json`] and [`MessagePack`] do not check the round trip.
+pub(crate) fn encode_unchecked<C: Encoding, T: Cacheable>(
+    encoding: &C,
+    value: &T,
+    limit: usize,
+) -> Result<Vec<u8>, Error> {
+    if is::<C, Json>() {
+        to_json(value)
+    } else if is::<C, MessagePack>() {
+        pack(value, limit, |_| Ok(()))
+    } else {
+        encoding.encode(value, limit)
+    }
 }
 
 /// Refuses `value` unless its bytes could be `decoded`, and gave a value with the same parts.

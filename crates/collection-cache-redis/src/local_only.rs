@@ -1,7 +1,8 @@
 //! The local tier with no Redis behind it.
 //!
 //! It behaves as the other modes do: a value must fit the encoding, and reading it as another type
-//! gives what decoding its bytes would.
+//! gives what decoding its bytes would. But it keeps the value itself, so one that decoding would
+//! change, such as a NaN in JSON, is stored too.
 
 use std::any::Any;
 use std::collections::HashMap;
@@ -67,7 +68,7 @@ trait AnyValue<C>: Any + Send + Sync {
 
 impl<T: Cacheable, C: Encoding> AnyValue<C> for T {
     fn encode(&self, codec: &Codec<C>) -> Result<Vec<u8>, Error> {
-        codec.encode(self)
+        codec.encode_unchecked(self)
     }
 }
 
@@ -120,7 +121,7 @@ impl<C: Encoding> LocalOnly<C> {
         present: Option<bool>,
         ttl: Duration,
     ) -> Result<bool, Error> {
-        self.codec.encode(value)?;
+        self.codec.encode_unchecked(value)?;
         let entry = LocalEntry::new(Some(value.clone()), self.clock.after(ttl));
         let mut wrote = false;
         self.write(key, |old| {
@@ -308,7 +309,10 @@ impl<C: Encoding> LocalOnly<C> {
 
     /// With a TTL of zero, an entry reaches its waiters but is not kept.
     fn fetched<T: Cacheable>(&self, value: Option<T>, ttl: Option<Duration>) -> LocalEntry<C> {
-        let ttl = match value.as_ref().map(|value| self.codec.encode(value)) {
+        let ttl = match value
+            .as_ref()
+            .map(|value| self.codec.encode_unchecked(value))
+        {
             Some(Err(error)) => {
                 self.counters.failed_fills.add(1);
                 tracing::warn!(cache = ?self.settings.name, %error, "a fetched value was not stored");

@@ -18,18 +18,32 @@ use crate::support::*;
 
 const LIMIT: usize = 16 << 20;
 
+/// Each mode with Redis refuses `value`. The local tier alone gives it back intact.
 async fn is_refused<T: Cacheable + Debug>(encoding: impl Encoding + Clone, value: T) {
-    in_every_mode(async |builder| {
+    let intact = format!("{:?}", Some(&value));
+    let server = Server::start();
+    for builder in [
+        redis_alone(&server.url()),
+        tiered(&server.url()),
+        tiered(&server.url()).without_tracking(HOUR),
+    ] {
         let cache = connect(builder.encoding(encoding.clone())).await;
         let set = cache.set("k", &value).await;
         assert!(matches!(set, Err(Error::Encoding(_))), "{value:?}: {set:?}");
 
         let taken = cache.take("k", || found(value.clone())).await.unwrap();
-        assert_eq!(format!("{taken:?}"), format!("{:?}", Some(&value)));
+        assert_eq!(format!("{taken:?}"), intact);
         assert_eq!(cache.stats().failed_fills, 1);
         assert_eq!(cache.exists("k").await, Ok(false));
-    })
-    .await;
+    }
+
+    let local = connect(patient().encoding(encoding)).await;
+    local.set("set", &value).await.unwrap();
+    local.take("taken", || found(value.clone())).await.unwrap();
+    for key in ["set", "taken"] {
+        let read = local.get::<T>(key).await.unwrap();
+        assert_eq!(format!("{read:?}"), intact);
+    }
 }
 
 #[tokio::test]
