@@ -196,7 +196,8 @@ impl<C: Encoding> TieredCache<C> {
     /// the fetch leaves out is not found.
     ///
     /// Keys that others are loading are waited for. If such a load comes to nothing, `fetch` is
-    /// called again for those keys.
+    /// called again for those keys. If more keys are missing than their leases can be renewed for,
+    /// which takes many thousands, they are fetched in several parts.
     ///
     /// ```
     /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {

@@ -3,7 +3,7 @@
 use futures_util::future::join_all;
 
 /// How many calls of a batch are in flight together, and so share their round trips.
-pub(super) const PIPELINE: usize = 512;
+pub(crate) const PIPELINE: usize = 512;
 
 /// Runs `call` on each item, many at a time. Calls that are in flight together are written to
 /// their connections back to back, while each follows its own redirects.

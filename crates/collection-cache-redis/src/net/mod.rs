@@ -38,7 +38,7 @@ mod tls;
 mod tracking;
 mod traffic;
 
-pub(crate) use self::batch::pipelined;
+pub(crate) use self::batch::{PIPELINE, pipelined};
 pub(crate) use self::context::{ChangeListener, LossListener, NetContext};
 pub(crate) use self::deployment::{Access, Deployment};
 pub(crate) use self::errors::{bars_writes, is_scan_refusal, is_transient};

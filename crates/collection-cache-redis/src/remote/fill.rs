@@ -83,16 +83,10 @@ impl<C: Encoding> Call<'_, C> {
         E: Send + Sync + 'static,
         Fut: Future<Output = Result<Vec<(String, T)>, E>>,
     {
-        let (mut keys, mut leases, mut uncached) = (Vec::new(), Vec::new(), false);
-        for (key, right) in &rights {
-            keys.push((*key).to_owned());
-            match &right.fill {
-                Fill::Leased(lease) => leases.push(lease.renewal()),
-                Fill::Unleased(_) => {}
-                Fill::Skipped | Fill::Refused(_) => uncached = true,
-            }
-        }
-        let _renewing = (!leases.is_empty()).then(|| self.remote.renew(leases));
+        let keys = rights.iter().map(|(key, _)| (*key).to_owned()).collect();
+        let uncached = rights
+            .iter()
+            .any(|(_, right)| matches!(right.fill, Fill::Skipped | Fill::Refused(_)));
         let mut fetched: HashMap<_, _> = match self.fetch(keys, uncached, fetch).await {
             Ok(fetched) => fetched.into_iter().collect(),
             Err(error) => {
@@ -152,7 +146,7 @@ impl<C: Encoding> Call<'_, C> {
             .fetched_ttl(value.is_some(), ttl(value.as_ref()));
         let copy = decoded(value.as_ref());
         let expected = match &right.fill {
-            Fill::Leased(lease) => Some(Expected::bytes(lease.token.as_bytes())),
+            Fill::Leased(lease) => Some(Expected::bytes(lease.token().as_bytes())),
             Fill::Unleased(expected) => Some(expected.clone()),
             Fill::Skipped => None,
             Fill::Refused(cause) => {
@@ -167,6 +161,11 @@ impl<C: Encoding> Call<'_, C> {
                     None => NOT_FOUND.to_vec(),
                 };
                 let _room = room.acquire_many(bytes.len().min(FILL_BYTES) as u32).await;
+                if let Fill::Leased(lease) = &right.fill
+                    && lease.renewer.is_behind()
+                {
+                    Box::pin(lease.renewer.give_way()).await;
+                }
                 self.store(key, &mut right, &expected, &bytes, &copy, ttl)
                     .await
             };

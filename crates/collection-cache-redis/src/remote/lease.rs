@@ -8,13 +8,13 @@ use std::time::Duration;
 
 use redis::Value;
 use tokio::time::{Instant, sleep};
-use tokio_util::task::AbortOnDropHandle;
 
+use super::renewal::{LeasedKey, Renewer};
 use super::scripts::{self, Expected, SetArgs};
 use super::state::{Remote, Stored};
 use crate::Error;
 use crate::codec::{is_lease, lease_prefix};
-use crate::net::{Effect, pipelined};
+use crate::net::Effect;
 
 const FIRST_POLL: Duration = Duration::from_millis(2);
 const LONGEST_POLL: Duration = Duration::from_millis(50);
@@ -22,9 +22,8 @@ const LONGEST_POLL: Duration = Duration::from_millis(50);
 /// Dropping a lease releases it. It is created before it is claimed, so that a claim that is
 /// cancelled half-way is released too.
 pub(super) struct Lease<'a> {
-    remote: &'a Arc<Remote>,
-    key: &'a str,
-    pub token: String,
+    pub renewer: &'a Renewer<'a>,
+    leased: Arc<LeasedKey>,
     may_be_stored: bool,
 }
 
@@ -37,23 +36,30 @@ pub(super) enum Claim {
 }
 
 impl<'a> Lease<'a> {
-    pub fn new(remote: &'a Arc<Remote>, key: &'a str) -> Self {
+    pub fn new(renewer: &'a Renewer<'a>, key: &str) -> Self {
+        let remote = renewer.remote;
         // The standard hasher's keys come from the operating system, and differ at each call.
         let random = || RandomState::new().hash_one(0_u8);
         let (prefix, millis) = (lease_prefix!(), remote.settings.lease_ttl.as_millis());
         let token = format!("{prefix}{:016x}{:016x}:{millis}", random(), random());
+        let key = key.to_owned();
         Self {
-            remote,
-            key,
-            token,
+            renewer,
+            leased: Arc::new(LeasedKey { key, token }),
             may_be_stored: false,
         }
+    }
+
+    pub fn token(&self) -> &str {
+        &self.leased.token
     }
 
     /// Puts the token in the key, if that still holds what was `expected`.
     pub async fn claim(&mut self, expected: &Expected) -> Result<Claim, Error> {
         self.may_be_stored = true;
-        let reply = self.remote.put_lease(self.key, expected, &self.token).await;
+        self.renewer.add(&self.leased);
+        let LeasedKey { key, token } = &*self.leased;
+        let reply = self.renewer.remote.put_lease(key, expected, token).await;
         self.may_be_stored = matches!(reply, Ok(Value::Int(1)) | Err(Error::Unavailable(_)));
         Ok(match reply? {
             Value::Int(1) => Claim::Won,
@@ -70,51 +76,23 @@ impl<'a> Lease<'a> {
     }
 
     pub async fn release(self) {
-        self.remote.release(self.key, &self.token).await;
+        let LeasedKey { key, token } = &*self.leased;
+        self.renewer.remote.release(key, token).await;
         self.spent();
-    }
-
-    pub fn renewal(&self) -> (String, String) {
-        (self.key.to_owned(), self.token.clone())
     }
 }
 
 impl Drop for Lease<'_> {
     fn drop(&mut self) {
         if self.may_be_stored {
-            let (remote, (key, token)) = (Arc::clone(self.remote), self.renewal());
-            self.remote
-                .runtime
-                .spawn(async move { remote.release(&key, &token).await });
+            let (remote, leased) = (Arc::clone(self.renewer.remote), Arc::clone(&self.leased));
+            let release = async move { remote.release(&leased.key, &leased.token).await };
+            self.renewer.remote.runtime.spawn(release);
         }
     }
 }
 
 impl Remote {
-    /// How often a holder renews, and a waiter makes sure that it still waits for the right lease.
-    pub(super) fn renewal_period(&self) -> Duration {
-        self.settings.lease_ttl / 3
-    }
-
-    /// Renews `leases` until the result is dropped. A task does it, so that a fetch that holds up
-    /// its own task keeps its lease.
-    pub(super) fn renew(self: &Arc<Self>, leases: Vec<(String, String)>) -> AbortOnDropHandle<()> {
-        let remote = Arc::clone(self);
-        AbortOnDropHandle::new(self.runtime.spawn(async move {
-            let remote = &*remote;
-            loop {
-                sleep(remote.renewal_period()).await;
-                pipelined(leases.clone(), |(key, token)| async move {
-                    // A failure leaves two more chances, and then costs only a refused fill.
-                    let _ = remote
-                        .put_lease(&key, &Expected::bytes(token.as_bytes()), &token)
-                        .await;
-                })
-                .await;
-            }
-        }))
-    }
-
     /// Returns once `key` no longer holds another process's `lease`, or cannot be read.
     pub(super) async fn watch(&self, key: &str, lease: &str) {
         let (began, mut pause) = (Instant::now(), FIRST_POLL);

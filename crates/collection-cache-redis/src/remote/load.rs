@@ -3,6 +3,7 @@
 //! A load goes in rounds. It finds the [`NextStep`] of each key, and runs one fetch for all the
 //! keys that it has the right to fetch. Only then does it wait for the keys that others are loading.
 //! It holds no lease while it waits, so two loads of overlapping keys cannot wait for each other.
+//! If more keys are missing than it can keep leases alive for, it leaves the rest to the next round.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -15,6 +16,7 @@ use super::fill::{FetchRight, Fill};
 use super::flight::{Follower, Joined, LoadResult};
 use super::lease::{Claim, Lease};
 use super::read::{Call, Found};
+use super::renewal::Renewer;
 use super::scripts::Expected;
 use crate::net::{bars_writes, pipelined};
 use crate::settings::ExactTtl;
@@ -31,7 +33,7 @@ enum WaitFor {
     Flight(Follower),
     /// The key holds this lease. A task of this process may already hold it or be polling it.
     Lease(String, Option<Follower>),
-    /// The key has just changed, and is read again at once.
+    /// The key has just changed, or this round has no room for its lease. The next round reads it again.
     Nothing,
 }
 
@@ -65,8 +67,10 @@ impl<C: Encoding> Call<'_, C> {
         };
         // Boxed, so that a hit does not carry the state of a load.
         let loaded = Box::pin(async move {
-            let step = self.step_from(key, found).await;
-            self.run_rounds(vec![(key, step)], ttl, fetch_many).await
+            let renewer = &Renewer::new(self.remote);
+            let step = self.step_from(renewer, key, found).await;
+            self.run_rounds(renewer, vec![(key, step)], ttl, fetch_many)
+                .await
         });
         Ok(loaded.await?.into_values().next())
     }
@@ -84,11 +88,14 @@ impl<C: Encoding> Call<'_, C> {
         Fut: Future<Output = Result<Vec<(String, T)>, E>>,
     {
         let keys = keys.iter().map(String::as_str).collect();
-        self.run_rounds(self.steps(keys).await, ttl, fetch).await
+        let renewer = &Renewer::new(self.remote);
+        let steps = self.steps(renewer, keys).await;
+        self.run_rounds(renewer, steps, ttl, fetch).await
     }
 
     async fn run_rounds<'a, T, E, Fut>(
         &'a self,
+        renewer: &'a Renewer<'a>,
         mut steps: Vec<(&'a str, Result<NextStep<'a, T>, Error>)>,
         ttl: impl ExactTtl<T>,
         mut fetch: impl FnMut(Vec<String>) -> Fut,
@@ -133,25 +140,28 @@ impl<C: Encoding> Call<'_, C> {
                 .wait_for_all(waits, &mut values)
                 .await
                 .map_err(TakeError::Fetch)?;
-            steps = self.steps(again).await;
+            steps = self.steps(renewer, again).await;
         }
         Ok(values)
     }
 
     async fn steps<'a, T: Cacheable>(
         &'a self,
+        renewer: &'a Renewer<'a>,
         keys: Vec<&'a str>,
     ) -> Vec<(&'a str, Result<NextStep<'a, T>, Error>)> {
         // All keys are read before any is claimed, so that no lease ages behind large hits.
         let found = pipelined(keys, |key| async move { (key, self.look_up(key).await) }).await;
+        renewer.begin_round();
         pipelined(found, |(key, found)| async move {
-            (key, self.step_from(key, found).await)
+            (key, self.step_from(renewer, key, found).await)
         })
         .await
     }
 
     async fn step_from<'a, T: Cacheable>(
         &'a self,
+        renewer: &'a Renewer<'a>,
         key: &'a str,
         found: Result<Found<T>, Error>,
     ) -> Result<NextStep<'a, T>, Error> {
@@ -161,7 +171,9 @@ impl<C: Encoding> Call<'_, C> {
             // The fetch of this very key has asked for it, and must not wait for itself.
             _ if self.is_fetching(key) => return Ok(NextStep::Fetch(FetchRight::UNSHARED)),
             Ok(Found::Lease(lease)) => return Ok(self.wait_for_lease(lease)),
-            Ok(Found::Miss(expected)) if remote.settings.leases => self.claim(key, &expected).await,
+            Ok(Found::Miss(expected)) if remote.settings.leases => {
+                self.claim(renewer, key, &expected).await
+            }
             Ok(Found::Miss(_)) => self.join_unleased(key).await,
             Err(error) => Err(error),
         };
@@ -180,12 +192,16 @@ impl<C: Encoding> Call<'_, C> {
 
     async fn claim<'a, T>(
         &'a self,
+        renewer: &'a Renewer<'a>,
         key: &'a str,
         expected: &Expected,
     ) -> Result<NextStep<'a, T>, Error> {
-        let mut lease = Lease::new(self.remote, key);
+        if !renewer.admit_claim() {
+            return Ok(NextStep::Wait(WaitFor::Nothing));
+        }
+        let mut lease = Lease::new(renewer, key);
         // The flight is there before anyone can see the lease.
-        let leader = Some(self.remote.leased.lead(&lease.token));
+        let leader = Some(self.remote.leased.lead(lease.token()));
         Ok(match lease.claim(expected).await? {
             Claim::Won => NextStep::Fetch(FetchRight {
                 leader,

@@ -15,6 +15,7 @@ mod overflow;
 mod pending;
 mod queue;
 mod read;
+mod renewal;
 mod retry;
 mod scan;
 mod scripts;

@@ -56,6 +56,10 @@ const SWAP: &str = concat!(
     return redis.call('EXISTS', KEYS[1])"
 );
 
+/// It is kept short, because a large batch sends it for each key again and again.
+const RENEW: &str = "if redis.pcall('GET', KEYS[1]) == ARGV[1] then
+redis.call('SET', KEYS[1], unpack(ARGV)) end";
+
 const RELEASE: &str = concat!(
     read_old!(),
     "return old == ARGV[1] and redis.call('DEL', KEYS[1]) or 0"
@@ -132,6 +136,11 @@ pub(super) fn swap(key: &[u8], expected: &Expected, write: SetArgs<'_>) -> Cmd {
     let mut command = eval(SWAP, key);
     command.arg(&expected.0[..]);
     write.complete(command)
+}
+
+/// Gives the key a new `ttl` if it still holds `lease`.
+pub(super) fn renew(key: &[u8], lease: &str, ttl: Duration) -> Cmd {
+    SetArgs(lease.as_bytes(), Some(ttl)).complete(eval(RENEW, key))
 }
 
 /// Deletes the key if it still holds `lease`.

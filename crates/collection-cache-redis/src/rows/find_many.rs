@@ -16,7 +16,8 @@ impl<C: Encoding> RowCache<C> {
     /// order. It gets each missing key once, and a key that it returns no row for is cached as "not
     /// found". As in [`take_many`](crate::TieredCache::take_many), keys that others are loading
     /// are waited for, and `query` runs again if such a load comes to nothing. It also runs again
-    /// if the database answers a key with a row that spells it differently.
+    /// if the database answers a key with a row that spells it differently. Many thousands of
+    /// missing keys may be queried in several parts.
     ///
     /// ```
     /// # use collection_cache_redis::{Row, RowCache, TieredCache};

@@ -211,3 +211,29 @@ async fn without_leases_the_key_stays_empty_and_one_process_still_fetches_once()
         "a marker never replaces a value"
     );
 }
+
+/// The link is so slow that claiming all the leases outlasts their TTL. An overloaded machine can
+/// stall the holder for a whole TTL, so a try that fails is repeated with time stretched.
+#[tokio::test]
+async fn a_batch_too_large_to_claim_within_the_lease_ttl_is_stored_whole() {
+    const KEYS: usize = 7_000;
+    for stretch in [1, 3, 9] {
+        let server = Server::start();
+        let proxy = Proxy::start(&server).await;
+        let cache = connect(redis_alone(&proxy.url()).lease_ttl(3 * stretch * SECOND)).await;
+        proxy.throttle(1_000_000 / stretch);
+        let fetched = AtomicU32::new(0);
+        let fetch = |missing: Vec<String>| {
+            fetched.fetch_add(missing.len() as u32, Relaxed);
+            async { Ok::<_, ()>(Vec::from_iter(missing.into_iter().map(|key| (key, 1_i64)))) }
+        };
+        let taken = cache.take_many((0..KEYS).map(|n| n.to_string()), fetch);
+        assert_eq!(taken.await.unwrap().len(), KEYS);
+        assert_eq!(fetched.into_inner() as usize, KEYS);
+        if cache.stats().refused_fills == 0 {
+            assert_eq!(server.query::<usize>(&["DBSIZE"]), KEYS);
+            return;
+        }
+    }
+    panic!("leases lapsed at every pace");
+}
