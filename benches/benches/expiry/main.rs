@@ -21,6 +21,13 @@ struct Options {
     /// The rounds of the mass expiry
     #[arg(long, default_value_t = 3, value_parser = value_parser!(u16).range(1..))]
     rounds: u16,
+    /// What holds the spread deadlines, one after another
+    #[arg(
+        long,
+        value_delimiter = ',',
+        default_value = "adaptive,lru,timing-wheel"
+    )]
+    holders: Vec<spread::Holder>,
     /// Over how many seconds the deadlines are spread
     #[arg(long, default_value_t = 60, value_parser = value_parser!(u32).range(1..))]
     seconds: u32,

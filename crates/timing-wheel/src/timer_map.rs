@@ -10,6 +10,8 @@ use crate::wheel::{Step, Wheel};
 
 /// Below this many timers, spare room is not worth giving back.
 const SMALL: usize = 1024;
+/// Moving this many timers takes a few milliseconds.
+const QUICK_TO_MOVE: usize = 4096;
 
 /// Half of a key's hash. Many timers wait mostly for memory, so their records are kept small.
 #[derive(Clone, Copy, PartialEq)]
@@ -59,6 +61,7 @@ impl<K, V> TimerMap<K, V> {
     where
         K: Eq,
     {
+        self.shrink_if_sparse();
         let old = self.find(hash, &key).and_then(|id| self.take(id));
         let short_hash = ShortHash::new(hash);
         self.add(
@@ -96,7 +99,10 @@ impl<K, V> TimerMap<K, V> {
             Step::Fired(id, timer) => Step::Fired(id, self.forget(id, timer)),
             Step::Moved => Step::Moved,
             Step::Idle => {
-                self.shrink_if_sparse();
+                // This is the driver's thread. With more timers, the next call of a user shrinks them.
+                if self.len() <= QUICK_TO_MOVE {
+                    self.shrink_if_sparse();
+                }
                 Step::Idle
             }
         }

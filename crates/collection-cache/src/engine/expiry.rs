@@ -1,7 +1,9 @@
 //! Removing expired entries, in batches short enough not to hold up a shard's readers.
 
 use std::cell::RefCell;
-use std::ptr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::{ptr, thread};
 
 use timing_wheel::Clock;
 
@@ -19,15 +21,21 @@ thread_local! {
     static CATCHING_UP: RefCell<Vec<usize>> = const { RefCell::new(Vec::new()) };
 }
 
-impl<K, V> Engine<K, V> {
+impl<K: Send + 'static, V: Send + 'static> Engine<K, V> {
     /// Expires one batch in each shard that is not in use. Returns when to go on, which is `now` or
     /// earlier if there is more to do.
-    pub(super) fn expire_some(&self, now: u64) -> Option<u64> {
+    pub(super) fn expire_some(self: &Arc<Self>, now: u64) -> Option<u64> {
         let (mut next, mut out) = (Clock::NEVER, self.pending_removals());
         for state in self.shards.check_timers(&self.cx, now) {
             next = next.min(match state {
                 Ok(TimerState::Due(mut shard)) => {
                     shard.expire(&self.cx, now, STEPS_PER_BATCH, &mut out);
+                    if shard.is_sparse_after_expiry(now) {
+                        match shard.is_large() && !self.cx.clock.is_manual() {
+                            true => self.compact_elsewhere(),
+                            false => shard.compact(&self.cx, &mut out),
+                        }
+                    }
                     shard.next_timer()
                 }
                 Ok(TimerState::At(time)) => time,
@@ -38,6 +46,30 @@ impl<K, V> Engine<K, V> {
         Some(next).filter(|&next| next != Clock::NEVER)
     }
 
+    /// Has the sparse shards compacted on a thread that ends when none is left.
+    fn compact_elsewhere(self: &Arc<Self>) {
+        if self.compactions_wanted.fetch_add(1, SeqCst) > 0 {
+            return;
+        }
+        let engine = Arc::downgrade(self);
+        let work = move || {
+            while let Some(engine) = engine.upgrade() {
+                let wanted = engine.compactions_wanted.load(SeqCst);
+                engine.write_each(|shard, out| shard.compact_if_sparse(&engine.cx, out));
+                if engine.compactions_wanted.fetch_sub(wanted, SeqCst) == wanted {
+                    return;
+                }
+            }
+        };
+        let thread = thread::Builder::new().name("cache-compact".into());
+        if thread.spawn(work).is_err() {
+            // The next expiry tries again.
+            self.compactions_wanted.store(0, SeqCst);
+        }
+    }
+}
+
+impl<K, V> Engine<K, V> {
     /// Takes out all that has expired before it reports any, so that a listener finds none of it in
     /// the totals.
     pub(crate) fn purge_expired(&self) {
@@ -47,6 +79,9 @@ impl<K, V> Engine<K, V> {
             next = Clock::NEVER;
             for mut shard in self.shards.each() {
                 shard.expire(&self.cx, now, STEPS_PER_BATCH, &mut out);
+                if shard.is_sparse_after_expiry(now) {
+                    shard.compact(&self.cx, &mut out);
+                }
                 next = next.min(shard.next_timer());
             }
         }

@@ -13,6 +13,7 @@ mod shards;
 mod trim;
 
 use std::num::NonZero;
+use std::sync::atomic::AtomicUsize;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -62,6 +63,8 @@ pub(crate) struct Engine<K, V> {
     pub(crate) cx: Context<K, V>,
     /// This is held while evicting across shards. It guards the index of the next shard to compare with.
     trimming: CachePadded<Mutex<usize>>,
+    /// How often expiry has asked for a compaction that the thread for it has yet to do.
+    compactions_wanted: AtomicUsize,
     listeners: Listeners<K, V>,
     pub(crate) name: Arc<str>,
     pub(crate) reporter: Option<CacheReporter>,
@@ -80,6 +83,7 @@ impl<K: Send + 'static, V: Send + 'static> Engine<K, V> {
             Self {
                 reporter: config.reported.then(reporter),
                 shards: Shards::new((first, most), readers, report_due.clone()),
+                compactions_wanted: AtomicUsize::new(0),
                 trimming: CachePadded::new(Mutex::new(0)),
                 listeners: Listeners::new(config.listener, config.channel, report_due),
                 name,

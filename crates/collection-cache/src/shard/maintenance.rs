@@ -14,6 +14,8 @@ use crate::removal::{Cause, Removal};
 
 /// Room for fewer entries than this is not worth giving back.
 const SMALL: usize = 64;
+/// Compacting a shard that has held this many entries takes up to about a millisecond.
+const LARGE: usize = 2048;
 /// Looking through a block counts as this many steps of the wheel.
 const STEPS_PER_BLOCK: usize = 8;
 
@@ -47,9 +49,16 @@ impl<K, V> Shard<K, V> {
         }
         cx.account(change);
         self.timers.update_next();
-        if now < self.next_timer() {
-            self.compact_if_sparse(cx, out);
-        }
+    }
+
+    /// Whether the shard should be compacted, now that all has expired that is due at `now`.
+    pub(crate) fn is_sparse_after_expiry(&self, now: u64) -> bool {
+        now < self.next_timer() && self.is_sparse()
+    }
+
+    /// Whether compacting it would take long enough to make timers late.
+    pub(crate) fn is_large(&self) -> bool {
+        self.peak > LARGE
     }
 
     fn expire_block(
@@ -173,12 +182,17 @@ impl<K, V> Shard<K, V> {
     /// Waiting until most entries are gone makes the cost a constant for each removal. Each shard waits
     /// for another share, from a half to three quarters, so that they do not all compact at once.
     #[inline]
-    pub(super) fn compact_if_sparse(
+    fn is_sparse(&self) -> bool {
+        self.table.store.len() <= self.peak * (64 + self.index as usize % 64) / 256
+    }
+
+    #[inline]
+    pub(crate) fn compact_if_sparse(
         &mut self,
         cx: &Context<K, V>,
         out: &mut PendingRemovals<'_, K, V>,
     ) {
-        if self.table.store.len() <= self.peak * (64 + self.index as usize % 64) / 256 {
+        if self.is_sparse() {
             self.compact(cx, out);
         }
     }

@@ -259,6 +259,9 @@ impl<K, V> Shard<K, V> {
             let recent = cx.clock.recent();
             if self.next_timer() <= recent {
                 self.expire(cx, recent, HELPING_STEPS, out);
+                if self.is_sparse_after_expiry(recent) {
+                    self.compact(cx, out);
+                }
             }
             nothing_expired = self.next_timer() > recent + cx.clock.lag();
         }
