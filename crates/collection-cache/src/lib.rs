@@ -79,6 +79,7 @@ mod curve;
 mod limits;
 mod meta;
 
+mod background;
 mod epoch;
 mod hash;
 mod list;

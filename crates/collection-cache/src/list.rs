@@ -14,6 +14,17 @@ impl Links {
         prev: NONE,
         next: NONE,
     };
+
+    #[inline]
+    pub(crate) fn renumbered(self, new_index: impl Fn(u32) -> u32) -> Self {
+        let [prev, next] = renumber([self.prev, self.next], new_index);
+        Self { prev, next }
+    }
+}
+
+#[inline]
+fn renumber(indices: [u32; 2], new_index: impl Fn(u32) -> u32) -> [u32; 2] {
+    indices.map(|old| if old == NONE { NONE } else { new_index(old) })
 }
 
 /// An element that can be in one [`List`] at a time.
@@ -80,6 +91,11 @@ impl List {
             None => self.back = prev,
         }
         self.len -= 1;
+    }
+
+    /// Follows elements that have moved, and whose links have been [renumbered](Links::renumbered).
+    pub(crate) fn renumber(&mut self, new_index: impl Fn(u32) -> u32) {
+        [self.front, self.back] = renumber([self.front, self.back], new_index);
     }
 
     /// The indices, from the front.

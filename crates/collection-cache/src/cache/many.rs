@@ -49,10 +49,8 @@ where
     /// cache.retain(|key, _| !key.starts_with("user:"));
     /// assert_eq!(cache.len(), 1);
     /// ```
-    pub fn retain(&self, mut keep: impl FnMut(&K, &V) -> bool) {
-        let cx = &self.engine.cx;
-        self.engine
-            .write_each(|shard, out| shard.retain(cx, &mut keep, out));
+    pub fn retain(&self, keep: impl FnMut(&K, &V) -> bool) {
+        self.engine.retain(keep);
     }
 
     /// Clones of the live entries, in no set order, with no effect on eviction order or stats.

@@ -1,9 +1,8 @@
 //! Removing expired entries, in batches short enough not to hold up a shard's readers.
 
 use std::cell::RefCell;
+use std::ptr;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
-use std::{ptr, thread};
 
 use timing_wheel::Clock;
 
@@ -12,7 +11,7 @@ use super::shards::{Busy, TimerState};
 use crate::sync::thread_local;
 
 /// How many steps of expiry a shard takes under one hold of its lock.
-const STEPS_PER_BATCH: usize = 32;
+pub(super) const STEPS_PER_BATCH: usize = 32;
 /// How many nanoseconds the alarm waits before it comes back to a shard that was in use.
 const RETRY_BUSY_SHARD: u64 = 1_000_000;
 
@@ -30,11 +29,8 @@ impl<K: Send + 'static, V: Send + 'static> Engine<K, V> {
             next = next.min(match state {
                 Ok(TimerState::Due(mut shard)) => {
                     shard.expire(&self.cx, now, STEPS_PER_BATCH, &mut out);
-                    if shard.is_sparse_after_expiry(now) {
-                        match shard.is_large() && !self.cx.clock.is_manual() {
-                            true => self.compact_elsewhere(),
-                            false => shard.compact(&self.cx, &mut out),
-                        }
+                    if now < shard.next_timer() && shard.needs_compaction() {
+                        self.compact_for_alarm(&mut shard, &mut out);
                     }
                     shard.next_timer()
                 }
@@ -44,28 +40,6 @@ impl<K: Send + 'static, V: Send + 'static> Engine<K, V> {
             out.deliver();
         }
         Some(next).filter(|&next| next != Clock::NEVER)
-    }
-
-    /// Has the sparse shards compacted on a thread that ends when none is left.
-    fn compact_elsewhere(self: &Arc<Self>) {
-        if self.compactions_wanted.fetch_add(1, SeqCst) > 0 {
-            return;
-        }
-        let engine = Arc::downgrade(self);
-        let work = move || {
-            while let Some(engine) = engine.upgrade() {
-                let wanted = engine.compactions_wanted.load(SeqCst);
-                engine.write_each(|shard, out| shard.compact_if_sparse(&engine.cx, out));
-                if engine.compactions_wanted.fetch_sub(wanted, SeqCst) == wanted {
-                    return;
-                }
-            }
-        };
-        let thread = thread::Builder::new().name("cache-compact".into());
-        if thread.spawn(work).is_err() {
-            // The next expiry tries again.
-            self.compactions_wanted.store(0, SeqCst);
-        }
     }
 }
 
@@ -78,10 +52,7 @@ impl<K, V> Engine<K, V> {
         while next <= now {
             next = Clock::NEVER;
             for mut shard in self.shards.each() {
-                shard.expire(&self.cx, now, STEPS_PER_BATCH, &mut out);
-                if shard.is_sparse_after_expiry(now) {
-                    shard.compact(&self.cx, &mut out);
-                }
+                shard.expire_and_compact_some(&self.cx, now, STEPS_PER_BATCH, &mut out);
                 next = next.min(shard.next_timer());
             }
         }

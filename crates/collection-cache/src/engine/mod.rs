@@ -4,6 +4,7 @@
 //! hit curve or one flight, and last the clock's alarms. Fetches, listeners and the drop of values run
 //! with none of them held.
 
+mod compaction;
 mod expiry;
 mod lookup;
 mod parallel;
@@ -13,7 +14,6 @@ mod shards;
 mod trim;
 
 use std::num::NonZero;
-use std::sync::atomic::AtomicUsize;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -26,6 +26,7 @@ pub(crate) use self::parallel::{Share, share};
 pub(crate) use self::pooling::{Member, MemberState, PoolLink, SharedRoom};
 use self::shards::Shards;
 pub(crate) use self::shards::{ShardGuard, Walk};
+use crate::background::BackgroundJob;
 use crate::context::Context;
 use crate::curve::{Curve, CurvePoint, LookupCounts};
 use crate::epoch::Epoch;
@@ -63,8 +64,7 @@ pub(crate) struct Engine<K, V> {
     pub(crate) cx: Context<K, V>,
     /// This is held while evicting across shards. It guards the index of the next shard to compare with.
     trimming: CachePadded<Mutex<usize>>,
-    /// How often expiry has asked for a compaction that the thread for it has yet to do.
-    compactions_wanted: AtomicUsize,
+    compaction: BackgroundJob,
     listeners: Listeners<K, V>,
     pub(crate) name: Arc<str>,
     pub(crate) reporter: Option<CacheReporter>,
@@ -83,7 +83,7 @@ impl<K: Send + 'static, V: Send + 'static> Engine<K, V> {
             Self {
                 reporter: config.reported.then(reporter),
                 shards: Shards::new((first, most), readers, report_due.clone()),
-                compactions_wanted: AtomicUsize::new(0),
+                compaction: BackgroundJob::default(),
                 trimming: CachePadded::new(Mutex::new(0)),
                 listeners: Listeners::new(config.listener, config.channel, report_due),
                 name,
@@ -164,16 +164,18 @@ impl<K, V> Engine<K, V> {
     }
 
     /// Changes each shard in turn, and reports what left it before locking the next.
-    pub(crate) fn write_each(
-        &self,
-        mut change: impl FnMut(&mut Shard<K, V>, &mut PendingRemovals<'_, K, V>),
-    ) {
+    fn write_each(&self, mut change: impl FnMut(&mut Shard<K, V>, &mut PendingRemovals<'_, K, V>)) {
         let mut out = self.pending_removals();
         for mut shard in self.shards.each() {
             change(&mut shard, &mut out);
             drop(shard);
             out.deliver();
         }
+    }
+
+    pub(crate) fn retain(&self, mut keep: impl FnMut(&K, &V) -> bool) {
+        self.write_each(|shard, out| shard.retain(&self.cx, &mut keep, out));
+        self.compact(Shard::needs_compaction);
     }
 
     pub(crate) fn clear(&self) {

@@ -17,7 +17,7 @@ use crate::hash::KeyHash;
 use crate::report::DueTime;
 use crate::shard::Shard;
 use crate::stats::Counts;
-use crate::sync::{AtomicBool, Mutex, MutexGuard, lock_for_alarm};
+use crate::sync::{AtomicBool, Mutex, MutexGuard, lock_for_alarm, unlock_fair};
 
 /// A shard lends its table after this many lookups with no other use. Lending and recalling cost about
 /// as much as twenty lookups, so a shard that is often written loses little by it.
@@ -54,6 +54,13 @@ pub(crate) struct Shards<K, V> {
 
 /// A locked shard that is ready for use.
 pub(crate) struct ShardGuard<'a, K, V>(MutexGuard<'a, Guarded<K, V>>);
+
+impl<K, V> ShardGuard<'_, K, V> {
+    /// Unlocks for a caller that will lock again at once, so that those who wait get their turn.
+    pub(super) fn unlock_fair(self) {
+        unlock_fair(self.0);
+    }
+}
 
 impl<K, V> Deref for ShardGuard<'_, K, V> {
     type Target = Shard<K, V>;
@@ -290,7 +297,7 @@ impl<K, V> Shards<K, V> {
         guarded.loan.as_ref().map_or(Ok(()), |_| Err(Busy))
     }
 
-    /// Looks at each shard's timers for the expiry alarm, and leaves alone those with none due.
+    /// Looks at each shard's timers for the expiry alarm, and leaves alone those with no work.
     pub(super) fn check_timers<'a>(
         &'a self,
         cx: &'a Context<K, V>,
@@ -298,7 +305,7 @@ impl<K, V> Shards<K, V> {
     ) -> impl Iterator<Item = Result<TimerState<'a, K, V>, Busy>> {
         self.each_for_alarm(cx).map(move |attempt| {
             let (index, mut guarded) = attempt?;
-            if guarded.shard.next_timer() > now {
+            if guarded.shard.next_timer() > now && !guarded.shard.is_compacting() {
                 return Ok(TimerState::At(guarded.shard.next_timer()));
             }
             self.recall_for_alarm(cx, index, &mut guarded)?;

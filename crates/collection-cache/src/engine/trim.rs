@@ -8,7 +8,7 @@
 use super::Engine;
 use crate::hash::KeyHash;
 use crate::limits::{EXACT_UP_TO, Shortage};
-use crate::shard::PendingRemovals;
+use crate::shard::{PendingRemovals, Shard};
 
 /// The most evictions under one hold of a shard's lock.
 const LARGEST_BATCH: usize = 256;
@@ -38,7 +38,7 @@ impl<K, V> Engine<K, V> {
             shrunk = true;
         }
         if shrunk {
-            self.write_each(|shard, out| shard.compact(&self.cx, out));
+            self.compact(Shard::has_spare_room);
         }
         if let Some(reporter) = &self.reporter {
             reporter.note_change();

@@ -9,15 +9,14 @@ mod plan;
 mod series;
 
 use std::fmt;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
-use std::thread;
 
 use timing_wheel::Clock;
 
 use self::balance::{Balance, Estimate};
 use self::members::Members;
 use self::series::PoolTotals;
+use crate::background::BackgroundJob;
 use crate::engine::{Member, SharedRoom};
 use crate::limits::{Limits, PoolUsage};
 use crate::report::{DueTime, Reporter, Source};
@@ -67,7 +66,7 @@ struct PoolState {
     /// These two are copies from the balance, for those who must not wait while it is worked out.
     members: Members,
     estimate: parking_lot::Mutex<Estimate>,
-    has_step_thread: AtomicBool,
+    stepping: BackgroundJob,
     reporter: Reporter<PoolTotals>,
     due: DueTime,
 }
@@ -93,7 +92,7 @@ impl Pool {
             balance: Mutex::new(Balance::new(clock.now())),
             members: Members::default(),
             estimate: parking_lot::Mutex::default(),
-            has_step_thread: AtomicBool::new(false),
+            stepping: BackgroundJob::default(),
             reporter: Reporter::new("", &clock, state.clone(), due.clone()),
             clock,
             due,
@@ -170,25 +169,6 @@ impl PoolState {
         });
     }
 
-    /// Starts a step on a thread, unless the last one is still running.
-    fn step_in_background(&self) {
-        if self.has_step_thread.swap(true, SeqCst) {
-            return;
-        }
-        let this = self.this.clone();
-        let step = move || {
-            if let Some(pool) = this.upgrade() {
-                pool.step();
-                pool.has_step_thread.store(false, SeqCst);
-            }
-        };
-        let thread = thread::Builder::new().name("cache-pool".to_owned());
-        if thread.spawn(step).is_err() {
-            // The shares stay as they are, and the next tick tries again.
-            self.has_step_thread.store(false, SeqCst);
-        }
-    }
-
     fn totals(&self) -> PoolTotals {
         let estimate = *self.estimate.lock();
         PoolTotals {
@@ -219,7 +199,7 @@ impl Source for PoolState {
         if self.clock.is_manual() || self.members.len() <= MOST_CACHES_ON_TICK {
             self.step();
         } else {
-            self.step_in_background();
+            (self.stepping).request("cache-pool", self.this.clone(), Self::step);
         }
         self.reporter.update(|| self.totals());
         self.due.set_now();

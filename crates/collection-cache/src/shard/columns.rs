@@ -6,6 +6,7 @@
 use timing_wheel::Clock;
 
 use crate::meta::{EntryConfig, EntryMeta};
+use crate::store::Renumbering;
 
 #[derive(Default)]
 pub(super) struct Columns {
@@ -28,6 +29,15 @@ impl Columns {
     pub(super) fn for_config<K, V>(config: &EntryConfig<K, V>) -> Option<Box<Self>> {
         let is_needed = config.idle.is_some() || config.refreshes() || config.weigher.is_some();
         is_needed.then(Box::default)
+    }
+
+    pub(super) fn renumbered(&self, renumbering: &Renumbering) -> Box<Self> {
+        Box::new(Self {
+            lifetimes: renumbering.apply(&self.lifetimes),
+            refresh_at: renumbering.apply(&self.refresh_at),
+            weights: renumbering.apply(&self.weights),
+            weightless: self.weightless,
+        })
     }
 
     /// Fills a vacant slot.

@@ -1,9 +1,7 @@
-//! A shard's work on many entries at once: expiring, evicting, clearing, splitting and giving back
-//! memory.
+//! A shard's work on many entries at once: expiring, evicting, clearing and splitting.
 
 use std::{mem, ptr};
 
-use super::columns::{Columns, cell};
 use super::table::{Table, meta_of};
 use super::timers::{Due, Timers};
 use super::{PendingRemovals, Shard, unless_expired};
@@ -12,10 +10,6 @@ use crate::hash::{KeyHash, Tag};
 use crate::limits::{Shortage, SizeChange};
 use crate::removal::{Cause, Removal};
 
-/// Room for fewer entries than this is not worth giving back.
-const SMALL: usize = 64;
-/// Compacting a shard that has held this many entries takes up to about a millisecond.
-const LARGE: usize = 2048;
 /// Looking through a block counts as this many steps of the wheel.
 const STEPS_PER_BLOCK: usize = 8;
 
@@ -51,14 +45,18 @@ impl<K, V> Shard<K, V> {
         self.timers.update_next();
     }
 
-    /// Whether the shard should be compacted, now that all has expired that is due at `now`.
-    pub(crate) fn is_sparse_after_expiry(&self, now: u64) -> bool {
-        now < self.next_timer() && self.is_sparse()
-    }
-
-    /// Whether compacting it would take long enough to make timers late.
-    pub(crate) fn is_large(&self) -> bool {
-        self.peak > LARGE
+    /// As [`expire`](Self::expire), and then sees to the spare memory if no more is due.
+    pub(crate) fn expire_and_compact_some(
+        &mut self,
+        cx: &Context<K, V>,
+        now: u64,
+        steps: usize,
+        out: &mut PendingRemovals<'_, K, V>,
+    ) {
+        self.expire(cx, now, steps, out);
+        if now < self.next_timer() {
+            self.compact_some_if_needed(cx, out);
+        }
     }
 
     fn expire_block(
@@ -110,7 +108,7 @@ impl<K, V> Shard<K, V> {
             out.push(self.remove_entry(cx, slot, victim, Cause::Evicted));
             evicted += 1;
         }
-        self.compact_if_sparse(cx, out);
+        self.compact_some_if_needed(cx, out);
         evicted > 0
     }
 
@@ -134,7 +132,6 @@ impl<K, V> Shard<K, V> {
                 out.push(self.remove_entry(cx, slot, entry, Cause::Removed));
             }
         }
-        self.compact_if_sparse(cx, out);
         self.forget_absent_samples(cx);
     }
 
@@ -177,47 +174,5 @@ impl<K, V> Shard<K, V> {
             shards[listing.hash.shard(count)].listings.insert(listing);
         }
         Some(others)
-    }
-
-    /// Waiting until most entries are gone makes the cost a constant for each removal. Each shard waits
-    /// for another share, from a half to three quarters, so that they do not all compact at once.
-    #[inline]
-    fn is_sparse(&self) -> bool {
-        self.table.store.len() <= self.peak * (64 + self.index as usize % 64) / 256
-    }
-
-    #[inline]
-    pub(crate) fn compact_if_sparse(
-        &mut self,
-        cx: &Context<K, V>,
-        out: &mut PendingRemovals<'_, K, V>,
-    ) {
-        if self.is_sparse() {
-            self.compact(cx, out);
-        }
-    }
-
-    /// Gives back unused memory, unless there is next to none.
-    pub(crate) fn compact(&mut self, cx: &Context<K, V>, out: &mut PendingRemovals<'_, K, V>) {
-        let Table { store, columns } = &mut self.table;
-        if self.peak < SMALL || store.len() > self.peak - self.peak / 8 {
-            return;
-        }
-        let old_columns = mem::replace(columns, Columns::for_config(&cx.config));
-        let old_bits = self.shard_bits.as_mut().map(mem::take);
-        self.timers = Timers::new();
-        let emptied = store.compact(|old, new, deadline| {
-            self.timers.register(cx, new, deadline);
-            if let Some((columns, old_columns)) = columns.as_mut().zip(old_columns.as_ref()) {
-                columns.insert(&cx.config, new, old_columns.get(old, deadline));
-            }
-            if let Some((bits, old_bits)) = self.shard_bits.as_mut().zip(old_bits.as_ref()) {
-                *cell(bits, new) = old_bits[old as usize];
-            }
-        });
-        self.peak = store.len();
-        if let Some(emptied) = emptied {
-            out.discard(emptied);
-        }
     }
 }

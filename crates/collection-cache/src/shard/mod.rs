@@ -7,6 +7,7 @@
 #[cfg(feature = "snapshot")]
 mod admit;
 mod columns;
+mod compaction;
 mod counting;
 mod listings;
 mod loads;
@@ -258,10 +259,7 @@ impl<K, V> Shard<K, V> {
         if self.next_timer() != Clock::NEVER {
             let recent = cx.clock.recent();
             if self.next_timer() <= recent {
-                self.expire(cx, recent, HELPING_STEPS, out);
-                if self.is_sparse_after_expiry(recent) {
-                    self.compact(cx, out);
-                }
+                self.expire_and_compact_some(cx, recent, HELPING_STEPS, out);
             }
             nothing_expired = self.next_timer() > recent + cx.clock.lag();
         }
@@ -321,7 +319,7 @@ impl<K, V> Shard<K, V> {
         }
         if let Some((slot, entry)) = self.table.store.remove(tag, has(key)) {
             out.push_displaced(self.remove_entry(cx, slot, entry, cause));
-            self.compact_if_sparse(cx, out);
+            self.compact_some_if_needed(cx, out);
         }
     }
 

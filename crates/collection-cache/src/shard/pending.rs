@@ -3,7 +3,6 @@
 use std::mem::ManuallyDrop;
 
 use crate::removal::{Cause, Listeners, Removal, catch_panic};
-use crate::store::Store;
 
 /// What one call has taken out of the cache. Dropping it reports them, so it must be declared
 /// before any lock's guard: then even a panic unlocks first.
@@ -14,18 +13,23 @@ pub(crate) struct PendingRemovals<'a, K, V> {
     /// This is kept apart from the rest so that the usual single eviction allocates nothing.
     first: Option<Removal<K, V>>,
     /// `deliver` drops this, which spares the usual call a visit to its destructor.
-    bulk: ManuallyDrop<Option<Box<Bulk<K, V>>>>,
+    bulk: ManuallyDrop<Option<Box<Bulk<'a, K, V>>>>,
     /// Whether the call left the cache over a limit.
     pub(crate) over_limit: bool,
     /// Whether the call left the cache with too many entries for its single shard.
     pub(crate) should_split: bool,
 }
 
-struct Bulk<K, V> {
+struct Bulk<'a, K, V> {
     rest: Vec<Removal<K, V>>,
     /// Memory that would take too long to free under a lock.
-    garbage: Vec<Store<K, V>>,
+    garbage: Vec<Box<dyn Garbage + 'a>>,
 }
+
+/// Anything that is only kept to be dropped.
+trait Garbage {}
+
+impl<T> Garbage for T {}
 
 impl<'a, K, V> PendingRemovals<'a, K, V> {
     #[inline]
@@ -56,12 +60,12 @@ impl<'a, K, V> PendingRemovals<'a, K, V> {
         }
     }
 
-    pub(super) fn discard(&mut self, emptied: Store<K, V>) {
-        self.bulk().garbage.push(emptied);
+    pub(super) fn discard(&mut self, emptied: impl Sized + 'a) {
+        self.bulk().garbage.push(Box::new(emptied));
     }
 
     #[inline(never)]
-    fn bulk(&mut self) -> &mut Bulk<K, V> {
+    fn bulk(&mut self) -> &mut Bulk<'a, K, V> {
         self.bulk.get_or_insert_with(|| {
             let (rest, garbage) = Default::default();
             Box::new(Bulk { rest, garbage })

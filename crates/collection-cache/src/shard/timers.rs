@@ -8,7 +8,7 @@ use timing_wheel::{Clock, Step, Wheel};
 
 use crate::context::Context;
 use crate::list::NONE;
-use crate::store::BLOCK;
+use crate::store::{BLOCK, Renumbering};
 
 /// A wheel takes kilobytes, so the timers of this many blocks are compared directly. A small shard
 /// then has no wheel.
@@ -49,6 +49,19 @@ impl Timers {
             blocks: Vec::new(),
             wheel: None,
         }
+    }
+
+    /// The timers for the entries' new slots. The caller has the alarm ring by the [`next`](Self::next).
+    pub(super) fn renumbered(&self, clock: &Clock, renumbering: &Renumbering) -> Self {
+        let (mut timers, blocks) = (Self::new(), renumbering.len().div_ceil(BLOCK));
+        timers.blocks.reserve_exact(blocks);
+        let mut old_times = renumbering.old_slots().map(|slot| self.time_of(slot));
+        for block in 0..blocks {
+            let earliest = old_times.by_ref().take(BLOCK).fold(Clock::NEVER, u64::min);
+            timers.set(clock, block, earliest);
+        }
+        timers.update_next();
+        timers
     }
 
     #[inline]

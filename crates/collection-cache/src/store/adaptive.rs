@@ -12,12 +12,11 @@
 //! A hit on a hot entry only marks it, and it moves when it comes up for eviction, as in CLOCK.
 //! Time counts the shard's inserts and cold hits, so a run of hot hits writes nothing after the first.
 
-use std::mem;
-
 use timing_wheel::Clock;
 
 use super::entry::{Candidates, Entry};
 use super::ghosts::{Ghost, GhostClocks, Ghosts};
+use super::renumbering::Renumbering;
 use super::slots::Slots;
 use crate::hash::Tag;
 use crate::list::List;
@@ -261,13 +260,14 @@ impl<K, V> Adaptive<K, V> {
         Some((slot, entry))
     }
 
-    /// Keeps the cold share and the ghosts in proportion to the number of entries.
-    fn fit(&mut self) {
+    /// Keeps the cold share and the ghosts in proportion to the number of entries. Returns the old
+    /// ghosts, if they were replaced.
+    fn fit(&mut self) -> Option<Ghosts> {
         let share = |percent: u64| (u64::from(self.size()) * percent / 100).max(1) as u32;
         let (least, most) = (share(LEAST_COLD_PERCENT), share(MOST_COLD_PERCENT));
         self.cold_target = self.cold_target.clamp(least, most);
-        self.ghosts.fit(self.size() as usize * GHOSTS_PER_ENTRY);
         self.fitted = (self.size(), self.cold_target);
+        self.ghosts.fit(self.size() as usize * GHOSTS_PER_ENTRY)
     }
 
     #[inline]
@@ -351,19 +351,20 @@ impl<K, V> Adaptive<K, V> {
         }
     }
 
-    pub(super) fn compact(&mut self, mut moved: impl FnMut(u32, u32, u64)) {
-        let tight = Slots::with_capacity(self.len());
-        let mut old = mem::replace(&mut self.slots, tight);
+    pub(super) fn renumbering(&self) -> Renumbering {
+        self.slots.renumbering()
+    }
+
+    /// Returns an empty store that owns the old memory.
+    pub(super) fn compact(&mut self, renumbering: &Renumbering) -> Self {
         for queue in [&mut self.weightless, &mut self.cold, &mut self.hot] {
-            let mut old_queue = mem::replace(queue, List::EMPTY);
-            while let Some(slot) = old_queue.front() {
-                let entry = old.remove(&mut old_queue, slot);
-                let deadline = entry.deadline;
-                moved(slot, self.slots.insert(queue, entry), deadline);
-            }
+            queue.renumber(|slot| renumbering.new_slot(slot));
         }
-        if !self.ghosts.is_unused() {
-            self.fit();
+        let ghosts = (!self.ghosts.is_unused()).then(|| self.fit());
+        Self {
+            slots: self.slots.compact(renumbering),
+            ghosts: ghosts.flatten().unwrap_or_default(),
+            ..Self::new()
         }
     }
 

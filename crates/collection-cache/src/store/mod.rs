@@ -6,16 +6,17 @@
 //! The shard keeps an entry's timer and its other metadata by that number.
 
 mod adaptive;
-mod deadlines;
 mod entry;
 mod ghosts;
 mod index;
 mod lru;
+mod renumbering;
 mod slots;
 
 use self::adaptive::Adaptive;
 pub(crate) use self::entry::{BLOCK, Candidates, Entry};
 use self::lru::Lru;
+pub(crate) use self::renumbering::Renumbering;
 use crate::epoch::Epoch;
 use crate::hash::Tag;
 use crate::policy::Policy;
@@ -164,15 +165,31 @@ impl<K, V> Store<K, V> {
         either!(self, store => store.drain(each));
     }
 
-    /// Moves the entries into no more memory than they need, and tells `moved` each one's old slot,
-    /// its new slot and its deadline. Returns the memory that is slow to free.
-    pub(crate) fn compact(&mut self, moved: impl FnMut(u32, u32, u64)) -> Option<Self> {
+    /// The slots that a compaction would give the entries.
+    pub(crate) fn renumbering(&self) -> Renumbering {
+        either!(self, store => store.renumbering())
+    }
+
+    /// Gives the entries their new slots, in no more memory than they need. Returns an empty store that
+    /// owns the old memory. If this store [is compacting](Self::is_compacting) then, there is more.
+    pub(crate) fn begin_compaction(&mut self, renumbering: Renumbering) -> Self {
         match self {
-            Self::Lru(store) => Some(Self::Lru(store.compact(moved))),
-            Self::Adaptive(store) => {
-                store.compact(moved);
-                None
-            }
+            Self::Lru(store) => Self::Lru(store.begin_compaction(renumbering)),
+            Self::Adaptive(store) => Self::Adaptive(store.compact(&renumbering)),
+        }
+    }
+
+    /// Whether there is work for [`move_nodes`](Self::move_nodes).
+    #[inline]
+    pub(crate) fn is_compacting(&self) -> bool {
+        matches!(self, Self::Lru(store) if store.is_compacting())
+    }
+
+    /// Moves up to this many entries out of the old memory, and returns that once it is empty.
+    pub(crate) fn move_nodes(&mut self, most: usize) -> Option<Self> {
+        match self {
+            Self::Lru(store) => store.move_nodes(most).map(Self::Lru),
+            Self::Adaptive(_) => None,
         }
     }
 }

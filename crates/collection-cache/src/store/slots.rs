@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use super::entry::{BLOCK, Entry, prefetch};
 use super::index::Index;
+use super::renumbering::Renumbering;
 use crate::hash::Tag;
 use crate::list::{Linked, Links, List, NONE};
 
@@ -143,6 +144,26 @@ impl<K, V> Slots<K, V> {
     #[inline]
     pub(super) fn unlink(&mut self, queue: &mut List, slot: u32) {
         queue.unlink(&mut self.slots, slot);
+    }
+
+    pub(super) fn renumbering(&self) -> Renumbering {
+        Renumbering::new(&self.slots, |slot| slot.entry.is_some())
+    }
+
+    /// Moves the entries to their new slots, and returns the emptied old ones.
+    pub(super) fn compact(&mut self, renumbering: &Renumbering) -> Self {
+        let mut old = std::mem::replace(self, Self::with_capacity(self.len()));
+        renumbering.old_slots().for_each(|number| {
+            let Slot { entry, links } = &mut old.slots[number as usize];
+            let slot = Slot {
+                entry: entry.take(),
+                links: links.renumbered(|it| renumbering.new_slot(it)),
+            };
+            self.index.insert(slot.entry().tag, self.len);
+            self.slots.push(slot);
+            self.len += 1;
+        });
+        old
     }
 
     /// The slots in a queue, from its front.

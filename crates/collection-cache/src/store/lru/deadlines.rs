@@ -7,9 +7,9 @@ use std::ops::Range;
 
 use prefetch_index::prefetch_index;
 
-use super::entry::BLOCK;
 use crate::hash::Tag;
 use crate::list::NONE;
+use crate::store::{BLOCK, Renumbering};
 
 const UNIT_BITS: u32 = 20;
 
@@ -26,9 +26,20 @@ pub(super) struct Deadlines {
 }
 
 impl Deadlines {
-    pub(super) fn with_capacity(capacity: usize) -> Self {
+    pub(super) fn new() -> Self {
         Self {
-            slots: Vec::with_capacity(capacity),
+            slots: Vec::new(),
+            vacant: NONE,
+        }
+    }
+
+    pub(super) fn renumbering(&self) -> Renumbering {
+        Renumbering::new(&self.slots, |slot| slot.tag.is_some())
+    }
+
+    pub(super) fn renumbered(&self, renumbering: &Renumbering) -> Self {
+        Self {
+            slots: renumbering.apply(&self.slots),
             vacant: NONE,
         }
     }

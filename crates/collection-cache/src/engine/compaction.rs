@@ -1,0 +1,47 @@
+//! Seeing compactions through, while the shards serve their readers and their timers.
+
+use std::sync::Arc;
+
+use super::Engine;
+use super::expiry::STEPS_PER_BATCH;
+use crate::shard::{PendingRemovals, Shard};
+
+impl<K, V> Engine<K, V> {
+    /// Compacts each shard for as long as `is_wanted` says, a piece under each hold of its lock.
+    pub(super) fn compact(&self, is_wanted: fn(&Shard<K, V>) -> bool) {
+        let mut out = self.pending_removals();
+        for index in 0..self.shards.count() {
+            while let Some(mut shard) = self.shards.lock_existing(index)
+                && is_wanted(&shard)
+            {
+                // The timers' thread seldom finds this lock free, so what is due is expired here.
+                let now = self.cx.clock.now();
+                match shard.next_timer() <= now {
+                    true => shard.expire(&self.cx, now, STEPS_PER_BATCH, &mut out),
+                    false => shard.compact_some(&self.cx, &mut out),
+                }
+                shard.unlock_fair();
+                out.deliver();
+            }
+        }
+    }
+}
+
+impl<K: Send + 'static, V: Send + 'static> Engine<K, V> {
+    /// Compacts a shard for the expiry alarm, which does only quick work on the timers' thread. A
+    /// manual clock's `advance` is to finish everything.
+    pub(super) fn compact_for_alarm(
+        self: &Arc<Self>,
+        shard: &mut Shard<K, V>,
+        out: &mut PendingRemovals<'_, K, V>,
+    ) {
+        if shard.is_quick_to_compact() || self.cx.clock.is_manual() {
+            while shard.needs_compaction() {
+                shard.compact_some(&self.cx, out);
+            }
+        } else {
+            let work = |engine: &Self| engine.compact(Shard::needs_compaction);
+            (self.compaction).request("cache-compact", Arc::downgrade(self), work);
+        }
+    }
+}

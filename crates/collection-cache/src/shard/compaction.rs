@@ -1,0 +1,88 @@
+//! Giving back a shard's spare memory, without keeping its lock for long.
+//!
+//! A compaction begins with one pass that copies all that is kept by slot, from front to back. Lru's
+//! nodes lie all over the heap, so they follow a piece at a time, and the shard can be used in between.
+//! The old memory is freed after the unlock: one `free` can make an allocator tidy up its whole heap.
+
+use std::mem;
+
+use super::{PendingRemovals, Shard};
+use crate::context::Context;
+
+/// Room for fewer entries than this is not worth giving back. The unit tests have few entries, and
+/// must still meet every stage of a compaction.
+const SMALL: usize = if cfg!(test) { 4 } else { 64 };
+/// A shard that has held no more entries than this is compacted in one go, in under a millisecond.
+const QUICK: usize = if cfg!(test) { 4 } else { 1024 };
+/// How many nodes of a larger shard move under one hold of its lock.
+const NODES_PER_PIECE: usize = if cfg!(test) { 1 } else { 64 };
+
+impl<K, V> Shard<K, V> {
+    #[inline]
+    pub(crate) fn is_compacting(&self) -> bool {
+        self.table.store.is_compacting()
+    }
+
+    /// Waiting until most entries are gone makes the cost a constant for each removal. Each shard waits
+    /// for another share, from a half to three quarters, so that they do not all compact at once.
+    #[inline]
+    pub(crate) fn needs_compaction(&self) -> bool {
+        self.can_shrink_to(self.peak * (64 + self.index as usize % 64) / 256)
+    }
+
+    /// After a lower limit, less spare room is worth a compaction, as it will not be used again.
+    pub(crate) fn has_spare_room(&self) -> bool {
+        self.can_shrink_to(self.peak * 7 / 8)
+    }
+
+    #[inline]
+    fn can_shrink_to(&self, entries: usize) -> bool {
+        (self.peak >= SMALL && self.table.store.len() <= entries) || self.is_compacting()
+    }
+
+    pub(crate) fn is_quick_to_compact(&self) -> bool {
+        self.peak <= QUICK && !self.is_compacting()
+    }
+
+    #[inline]
+    pub(crate) fn compact_some_if_needed(
+        &mut self,
+        cx: &Context<K, V>,
+        out: &mut PendingRemovals<'_, K, V>,
+    ) {
+        if self.needs_compaction() {
+            self.compact_some(cx, out);
+        }
+    }
+
+    /// Begins a compaction, or goes on with one. The expiry alarm sees to what callers leave undone.
+    #[cold]
+    pub(crate) fn compact_some(&mut self, cx: &Context<K, V>, out: &mut PendingRemovals<'_, K, V>) {
+        let (is_new, is_quick) = (!self.is_compacting(), self.is_quick_to_compact());
+        if is_new {
+            self.begin_compaction(cx, out);
+        }
+        let nodes = if is_quick { QUICK } else { NODES_PER_PIECE };
+        if let Some(emptied) = self.table.store.move_nodes(nodes) {
+            out.discard(emptied);
+        }
+        if is_new {
+            let is_unfinished = self.is_compacting();
+            (cx.expiry).ring_by(if is_unfinished { 0 } else { self.next_timer() });
+        }
+    }
+
+    fn begin_compaction(&mut self, cx: &Context<K, V>, out: &mut PendingRemovals<'_, K, V>) {
+        let renumbering = self.table.store.renumbering();
+        let timers = self.timers.renumbered(&cx.clock, &renumbering);
+        let columns = (self.table.columns.as_ref()).map(|it| it.renumbered(&renumbering));
+        let shard_bits = self.shard_bits.as_ref().map(|it| renumbering.apply(it));
+        self.peak = renumbering.len();
+        out.discard((
+            mem::replace(&mut self.timers, timers),
+            mem::replace(&mut self.table.columns, columns),
+            mem::replace(&mut self.shard_bits, shard_bits),
+            self.table.store.begin_compaction(renumbering),
+        ));
+    }
+}

@@ -1,0 +1,256 @@
+//! Least recently used, on `hashlink`.
+//!
+//! Each shard's list is in exact order. To compare shards, an entry also carries the [`Epoch`] of its
+//! last use.
+
+mod deadlines;
+mod nodes;
+mod older;
+
+use std::{hint, iter, mem, ptr};
+
+use timing_wheel::Clock;
+
+use self::deadlines::Deadlines;
+use self::nodes::{Map, Node, Occupied, locate, oldest, pop_oldest, push};
+use self::older::Older;
+use super::entry::{Candidates, Entry, prefetch};
+use super::renumbering::Renumbering;
+use crate::epoch::Epoch;
+use crate::hash::{DefaultHashBuilder, Tag};
+
+pub(crate) struct Lru<K, V> {
+    map: Map<K, V>,
+    older: Option<Box<Older<K, V>>>,
+    deadlines: Deadlines,
+    /// The number of inserts left before this shard advances the epoch.
+    until_advance: u32,
+}
+
+impl<K, V> Lru<K, V> {
+    pub(super) fn new() -> Self {
+        Self {
+            map: Map::default(),
+            older: None,
+            deadlines: Deadlines::new(),
+            until_advance: 0,
+        }
+    }
+
+    #[inline]
+    pub(super) fn len(&self) -> usize {
+        self.map.len() + self.older.as_ref().map_or(0, |it| it.len())
+    }
+
+    /// Finds a node by its slot or its entry. Only the slot that comes with it is up to date.
+    #[inline]
+    fn locate(
+        &mut self,
+        tag: Tag,
+        wanted: impl Fn(u32, &Entry<K, V>) -> bool,
+    ) -> Option<(u32, Occupied<'_, K, V>)> {
+        match locate(&mut self.map, tag, |it| wanted(it.slot, &it.entry)) {
+            Some(found) => Some((found.key().slot, found)),
+            None => self.older.as_mut()?.locate(tag, wanted),
+        }
+    }
+
+    #[inline]
+    pub(super) fn find(
+        &mut self,
+        tag: Tag,
+        wanted: impl Fn(&Entry<K, V>) -> bool,
+    ) -> Option<(u32, &mut Entry<K, V>)> {
+        let (slot, found) = self.locate(tag, |_, entry| wanted(entry))?;
+        Some((slot, &mut found.into_key().entry))
+    }
+
+    #[inline(always)]
+    pub(super) fn touch(
+        &mut self,
+        epoch: &Epoch,
+        tag: Tag,
+        wanted: impl Fn(&Entry<K, V>) -> bool,
+    ) -> Option<(u32, &mut Entry<K, V>)> {
+        if self.older.is_some() {
+            self.bring_back(tag, &wanted);
+        }
+        let mut found = locate(&mut self.map, tag, |it| wanted(&it.entry))?;
+        found.to_back();
+        let node = found.into_key();
+        node.entry.set_usage(epoch.stamp(false));
+        Some((node.slot, &mut node.entry))
+    }
+
+    /// Moves an entry from `older` to the main map, if that is where it is.
+    #[cold]
+    fn bring_back(&mut self, tag: Tag, wanted: impl Fn(&Entry<K, V>) -> bool) {
+        let older = self.older.as_mut();
+        if let Some((slot, found)) = older.and_then(|it| it.locate(tag, |_, entry| wanted(entry))) {
+            let entry = found.remove_entry().0.entry;
+            push(&mut self.map, Node { entry, slot });
+        }
+    }
+
+    #[inline]
+    pub(super) fn insert(&mut self, epoch: &Epoch, entry: Entry<K, V>) -> u32 {
+        entry.set_usage(epoch.stamp(self.until_advance == 0));
+        // Eight advances a shard while the cache turns over are enough to rank the shards.
+        let period = self.map.len() as u32 / 8;
+        self.until_advance = self.until_advance.checked_sub(1).unwrap_or(period);
+        let slot = self.deadlines.insert(entry.tag, entry.deadline);
+        push(&mut self.map, Node { entry, slot });
+        slot
+    }
+
+    #[inline]
+    pub(super) fn remove(
+        &mut self,
+        tag: Tag,
+        wanted: impl Fn(&Entry<K, V>) -> bool,
+    ) -> Option<(u32, Entry<K, V>)> {
+        let (slot, found) = self.locate(tag, |_, entry| wanted(entry))?;
+        let entry = found.remove_entry().0.entry;
+        Some(self.release(Node { entry, slot }))
+    }
+
+    #[inline]
+    fn release(&mut self, node: Node<K, V>) -> (u32, Entry<K, V>) {
+        self.deadlines.remove(node.slot);
+        (node.slot, node.entry)
+    }
+
+    #[inline]
+    pub(super) fn evict(&mut self, candidates: Candidates<'_>) -> Option<(u32, Entry<K, V>)> {
+        let Candidates { spare, weights } = candidates;
+        if let Some(weights) = weights {
+            self.pass_weightless(spare, weights);
+        } else if let Some(node) = self.older.as_mut().and_then(|it| it.pop_oldest(spare)) {
+            return Some(self.release(node));
+        }
+        let node = pop_oldest(&mut self.map, spare)?;
+        Some(self.release(node))
+    }
+
+    /// Makes the main map's [`oldest`] node the oldest of all that weigh something.
+    fn pass_weightless(&mut self, spare: Option<Tag>, weights: &[u64]) {
+        // Nodes cannot pass in both directions, so a compaction has to end first.
+        self.move_nodes(usize::MAX);
+        while oldest(&self.map, spare).is_some_and(|it| weights[it.slot as usize] == 0)
+            && let Some(node) = pop_oldest(&mut self.map, spare)
+        {
+            self.older.get_or_insert_default().push_weightless(node);
+        }
+    }
+
+    #[inline]
+    pub(super) fn prepare_eviction(&self) -> Option<u32> {
+        let mut oldest = self.map.keys();
+        let next = oldest.next()?;
+        oldest.next().into_iter().for_each(prefetch);
+        self.deadlines.prefetch(next.slot);
+        // The map does not tell where its buckets are, so look the entry up. That does wait, but
+        // alongside the insert that has just been made.
+        let hash = next.entry.tag.wide();
+        let found = self.map.raw_entry().from_hash(hash, |_| true);
+        hint::black_box(found.map(|(node, ())| ptr::from_ref(node)));
+        Some(next.slot)
+    }
+
+    pub(super) fn age_of_oldest(&mut self, epoch: &Epoch, weights: Option<&[u64]>) -> u32 {
+        if let Some(weights) = weights {
+            self.pass_weightless(None, weights);
+        }
+        let older = self.older.as_ref().filter(|_| weights.is_none());
+        let older = older.and_then(|it| Some(it.iter().next()?.1));
+        let oldest = older.or_else(|| Some(&oldest(&self.map, None)?.entry));
+        oldest.map_or(0, |entry| epoch.age(entry.usage()))
+    }
+
+    #[inline]
+    pub(super) fn note_deadline(&mut self, slot: u32, deadline: u64) {
+        self.deadlines.set(slot, deadline);
+    }
+
+    pub(super) fn expire_block(
+        &mut self,
+        block: usize,
+        (earliest, now): (u64, u64),
+        mut expired: impl FnMut(u32, Entry<K, V>),
+    ) -> u64 {
+        let mut next = Clock::NEVER;
+        for slot in self.deadlines.block(block) {
+            let Some((tag, mut deadline)) = self.deadlines.get(slot, earliest) else {
+                continue;
+            };
+            if deadline <= now {
+                let found = self.locate(tag, |its_slot, _| its_slot == slot);
+                let (_, found) = found.expect("a full slot has an entry");
+                deadline = found.key().entry.deadline;
+                if deadline <= now {
+                    expired(slot, found.remove_entry().0.entry);
+                    self.deadlines.remove(slot);
+                    continue;
+                }
+                self.deadlines.set(slot, deadline);
+            }
+            next = next.min(deadline);
+        }
+        next
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = (u32, &Entry<K, V>)> {
+        let older = self.older.iter().flat_map(|it| it.iter());
+        older.chain(self.map.keys().map(|node| (node.slot, &node.entry)))
+    }
+
+    pub(super) fn drain(mut self, mut each: impl FnMut(u32, Entry<K, V>)) {
+        let older = iter::from_fn(|| self.older.as_mut()?.pop_oldest(None));
+        for node in older.chain(self.map.into_iter().map(|(node, ())| node)) {
+            each(node.slot, node.entry);
+        }
+    }
+
+    pub(super) fn renumbering(&self) -> Renumbering {
+        self.deadlines.renumbering()
+    }
+
+    /// Leaves the nodes where they are. Returns an empty store that owns the old slots' memory.
+    pub(super) fn begin_compaction(&mut self, renumbering: Renumbering) -> Self {
+        let tight = Map::with_capacity_and_hasher(self.len(), DefaultHashBuilder::default());
+        let deadlines = self.deadlines.renumbered(&renumbering);
+        let older = self.older.get_or_insert_default();
+        older.begin_compaction(mem::replace(&mut self.map, tight), renumbering);
+        Self {
+            deadlines: mem::replace(&mut self.deadlines, deadlines),
+            ..Self::new()
+        }
+    }
+
+    #[inline]
+    pub(super) fn is_compacting(&self) -> bool {
+        self.older.as_ref().is_some_and(|it| it.is_compacting())
+    }
+
+    /// Moves the newest of the old nodes to the main map's oldest end, which keeps the order. Once none
+    /// is left, returns an empty store that owns their memory.
+    pub(super) fn move_nodes(&mut self, most: usize) -> Option<Self> {
+        let older = self.older.as_mut().filter(|it| it.is_compacting())?;
+        for node in iter::from_fn(|| older.pop_newest()).take(most) {
+            push(&mut self.map, node).to_front();
+        }
+        (older.len() == 0).then(|| Self {
+            older: self.older.take(),
+            ..Self::new()
+        })
+    }
+
+    /// Checks that each entry's slot leads to it in time.
+    #[cfg(test)]
+    pub(super) fn audit(&self, timer_of: impl Fn(u32) -> u64) {
+        for (slot, entry) in self.iter() {
+            let (tag, at) = self.deadlines.get(slot, timer_of(slot)).unwrap();
+            assert!(tag == entry.tag && at <= entry.deadline, "a stale slot");
+        }
+    }
+}
