@@ -8,6 +8,7 @@ use timing_wheel::{Alarm, Clock};
 use crate::curve::Curve;
 use crate::epoch::Epoch;
 use crate::hash::KeyHash;
+use crate::heap::HeapMerger;
 use crate::limits::{EXACT_UP_TO, Limits, SizeChange};
 use crate::meta::{EntryConfig, EntryMeta};
 use crate::policy::Policy;
@@ -19,6 +20,7 @@ pub(crate) struct Context<K, V> {
     pub(crate) config: EntryConfig<K, V>,
     pub(crate) load_patience: Option<Duration>,
     pub(crate) epoch: Epoch,
+    pub(crate) heap: HeapMerger,
     pub(crate) curve: Curve,
     /// Whether there is more than one shard. It changes only under the first shard's lock.
     pub(crate) sharded: AtomicBool,

@@ -82,6 +82,7 @@ mod meta;
 mod background;
 mod epoch;
 mod hash;
+mod heap;
 mod list;
 mod number;
 mod policy;

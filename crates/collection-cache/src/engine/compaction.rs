@@ -40,8 +40,16 @@ impl<K: Send + 'static, V: Send + 'static> Engine<K, V> {
                 shard.compact_some(&self.cx, out);
             }
         } else {
-            let work = |engine: &Self| engine.compact(Shard::needs_compaction);
-            (self.compaction).request("cache-compact", Arc::downgrade(self), work);
+            self.request_upkeep();
         }
+    }
+
+    /// Has the memory that expiry has left seen to, on a thread of its own.
+    pub(super) fn request_upkeep(self: &Arc<Self>) {
+        let work = |engine: &Self| {
+            engine.cx.heap.merge();
+            engine.compact(Shard::needs_compaction);
+        };
+        (self.upkeep).request("cache-upkeep", Arc::downgrade(self), work);
     }
 }

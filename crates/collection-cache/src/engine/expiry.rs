@@ -39,6 +39,9 @@ impl<K: Send + 'static, V: Send + 'static> Engine<K, V> {
             });
             out.deliver();
         }
+        if !self.cx.clock.is_manual() && self.cx.heap.is_due::<K, V>(self.cx.limits.len()) {
+            self.request_upkeep();
+        }
         Some(next).filter(|&next| next != Clock::NEVER)
     }
 }

@@ -31,6 +31,7 @@ use crate::context::Context;
 use crate::curve::{Curve, CurvePoint, LookupCounts};
 use crate::epoch::Epoch;
 use crate::hash::KeyHash;
+use crate::heap::HeapMerger;
 use crate::limits::{EXACT_UP_TO, Limits, SizeChange};
 use crate::meta::EntryConfig;
 use crate::options::{ShardCount, shards_for};
@@ -64,7 +65,7 @@ pub(crate) struct Engine<K, V> {
     pub(crate) cx: Context<K, V>,
     /// This is held while evicting across shards. It guards the index of the next shard to compare with.
     trimming: CachePadded<Mutex<usize>>,
-    compaction: BackgroundJob,
+    upkeep: BackgroundJob,
     listeners: Listeners<K, V>,
     pub(crate) name: Arc<str>,
     pub(crate) reporter: Option<CacheReporter>,
@@ -83,7 +84,7 @@ impl<K: Send + 'static, V: Send + 'static> Engine<K, V> {
             Self {
                 reporter: config.reported.then(reporter),
                 shards: Shards::new((first, most), readers, report_due.clone()),
-                compaction: BackgroundJob::default(),
+                upkeep: BackgroundJob::default(),
                 trimming: CachePadded::new(Mutex::new(0)),
                 listeners: Listeners::new(config.listener, config.channel, report_due),
                 name,
@@ -97,6 +98,7 @@ impl<K: Send + 'static, V: Send + 'static> Engine<K, V> {
                     config: config.entries,
                     load_patience: config.load_patience,
                     epoch: Epoch::default(),
+                    heap: HeapMerger::default(),
                     sharded: (first > 1).into(),
                 },
             }

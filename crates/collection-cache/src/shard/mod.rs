@@ -205,7 +205,10 @@ impl<K, V> Shard<K, V> {
                 *cell(bits, slot) = hash.shard_bits();
             }
         }
-        self.peak = self.peak.max(self.table.store.len());
+        if self.table.store.len() > self.peak {
+            self.peak = self.table.store.len();
+            cx.heap.note_peak::<K, V>(self.peak);
+        }
     }
 
     #[inline]
