@@ -22,6 +22,7 @@
 mod alarm_queue;
 mod clock;
 mod driver;
+mod key_index;
 mod keyed;
 mod lists;
 mod manual;

@@ -1,32 +1,18 @@
 //! A [`Wheel`] whose timers are found by key.
 
 use std::borrow::Borrow;
-use std::num::NonZeroU32;
+use std::mem;
 
-use hashbrown::HashTable;
-
+use crate::key_index::{KeyIndex, ShortHash};
 use crate::lists::TimerId;
 use crate::wheel::{Step, Wheel};
 
 /// Below this many timers, spare room is not worth giving back.
 const SMALL: usize = 1024;
 /// Moving this many timers takes a few milliseconds.
-const QUICK_TO_MOVE: usize = 4096;
-
-/// Half of a key's hash. Many timers wait mostly for memory, so their records are kept small.
-#[derive(Clone, Copy, PartialEq)]
-struct ShortHash(NonZeroU32);
-
-impl ShortHash {
-    fn new(hash: u64) -> Self {
-        Self(NonZeroU32::new((hash ^ hash >> 32) as u32).unwrap_or(NonZeroU32::MIN))
-    }
-
-    /// hashbrown reads a hash's lowest and highest bits.
-    fn wide(self) -> u64 {
-        u64::from(self.0.get()) * (1 << 32 | 1)
-    }
-}
+const QUICK_TO_MOVE: usize = 8192;
+/// Freeing the room for this many timers takes under a millisecond.
+const QUICK_TO_FREE: usize = 1 << 16;
 
 struct KeyedTimer<K, V> {
     short_hash: ShortHash,
@@ -36,15 +22,17 @@ struct KeyedTimer<K, V> {
 
 pub(crate) struct TimerMap<K, V> {
     wheel: Wheel<KeyedTimer<K, V>>,
-    /// With each hash beside its timer's index, the table grows without a visit to the wheel.
-    ids: HashTable<(ShortHash, u32)>,
+    index: KeyIndex,
+    /// The most timers since the last shrinking, which is what room is held for.
+    peak: usize,
 }
 
 impl<K, V> TimerMap<K, V> {
     pub(crate) fn new() -> Self {
         Self {
             wheel: Wheel::new(),
-            ids: HashTable::new(),
+            index: KeyIndex::new(),
+            peak: 0,
         }
     }
 
@@ -61,7 +49,6 @@ impl<K, V> TimerMap<K, V> {
     where
         K: Eq,
     {
-        self.shrink_if_sparse();
         let old = self.find(hash, &key).and_then(|id| self.take(id));
         let short_hash = ShortHash::new(hash);
         self.add(
@@ -89,22 +76,14 @@ impl<K, V> TimerMap<K, V> {
         K: Borrow<Q>,
         Q: Eq + ?Sized,
     {
-        let removed = self.take(self.find(hash, key)?);
-        self.shrink_if_sparse();
-        removed
+        self.take(self.find(hash, key)?)
     }
 
     pub(crate) fn step(&mut self, now_tick: u64) -> Step<(K, V)> {
         match self.wheel.step(now_tick) {
             Step::Fired(id, timer) => Step::Fired(id, self.forget(id, timer)),
             Step::Moved => Step::Moved,
-            Step::Idle => {
-                // This is the driver's thread. With more timers, the next call of a user shrinks them.
-                if self.len() <= QUICK_TO_MOVE {
-                    self.shrink_if_sparse();
-                }
-                Step::Idle
-            }
+            Step::Idle => Step::Idle,
         }
     }
 
@@ -121,18 +100,17 @@ impl<K, V> TimerMap<K, V> {
         Q: Eq + ?Sized,
     {
         let short_hash = ShortHash::new(hash);
-        let id_if_match = |&(other, index): &(ShortHash, u32)| {
-            let id = (other == short_hash).then(|| self.wheel.id_at(index))??;
+        self.index.find(short_hash).find_map(|index| {
+            let id = self.wheel.id_at(index)?;
             (self.wheel.get(id)?.1.key.borrow() == key).then_some(id)
-        };
-        self.ids.iter_hash(short_hash.wide()).find_map(id_if_match)
+        })
     }
 
     fn add(&mut self, tick: u64, timer: KeyedTimer<K, V>) {
         let short_hash = timer.short_hash;
-        let listed = (short_hash, self.wheel.insert(tick, timer).index());
-        self.ids
-            .insert_unique(short_hash.wide(), listed, |it| it.0.wide());
+        let id = self.wheel.insert(tick, timer);
+        self.index.insert(short_hash, id.index());
+        self.peak = self.peak.max(self.len());
     }
 
     fn take(&mut self, id: TimerId) -> Option<(K, V)> {
@@ -141,26 +119,28 @@ impl<K, V> TimerMap<K, V> {
     }
 
     fn forget(&mut self, id: TimerId, timer: KeyedTimer<K, V>) -> (K, V) {
-        if let Ok(entry) = self
-            .ids
-            .find_entry(timer.short_hash.wide(), |it| it.1 == id.index())
-        {
-            entry.remove();
-        }
+        self.index.remove(timer.short_hash, id.index());
         (timer.key, timer.value)
     }
 
-    /// Gives back spare room. That changes the timers' ids, so the table is made anew.
-    fn shrink_if_sparse(&mut self) {
-        if self.ids.num_buckets() <= SMALL.max(self.len() * 16) {
-            return;
+    /// Gives back spare room, once few timers are left: none can fire while they move. Returns an empty
+    /// map that owns the old room.
+    pub(crate) fn shrink_if_sparse(&mut self) -> Option<Self> {
+        if self.len() > QUICK_TO_MOVE || self.peak <= SMALL.max(self.len() * 8) {
+            return None;
         }
-        let mut ids = HashTable::with_capacity(self.len());
-        self.wheel.compact(|id, timer| {
-            let listed = (timer.short_hash, id.index());
-            ids.insert_unique(listed.0.wide(), listed, |it| it.0.wide());
-        });
-        self.ids = ids;
+        // The timers get new ids, so the index is made anew.
+        let mut index = KeyIndex::new();
+        let wheel = (self.wheel).compact(|id, timer| index.insert(timer.short_hash, id.index()));
+        Some(Self {
+            wheel,
+            index: mem::replace(&mut self.index, index),
+            peak: mem::replace(&mut self.peak, self.wheel.len()),
+        })
+    }
+
+    pub(crate) fn is_slow_to_free(&self) -> bool {
+        self.peak > QUICK_TO_FREE
     }
 }
 
@@ -179,20 +159,16 @@ mod tests {
 
     #[test]
     fn room_is_given_back_once_few_timers_are_left_and_not_before() {
-        type Numbers = TimerMap<u64, ()>;
-        let ways: [fn(&mut Numbers, u64); 2] = [
-            |timers, key| _ = timers.remove(key, &key),
-            |timers, tick| while timers.step(tick) != Step::Idle {},
-        ];
-        for take_out in ways {
+        for (peak, too_many, few) in [(4_000, 1_000, 10), (200_000, 8_193, 8_192)] {
             let mut timers = TimerMap::new();
-            (0..4_000).for_each(|n| _ = timers.set(n, n, (), n));
-            let full = timers.ids.num_buckets();
-            (0..3_000).for_each(|n| take_out(&mut timers, n));
-            assert_eq!(timers.ids.num_buckets(), full);
-            (3_000..3_990).for_each(|n| take_out(&mut timers, n));
-            assert!(timers.ids.num_buckets() <= SMALL);
-            assert_eq!(timers.len(), 10);
+            (0..peak).for_each(|n| _ = timers.set(n, n, (), n));
+            (too_many..peak).for_each(|n| _ = timers.remove(n, &n));
+            assert!(timers.shrink_if_sparse().is_none());
+            (few..too_many).for_each(|n| _ = timers.remove(n, &n));
+            let old = timers.shrink_if_sparse().unwrap();
+            assert_eq!((old.len(), old.peak), (0, peak as usize));
+            assert!(timers.shrink_if_sparse().is_none());
+            assert!((0..few).all(|n| timers.remove(n, &n).is_some()));
         }
     }
 }

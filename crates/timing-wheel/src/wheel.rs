@@ -268,8 +268,8 @@ impl<T> Wheel<T> {
         self.overdue.or_else(ready)
     }
 
-    /// Moves the timers to a wheel with no spare room, in which they have new ids.
-    pub(crate) fn compact(&mut self, mut moved: impl FnMut(TimerId, &T)) {
+    /// Moves the timers to a wheel with no spare room, in which they have new ids. Returns the emptied one.
+    pub(crate) fn compact(&mut self, mut moved: impl FnMut(TimerId, &T)) -> Self {
         let mut old = std::mem::take(self);
         self.elapsed = old.elapsed;
         // Lower levels hold the older timers of a tick, and so go first.
@@ -281,6 +281,7 @@ impl<T> Wheel<T> {
                 moved(id, self.get(id).expect("it has just been set").1);
             }
         }
+        old
     }
 
     /// The first of the list is due, unless the caller's time has gone backwards.

@@ -1,0 +1,63 @@
+//! Finds timers by the hashes of their keys.
+
+use std::num::NonZeroU32;
+
+use hashbrown::HashTable;
+
+/// No timer fires while a table grows, which for millions of them would take a tenth of a second. So
+/// there are many tables, and each grows by itself.
+const TABLE_BITS: u32 = 6;
+
+/// Half of a key's hash. Many timers wait mostly for memory, so their records are kept small.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct ShortHash(NonZeroU32);
+
+impl ShortHash {
+    #[inline]
+    pub(crate) fn new(hash: u64) -> Self {
+        Self(NonZeroU32::new((hash ^ hash >> 32) as u32).unwrap_or(NonZeroU32::MIN))
+    }
+
+    /// hashbrown reads a hash's lowest and highest bits.
+    #[inline]
+    fn wide(self) -> u64 {
+        u64::from(self.0.get()) * (1 << 32 | 1)
+    }
+
+    /// This mixes all the bits, so that the hashes in one table share none.
+    #[inline]
+    fn table(self) -> usize {
+        (self.0.get().wrapping_mul(0x9e37_79b9) >> (u32::BITS - TABLE_BITS)) as usize
+    }
+}
+
+pub(crate) struct KeyIndex {
+    /// With each hash beside its timer's index, a table grows without a visit to the wheel.
+    tables: Box<[HashTable<(ShortHash, u32)>; 1 << TABLE_BITS]>,
+}
+
+impl KeyIndex {
+    pub(crate) fn new() -> Self {
+        let tables = Box::new([const { HashTable::new() }; _]);
+        Self { tables }
+    }
+
+    /// The indices of the timers whose keys have this hash.
+    #[inline]
+    pub(crate) fn find(&self, hash: ShortHash) -> impl Iterator<Item = u32> {
+        let candidates = self.tables[hash.table()].iter_hash(hash.wide());
+        candidates.filter_map(move |&(other, index)| (other == hash).then_some(index))
+    }
+
+    #[inline]
+    pub(crate) fn insert(&mut self, hash: ShortHash, index: u32) {
+        self.tables[hash.table()].insert_unique(hash.wide(), (hash, index), |it| it.0.wide());
+    }
+
+    #[inline]
+    pub(crate) fn remove(&mut self, hash: ShortHash, index: u32) {
+        if let Ok(entry) = self.tables[hash.table()].find_entry(hash.wide(), |it| it.1 == index) {
+            entry.remove();
+        }
+    }
+}
