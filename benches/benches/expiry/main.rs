@@ -28,6 +28,9 @@ struct Options {
         default_value = "adaptive,lru,timing-wheel"
     )]
     holders: Vec<spread::Holder>,
+    /// What is held until the spread deadlines
+    #[arg(long, default_value = "plain")]
+    values: spread::Values,
     /// Over how many seconds the deadlines are spread
     #[arg(long, default_value_t = 60, value_parser = value_parser!(u32).range(1..))]
     seconds: u32,

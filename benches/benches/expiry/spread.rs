@@ -18,6 +18,7 @@ use crate::Options;
 const SECOND: u64 = 1_000_000_000;
 /// The width of a slot in the seventh level of a wheel whose tick is a nanosecond.
 const SLOT: u64 = 1 << 36;
+const NAP: u64 = SECOND / 500;
 const PROMISED_MILLIS: f64 = 50.0;
 
 #[derive(Debug, Clone, Copy, PartialEq, clap::ValueEnum)]
@@ -27,12 +28,27 @@ pub enum Holder {
     TimingWheel,
 }
 
+#[derive(Debug, Clone, Copy, clap::ValueEnum)]
+pub enum Values {
+    /// Values that own no memory
+    Plain,
+    /// Strings of 8 to 100 bytes, and one in ten of up to 600
+    Text,
+}
+
+fn text(rng: &mut fastrand::Rng) -> String {
+    let lengths = if rng.u8(..10) == 0 { 100..600 } else { 8..100 };
+    "x".repeat(rng.usize(lengths))
+}
+
 #[derive(Default)]
 struct Lateness {
     first_deadline: u64,
     reports: AtomicU32,
     worst_in_first_second: AtomicU64,
     worst: AtomicU64,
+    /// How late the machine woke a thread that only sleeps.
+    worst_wake: AtomicU64,
 }
 
 impl Lateness {
@@ -44,9 +60,24 @@ impl Lateness {
         self.worst.fetch_max(late, Relaxed);
         self.reports.fetch_add(1, Relaxed);
     }
+
+    fn sleep_until_reported(&self, entries: u32) {
+        while self.reports.load(Relaxed) < entries {
+            let wake = Clock::system().now() + NAP;
+            thread::sleep(Duration::from_nanos(NAP));
+            if wake >= self.first_deadline {
+                let late = Clock::system().now().saturating_sub(wake);
+                self.worst_wake.fetch_max(late, Relaxed);
+            }
+        }
+    }
 }
 
-fn measure(holder: Holder, options: &Options) -> Result<Arc<Lateness>> {
+fn measure<V: Clone + Send + 'static>(
+    holder: Holder,
+    options: &Options,
+    mut value: impl FnMut() -> V,
+) -> Result<Arc<Lateness>> {
     let (clock, entries) = (Clock::system(), u64::from(options.entries));
     let span = u64::from(options.seconds) * SECOND;
     // This allows two microseconds for each insert.
@@ -63,12 +94,16 @@ fn measure(holder: Holder, options: &Options) -> Result<Arc<Lateness>> {
     if holder == Holder::TimingWheel {
         let (timers, mut expired) = TimingWheel::new(Duration::from_millis(1))?;
         for &deadline in &deadlines {
-            timers.set_timer(deadline, (), until(deadline))?;
+            timers.set_timer(deadline, value(), until(deadline))?;
         }
         ensure!(clock.now() < first, TOO_BUSY);
-        for _ in 0..entries {
-            lateness.note(expired.blocking_recv().expect("the wheel is running").0);
-        }
+        let noted = lateness.clone();
+        thread::spawn(move || {
+            while let Some((deadline, _)) = expired.blocking_recv() {
+                noted.note(deadline);
+            }
+        });
+        lateness.sleep_until_reported(options.entries);
         return Ok(lateness);
     }
     let policy = match holder {
@@ -76,28 +111,37 @@ fn measure(holder: Holder, options: &Options) -> Result<Arc<Lateness>> {
         _ => Policy::Adaptive,
     };
     let noted = lateness.clone();
-    let listener = move |&deadline: &u64, _: &(), _| noted.note(deadline);
+    let listener = move |&deadline: &u64, _: &V, _| noted.note(deadline);
     let cache = Cache::builder()
         .policy(policy)
         .on_removal(listener)
         .build()?;
     for &deadline in &deadlines {
-        cache.insert_with_ttl(deadline, (), until(deadline));
+        cache.insert_with_ttl(deadline, value(), until(deadline));
     }
     ensure!(clock.now() < first, TOO_BUSY);
-    while lateness.reports.load(Relaxed) < options.entries {
-        thread::sleep(Duration::from_millis(10));
-    }
+    lateness.sleep_until_reported(options.entries);
     Ok(lateness)
 }
 
 pub fn run(options: &Options) -> Result<()> {
-    let mut table = Table::new(&["reported by"], &["in the first second", "in all"]);
+    let mut table = Table::new(
+        &["reported by"],
+        &["in the first second", "in all", "a sleeping thread"],
+    );
     let mut worst_of_each = Vec::new();
     for &holder in &options.holders {
-        let lateness = measure(holder, options)?;
-        let millis = [&lateness.worst_in_first_second, &lateness.worst]
-            .map(|it| it.load(Relaxed) as f64 / 1e6);
+        let mut rng = fastrand::Rng::with_seed(2);
+        let lateness = match options.values {
+            Values::Plain => measure(holder, options, || ()),
+            Values::Text => measure(holder, options, || text(&mut rng)),
+        }?;
+        let millis = [
+            &lateness.worst_in_first_second,
+            &lateness.worst,
+            &lateness.worst_wake,
+        ]
+        .map(|it| it.load(Relaxed) as f64 / 1e6);
         table.row(
             [format!("{holder:?}")]
                 .into_iter()
