@@ -6,9 +6,16 @@ use super::Engine;
 use super::expiry::STEPS_PER_BATCH;
 use crate::shard::{PendingRemovals, Shard};
 
+/// The pieces of a compaction free small blocks too: a few thousand, in this many.
+const PIECES_PER_MERGE: usize = 64;
+
 impl<K, V> Engine<K, V> {
     /// Compacts each shard for as long as `is_wanted` says, a piece under each hold of its lock.
     pub(super) fn compact(&self, is_wanted: fn(&Shard<K, V>) -> bool) {
+        self.compact_with(is_wanted, || {});
+    }
+
+    fn compact_with(&self, is_wanted: fn(&Shard<K, V>) -> bool, mut after_piece: impl FnMut()) {
         let mut out = self.pending_removals();
         for index in 0..self.shards.count() {
             while let Some(mut shard) = self.shards.lock_existing(index)
@@ -22,6 +29,7 @@ impl<K, V> Engine<K, V> {
                 }
                 shard.unlock_fair();
                 out.deliver();
+                after_piece();
             }
         }
     }
@@ -48,7 +56,13 @@ impl<K: Send + 'static, V: Send + 'static> Engine<K, V> {
     pub(super) fn request_upkeep(self: &Arc<Self>) {
         let work = |engine: &Self| {
             engine.cx.heap.merge();
-            engine.compact(Shard::needs_compaction);
+            let mut pieces = 0;
+            engine.compact_with(Shard::needs_compaction, || {
+                pieces += 1;
+                if pieces % PIECES_PER_MERGE == 0 {
+                    engine.cx.heap.merge();
+                }
+            });
         };
         (self.upkeep).request("cache-upkeep", Arc::downgrade(self), work);
     }
