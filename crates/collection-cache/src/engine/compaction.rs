@@ -6,32 +6,31 @@ use super::Engine;
 use super::expiry::STEPS_PER_BATCH;
 use crate::shard::{PendingRemovals, Shard};
 
-/// The pieces of a compaction free small blocks too: a few thousand, in this many.
-const PIECES_PER_MERGE: usize = 64;
-
 impl<K, V> Engine<K, V> {
-    /// Compacts each shard for as long as `is_wanted` says, a piece under each hold of its lock.
     pub(super) fn compact(&self, is_wanted: fn(&Shard<K, V>) -> bool) {
-        self.compact_with(is_wanted, || {});
+        for index in 0..self.shards.count() {
+            self.compact_shard(index, is_wanted);
+        }
     }
 
-    fn compact_with(&self, is_wanted: fn(&Shard<K, V>) -> bool, mut after_piece: impl FnMut()) {
-        let mut out = self.pending_removals();
-        for index in 0..self.shards.count() {
-            while let Some(mut shard) = self.shards.lock_existing(index)
-                && is_wanted(&shard)
-            {
-                // The timers' thread seldom finds this lock free, so what is due is expired here.
-                let now = self.cx.clock.now();
-                match shard.next_timer() <= now {
-                    true => shard.expire(&self.cx, now, STEPS_PER_BATCH, &mut out),
-                    false => shard.compact_some(&self.cx, &mut out),
-                }
-                shard.unlock_fair();
-                out.deliver();
-                after_piece();
+    /// Compacts for as long as `is_wanted` says, a piece under each hold of the shard's lock. Returns
+    /// whether there was anything to do.
+    fn compact_shard(&self, index: usize, is_wanted: fn(&Shard<K, V>) -> bool) -> bool {
+        let (mut out, mut has_worked) = (self.pending_removals(), false);
+        while let Some(mut shard) = self.shards.lock_existing(index)
+            && is_wanted(&shard)
+        {
+            // The timers' thread seldom finds this lock free, so what is due is expired here.
+            let now = self.cx.clock.now();
+            match shard.next_timer() <= now {
+                true => shard.expire(&self.cx, now, STEPS_PER_BATCH, &mut out),
+                false => shard.compact_some(&self.cx, &mut out),
             }
+            shard.unlock_fair();
+            out.deliver();
+            has_worked = true;
         }
+        has_worked
     }
 }
 
@@ -56,13 +55,12 @@ impl<K: Send + 'static, V: Send + 'static> Engine<K, V> {
     pub(super) fn request_upkeep(self: &Arc<Self>) {
         let work = |engine: &Self| {
             engine.cx.heap.merge();
-            let mut pieces = 0;
-            engine.compact_with(Shard::needs_compaction, || {
-                pieces += 1;
-                if pieces % PIECES_PER_MERGE == 0 {
+            for index in 0..engine.shards.count() {
+                // A compaction of Lru ends by freeing all the shard's old nodes.
+                if engine.compact_shard(index, Shard::needs_compaction) {
                     engine.cx.heap.merge();
                 }
-            });
+            }
         };
         (self.upkeep).request("cache-upkeep", Arc::downgrade(self), work);
     }
