@@ -15,6 +15,7 @@ mod promise_9_nothing_leaks;
 mod adaptive;
 mod atomic_writes;
 mod batches;
+mod compaction;
 mod conditional;
 mod costs;
 mod detached_loads;

@@ -8,11 +8,6 @@ use collection_cache::Cache;
 
 use crate::support::*;
 
-/// The bytes that `code` allocates and does not free.
-fn kept_by(code: impl FnOnce()) -> i64 {
-    allocation_counter::measure(code).bytes_current
-}
-
 #[test]
 fn memory_is_flat_under_churn() {
     each_setup(|setup| {

@@ -152,6 +152,11 @@ pub fn percent_hit(
     100.0 * f64::from(hits) / f64::from(reads)
 }
 
+/// The bytes that `code` allocates and does not free.
+pub fn kept_by(code: impl FnOnce()) -> i64 {
+    allocation_counter::measure(code).bytes_current
+}
+
 pub fn ok(value: u32) -> Fetched {
     Ok(value)
 }

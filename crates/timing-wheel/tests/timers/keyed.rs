@@ -187,6 +187,23 @@ fn timers_outlive_the_shrinking_of_their_wheel() {
     assert_eq!(received(&mut expired), [(3, 3), (1, 1)]);
 }
 
+#[test]
+fn removing_and_firing_give_memory_back() {
+    let kept_by = |code: &mut dyn FnMut()| allocation_counter::measure(code).bytes_current;
+    for is_fired in [false, true] {
+        let (clock, timers, mut expired) = manual();
+        let set = |n| timers.set_timer(n, n, TICK * (n + 1)).unwrap();
+        let full = kept_by(&mut || (0..20_000).for_each(set));
+        let mut take_out = |n| match is_fired {
+            true => (clock.advance(TICK), expired.try_recv().ok()).1,
+            false => timers.remove_timer(&n).unwrap().map(|value| (n, value)),
+        };
+        let take_out_most = &mut || (0..19_900).for_each(|n| assert_eq!(take_out(n), Some((n, n))));
+        let left = full + kept_by(take_out_most);
+        assert!(left < full / 10, "{left} of {full} bytes");
+    }
+}
+
 #[tokio::test]
 async fn a_slow_receiver_loses_nothing() {
     let (clock, timers, mut expired) = manual();

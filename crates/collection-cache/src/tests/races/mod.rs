@@ -1,5 +1,6 @@
 //! Explorations of the real code's interleavings.
 
+mod compactions;
 mod flights;
 mod pools;
 mod reads;

@@ -1,0 +1,62 @@
+//! A large shard gives its memory back in pieces, and no caller can tell how far that has got.
+
+use collection_cache::{Cache, Cause, ManualClock, Policy};
+
+use crate::support::*;
+
+const PEAK: u32 = 8_000;
+/// A lone shard begins to compact at a quarter of its peak, and each removal then does a piece.
+const LEFT: [u32; 4] = [2_000, 1_999, 1_985, 1_900];
+
+fn keys_of(log: &Log, cause: Cause) -> Vec<u32> {
+    let removals = log.drain().into_iter().filter(|it| it.2 == cause);
+    removals.map(|(key, ..)| key).collect()
+}
+
+#[test]
+fn the_order_of_use_stays_exact() {
+    for left in LEFT {
+        let builder = Cache::builder().policy(Policy::Lru).shards(1);
+        let clock = ManualClock::new();
+        let (cache, log) = logged(builder.clock(clock).limit(PEAK as usize));
+        fill(&cache, 0..PEAK);
+        let kept = PEAK - left..PEAK;
+        (0..kept.start).for_each(|key| _ = cache.remove(&key));
+        let (used, unused): (Vec<_>, Vec<_>) = kept.partition(|key| key % 7 == 0);
+        assert!(used.iter().all(|key| cache.get(key) == Some(*key)));
+        assert!(unused.iter().all(|key| cache.peek(key) == Some(*key)));
+        fill(&cache, PEAK..2 * PEAK);
+        assert_eq!(keys_of(&log, Cause::Evicted), [unused, used].concat());
+    }
+}
+
+#[test]
+fn each_entry_still_expires_at_its_deadline() {
+    each_setup(|setup| {
+        for left in LEFT {
+            let (cache, log) = logged(setup.builder());
+            let ttl = |key: u32| SECOND * (1 + key % 5);
+            (0..PEAK).for_each(|key| _ = cache.insert_with_ttl(key, key, ttl(key)));
+            let kept = PEAK - left..PEAK;
+            (0..kept.start).for_each(|key| _ = cache.remove(&key));
+            for second in 1..=5 {
+                setup.clock.advance(SECOND);
+                let due = kept.clone().filter(|&key| ttl(key) == SECOND * second);
+                assert_eq!(sorted(keys_of(&log, Cause::Expired)), Vec::from_iter(due));
+            }
+        }
+    });
+}
+
+#[test]
+fn what_a_writer_begins_is_finished_without_traffic_or_deadlines() {
+    let clock = ManualClock::new();
+    let builder = Cache::builder().policy(Policy::Lru).shards(1);
+    let cache: Numbers = builder.clock(clock.clone()).build().unwrap();
+    let full = kept_by(|| fill(&cache, 0..PEAK));
+    let left = kept_by(|| {
+        (LEFT[0]..PEAK).for_each(|key| _ = cache.remove(&key));
+        clock.advance(NANO);
+    });
+    assert!(full + left < full / 3, "{} of {full} bytes", full + left);
+}
