@@ -83,17 +83,18 @@ fn expiry_runs_inside_the_runtime_in_which_the_cache_was_built() {
 #[test]
 fn a_large_shard_gives_its_memory_back_after_expiry_and_keeps_what_is_left() {
     for policy in [Policy::Lru, Policy::Adaptive] {
-        let cache: Numbers = Cache::builder().policy(policy).shards(1).build().unwrap();
-        fill(&cache, 0..20_100);
-        (100..20_100).for_each(|key| _ = cache.set_ttl(&key, SOON));
-        wait_until(|| cache.stats().expirations == 20_000);
-        // A shard that has given its memory back must take more to grow again.
+        // Neither reports nor calls that could compact the shard come before the check.
+        let (cache, log) = logged(Cache::builder().unreported().policy(policy).shards(1));
+        fill(&cache, 0..100);
+        (100..20_100).for_each(|key| _ = cache.insert_with_ttl(key, key, SECOND));
+        wait_until(|| log.len() == 20_000);
+        // A shard that has given its memory back must take more to grow again. It grows so slowly that
+        // it would never fill its old room.
+        let mut polls = 0;
         wait_until(|| {
-            let expired = cache.stats().expirations;
-            let grow = || (100..300).for_each(|key| _ = cache.insert_with_ttl(key, key, SOON));
-            let has_grown = allocation_counter::measure(grow).bytes_total > 2_000;
-            wait_until(|| cache.stats().expirations == expired + 200);
-            has_grown
+            polls += 1;
+            let grow = || _ = cache.add(100 + polls / 16, 0);
+            allocation_counter::measure(grow).count_total > 0
         });
         assert!((0..100).all(|key| cache.get(&key) == Some(key)));
     }
