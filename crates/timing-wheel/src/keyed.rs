@@ -48,7 +48,8 @@ pub enum Error {
 /// Clones share the timers, and dropping the last one [stops](Self::stop) the wheel. It needs no
 /// tokio runtime. A key's `Borrow` and `Eq` run under a lock, and must not call the wheel.
 ///
-/// After a burst it keeps its room until at most 8,192 timers are pending, as none fires while they move.
+/// After a burst it keeps its room until at most 8,192 timers are pending, as moving more would make
+/// some late.
 ///
 /// A wheel made in a child of `fork` works as usual, but one that the child inherits never fires.
 ///
