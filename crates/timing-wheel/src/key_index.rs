@@ -5,8 +5,10 @@ use std::num::NonZeroU32;
 use hashbrown::HashTable;
 
 /// No timer fires while a table grows, which for millions of them would take a tenth of a second. So
-/// there are many tables, and each grows by itself.
+/// there are many tables, and each grows and shrinks by itself.
 const TABLE_BITS: u32 = 6;
+/// A table of this many buckets is not worth shrinking.
+const SMALL: usize = 32;
 
 /// Half of a key's hash. Many timers wait mostly for memory, so their records are kept small.
 #[derive(Clone, Copy, PartialEq)]
@@ -56,8 +58,12 @@ impl KeyIndex {
 
     #[inline]
     pub(crate) fn remove(&mut self, hash: ShortHash, index: u32) {
-        if let Ok(entry) = self.tables[hash.table()].find_entry(hash.wide(), |it| it.1 == index) {
+        let table = &mut self.tables[hash.table()];
+        if let Ok(entry) = table.find_entry(hash.wide(), |it| it.1 == index) {
             entry.remove();
+        }
+        if table.num_buckets() > SMALL.max(table.len() * 16) {
+            table.shrink_to_fit(|it| it.0.wide());
         }
     }
 }

@@ -6,11 +6,11 @@
 use std::borrow::Borrow;
 use std::fmt;
 use std::hash::{BuildHasher, Hash};
+use std::mem;
 use std::pin::Pin;
 use std::sync::{Arc, Weak};
 use std::task::{Context, Wake, Waker};
 use std::time::Duration;
-use std::{mem, thread};
 
 use foldhash::fast::RandomState;
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
@@ -47,9 +47,6 @@ pub enum Error {
 ///
 /// Clones share the timers, and dropping the last one [stops](Self::stop) the wheel. It needs no
 /// tokio runtime. A key's `Borrow` and `Eq` run under a lock, and must not call the wheel.
-///
-/// After a burst it keeps its room until at most 8,192 timers are pending, as moving more would make
-/// some late.
 ///
 /// A wheel made in a child of `fork` works as usual, but one that the child inherits never fires.
 ///
@@ -190,7 +187,9 @@ where
         let hash = self.shared.hasher.hash_one(key);
         let mut running = self.shared.lock()?;
         let removed = running.pending.remove(hash, key);
-        self.shared.shrink(&mut running.pending);
+        if running.pending.needs_compaction() {
+            self.shared.arm(&mut running);
+        }
         // Unlock first: the key's `Drop` may call the wheel.
         drop(running);
         Ok(removed.map(|(_, value)| value))
@@ -246,18 +245,6 @@ impl<K: Send + 'static, V: Send + 'static> SharedWheel<K, V> {
         }
     }
 
-    /// Gives back spare room. Much of it is freed on a thread of its own, so that no timer waits for that.
-    fn shrink(&self, pending: &mut TimerMap<K, V>) {
-        if let Some(emptied) = pending.shrink_if_sparse()
-            && emptied.is_slow_to_free()
-            && !self.clock.is_manual()
-        {
-            // If the system refuses a thread, the room is freed here.
-            let thread = thread::Builder::new().name("wheel-upkeep".into());
-            _ = thread.spawn(move || drop(emptied));
-        }
-    }
-
     fn delivery_alarm(shared: Weak<Self>, clock: &Clock) -> Alarm {
         clock.alarm(move |now| {
             let shared = shared.upgrade()?;
@@ -295,7 +282,6 @@ impl<K: Send + 'static, V: Send + 'static> SharedWheel<K, V> {
                 Some(Step::Fired(_, timer)) => place.send(timer),
                 Some(Step::Moved) | None => {}
                 Some(Step::Idle) => {
-                    self.shrink(&mut running.pending);
                     let next = running.pending.next_deadline();
                     running.armed = next.unwrap_or(u64::MAX);
                     running.alarm.ring_by(self.time_of(running.armed));

@@ -3,9 +3,13 @@
 //! A link is either a node's index or, at the two ends of a list, that list's number. So a timer
 //! can leave its list without remembering which one it is in.
 
+use std::mem;
+
 /// Links from here up name a list rather than a node.
 const FIRST_LIST: u32 = u32::MAX - 2048;
 const NO_NODE: u32 = u32::MAX;
+/// Room for this many timers is not worth giving back.
+const SMALL: usize = 1024;
 
 /// Names one timer of one [`Wheel`](crate::Wheel).
 ///
@@ -48,6 +52,8 @@ pub(crate) struct Lists<T> {
     /// This grows on demand, so an unused wheel owns no memory.
     ends: Vec<Ends>,
     vacant: u32,
+    /// During a compaction, only the vacant nodes below this one are listed as vacant.
+    swept: u32,
     len: usize,
 }
 
@@ -57,6 +63,7 @@ impl<T> Lists<T> {
             nodes: Vec::new(),
             ends: Vec::new(),
             vacant: NO_NODE,
+            swept: NO_NODE,
             len: 0,
         }
     }
@@ -68,8 +75,8 @@ impl<T> Lists<T> {
     /// Stores a timer that is in no list yet.
     #[inline]
     pub(crate) fn allocate(&mut self, at: u64, value: T) -> TimerId {
-        if self.vacant == NO_NODE {
-            self.grow();
+        while self.vacant == NO_NODE {
+            self.sweep_or_grow();
         }
         let index = self.vacant;
         let node = &mut self.nodes[index as usize];
@@ -83,12 +90,24 @@ impl<T> Lists<T> {
         }
     }
 
+    fn sweep_or_grow(&mut self) {
+        match self.nodes.get_mut(self.swept as usize) {
+            Some(node) => {
+                if node.value.is_none() {
+                    node.next = mem::replace(&mut self.vacant, self.swept);
+                }
+                self.swept += 1;
+            }
+            None => self.grow(),
+        }
+    }
+
     fn grow(&mut self) {
         assert!(
             self.nodes.len() < FIRST_LIST as usize,
             "a wheel holds at most {FIRST_LIST} timers"
         );
-        self.vacant = self.nodes.len() as u32;
+        (self.vacant, self.swept) = (self.nodes.len() as u32, NO_NODE);
         self.nodes.push(TimerNode {
             at: 0,
             prev: NO_NODE,
@@ -105,7 +124,9 @@ impl<T> Lists<T> {
         let value = node.value.take().expect("a pending timer has a value");
         let generation = node.generation;
         // A node that has run out of generations is retired, or an old id would match again.
-        if let Some(next) = generation.checked_add(1) {
+        if let Some(next) = generation.checked_add(1)
+            && index < self.swept
+        {
             node.generation = next;
             node.next = self.vacant;
             self.vacant = index;
@@ -155,10 +176,6 @@ impl<T> Lists<T> {
         (first, first == last)
     }
 
-    pub(crate) fn first(&self, list: usize) -> Option<u32> {
-        self.iter(list).next()
-    }
-
     /// The nodes of a list, oldest first.
     #[inline]
     pub(crate) fn iter(&self, list: usize) -> impl Iterator<Item = u32> {
@@ -177,7 +194,7 @@ impl<T> Lists<T> {
             self.add_lists(list);
         }
         let ends = &mut self.ends[list];
-        let prev = std::mem::replace(&mut ends.last, index);
+        let prev = mem::replace(&mut ends.last, index);
         match self.nodes.get_mut(prev as usize) {
             Some(node) => node.next = index,
             None => ends.first = index,
@@ -200,6 +217,12 @@ impl<T> Lists<T> {
     #[inline]
     pub(crate) fn unlink(&mut self, index: u32) -> Option<usize> {
         let TimerNode { prev, next, .. } = self.nodes[index as usize];
+        self.link(prev, next);
+        (prev == next).then(|| (prev - FIRST_LIST) as usize)
+    }
+
+    #[inline]
+    fn link(&mut self, prev: u32, next: u32) {
         match self.nodes.get_mut(prev as usize) {
             Some(node) => node.next = next,
             None => self.ends[(prev - FIRST_LIST) as usize].first = next,
@@ -208,7 +231,40 @@ impl<T> Lists<T> {
             Some(node) => node.prev = prev,
             None => self.ends[(next - FIRST_LIST) as usize].last = prev,
         }
-        (prev == next).then(|| (prev - FIRST_LIST) as usize)
+    }
+
+    #[inline]
+    pub(crate) fn needs_compaction(&self) -> bool {
+        self.swept != NO_NODE || self.nodes.len() > SMALL.max(self.len * 8)
+    }
+
+    /// Does one piece of a compaction, which moves the slab's last timers to its first vacant nodes.
+    /// They keep their places in their lists. If one has moved, returns its old and new index.
+    ///
+    /// Old ids may match later timers, so this is only for an owner that keeps none.
+    pub(crate) fn compact_step(&mut self) -> Option<(u32, u32)> {
+        let end = self.nodes.len();
+        // Freeing an eighth at a time keeps each pause short.
+        if end < self.nodes.capacity() / 8 * 7 {
+            self.nodes.shrink_to_fit();
+        }
+        if self.swept == NO_NODE {
+            (self.vacant, self.swept) = (NO_NODE, 0);
+        } else if self.swept as usize == end {
+            self.swept = NO_NODE;
+        } else if self.nodes[end - 1].value.is_none() {
+            self.nodes.pop();
+        } else if self.vacant == NO_NODE {
+            self.sweep_or_grow();
+        } else {
+            let index = self.vacant;
+            self.vacant = self.nodes.swap_remove(index as usize).next;
+            let TimerNode { prev, next, .. } = self.nodes[index as usize];
+            self.link(prev, index);
+            self.link(index, next);
+            return Some((end as u32 - 1, index));
+        }
+        None
     }
 }
 

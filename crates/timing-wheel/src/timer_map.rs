@@ -1,18 +1,13 @@
 //! A [`Wheel`] whose timers are found by key.
 
 use std::borrow::Borrow;
-use std::mem;
 
 use crate::key_index::{KeyIndex, ShortHash};
 use crate::lists::TimerId;
 use crate::wheel::{Step, Wheel};
 
-/// Below this many timers, spare room is not worth giving back.
-const SMALL: usize = 1024;
-/// Moving this many timers takes a few milliseconds.
-const QUICK_TO_MOVE: usize = 8192;
-/// Freeing the room for this many timers takes under a millisecond.
-const QUICK_TO_FREE: usize = 1 << 16;
+/// This much of a compaction takes about as long as firing a timer.
+const COMPACTION_PER_STEP: usize = 4;
 
 struct KeyedTimer<K, V> {
     short_hash: ShortHash,
@@ -23,8 +18,6 @@ struct KeyedTimer<K, V> {
 pub(crate) struct TimerMap<K, V> {
     wheel: Wheel<KeyedTimer<K, V>>,
     index: KeyIndex,
-    /// The most timers since the last shrinking, which is what room is held for.
-    peak: usize,
 }
 
 impl<K, V> TimerMap<K, V> {
@@ -32,7 +25,6 @@ impl<K, V> TimerMap<K, V> {
         Self {
             wheel: Wheel::new(),
             index: KeyIndex::new(),
-            peak: 0,
         }
     }
 
@@ -40,8 +32,16 @@ impl<K, V> TimerMap<K, V> {
         self.wheel.len()
     }
 
+    /// The tick from which [`step`](Self::step) has work.
     pub(crate) fn next_deadline(&self) -> Option<u64> {
-        self.wheel.next_deadline()
+        match self.needs_compaction() {
+            true => Some(0),
+            false => self.wheel.next_deadline(),
+        }
+    }
+
+    pub(crate) fn needs_compaction(&self) -> bool {
+        self.wheel.needs_compaction()
     }
 
     /// Returns the key and value that were pending, if any.
@@ -79,10 +79,15 @@ impl<K, V> TimerMap<K, V> {
         self.take(self.find(hash, key)?)
     }
 
+    /// With nothing due, this gives back spare room.
     pub(crate) fn step(&mut self, now_tick: u64) -> Step<(K, V)> {
         match self.wheel.step(now_tick) {
             Step::Fired(id, timer) => Step::Fired(id, self.forget(id, timer)),
             Step::Moved => Step::Moved,
+            Step::Idle if self.needs_compaction() => {
+                self.compact_some();
+                Step::Moved
+            }
             Step::Idle => Step::Idle,
         }
     }
@@ -110,7 +115,6 @@ impl<K, V> TimerMap<K, V> {
         let short_hash = timer.short_hash;
         let id = self.wheel.insert(tick, timer);
         self.index.insert(short_hash, id.index());
-        self.peak = self.peak.max(self.len());
     }
 
     fn take(&mut self, id: TimerId) -> Option<(K, V)> {
@@ -123,24 +127,17 @@ impl<K, V> TimerMap<K, V> {
         (timer.key, timer.value)
     }
 
-    /// Gives back spare room, once few timers are left: none can fire while they move. Returns an empty
-    /// map that owns the old room.
-    pub(crate) fn shrink_if_sparse(&mut self) -> Option<Self> {
-        if self.len() > QUICK_TO_MOVE || self.peak <= SMALL.max(self.len() * 8) {
-            return None;
+    fn compact_some(&mut self) {
+        for _ in 0..COMPACTION_PER_STEP {
+            if self.needs_compaction()
+                && let Some((old, new)) = self.wheel.compact_step()
+            {
+                let moved = self.wheel.id_at(new).and_then(|id| self.wheel.get(id));
+                let hash = moved.expect("a timer has moved there").1.short_hash;
+                self.index.remove(hash, old);
+                self.index.insert(hash, new);
+            }
         }
-        // The timers get new ids, so the index is made anew.
-        let mut index = KeyIndex::new();
-        let wheel = (self.wheel).compact(|id, timer| index.insert(timer.short_hash, id.index()));
-        Some(Self {
-            wheel,
-            index: mem::replace(&mut self.index, index),
-            peak: mem::replace(&mut self.peak, self.wheel.len()),
-        })
-    }
-
-    pub(crate) fn is_slow_to_free(&self) -> bool {
-        self.peak > QUICK_TO_FREE
     }
 }
 
@@ -157,18 +154,34 @@ mod tests {
         assert_eq!(timers.into_vec(), [("ann", 1)]);
     }
 
+    /// Calls fall between the steps of each compaction, at several rates.
     #[test]
-    fn room_is_given_back_once_few_timers_are_left_and_not_before() {
-        for (peak, too_many, few) in [(4_000, 1_000, 10), (200_000, 8_193, 8_192)] {
-            let mut timers = TimerMap::new();
-            (0..peak).for_each(|n| _ = timers.set(n, n, (), n));
-            (too_many..peak).for_each(|n| _ = timers.remove(n, &n));
-            assert!(timers.shrink_if_sparse().is_none());
-            (few..too_many).for_each(|n| _ = timers.remove(n, &n));
-            let old = timers.shrink_if_sparse().unwrap();
-            assert_eq!((old.len(), old.peak), (0, peak as usize));
-            assert!(timers.shrink_if_sparse().is_none());
-            assert!((0..few).all(|n| timers.remove(n, &n).is_some()));
+    fn a_compaction_loses_no_timer_and_keeps_their_order() {
+        for seed in 0..20 {
+            let mut rng = fastrand::Rng::with_seed(seed);
+            // The keys in the order of their setting. All are due at one tick.
+            let (mut timers, mut model) = (TimerMap::new(), Vec::from_iter(0..4_000));
+            (0..4_000).for_each(|key| _ = timers.set(key, key, (), 9));
+            while !timers.needs_compaction() {
+                let key = model.remove(rng.usize(..model.len()));
+                assert_eq!(timers.remove(key, &key), Some((key, ())));
+            }
+            let mut new_keys = 4_000..;
+            while timers.step(0) != Step::Idle {
+                for _ in 0..rng.u64(..=seed % 4) {
+                    if rng.u64(..10) < 5 + seed / 4 || model.is_empty() {
+                        let key = new_keys.next().unwrap();
+                        assert_eq!(timers.set(key, key, (), 9), None);
+                        model.push(key);
+                    } else {
+                        let key = model.remove(rng.usize(..model.len()));
+                        assert_eq!(timers.remove(key, &key), Some((key, ())));
+                    }
+                }
+            }
+            assert!(model.iter().all(|key| timers.find(*key, key).is_some()));
+            let left = timers.into_vec().into_iter().map(|(key, ())| key);
+            assert_eq!(Vec::from_iter(left), model);
         }
     }
 }

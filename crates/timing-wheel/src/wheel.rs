@@ -268,20 +268,14 @@ impl<T> Wheel<T> {
         self.overdue.or_else(ready)
     }
 
-    /// Moves the timers to a wheel with no spare room, in which they have new ids. Returns the emptied one.
-    pub(crate) fn compact(&mut self, mut moved: impl FnMut(TimerId, &T)) -> Self {
-        let mut old = std::mem::take(self);
-        self.elapsed = old.elapsed;
-        // Lower levels hold the older timers of a tick, and so go first.
-        for list in 0..=LEVELS * SLOTS {
-            while let Some(index) = old.lists.first(list) {
-                let at = old.lists.at(index);
-                let (_, value) = old.take(index);
-                let id = self.insert(at, value);
-                moved(id, self.get(id).expect("it has just been set").1);
-            }
-        }
-        old
+    #[inline]
+    pub(crate) fn needs_compaction(&self) -> bool {
+        self.lists.needs_compaction()
+    }
+
+    /// See [`Lists::compact_step`].
+    pub(crate) fn compact_step(&mut self) -> Option<(u32, u32)> {
+        self.lists.compact_step()
     }
 
     /// The first of the list is due, unless the caller's time has gone backwards.

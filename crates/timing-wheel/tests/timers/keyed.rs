@@ -192,15 +192,18 @@ fn removing_and_firing_give_memory_back() {
     let kept_by = |code: &mut dyn FnMut()| allocation_counter::measure(code).bytes_current;
     for is_fired in [false, true] {
         let (clock, timers, mut expired) = manual();
-        let set = |n| timers.set_timer(n, n, TICK * (n + 1)).unwrap();
-        let full = kept_by(&mut || (0..20_000).for_each(set));
+        let set = |n| timers.set_timer(n, n, TICK * (n / 1_000 + 1)).unwrap();
+        let full = kept_by(&mut || (0..200_000).for_each(set));
+        // The timers that stay were set last, and so lie where the room is to be freed.
         let mut take_out = |n| match is_fired {
-            true => (clock.advance(TICK), expired.try_recv().ok()).1,
+            true if n % 1_000 == 0 => (clock.advance(TICK), expired.try_recv().ok()).1,
+            true => expired.try_recv().ok(),
             false => timers.remove_timer(&n).unwrap().map(|value| (n, value)),
         };
-        let take_out_most = &mut || (0..19_900).for_each(|n| assert_eq!(take_out(n), Some((n, n))));
-        let left = full + kept_by(take_out_most);
-        assert!(left < full / 10, "{left} of {full} bytes");
+        let mut left = full;
+        left += kept_by(&mut || (0..190_000).for_each(|n| assert_eq!(take_out(n), Some((n, n)))));
+        left += kept_by(&mut || clock.advance(Duration::ZERO));
+        assert!(left < full / 5, "{left} of {full} bytes");
     }
 }
 
