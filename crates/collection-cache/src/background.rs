@@ -1,7 +1,7 @@
 //! Upkeep that is too slow for the timers' thread.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
-use std::sync::{Arc, Weak};
 use std::thread;
 
 /// One job, which runs on a thread that ends when the job is done.
@@ -12,24 +12,19 @@ pub(crate) struct BackgroundJob {
 }
 
 impl BackgroundJob {
-    /// Has a run of `work` begin after this call, unless its owner is gone by then. Runs do not
+    /// Has a run of `work`, which is the same in every request, begin after this call. Runs do not
     /// overlap, and one serves all the requests before it.
     ///
     /// If the system refuses a thread, the work waits for the next request.
-    pub(crate) fn request<T: Send + Sync + 'static>(
-        &self,
-        thread_name: &str,
-        owner: Weak<T>,
-        work: fn(&T),
-    ) {
+    pub(crate) fn request(&self, thread_name: &str, work: impl Fn() + Send + 'static) {
         if self.requests.fetch_add(1, SeqCst) > 0 {
             return;
         }
         let requests = self.requests.clone();
         let serve = move || {
-            while let Some(owner) = owner.upgrade() {
+            loop {
                 let seen = requests.load(SeqCst);
-                work(&owner);
+                work();
                 if requests.fetch_sub(seen, SeqCst) == seen {
                     return;
                 }
@@ -51,8 +46,10 @@ mod tests {
     #[test]
     fn requests_during_a_run_bring_one_more_run() {
         let (job, owner) = (BackgroundJob::default(), Arc::new(Barrier::new(2)));
-        let begin_and_end = |it: &Barrier| (0..2).for_each(|_| _ = it.wait());
-        let request = || job.request("test", Arc::downgrade(&owner), begin_and_end);
+        let request = || {
+            let owner = owner.clone();
+            job.request("test", move || (0..2).for_each(|_| _ = owner.wait()));
+        };
         request();
         owner.wait();
         (0..3).for_each(|_| request());
@@ -60,7 +57,7 @@ mod tests {
         owner.wait();
         assert_eq!(job.requests.load(SeqCst), 3);
         owner.wait();
-        while Arc::weak_count(&owner) > 0 {
+        while Arc::strong_count(&owner) > 1 {
             thread::yield_now();
         }
         assert_eq!(job.requests.load(SeqCst), 0);

@@ -27,7 +27,7 @@ const UNCACHED: usize = 2 << 10;
 pub(crate) struct HeapMerger {
     /// These lie in the arenas of threads that filled the cache, as their values most likely do.
     blocks: Mutex<Vec<Vec<u8>>>,
-    /// The most entries seen since a merge was last due.
+    /// The most entries seen since the last merge.
     most: AtomicUsize,
 }
 
@@ -56,19 +56,11 @@ impl HeapMerger {
 
     /// Whether a cache that has this many entries left should [`merge`](Self::merge) now.
     pub(crate) fn is_due<K, V>(&self, entries: usize) -> bool {
-        let shrunk_by = || {
-            self.most
-                .fetch_max(entries, Relaxed)
-                .saturating_sub(entries)
-        };
-        let is_due = is_needed::<K, V>() && shrunk_by() >= ENTRIES_PER_MERGE;
-        if is_due {
-            self.most.store(entries, Relaxed);
-        }
-        is_due
+        is_needed::<K, V>() && self.most.fetch_max(entries, Relaxed) >= entries + ENTRIES_PER_MERGE
     }
 
-    pub(crate) fn merge(&self) {
+    pub(crate) fn merge(&self, entries: usize) {
+        self.most.store(entries, Relaxed);
         for block in self.blocks.lock().iter_mut() {
             resize_and_back(block, LARGE);
             // The arena's lock is not fair, and the timers' thread may be waiting for it.

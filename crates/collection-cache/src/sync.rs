@@ -83,7 +83,7 @@ impl<T> Mutex<T> {
     }
 
     /// No time passes under shuttle.
-    fn try_lock_for(&self, _: Duration) -> Option<MutexGuard<'_, T>> {
+    pub(crate) fn try_lock_for(&self, _: Duration) -> Option<MutexGuard<'_, T>> {
         Some(self.lock())
     }
 }

@@ -1,36 +1,58 @@
 //! Seeing compactions through, while the shards serve their readers and their timers.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
+use std::thread;
+use std::time::Duration;
 
 use super::Engine;
-use super::expiry::STEPS_PER_BATCH;
+use super::shards::{Busy, ShardGuard};
 use crate::shard::{PendingRemovals, Shard};
 
+/// The timers' thread seldom finds a compacting shard unlocked. So a compaction stops once the shard's
+/// next timer is this many nanoseconds late, and the upkeep goes on with it when that has fired.
+const MOST_DELAY: u64 = 2_000_000;
+/// The upkeep rests after each pass, for long enough that the timers' thread tries each shard again.
+const REST: Duration = Duration::from_millis(1);
+
 impl<K, V> Engine<K, V> {
+    /// Compacts each shard for as long as `is_wanted` says, or until its timers need it.
     pub(super) fn compact(&self, is_wanted: fn(&Shard<K, V>) -> bool) {
         for index in 0..self.shards.count() {
-            self.compact_shard(index, is_wanted);
+            while let Some(shard) = self.shards.lock_existing(index).filter(|it| is_wanted(it)) {
+                let is_late = self.is_late(&shard);
+                self.compact_piece(shard);
+                if is_late {
+                    break;
+                }
+            }
         }
     }
 
-    /// Compacts for as long as `is_wanted` says, a piece under each hold of the shard's lock. Returns
-    /// whether there was anything to do.
-    fn compact_shard(&self, index: usize, is_wanted: fn(&Shard<K, V>) -> bool) -> bool {
-        let (mut out, mut has_worked) = (self.pending_removals(), false);
-        while let Some(mut shard) = self.shards.lock_existing(index)
-            && is_wanted(&shard)
-        {
-            // The timers' thread seldom finds this lock free, so what is due is expired here.
-            let now = self.cx.clock.now();
-            match shard.next_timer() <= now {
-                true => shard.expire(&self.cx, now, STEPS_PER_BATCH, &mut out),
-                false => shard.compact_some(&self.cx, &mut out),
+    fn is_late(&self, shard: &Shard<K, V>) -> bool {
+        shard.next_timer().saturating_add(MOST_DELAY) < self.cx.clock.now()
+    }
+
+    fn compact_piece(&self, mut shard: ShardGuard<'_, K, V>) {
+        let mut garbage = self.pending_removals();
+        shard.compact_some(&self.cx, &mut garbage);
+        shard.unlock_fair();
+    }
+
+    /// Compacts a shard if it needs that, unless it is in use or its timers need it.
+    fn keep_up(&self, index: usize) -> Result<(), Busy> {
+        let mut has_compacted = false;
+        while let Some(shard) = self.shards.try_lock_sparse(&self.cx, index)? {
+            if self.is_late(&shard) {
+                return Err(Busy);
             }
-            shard.unlock_fair();
-            out.deliver();
-            has_worked = true;
+            self.compact_piece(shard);
+            has_compacted = true;
         }
-        has_worked
+        // A compaction of Lru ends by freeing all the shard's old nodes.
+        if has_compacted {
+            self.cx.heap.merge(self.cx.limits.len());
+        }
+        Ok(())
     }
 }
 
@@ -53,15 +75,24 @@ impl<K: Send + 'static, V: Send + 'static> Engine<K, V> {
 
     /// Has the memory that expiry has left seen to, on a thread of its own.
     pub(super) fn request_upkeep(self: &Arc<Self>) {
-        let work = |engine: &Self| {
-            engine.cx.heap.merge();
-            for index in 0..engine.shards.count() {
-                // A compaction of Lru ends by freeing all the shard's old nodes.
-                if engine.compact_shard(index, Shard::needs_compaction) {
-                    engine.cx.heap.merge();
-                }
+        let engine = Arc::downgrade(self);
+        (self.upkeep).request("cache-upkeep", move || Self::upkeep_pass(&engine));
+    }
+
+    /// It holds the engine for one shard at a time, so that a dropped cache ends at once.
+    fn upkeep_pass(weak: &Weak<Self>) {
+        let mut indices = 0..;
+        while let Some((engine, index)) = weak.upgrade().zip(indices.next())
+            && index < engine.shards.count()
+        {
+            let entries = engine.cx.limits.len();
+            if engine.cx.heap.is_due::<K, V>(entries) {
+                engine.cx.heap.merge(entries);
             }
-        };
-        (self.upkeep).request("cache-upkeep", Arc::downgrade(self), work);
+            if engine.keep_up(index).is_err() {
+                engine.request_upkeep();
+            }
+        }
+        thread::sleep(REST);
     }
 }

@@ -11,7 +11,7 @@ use super::shards::{Busy, TimerState};
 use crate::sync::thread_local;
 
 /// How many steps of expiry a shard takes under one hold of its lock.
-pub(super) const STEPS_PER_BATCH: usize = 32;
+const STEPS_PER_BATCH: usize = 32;
 /// How many nanoseconds the alarm waits before it comes back to a shard that was in use.
 const RETRY_BUSY_SHARD: u64 = 1_000_000;
 

@@ -8,6 +8,7 @@ use std::ops::{Deref, DerefMut};
 use std::sync::OnceLock;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
 
@@ -22,6 +23,9 @@ use crate::sync::{AtomicBool, Mutex, MutexGuard, lock_for_alarm, unlock_fair};
 /// A shard lends its table after this many lookups with no other use. Lending and recalling cost about
 /// as much as twenty lookups, so a shard that is often written loses little by it.
 const LOOKUPS_BEFORE_LOAN: u8 = if cfg!(test) { 1 } else { u8::MAX };
+
+/// A busy shard is free again well within this time, unless a user's closure keeps it.
+const UPKEEP_PATIENCE: Duration = Duration::from_millis(1);
 
 /// The fields that every call uses come first, on the lock's cache line.
 #[repr(C)]
@@ -311,6 +315,21 @@ impl<K, V> Shards<K, V> {
             self.recall_for_alarm(cx, index, &mut guarded)?;
             Ok(TimerState::Due(self.prepare(index, guarded)))
         })
+    }
+
+    /// Locks a shard if it needs compaction, and does not wait long for one that is in use.
+    pub(super) fn try_lock_sparse(
+        &self,
+        cx: &Context<K, V>,
+        index: usize,
+    ) -> Result<Option<ShardGuard<'_, K, V>>, Busy> {
+        let Some(shard) = self.cells[index].shard.get() else {
+            return Ok(None);
+        };
+        let mut guarded = shard.try_lock_for(UPKEEP_PATIENCE).ok_or(Busy)?;
+        self.recall_for_alarm(cx, index, &mut guarded)?;
+        let is_sparse = guarded.shard.needs_compaction();
+        Ok(Some(self.prepare(index, guarded)).filter(|_| is_sparse))
     }
 
     /// Adds to `counts` what each shard has counted since it was last collected, and shows that shard

@@ -199,7 +199,8 @@ impl Source for PoolState {
         if self.clock.is_manual() || self.members.len() <= MOST_CACHES_ON_TICK {
             self.step();
         } else {
-            (self.stepping).request("cache-pool", self.this.clone(), Self::step);
+            let pool = self.this.clone();
+            (self.stepping).request("cache-pool", move || _ = pool.upgrade().map(|it| it.step()));
         }
         self.reporter.update(|| self.totals());
         self.due.set_now();

@@ -90,8 +90,9 @@ impl<'a, K, V> PendingRemovals<'a, K, V> {
 
     #[inline(never)]
     fn deliver_bulk(&mut self) {
-        for removal in self.bulk.take().into_iter().flat_map(|bulk| bulk.rest) {
-            self.listeners.dispose(removal);
+        if let Some(bulk) = self.bulk.take() {
+            // The garbage goes last, so that no report waits for it.
+            (bulk.rest.into_iter()).for_each(|removal| self.listeners.dispose(removal));
         }
     }
 

@@ -60,3 +60,36 @@ fn what_a_writer_begins_is_finished_without_traffic_or_deadlines() {
     });
     assert!(full + left < full / 3, "{} of {full} bytes", full + left);
 }
+
+#[test]
+fn eviction_for_weight_still_passes_over_what_weighs_nothing() {
+    for left in LEFT {
+        let weight_of = |key: u32| u64::from(!key.is_multiple_of(3));
+        let limit = (0..PEAK).map(weight_of).sum();
+        let builder = Cache::builder().policy(Policy::Lru).shards(1);
+        let builder = builder.weight_limit(limit, move |&key, _| weight_of(key));
+        let (cache, log) = logged(builder.clock(ManualClock::new()));
+        fill(&cache, 0..PEAK);
+        let kept = PEAK - left..PEAK;
+        (0..kept.start).for_each(|key| _ = cache.remove(&key));
+        let (light, heavy): (Vec<_>, Vec<_>) = kept.partition(|&key| weight_of(key) == 0);
+        cache.set_weight_limit(0).unwrap();
+        assert_eq!(keys_of(&log, Cause::Evicted), heavy);
+        cache.set_limit(1);
+        assert_eq!(keys_of(&log, Cause::Evicted), light[..light.len() - 1]);
+    }
+}
+
+#[test]
+fn retain_reports_no_expiry_and_so_a_listener_can_call_it_without_nesting() {
+    each_setup(|setup| {
+        let (cache, log) = logged(setup.builder());
+        fill(&cache, 0..PEAK * 4);
+        (0..PEAK / 4).for_each(|key| _ = cache.set_ttl(&key, SECOND));
+        setup.before_the_timers(2 * SECOND, || {
+            cache.retain(|_, _| false);
+            assert_eq!(keys_of(&log, Cause::Expired), []);
+        });
+        assert_eq!(keys_of(&log, Cause::Expired).len(), PEAK as usize / 4);
+    });
+}

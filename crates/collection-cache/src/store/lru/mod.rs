@@ -125,22 +125,26 @@ impl<K, V> Lru<K, V> {
         let Candidates { spare, weights } = candidates;
         if let Some(weights) = weights {
             self.pass_weightless(spare, weights);
-        } else if let Some(node) = self.older.as_mut().and_then(|it| it.pop_oldest(spare)) {
-            return Some(self.release(node));
         }
-        let node = pop_oldest(&mut self.map, spare)?;
+        let older = self.older.as_mut().and_then(|it| match weights {
+            Some(_) => it.pop_oldest_of_main(spare),
+            None => it.pop_oldest(spare),
+        });
+        let node = older.or_else(|| pop_oldest(&mut self.map, spare))?;
         Some(self.release(node))
     }
 
-    /// Makes the main map's [`oldest`] node the oldest of all that weigh something.
-    fn pass_weightless(&mut self, spare: Option<Tag>, weights: &[u64]) {
-        // Nodes cannot pass in both directions, so a compaction has to end first.
-        self.move_nodes(usize::MAX);
-        while oldest(&self.map, spare).is_some_and(|it| weights[it.slot as usize] == 0)
-            && let Some(node) = pop_oldest(&mut self.map, spare)
-        {
+    /// Sets apart the oldest nodes for as long as they weigh nothing. Returns the next one's usage.
+    fn pass_weightless(&mut self, spare: Option<Tag>, weights: &[u64]) -> Option<u32> {
+        let older = self.older.as_mut();
+        if let Some(entry) = older.and_then(|it| it.oldest_with_weight(spare, weights)) {
+            return Some(entry.usage());
+        }
+        while weights[oldest(&self.map, spare)?.slot as usize] == 0 {
+            let node = pop_oldest(&mut self.map, spare)?;
             self.older.get_or_insert_default().push_weightless(node);
         }
+        oldest(&self.map, spare).map(|node| node.entry.usage())
     }
 
     #[inline]
@@ -158,13 +162,11 @@ impl<K, V> Lru<K, V> {
     }
 
     pub(super) fn age_of_oldest(&mut self, epoch: &Epoch, weights: Option<&[u64]>) -> u32 {
-        if let Some(weights) = weights {
-            self.pass_weightless(None, weights);
-        }
-        let older = self.older.as_ref().filter(|_| weights.is_none());
-        let older = older.and_then(|it| Some(it.iter().next()?.1));
-        let oldest = older.or_else(|| Some(&oldest(&self.map, None)?.entry));
-        oldest.map_or(0, |entry| epoch.age(entry.usage()))
+        let usage = match weights {
+            Some(weights) => self.pass_weightless(None, weights),
+            None => self.iter().next().map(|(_, entry)| entry.usage()),
+        };
+        usage.map_or(0, |usage| epoch.age(usage))
     }
 
     #[inline]
@@ -232,15 +234,12 @@ impl<K, V> Lru<K, V> {
         self.older.as_ref().is_some_and(|it| it.is_compacting())
     }
 
-    /// Moves the newest of the old nodes to the main map's oldest end, which keeps the order. Once none
-    /// is left, returns an empty store that owns their memory.
+    /// Goes on with a compaction. At its end, returns an empty store that owns the old nodes' memory.
     pub(super) fn move_nodes(&mut self, most: usize) -> Option<Self> {
-        let older = self.older.as_mut().filter(|it| it.is_compacting())?;
-        for node in iter::from_fn(|| older.pop_newest()).take(most) {
-            push(&mut self.map, node).to_front();
-        }
-        (older.len() == 0).then(|| Self {
-            older: self.older.take(),
+        let emptied = self.older.as_mut()?.move_nodes(&mut self.map, most)?;
+        self.older.take_if(|it| it.len() == 0);
+        Some(Self {
+            older: Some(Box::new(emptied)),
             ..Self::new()
         })
     }
