@@ -3,12 +3,11 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use timing_wheel::{Alarm, Clock};
+use timing_wheel::{Alarm, Clock, HeapMerger};
 
 use crate::curve::Curve;
 use crate::epoch::Epoch;
 use crate::hash::KeyHash;
-use crate::heap::HeapMerger;
 use crate::limits::{EXACT_UP_TO, Limits, SizeChange};
 use crate::meta::{EntryConfig, EntryMeta};
 use crate::policy::Policy;

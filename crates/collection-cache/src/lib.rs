@@ -79,10 +79,8 @@ mod curve;
 mod limits;
 mod meta;
 
-mod background;
 mod epoch;
 mod hash;
-mod heap;
 mod list;
 mod number;
 mod policy;

@@ -7,10 +7,13 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use collection_cache::Cache;
+use timing_wheel::TimingWheel;
 
 const ENTRIES: u32 = 200_000;
 /// Too few for a compaction, whose large blocks would have the small ones merged anyway.
 const EXPIRING: u32 = 80_000;
+
+const SOON: Duration = Duration::from_secs(1);
 
 static EXPIRED: AtomicU32 = AtomicU32::new(0);
 
@@ -19,18 +22,32 @@ fn unmerged_blocks() -> u32 {
     unsafe { libc::mallinfo() }.smblks as u32
 }
 
+/// This thread allocates and frees no large block meanwhile, as in a quiet program.
+fn wait_for_merging(mut has_all_expired: impl FnMut() -> bool) {
+    let began = Instant::now();
+    while !has_all_expired() || unmerged_blocks() > EXPIRING / 5 {
+        let is_patient = began.elapsed() < Duration::from_secs(60);
+        assert!(is_patient, "{} blocks are unmerged", unmerged_blocks());
+        thread::sleep(Duration::from_millis(1));
+    }
+}
+
 #[test]
 fn the_blocks_of_expired_values_are_not_saved_up_for_one_long_merge() {
     let builder = Cache::builder().unreported();
     let builder = builder.on_removal(|_, _, _| _ = EXPIRED.fetch_add(1, Relaxed));
     let cache = builder.build().unwrap();
     (0..ENTRIES).for_each(|key| _ = cache.insert(key, key.to_string()));
-    // This thread allocates and frees nothing from here on, as in a quiet program.
-    let began = Instant::now();
-    (0..EXPIRING).for_each(|key| _ = cache.set_ttl(&key, Duration::from_secs(1)));
-    while EXPIRED.load(Relaxed) < EXPIRING || unmerged_blocks() > EXPIRING / 5 {
-        let is_patient = began.elapsed() < Duration::from_secs(60);
-        assert!(is_patient, "{} blocks are unmerged", unmerged_blocks());
-        thread::sleep(Duration::from_millis(1));
-    }
+    (0..EXPIRING).for_each(|key| _ = cache.set_ttl(&key, SOON));
+    wait_for_merging(|| EXPIRED.load(Relaxed) == EXPIRING);
+
+    let (timers, mut expired) = TimingWheel::new(SOON).unwrap();
+    (0..ENTRIES).for_each(|key| {
+        timers
+            .set_timer(key, key.to_string(), Duration::MAX)
+            .unwrap()
+    });
+    (0..EXPIRING).for_each(|key| _ = timers.move_timer(&key, SOON));
+    (0..EXPIRING).for_each(|_| _ = expired.blocking_recv());
+    wait_for_merging(|| true);
 }

@@ -18,6 +18,7 @@ use tokio::sync::mpsc::error::TrySendError;
 use tokio::sync::mpsc::{self, Receiver, Sender};
 
 use crate::clock::{Alarm, Clock};
+use crate::heap::HeapMerger;
 use crate::timer_map::TimerMap;
 use crate::wheel::Step;
 
@@ -78,6 +79,7 @@ struct SharedWheel<K, V> {
     origin: u64,
     tick: u64,
     hasher: RandomState,
+    heap: HeapMerger,
     /// This is `None` once the wheel has been stopped.
     running: Mutex<Option<Running<K, V>>>,
 }
@@ -128,6 +130,7 @@ where
             origin: clock.now(),
             tick: Clock::nanos(tick),
             hasher: RandomState::default(),
+            heap: HeapMerger::default(),
             running: Mutex::new(Some(Running {
                 pending: TimerMap::new(),
                 sender,
@@ -153,7 +156,11 @@ where
         let hash = self.shared.hasher.hash_one(&key);
         let tick = self.shared.tick_after(delay);
         let mut running = self.shared.lock()?;
+        let room = running.pending.room();
         let _replaced = running.pending.set(hash, key, value, tick);
+        if running.pending.room() > room {
+            self.shared.heap.note_peak::<K, V>(room);
+        }
         self.shared.arm(&mut running);
         // Unlock first: the old value's `Drop` may call the wheel.
         drop(running);
@@ -187,6 +194,7 @@ where
         let hash = self.shared.hasher.hash_one(key);
         let mut running = self.shared.lock()?;
         let removed = running.pending.remove(hash, key);
+        self.shared.note_len(&running);
         if running.pending.needs_compaction() {
             self.shared.arm(&mut running);
         }
@@ -245,6 +253,13 @@ impl<K: Send + 'static, V: Send + 'static> SharedWheel<K, V> {
         }
     }
 
+    /// A manual clock starts no threads.
+    fn note_len(&self, running: &Running<K, V>) {
+        if !self.clock.is_manual() {
+            self.heap.note_len::<K, V>(running.pending.len());
+        }
+    }
+
     fn delivery_alarm(shared: Weak<Self>, clock: &Clock) -> Alarm {
         clock.alarm(move |now| {
             let shared = shared.upgrade()?;
@@ -265,6 +280,7 @@ impl<K: Send + 'static, V: Send + 'static> SharedWheel<K, V> {
         // This hands back the places in the channel that it has gathered.
         running.room = None;
         running.armed = 0;
+        self.note_len(running);
         let now_tick = (self.clock.now() - self.origin) / self.tick;
 
         let mut steps = 0..STEPS_PER_TURN;

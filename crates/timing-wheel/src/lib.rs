@@ -20,8 +20,10 @@
 #![forbid(unsafe_code)]
 
 mod alarm_queue;
+mod background;
 mod clock;
 mod driver;
+mod heap;
 mod key_index;
 mod keyed;
 mod lists;
@@ -35,6 +37,6 @@ pub use clock::{Alarm, Clock};
 pub use keyed::{Error, TimingWheel};
 pub use lists::TimerId;
 pub use manual::ManualClock;
-#[doc(hidden)]
-pub use per_process::PerProcess;
 pub use wheel::{Step, Wheel};
+#[doc(hidden)]
+pub use {background::BackgroundJob, heap::HeapMerger, per_process::PerProcess};

@@ -72,6 +72,12 @@ impl<T> Lists<T> {
         self.len
     }
 
+    /// The number of nodes, which is the most timers since the last compaction.
+    #[inline]
+    pub(crate) fn room(&self) -> usize {
+        self.nodes.len()
+    }
+
     /// Stores a timer that is in no list yet.
     #[inline]
     pub(crate) fn allocate(&mut self, at: u64, value: T) -> TimerId {

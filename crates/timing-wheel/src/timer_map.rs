@@ -32,6 +32,10 @@ impl<K, V> TimerMap<K, V> {
         self.wheel.len()
     }
 
+    pub(crate) fn room(&self) -> usize {
+        self.wheel.room()
+    }
+
     /// The tick from which [`step`](Self::step) has work.
     pub(crate) fn next_deadline(&self) -> Option<u64> {
         match self.needs_compaction() {

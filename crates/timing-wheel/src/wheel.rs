@@ -269,6 +269,11 @@ impl<T> Wheel<T> {
     }
 
     #[inline]
+    pub(crate) fn room(&self) -> usize {
+        self.lists.room()
+    }
+
+    #[inline]
     pub(crate) fn needs_compaction(&self) -> bool {
         self.lists.needs_compaction()
     }

@@ -50,7 +50,7 @@ impl<K, V> Engine<K, V> {
         }
         // A compaction of Lru ends by freeing all the shard's old nodes.
         if has_compacted {
-            self.cx.heap.merge(self.cx.limits.len());
+            self.cx.heap.merge();
         }
         Ok(())
     }
@@ -73,8 +73,8 @@ impl<K: Send + 'static, V: Send + 'static> Engine<K, V> {
         }
     }
 
-    /// Has the memory that expiry has left seen to, on a thread of its own.
-    pub(super) fn request_upkeep(self: &Arc<Self>) {
+    /// Has the shards compacted on a thread of their own.
+    fn request_upkeep(self: &Arc<Self>) {
         let engine = Arc::downgrade(self);
         (self.upkeep).request("cache-upkeep", move || Self::upkeep_pass(&engine));
     }
@@ -85,10 +85,6 @@ impl<K: Send + 'static, V: Send + 'static> Engine<K, V> {
         while let Some((engine, index)) = weak.upgrade().zip(indices.next())
             && index < engine.shards.count()
         {
-            let entries = engine.cx.limits.len();
-            if engine.cx.heap.is_due::<K, V>(entries) {
-                engine.cx.heap.merge(entries);
-            }
             if engine.keep_up(index).is_err() {
                 engine.request_upkeep();
             }

@@ -39,8 +39,8 @@ impl<K: Send + 'static, V: Send + 'static> Engine<K, V> {
             });
             out.deliver();
         }
-        if !self.cx.clock.is_manual() && self.cx.heap.is_due::<K, V>(self.cx.limits.len()) {
-            self.request_upkeep();
+        if !self.cx.clock.is_manual() {
+            self.cx.heap.note_len::<K, V>(self.cx.limits.len());
         }
         Some(next).filter(|&next| next != Clock::NEVER)
     }

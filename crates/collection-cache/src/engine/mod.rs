@@ -18,7 +18,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
-use timing_wheel::Clock;
+use timing_wheel::{BackgroundJob, Clock, HeapMerger};
 
 pub(crate) use self::lookup::NotFresh;
 use self::parallel::Readers;
@@ -26,12 +26,10 @@ pub(crate) use self::parallel::{Share, share};
 pub(crate) use self::pooling::{Member, MemberState, PoolLink, SharedRoom};
 use self::shards::Shards;
 pub(crate) use self::shards::{ShardGuard, Walk};
-use crate::background::BackgroundJob;
 use crate::context::Context;
 use crate::curve::{Curve, CurvePoint, LookupCounts};
 use crate::epoch::Epoch;
 use crate::hash::KeyHash;
-use crate::heap::HeapMerger;
 use crate::limits::{EXACT_UP_TO, Limits, SizeChange};
 use crate::meta::EntryConfig;
 use crate::options::{ShardCount, shards_for};

@@ -11,12 +11,11 @@ mod series;
 use std::fmt;
 use std::sync::{Arc, Weak};
 
-use timing_wheel::Clock;
+use timing_wheel::{BackgroundJob, Clock};
 
 use self::balance::{Balance, Estimate};
 use self::members::Members;
 use self::series::PoolTotals;
-use crate::background::BackgroundJob;
 use crate::engine::{Member, SharedRoom};
 use crate::limits::{Limits, PoolUsage};
 use crate::report::{DueTime, Reporter, Source};

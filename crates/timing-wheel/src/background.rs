@@ -5,8 +5,10 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::thread;
 
 /// One job, which runs on a thread that ends when the job is done.
-#[derive(Default)]
-pub(crate) struct BackgroundJob {
+///
+/// Shared with the cache crates. It is not part of the stable interface.
+#[derive(Debug, Default)]
+pub struct BackgroundJob {
     /// The requests that no finished run has seen. There is a thread while this is above zero.
     requests: Arc<AtomicUsize>,
 }
@@ -16,7 +18,7 @@ impl BackgroundJob {
     /// overlap, and one serves all the requests before it.
     ///
     /// If the system refuses a thread, the work waits for the next request.
-    pub(crate) fn request(&self, thread_name: &str, work: impl Fn() + Send + 'static) {
+    pub fn request(&self, thread_name: &str, work: impl Fn() + Send + 'static) {
         if self.requests.fetch_add(1, SeqCst) > 0 {
             return;
         }

@@ -1,0 +1,93 @@
+//! Keeping glibc's allocator from saving up one long pause while timers fire or entries expire.
+//!
+//! It leaves small freed blocks unmerged until a large block of the same arena is allocated or freed,
+//! and then merges them all under the arena's lock. After two million strings have expired in a quiet
+//! program, that stops every timer for most of a second. So a shrinking wheel or cache resizes a large
+//! block now and then, which has the work done a little at a time.
+
+use std::hint::black_box;
+use std::mem::needs_drop;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::thread;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use crate::background::BackgroundJob;
+
+/// Merging the blocks of this many entries takes a few milliseconds.
+const ENTRIES_PER_MERGE: usize = 8192;
+/// Fewer entries than this are not worth a block.
+const FEW: usize = 256;
+const MOST_BLOCKS: usize = 16;
+/// Freeing 64 KiB starts a merge, and a block of 128 KiB may lie outside all arenas.
+const LARGE: usize = 80 << 10;
+/// A smaller block may come from the thread's cache, and so from any arena.
+const UNCACHED: usize = 2 << 10;
+
+type Blocks = Mutex<Vec<Vec<u8>>>;
+
+/// Shared with the cache crates. It is not part of the stable interface.
+#[derive(Debug, Default)]
+pub struct HeapMerger {
+    /// These lie in the arenas of threads that added the entries, as their values most likely do.
+    blocks: Arc<Blocks>,
+    /// The most entries seen since a merge was last due.
+    most: AtomicUsize,
+    merging: BackgroundJob,
+}
+
+/// Only entries that have something to drop can own blocks.
+const fn is_needed<K, V>() -> bool {
+    cfg!(target_env = "gnu") && needs_drop::<(K, V)>()
+}
+
+impl HeapMerger {
+    /// For the writer that has taken a wheel or a shard to a new peak.
+    #[inline]
+    pub fn note_peak<K, V>(&self, entries: usize) {
+        if is_needed::<K, V>() && entries >= FEW && entries.is_power_of_two() {
+            self.add_block();
+        }
+    }
+
+    #[cold]
+    fn add_block(&self) {
+        if let Some(mut blocks) = self.blocks.try_lock() {
+            blocks.truncate(MOST_BLOCKS - 1);
+            blocks.insert(0, Vec::new());
+            resize_and_back(&mut blocks[0], UNCACHED);
+        }
+    }
+
+    /// Starts a merge on a thread of its own, if enough entries have gone since the last.
+    pub fn note_len<K, V>(&self, entries: usize) {
+        if is_needed::<K, V>()
+            && self.most.fetch_max(entries, Relaxed) >= entries + ENTRIES_PER_MERGE
+        {
+            self.most.store(entries, Relaxed);
+            let blocks = self.blocks.clone();
+            self.merging.request("heap-merger", move || merge(&blocks));
+        }
+    }
+
+    /// Merges on this thread, which takes a few milliseconds at least.
+    pub fn merge(&self) {
+        merge(&self.blocks);
+    }
+}
+
+fn merge(blocks: &Blocks) {
+    for block in blocks.lock().iter_mut() {
+        resize_and_back(block, LARGE);
+        // The arena's lock is not fair, and the timers' thread may be waiting for it.
+        thread::sleep(Duration::from_micros(200));
+    }
+}
+
+/// A block stays in its arena, whichever thread resizes it.
+fn resize_and_back(block: &mut Vec<u8>, bytes: usize) {
+    block.reserve_exact(bytes);
+    black_box(block).shrink_to(1);
+}
