@@ -15,6 +15,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use crate::background::BackgroundJob;
+use crate::clock::Clock;
 
 /// Merging the blocks of this many entries takes a few milliseconds.
 const ENTRIES_PER_MERGE: usize = 8192;
@@ -61,9 +62,11 @@ impl HeapMerger {
         }
     }
 
-    /// Starts a merge on a thread of its own, if enough entries have gone since the last.
-    pub fn note_len<K, V>(&self, entries: usize) {
+    /// Starts a merge on a thread of its own, if enough entries have gone since the last. A manual
+    /// clock starts no threads.
+    pub fn note_len<K, V>(&self, clock: &Clock, entries: usize) {
         if is_needed::<K, V>()
+            && !clock.is_manual()
             && self.most.fetch_max(entries, Relaxed) >= entries + ENTRIES_PER_MERGE
         {
             self.most.store(entries, Relaxed);

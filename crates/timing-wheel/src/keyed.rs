@@ -253,11 +253,8 @@ impl<K: Send + 'static, V: Send + 'static> SharedWheel<K, V> {
         }
     }
 
-    /// A manual clock starts no threads.
     fn note_len(&self, running: &Running<K, V>) {
-        if !self.clock.is_manual() {
-            self.heap.note_len::<K, V>(running.pending.len());
-        }
+        (self.heap).note_len::<K, V>(&self.clock, running.pending.len());
     }
 
     fn delivery_alarm(shared: Weak<Self>, clock: &Clock) -> Alarm {

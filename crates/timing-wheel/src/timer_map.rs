@@ -158,6 +158,26 @@ mod tests {
         assert_eq!(timers.into_vec(), [("ann", 1)]);
     }
 
+    #[test]
+    fn room_is_given_back_once_few_timers_are_left_and_not_before() {
+        type Numbers = TimerMap<u64, ()>;
+        let ways: [fn(&mut Numbers, u64); 2] =
+            [|timers, key| _ = timers.remove(key, &key), |_, _| {}];
+        for before_firing in ways {
+            let mut timers = TimerMap::new();
+            (0..4_000).for_each(|n| _ = timers.set(n, n, (), n));
+            let take_out = |timers: &mut Numbers, n| {
+                before_firing(timers, n);
+                while timers.step(n) != Step::Idle {}
+            };
+            (0..3_000).for_each(|n| take_out(&mut timers, n));
+            assert_eq!(timers.room(), 4_000);
+            (3_000..3_990).for_each(|n| take_out(&mut timers, n));
+            assert!(timers.room() <= 1_024);
+            assert_eq!(timers.len(), 10);
+        }
+    }
+
     /// Calls fall between the steps of each compaction, at several rates.
     #[test]
     fn a_compaction_loses_no_timer_and_keeps_their_order() {

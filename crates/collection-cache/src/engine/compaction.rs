@@ -41,7 +41,9 @@ impl<K, V> Engine<K, V> {
     /// Compacts a shard if it needs that, unless it is in use or its timers need it.
     fn keep_up(&self, index: usize) -> Result<(), Busy> {
         let mut has_compacted = false;
-        while let Some(shard) = self.shards.try_lock_sparse(&self.cx, index)? {
+        while let Some(shard) = self.shards.try_lock_existing(&self.cx, index)?
+            && shard.needs_compaction()
+        {
             if self.is_late(&shard) {
                 return Err(Busy);
             }
@@ -81,10 +83,10 @@ impl<K: Send + 'static, V: Send + 'static> Engine<K, V> {
 
     /// It holds the engine for one shard at a time, so that a dropped cache ends at once.
     fn upkeep_pass(weak: &Weak<Self>) {
-        let mut indices = 0..;
-        while let Some((engine, index)) = weak.upgrade().zip(indices.next())
-            && index < engine.shards.count()
-        {
+        for index in 0.. {
+            let Some(engine) = weak.upgrade().filter(|it| index < it.shards.count()) else {
+                break;
+            };
             if engine.keep_up(index).is_err() {
                 engine.request_upkeep();
             }

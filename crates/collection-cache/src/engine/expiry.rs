@@ -39,9 +39,7 @@ impl<K: Send + 'static, V: Send + 'static> Engine<K, V> {
             });
             out.deliver();
         }
-        if !self.cx.clock.is_manual() {
-            self.cx.heap.note_len::<K, V>(self.cx.limits.len());
-        }
+        (self.cx.heap).note_len::<K, V>(&self.cx.clock, self.cx.limits.len());
         Some(next).filter(|&next| next != Clock::NEVER)
     }
 }

@@ -317,8 +317,8 @@ impl<K, V> Shards<K, V> {
         })
     }
 
-    /// Locks a shard if it needs compaction, and does not wait long for one that is in use.
-    pub(super) fn try_lock_sparse(
+    /// As [`lock_existing`](Self::lock_existing), but does not wait long for a shard that is in use.
+    pub(super) fn try_lock_existing(
         &self,
         cx: &Context<K, V>,
         index: usize,
@@ -328,8 +328,7 @@ impl<K, V> Shards<K, V> {
         };
         let mut guarded = shard.try_lock_for(UPKEEP_PATIENCE).ok_or(Busy)?;
         self.recall_for_alarm(cx, index, &mut guarded)?;
-        let is_sparse = guarded.shard.needs_compaction();
-        Ok(Some(self.prepare(index, guarded)).filter(|_| is_sparse))
+        Ok(Some(self.prepare(index, guarded)))
     }
 
     /// Adds to `counts` what each shard has counted since it was last collected, and shows that shard

@@ -110,14 +110,12 @@ impl<K, V> Older<K, V> {
 
     #[cold]
     pub(super) fn pop_oldest(&mut self, spare: Option<Tag>) -> Option<Node<K, V>> {
-        let unmoved = (self.unmoved.as_mut()).and_then(|it| {
-            Some(renumbered(
-                &it.renumbering,
-                pop_oldest(&mut it.weightless, spare)?,
-            ))
-        });
-        let node = unmoved.or_else(|| pop_oldest(&mut self.weightless, spare));
-        node.or_else(|| self.pop_oldest_of_main(spare))
+        if let Some(old) = &mut self.unmoved
+            && let Some(node) = pop_oldest(&mut old.weightless, spare)
+        {
+            return Some(renumbered(&old.renumbering, node));
+        }
+        pop_oldest(&mut self.weightless, spare).or_else(|| self.pop_oldest_of_main(spare))
     }
 
     pub(super) fn pop_oldest_of_main(&mut self, spare: Option<Tag>) -> Option<Node<K, V>> {
