@@ -10,15 +10,17 @@ use std::mem::needs_drop;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
 use crate::background::BackgroundJob;
 use crate::clock::Clock;
 
-/// Merging the blocks of this many entries takes a few milliseconds.
-const ENTRIES_PER_MERGE: usize = 8192;
+const IS_GLIBC: bool = cfg!(target_env = "gnu");
+/// Merging the blocks of this many entries takes a millisecond or two.
+const ENTRIES_PER_MERGE: usize = 2048;
+const PIECES_PER_MERGE: usize = 8;
 /// Fewer entries than this are not worth a block.
 const FEW: usize = 256;
 const MOST_BLOCKS: usize = 16;
@@ -26,6 +28,10 @@ const MOST_BLOCKS: usize = 16;
 const LARGE: usize = 80 << 10;
 /// A smaller block may come from the thread's cache, and so from any arena.
 const UNCACHED: usize = 2 << 10;
+
+/// A merge that took this long is followed by a rest as long. The arena's lock is not fair, and the
+/// timers' thread may be waiting for it.
+const REST: Duration = Duration::from_micros(200);
 
 type Blocks = Mutex<Vec<Vec<u8>>>;
 
@@ -36,19 +42,15 @@ pub struct HeapMerger {
     blocks: Arc<Blocks>,
     /// The most entries seen since a merge was last due.
     most: AtomicUsize,
+    pieces: AtomicUsize,
     merging: BackgroundJob,
-}
-
-/// Only entries that have something to drop can own blocks.
-const fn is_needed<K, V>() -> bool {
-    cfg!(target_env = "gnu") && needs_drop::<(K, V)>()
 }
 
 impl HeapMerger {
     /// For the writer that has taken a wheel or a shard to a new peak.
     #[inline]
-    pub fn note_peak<K, V>(&self, entries: usize) {
-        if is_needed::<K, V>() && entries >= FEW && entries.is_power_of_two() {
+    pub fn note_peak(&self, entries: usize) {
+        if IS_GLIBC && entries >= FEW && entries.is_power_of_two() {
             self.add_block();
         }
     }
@@ -65,7 +67,9 @@ impl HeapMerger {
     /// Starts a merge on a thread of its own, if enough entries have gone since the last. A manual
     /// clock starts no threads.
     pub fn note_len<K, V>(&self, clock: &Clock, entries: usize) {
-        if is_needed::<K, V>()
+        // Only entries that have something to drop can own blocks.
+        if IS_GLIBC
+            && needs_drop::<(K, V)>()
             && !clock.is_manual()
             && self.most.fetch_max(entries, Relaxed) >= entries + ENTRIES_PER_MERGE
         {
@@ -75,17 +79,23 @@ impl HeapMerger {
         }
     }
 
-    /// Merges on this thread, which takes a few milliseconds at least.
-    pub fn merge(&self) {
-        merge(&self.blocks);
+    /// For a thread that frees a few hundred blocks at a time, and holds no lock in between. It merges
+    /// them itself, so that it cannot get ahead of the merging.
+    pub fn note_piece(&self) {
+        if IS_GLIBC && self.pieces.fetch_add(1, Relaxed) % PIECES_PER_MERGE == PIECES_PER_MERGE - 1
+        {
+            merge(&self.blocks);
+        }
     }
 }
 
 fn merge(blocks: &Blocks) {
     for block in blocks.lock().iter_mut() {
+        let began = Instant::now();
         resize_and_back(block, LARGE);
-        // The arena's lock is not fair, and the timers' thread may be waiting for it.
-        thread::sleep(Duration::from_micros(200));
+        if began.elapsed() >= REST {
+            thread::sleep(REST);
+        }
     }
 }
 

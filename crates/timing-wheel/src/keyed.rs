@@ -159,7 +159,7 @@ where
         let room = running.pending.room();
         let _replaced = running.pending.set(hash, key, value, tick);
         if running.pending.room() > room {
-            self.shared.heap.note_peak::<K, V>(room);
+            self.shared.heap.note_peak(room);
         }
         self.shared.arm(&mut running);
         // Unlock first: the old value's `Drop` may call the wheel.

@@ -36,11 +36,12 @@ impl<K, V> Engine<K, V> {
         let mut garbage = self.pending_removals();
         shard.compact_some(&self.cx, &mut garbage);
         shard.unlock_fair();
+        drop(garbage);
+        self.cx.heap.note_piece();
     }
 
     /// Compacts a shard if it needs that, unless it is in use or its timers need it.
     fn keep_up(&self, index: usize) -> Result<(), Busy> {
-        let mut has_compacted = false;
         while let Some(shard) = self.shards.try_lock_existing(&self.cx, index)?
             && shard.needs_compaction()
         {
@@ -48,11 +49,6 @@ impl<K, V> Engine<K, V> {
                 return Err(Busy);
             }
             self.compact_piece(shard);
-            has_compacted = true;
-        }
-        // A compaction of Lru ends by freeing all the shard's old nodes.
-        if has_compacted {
-            self.cx.heap.merge();
         }
         Ok(())
     }

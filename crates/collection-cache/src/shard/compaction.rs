@@ -1,8 +1,8 @@
 //! Giving back a shard's spare memory, without keeping its lock for long.
 //!
 //! A compaction begins with one pass that copies all that is kept by slot, from front to back. Lru's
-//! nodes lie all over the heap, so they follow a piece at a time, and the shard can be used in between.
-//! The old memory is freed after the unlock: one `free` can make an allocator tidy up its whole heap.
+//! nodes lie all over the heap, so they are moved and then freed a piece at a time, and the shard can be
+//! used in between. Large blocks are freed after the unlock: one can make an allocator tidy up its heap.
 
 use std::mem;
 

@@ -207,7 +207,7 @@ impl<K, V> Shard<K, V> {
         }
         if self.table.store.len() > self.peak {
             self.peak = self.table.store.len();
-            cx.heap.note_peak::<K, V>(self.peak);
+            cx.heap.note_peak(self.peak);
         }
     }
 

@@ -185,7 +185,8 @@ impl<K, V> Store<K, V> {
         matches!(self, Self::Lru(store) if store.is_compacting())
     }
 
-    /// Moves up to this many entries out of the old memory, and returns that once it is empty.
+    /// Moves up to this many entries out of the old memory, or frees a piece of that once it is empty.
+    /// At the end, returns what is left of it.
     pub(crate) fn move_nodes(&mut self, most: usize) -> Option<Self> {
         match self {
             Self::Lru(store) => store.move_nodes(most).map(Self::Lru),

@@ -18,6 +18,7 @@ struct Run {
 pub(crate) struct Renumbering {
     runs: Vec<Run>,
     len: u32,
+    old_len: usize,
 }
 
 impl Renumbering {
@@ -30,12 +31,18 @@ impl Renumbering {
             Run { full, before }
         };
         let runs = slots.chunks(WIDTH).map(run).collect();
-        Self { runs, len }
+        let old_len = slots.len();
+        Self { runs, len, old_len }
     }
 
     /// The number of entries.
     pub(crate) fn len(&self) -> usize {
         self.len as usize
+    }
+
+    /// The number of old slots, full or not.
+    pub(super) fn old_len(&self) -> usize {
+        self.old_len
     }
 
     #[inline]

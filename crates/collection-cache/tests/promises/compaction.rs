@@ -62,6 +62,22 @@ fn what_a_writer_begins_is_finished_without_traffic_or_deadlines() {
 }
 
 #[test]
+fn no_one_call_frees_the_nodes_of_a_whole_shard() {
+    // Entries that weigh nothing are set apart by an eviction for weight, and keep nodes of their own.
+    for weight in [0, 1] {
+        let builder = Cache::builder().policy(Policy::Lru).shards(1);
+        let weigh = move |&key: &u32, _: &u32| if key < PEAK { weight } else { 1 };
+        let builder = builder.weight_limit(u64::from(PEAK) * weight + 1, weigh);
+        let cache: Numbers = builder.clock(ManualClock::new()).build().unwrap();
+        fill(&cache, 0..PEAK + 2);
+        let remove = |key| allocation_counter::measure(|| _ = cache.remove(&key));
+        let freed = Vec::from_iter((0..PEAK - 1_200).map(|key| -remove(key).count_current));
+        assert!(freed.iter().sum::<i64>() >= i64::from(PEAK - LEFT[0]));
+        assert_eq!(freed.iter().find(|&&blocks| blocks > 200), None);
+    }
+}
+
+#[test]
 fn eviction_for_weight_still_passes_over_what_weighs_nothing() {
     for left in LEFT {
         let weight_of = |key: u32| u64::from(!key.is_multiple_of(3));

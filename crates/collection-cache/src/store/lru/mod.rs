@@ -7,20 +7,20 @@ mod deadlines;
 mod nodes;
 mod older;
 
-use std::{hint, iter, mem, ptr};
+use std::{iter, mem};
 
 use timing_wheel::Clock;
 
 use self::deadlines::Deadlines;
-use self::nodes::{Map, Node, Occupied, locate, oldest, pop_oldest, push};
+use self::nodes::{Found, Node, Nodes};
 use self::older::Older;
 use super::entry::{Candidates, Entry, prefetch};
 use super::renumbering::Renumbering;
 use crate::epoch::Epoch;
-use crate::hash::{DefaultHashBuilder, Tag};
+use crate::hash::Tag;
 
 pub(crate) struct Lru<K, V> {
-    map: Map<K, V>,
+    map: Nodes<K, V>,
     older: Option<Box<Older<K, V>>>,
     deadlines: Deadlines,
     /// The number of inserts left before this shard advances the epoch.
@@ -30,7 +30,7 @@ pub(crate) struct Lru<K, V> {
 impl<K, V> Lru<K, V> {
     pub(super) fn new() -> Self {
         Self {
-            map: Map::default(),
+            map: Nodes::default(),
             older: None,
             deadlines: Deadlines::new(),
             until_advance: 0,
@@ -48,9 +48,9 @@ impl<K, V> Lru<K, V> {
         &mut self,
         tag: Tag,
         wanted: impl Fn(u32, &Entry<K, V>) -> bool,
-    ) -> Option<(u32, Occupied<'_, K, V>)> {
-        match locate(&mut self.map, tag, |it| wanted(it.slot, &it.entry)) {
-            Some(found) => Some((found.key().slot, found)),
+    ) -> Option<(u32, Found<'_, K, V>)> {
+        match self.map.locate(tag, |it| wanted(it.slot, &it.entry)) {
+            Some(found) => Some((found.node().slot, found)),
             None => self.older.as_mut()?.locate(tag, wanted),
         }
     }
@@ -62,7 +62,7 @@ impl<K, V> Lru<K, V> {
         wanted: impl Fn(&Entry<K, V>) -> bool,
     ) -> Option<(u32, &mut Entry<K, V>)> {
         let (slot, found) = self.locate(tag, |_, entry| wanted(entry))?;
-        Some((slot, &mut found.into_key().entry))
+        Some((slot, &mut found.into_node().entry))
     }
 
     #[inline(always)]
@@ -75,9 +75,9 @@ impl<K, V> Lru<K, V> {
         if self.older.is_some() {
             self.bring_back(tag, &wanted);
         }
-        let mut found = locate(&mut self.map, tag, |it| wanted(&it.entry))?;
-        found.to_back();
-        let node = found.into_key();
+        let mut found = self.map.locate(tag, |it| wanted(&it.entry))?;
+        found.make_newest();
+        let node = found.into_node();
         node.entry.set_usage(epoch.stamp(false));
         Some((node.slot, &mut node.entry))
     }
@@ -87,8 +87,8 @@ impl<K, V> Lru<K, V> {
     fn bring_back(&mut self, tag: Tag, wanted: impl Fn(&Entry<K, V>) -> bool) {
         let older = self.older.as_mut();
         if let Some((slot, found)) = older.and_then(|it| it.locate(tag, |_, entry| wanted(entry))) {
-            let entry = found.remove_entry().0.entry;
-            push(&mut self.map, Node { entry, slot });
+            let entry = found.remove().entry;
+            self.map.push(Node { entry, slot });
         }
     }
 
@@ -99,7 +99,7 @@ impl<K, V> Lru<K, V> {
         let period = self.map.len() as u32 / 8;
         self.until_advance = self.until_advance.checked_sub(1).unwrap_or(period);
         let slot = self.deadlines.insert(entry.tag, entry.deadline);
-        push(&mut self.map, Node { entry, slot });
+        self.map.push(Node { entry, slot });
         slot
     }
 
@@ -110,7 +110,7 @@ impl<K, V> Lru<K, V> {
         wanted: impl Fn(&Entry<K, V>) -> bool,
     ) -> Option<(u32, Entry<K, V>)> {
         let (slot, found) = self.locate(tag, |_, entry| wanted(entry))?;
-        let entry = found.remove_entry().0.entry;
+        let entry = found.remove().entry;
         Some(self.release(Node { entry, slot }))
     }
 
@@ -130,7 +130,7 @@ impl<K, V> Lru<K, V> {
             Some(_) => it.pop_oldest_of_main(spare),
             None => it.pop_oldest(spare),
         });
-        let node = older.or_else(|| pop_oldest(&mut self.map, spare))?;
+        let node = older.or_else(|| self.map.pop_oldest(spare))?;
         Some(self.release(node))
     }
 
@@ -140,24 +140,21 @@ impl<K, V> Lru<K, V> {
         if let Some(entry) = older.and_then(|it| it.oldest_with_weight(spare, weights)) {
             return Some(entry.usage());
         }
-        while weights[oldest(&self.map, spare)?.slot as usize] == 0 {
-            let node = pop_oldest(&mut self.map, spare)?;
+        while weights[self.map.oldest(spare)?.slot as usize] == 0 {
+            let node = self.map.pop_oldest(spare)?;
             self.older.get_or_insert_default().push_weightless(node);
         }
-        oldest(&self.map, spare).map(|node| node.entry.usage())
+        self.map.oldest(spare).map(|node| node.entry.usage())
     }
 
     #[inline]
     pub(super) fn prepare_eviction(&self) -> Option<u32> {
-        let mut oldest = self.map.keys();
+        let mut oldest = self.map.iter();
         let next = oldest.next()?;
         oldest.next().into_iter().for_each(prefetch);
         self.deadlines.prefetch(next.slot);
-        // The map does not tell where its buckets are, so look the entry up. That does wait, but
-        // alongside the insert that has just been made.
-        let hash = next.entry.tag.wide();
-        let found = self.map.raw_entry().from_hash(hash, |_| true);
-        hint::black_box(found.map(|(node, ())| ptr::from_ref(node)));
+        // This waits alongside the insert that has just been made.
+        self.map.load_bucket(next.entry.tag);
         Some(next.slot)
     }
 
@@ -188,9 +185,9 @@ impl<K, V> Lru<K, V> {
             if deadline <= now {
                 let found = self.locate(tag, |its_slot, _| its_slot == slot);
                 let (_, found) = found.expect("a full slot has an entry");
-                deadline = found.key().entry.deadline;
+                deadline = found.node().entry.deadline;
                 if deadline <= now {
-                    expired(slot, found.remove_entry().0.entry);
+                    expired(slot, found.remove().entry);
                     self.deadlines.remove(slot);
                     continue;
                 }
@@ -203,12 +200,12 @@ impl<K, V> Lru<K, V> {
 
     pub(super) fn iter(&self) -> impl Iterator<Item = (u32, &Entry<K, V>)> {
         let older = self.older.iter().flat_map(|it| it.iter());
-        older.chain(self.map.keys().map(|node| (node.slot, &node.entry)))
+        older.chain(self.map.iter().map(|node| (node.slot, &node.entry)))
     }
 
     pub(super) fn drain(mut self, mut each: impl FnMut(u32, Entry<K, V>)) {
         let older = iter::from_fn(|| self.older.as_mut()?.pop_oldest(None));
-        for node in older.chain(self.map.into_iter().map(|(node, ())| node)) {
+        for node in older.chain(self.map.into_iter()) {
             each(node.slot, node.entry);
         }
     }
@@ -219,7 +216,7 @@ impl<K, V> Lru<K, V> {
 
     /// Leaves the nodes where they are. Returns an empty store that owns the old slots' memory.
     pub(super) fn begin_compaction(&mut self, renumbering: Renumbering) -> Self {
-        let tight = Map::with_capacity_and_hasher(self.len(), DefaultHashBuilder::default());
+        let tight = Nodes::with_capacity(self.len());
         let deadlines = self.deadlines.renumbered(&renumbering);
         let older = self.older.get_or_insert_default();
         older.begin_compaction(mem::replace(&mut self.map, tight), renumbering);
@@ -234,7 +231,7 @@ impl<K, V> Lru<K, V> {
         self.older.as_ref().is_some_and(|it| it.is_compacting())
     }
 
-    /// Goes on with a compaction. At its end, returns an empty store that owns the old nodes' memory.
+    /// Goes on with a compaction. At its end, returns an empty store that owns the old maps.
     pub(super) fn move_nodes(&mut self, most: usize) -> Option<Self> {
         let emptied = self.older.as_mut()?.move_nodes(&mut self.map, most)?;
         self.older.take_if(|it| it.len() == 0);

@@ -4,22 +4,27 @@
 
 use std::{iter, mem};
 
-use super::nodes::{Map, Node, Occupied, locate, oldest, pop_newest, pop_oldest, push};
+use super::nodes::{Found, Node, Nodes};
 use crate::hash::Tag;
 use crate::store::{Entry, Renumbering};
+
+/// Each piece that frees nodes also wipes the old table, so a larger table needs larger pieces.
+const MOST_FREEING_PIECES: usize = 256;
 
 pub(super) struct Older<K, V> {
     /// Those that an eviction for weight passed over, as they weigh nothing. The next such eviction
     /// need not pass them again.
-    weightless: Map<K, V>,
+    weightless: Nodes<K, V>,
     unmoved: Option<Unmoved<K, V>>,
 }
 
 /// The two maps as a compaction found them. Their nodes still bear their old slots.
 struct Unmoved<K, V> {
-    weightless: Map<K, V>,
-    main: Map<K, V>,
+    weightless: Nodes<K, V>,
+    main: Nodes<K, V>,
     renumbering: Renumbering,
+    /// Neither map has the memory of more nodes than this.
+    unfreed: usize,
 }
 
 fn renumbered<K, V>(renumbering: &Renumbering, node: Node<K, V>) -> Node<K, V> {
@@ -30,7 +35,7 @@ fn renumbered<K, V>(renumbering: &Renumbering, node: Node<K, V>) -> Node<K, V> {
 impl<K, V> Default for Older<K, V> {
     fn default() -> Self {
         Self {
-            weightless: Map::default(),
+            weightless: Nodes::default(),
             unmoved: None,
         }
     }
@@ -47,34 +52,45 @@ impl<K, V> Older<K, V> {
         self.unmoved.is_some()
     }
 
-    pub(super) fn begin_compaction(&mut self, main: Map<K, V>, renumbering: Renumbering) {
+    pub(super) fn begin_compaction(&mut self, main: Nodes<K, V>, renumbering: Renumbering) {
         debug_assert!(!self.is_compacting());
         self.unmoved = Some(Unmoved {
             weightless: mem::take(&mut self.weightless),
             main,
+            unfreed: renumbering.old_len(),
             renumbering,
         });
     }
 
     /// Moves the newest nodes of an old map to the oldest end of the new one, which keeps the order. Once
-    /// none is left, returns the old maps.
-    pub(super) fn move_nodes(&mut self, main: &mut Map<K, V>, most: usize) -> Option<Self> {
+    /// none is left, frees their memory, also in pieces, and at last returns the old maps.
+    pub(super) fn move_nodes(&mut self, main: &mut Nodes<K, V>, most: usize) -> Option<Self> {
         let old = self.unmoved.as_mut()?;
         let (from, to) = match old.main.is_empty() {
             true => (&mut old.weightless, &mut self.weightless),
             false => (&mut old.main, main),
         };
-        for node in iter::from_fn(|| pop_newest(from)).take(most) {
-            push(to, renumbered(&old.renumbering, node)).to_front();
+        for node in iter::from_fn(|| from.pop_newest()).take(most) {
+            to.push(renumbered(&old.renumbering, node)).make_oldest();
         }
-        (old.main.is_empty() && old.weightless.is_empty()).then(|| Self {
+        if !(old.main.is_empty() && old.weightless.is_empty()) {
+            return None;
+        }
+        let most = most.max(old.renumbering.old_len() / MOST_FREEING_PIECES);
+        if old.unfreed > most {
+            old.main.free_spare(most);
+            old.weightless.free_spare(most);
+            old.unfreed -= most;
+            return None;
+        }
+        Some(Self {
             unmoved: self.unmoved.take(),
             ..Self::default()
         })
     }
 
     pub(super) fn push_weightless(&mut self, node: Node<K, V>) {
-        push(&mut self.weightless, node);
+        self.weightless.push(node);
     }
 
     /// Passes over the oldest unmoved nodes that weigh nothing, and returns the next entry.
@@ -84,11 +100,11 @@ impl<K, V> Older<K, V> {
         weights: &[u64],
     ) -> Option<&Entry<K, V>> {
         let old = self.unmoved.as_mut()?;
-        while weights[old.renumbering.new_slot(oldest(&old.main, spare)?.slot) as usize] == 0 {
-            let node = pop_oldest(&mut old.main, spare)?;
-            push(&mut self.weightless, renumbered(&old.renumbering, node));
+        while weights[old.renumbering.new_slot(old.main.oldest(spare)?.slot) as usize] == 0 {
+            let node = old.main.pop_oldest(spare)?;
+            self.weightless.push(renumbered(&old.renumbering, node));
         }
-        oldest(&old.main, spare).map(|node| &node.entry)
+        old.main.oldest(spare).map(|node| &node.entry)
     }
 
     /// Finds a node, and the slot that its entry has now.
@@ -97,40 +113,44 @@ impl<K, V> Older<K, V> {
         &mut self,
         tag: Tag,
         wanted: impl Fn(u32, &Entry<K, V>) -> bool,
-    ) -> Option<(u32, Occupied<'_, K, V>)> {
-        if let Some(found) = locate(&mut self.weightless, tag, |it| wanted(it.slot, &it.entry)) {
-            return Some((found.key().slot, found));
+    ) -> Option<(u32, Found<'_, K, V>)> {
+        if let Some(found) = self.weightless.locate(tag, |it| wanted(it.slot, &it.entry)) {
+            return Some((found.node().slot, found));
         }
         let old = self.unmoved.as_mut()?;
         let wanted = |node: &Node<K, V>| wanted(old.renumbering.new_slot(node.slot), &node.entry);
-        let found = locate(&mut old.main, tag, wanted);
-        let found = found.or_else(|| locate(&mut old.weightless, tag, wanted))?;
-        Some((old.renumbering.new_slot(found.key().slot), found))
+        let found = old.main.locate(tag, wanted);
+        let found = found.or_else(|| old.weightless.locate(tag, wanted))?;
+        Some((old.renumbering.new_slot(found.node().slot), found))
     }
 
     #[cold]
     pub(super) fn pop_oldest(&mut self, spare: Option<Tag>) -> Option<Node<K, V>> {
         if let Some(old) = &mut self.unmoved
-            && let Some(node) = pop_oldest(&mut old.weightless, spare)
+            && let Some(node) = old.weightless.pop_oldest(spare)
         {
             return Some(renumbered(&old.renumbering, node));
         }
-        pop_oldest(&mut self.weightless, spare).or_else(|| self.pop_oldest_of_main(spare))
+        self.weightless
+            .pop_oldest(spare)
+            .or_else(|| self.pop_oldest_of_main(spare))
     }
 
     pub(super) fn pop_oldest_of_main(&mut self, spare: Option<Tag>) -> Option<Node<K, V>> {
         let old = self.unmoved.as_mut()?;
-        pop_oldest(&mut old.main, spare).map(|node| renumbered(&old.renumbering, node))
+        old.main
+            .pop_oldest(spare)
+            .map(|node| renumbered(&old.renumbering, node))
     }
 
     /// The entries and their slots, the oldest first.
     pub(super) fn iter(&self) -> impl Iterator<Item = (u32, &Entry<K, V>)> {
-        let unmoved = |map: fn(&Unmoved<K, V>) -> &Map<K, V>| {
+        let unmoved = |map: fn(&Unmoved<K, V>) -> &Nodes<K, V>| {
             self.unmoved.iter().flat_map(move |old| {
-                (map(old).keys()).map(|node| (old.renumbering.new_slot(node.slot), &node.entry))
+                (map(old).iter()).map(|node| (old.renumbering.new_slot(node.slot), &node.entry))
             })
         };
-        let weightless = self.weightless.keys().map(|node| (node.slot, &node.entry));
+        let weightless = self.weightless.iter().map(|node| (node.slot, &node.entry));
         (unmoved(|it| &it.weightless).chain(weightless)).chain(unmoved(|it| &it.main))
     }
 }
