@@ -173,7 +173,9 @@ impl Totals for TierTotals {
             ("cache_dropped_invalidations_total", Counter(total.dropped_invalidations), "Failed invalidations that were given up."),
             ("cache_pending_invalidations", Gauge(self.pending_invalidations as f64), "Failed invalidations that await a retry."),
         ];
-        let mut samples = Vec::from(plain.map(|(name, value, help)| Sample::new(name, value, help)));
+        // The timers' thread grows no block in place, so this has room for all that follow.
+        let mut samples = Vec::with_capacity(2 * plain.len());
+        samples.extend(plain.map(|(name, value, help)| Sample::new(name, value, help)));
 
         let help = "Reads answered by the local tier, by Redis, or by a shared fetch.";
         for (tier, hits) in [("local", total.local_hits), ("redis", total.redis_hits), ("shared", total.shared_loads)] {

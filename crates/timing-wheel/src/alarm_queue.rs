@@ -62,14 +62,19 @@ impl AlarmQueue {
     }
 
     fn take_due(&mut self, now: u64) -> Vec<(u64, Work)> {
-        self.order
-            .extract_if(..=(now, u64::MAX), |_| true)
-            .filter_map(|(_, id)| {
-                let job = self.jobs.get_mut(&id)?;
-                job.at = None;
-                Some((id, job.work.clone()))
-            })
-            .collect()
+        let times = ..=(now, u64::MAX);
+        // The timers' thread grows no block in place: see `heap.rs`.
+        let mut due = Vec::with_capacity(self.order.range(times).count());
+        due.extend(
+            self.order
+                .extract_if(times, |_| true)
+                .filter_map(|(_, id)| {
+                    let job = self.jobs.get_mut(&id)?;
+                    job.at = None;
+                    Some((id, job.work.clone()))
+                }),
+        );
+        due
     }
 }
 

@@ -32,8 +32,9 @@ impl BackgroundJob {
                 }
             }
         };
-        let thread = thread::Builder::new().name(thread_name.to_owned());
-        if thread.spawn(serve).is_err() {
+        // With room for the NUL, the name need not grow in place: see `heap.rs`.
+        let name = String::with_capacity(thread_name.len() + 1) + thread_name;
+        if thread::Builder::new().name(name).spawn(serve).is_err() {
             self.requests.store(0, SeqCst);
         }
     }

@@ -4,6 +4,10 @@
 //! and then merges them all under the arena's lock. After two million strings have expired in a quiet
 //! program, that stops every timer for most of a second. So a shrinking wheel or cache resizes a large
 //! block now and then, which has the work done a little at a time.
+//!
+//! Our code on the timers' thread also grows no block in place. A small block there may be one that an
+//! expired value has just freed, and glibc resizes a block in the arena that it came from. It first sorts
+//! all that has been freed there, which can take tens of milliseconds.
 
 use std::hint::black_box;
 use std::mem::needs_drop;

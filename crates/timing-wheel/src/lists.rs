@@ -8,6 +8,7 @@ use std::mem;
 /// Links from here up name a list rather than a node.
 const FIRST_LIST: u32 = u32::MAX - 2048;
 const NO_NODE: u32 = u32::MAX;
+const LISTS_PER_GROWTH: usize = 128;
 /// Room for this many timers is not worth giving back.
 const SMALL: usize = 1024;
 
@@ -212,11 +213,14 @@ impl<T> Lists<T> {
 
     #[cold]
     fn add_lists(&mut self, last: usize) {
+        let last = last.next_multiple_of(LISTS_PER_GROWTH);
         let links = FIRST_LIST + self.ends.len() as u32..=FIRST_LIST + last as u32;
-        self.ends.extend(links.map(|link| Ends {
+        let added = links.map(|link| Ends {
             first: link,
             last: link,
-        }));
+        });
+        // The timers' thread grows no block in place: see `heap.rs`.
+        self.ends = self.ends.iter().copied().chain(added).collect();
     }
 
     /// Takes a node out of its list, and returns the list's number if that left it empty.

@@ -44,10 +44,11 @@ impl Totals for CacheTotals {
             ("cache_hit_ratio", Gauge(hit_ratio), "The share of the last minute's lookups that hit; 0 if there were none."),
             ("cache_load_duration_seconds", Durations, "How long fetches took."),
         ];
-        let mut samples = Vec::from(plain.map(|(name, value, help)| Sample::new(name, value, help)));
+        let causes = [("expired", stats.expirations), ("evicted", stats.evictions), ("replaced", stats.replacements), ("removed", stats.removals)];
+        let mut samples = Vec::with_capacity(plain.len() + causes.len() + FACTOR_LABELS.len());
+        samples.extend(plain.map(|(name, value, help)| Sample::new(name, value, help)));
 
         let help = "Values that left the cache, by cause.";
-        let causes = [("expired", stats.expirations), ("evicted", stats.evictions), ("replaced", stats.replacements), ("removed", stats.removals)];
         for (cause, total) in causes {
             samples.push(Sample::new("cache_removals_total", Counter(total), help).with("cause", cause));
         }

@@ -128,10 +128,10 @@ impl TickerState {
             (self.cursor, self.next_round) = (Some(0), now.saturating_add(PERIOD));
             self.rounds += 1;
         }
-        let mut chosen = Vec::new();
         let Some(first) = self.cursor else {
-            return chosen;
+            return Vec::new();
         };
+        let mut chosen = Vec::with_capacity(REPORTS_PER_TURN);
         let end = self.subscribers.capacity();
         let period = LEAST_ROUNDS_PER_REPEAT.max(self.subscribers.len() / MOST_REPEATS_PER_ROUND);
         let mut keys = first..end.min(first + LOOKS_PER_TURN);

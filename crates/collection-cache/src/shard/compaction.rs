@@ -12,8 +12,9 @@ use crate::context::Context;
 /// Room for fewer entries than this is not worth giving back. The unit tests have few entries, and
 /// must still meet every stage of a compaction.
 const SMALL: usize = if cfg!(test) { 4 } else { 64 };
-/// A shard that has held no more entries than this is compacted in one go, in under a millisecond.
-const QUICK: usize = if cfg!(test) { 4 } else { 1024 };
+/// A shard that has held no more entries than this is compacted in one go, in under a millisecond. Half
+/// as many need no wheel, so the timers' thread never has to grow one.
+const QUICK: usize = if cfg!(test) { 4 } else { 512 };
 /// How many nodes of a larger shard move under one hold of its lock.
 const NODES_PER_PIECE: usize = if cfg!(test) { 1 } else { 64 };
 

@@ -31,6 +31,16 @@ trait Garbage {}
 
 impl<T> Garbage for T {}
 
+/// The timers' thread grows no block in place: see `heap.rs` in `timing-wheel`.
+fn push_without_realloc<T>(list: &mut Vec<T>, item: T) {
+    if list.len() == list.capacity() {
+        let mut longer = Vec::with_capacity((list.len() * 2).max(4));
+        longer.append(list);
+        *list = longer;
+    }
+    list.push(item);
+}
+
 impl<'a, K, V> PendingRemovals<'a, K, V> {
     #[inline]
     pub(crate) fn new(listeners: &'a Listeners<K, V>) -> Self {
@@ -48,7 +58,7 @@ impl<'a, K, V> PendingRemovals<'a, K, V> {
     pub(super) fn push(&mut self, removal: Removal<K, V>) {
         match self.first {
             None => self.first = Some(removal),
-            Some(_) => self.bulk().rest.push(removal),
+            Some(_) => push_without_realloc(&mut self.bulk().rest, removal),
         }
     }
 

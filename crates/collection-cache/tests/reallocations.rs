@@ -1,0 +1,62 @@
+//! The timers' thread grows no block in place. The test is alone in its process, whose allocator it sets.
+
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::cell::Cell;
+use std::sync::mpsc;
+use std::time::Duration;
+
+use collection_cache::{Cache, Policy};
+use timing_wheel::Clock;
+
+thread_local! {
+    static BLOCKS_GROWN: Cell<u32> = const { Cell::new(0) };
+}
+
+struct Counting;
+
+// SAFETY: each call is passed on unchanged.
+unsafe impl GlobalAlloc for Counting {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        unsafe { System.dealloc(block, layout) }
+    }
+
+    unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
+        BLOCKS_GROWN.set(BLOCKS_GROWN.get() + u32::from(size > layout.size()));
+        unsafe { System.realloc(block, layout, size) }
+    }
+}
+
+#[global_allocator]
+static ALLOCATOR: Counting = Counting;
+
+#[test]
+fn expiry_and_compaction_grow_no_block_on_the_timers_thread() {
+    const STEP: Duration = Duration::from_millis(50);
+    let (sender, counts) = mpsc::channel();
+    let sizes = [100, 500, 1_000, 5_000];
+    let cases = [Policy::Adaptive, Policy::Lru].map(|policy| sizes.map(|size| (policy, size)));
+    let filled = |&(policy, size): &(Policy, u32)| {
+        let sender = sender.clone();
+        let listener = move |_: &u32, _: &String, _| _ = sender.send(BLOCKS_GROWN.get());
+        let builder = Cache::builder().policy(policy).shards(1);
+        let cache = builder.on_removal(listener).build().unwrap();
+        (0..size).for_each(|key| _ = cache.insert(key, key.to_string()));
+        cache
+    };
+    let caches = Vec::from_iter(cases.as_flattened().iter().map(filled));
+    let entries = caches.iter().map(Cache::len).sum();
+    // All the caches are due together, and lose a fifth of their entries each time.
+    let (clock, first) = (Clock::system(), 20 * STEP);
+    let began = clock.now();
+    for cache in &caches {
+        for key in 0..cache.len() as u32 {
+            let spent = Duration::from_nanos(clock.now() - began);
+            cache.set_ttl(&key, (first + STEP * (key % 5)).saturating_sub(spent));
+        }
+    }
+    assert_eq!(counts.iter().take(entries).max(), Some(0));
+}
