@@ -1,4 +1,6 @@
-//! What expiry leaves for glibc's allocator to do. The test is alone in its process, whose heap it reads.
+//! What expiry and compaction leave for glibc's allocator to do.
+//!
+//! The test is alone in its process, whose heap it reads.
 
 #![cfg(all(target_os = "linux", target_env = "gnu"))]
 
@@ -6,7 +8,7 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use collection_cache::Cache;
+use collection_cache::{Cache, Policy};
 use timing_wheel::TimingWheel;
 
 const ENTRIES: u32 = 200_000;
@@ -33,7 +35,27 @@ fn wait_for_merging(mut has_all_expired: impl FnMut() -> bool) {
 }
 
 #[test]
-fn the_blocks_of_expired_values_are_not_saved_up_for_one_long_merge() {
+fn freed_blocks_are_not_saved_up_for_one_long_merge() {
+    // This comes first, as it expects to find few unmerged blocks.
+    those_of_lru_nodes();
+    those_of_expired_values();
+}
+
+fn those_of_lru_nodes() {
+    let builder = Cache::builder().unreported().policy(Policy::Lru);
+    let cache = builder.shards(1).build().unwrap();
+    (0..ENTRIES).for_each(|key| _ = cache.insert(key, key));
+    thread::scope(|scope| {
+        let compaction = scope.spawn(|| cache.retain(|&key, _| key == 0));
+        while !compaction.is_finished() {
+            let unmerged = unmerged_blocks();
+            assert!(unmerged < ENTRIES / 5, "{unmerged} blocks are unmerged");
+            thread::yield_now();
+        }
+    });
+}
+
+fn those_of_expired_values() {
     let builder = Cache::builder().unreported();
     let builder = builder.on_removal(|_, _, _| _ = EXPIRED.fetch_add(1, Relaxed));
     let cache = builder.build().unwrap();
