@@ -173,7 +173,7 @@ impl Totals for TierTotals {
             ("cache_dropped_invalidations_total", Counter(total.dropped_invalidations), "Failed invalidations that were given up."),
             ("cache_pending_invalidations", Gauge(self.pending_invalidations as f64), "Failed invalidations that await a retry."),
         ];
-        // The timers' thread grows no block in place, so this has room for all that follow.
+        // This has room for all that follow: growing it in place could stall the timers' thread.
         let mut samples = Vec::with_capacity(2 * plain.len());
         samples.extend(plain.map(|(name, value, help)| Sample::new(name, value, help)));
 

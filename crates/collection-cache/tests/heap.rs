@@ -1,4 +1,4 @@
-//! What expiry and compaction leave for glibc's allocator to do.
+//! What a shrinking cache or wheel leaves for glibc's allocator to do.
 //!
 //! The test is alone in its process, whose heap it reads.
 
@@ -36,23 +36,36 @@ fn wait_for_merging(mut has_all_expired: impl FnMut() -> bool) {
 
 #[test]
 fn freed_blocks_are_not_saved_up_for_one_long_merge() {
-    // This comes first, as it expects to find few unmerged blocks.
-    those_of_lru_nodes();
+    // These come first, as they expect to find few unmerged blocks.
+    are_merged_during(|key| key, |it| it.retain(|&key, _| key == 0));
+    are_merged_during(|key| key.to_string(), |it| it.set_limit(1));
+    those_of_removed_values();
     those_of_expired_values();
 }
 
-fn those_of_lru_nodes() {
+fn filled<V: Clone + Send + 'static>(value: fn(u32) -> V) -> Cache<u32, V> {
     let builder = Cache::builder().unreported().policy(Policy::Lru);
     let cache = builder.shards(1).build().unwrap();
-    (0..ENTRIES).for_each(|key| _ = cache.insert(key, key));
+    (0..ENTRIES).for_each(|key| _ = cache.insert(key, value(key)));
+    cache
+}
+
+fn are_merged_during<V: Clone + Send + 'static>(value: fn(u32) -> V, call: fn(&Cache<u32, V>)) {
+    let cache = filled(value);
     thread::scope(|scope| {
-        let compaction = scope.spawn(|| cache.retain(|&key, _| key == 0));
-        while !compaction.is_finished() {
+        let caller = scope.spawn(|| call(&cache));
+        while !caller.is_finished() {
             let unmerged = unmerged_blocks();
             assert!(unmerged < ENTRIES / 5, "{unmerged} blocks are unmerged");
             thread::yield_now();
         }
     });
+}
+
+fn those_of_removed_values() {
+    let cache = filled(|key| key.to_string());
+    (0..EXPIRING).for_each(|key| _ = cache.remove(&key));
+    wait_for_merging(|| true);
 }
 
 fn those_of_expired_values() {

@@ -1,4 +1,4 @@
-//! The timers' thread grows no block in place. The test is alone in its process, whose allocator it sets.
+//! Expiry grows no small block in place. The test is alone in its process, whose allocator it sets.
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;

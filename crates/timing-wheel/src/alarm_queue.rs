@@ -63,7 +63,7 @@ impl AlarmQueue {
 
     fn take_due(&mut self, now: u64) -> Vec<(u64, Work)> {
         let times = ..=(now, u64::MAX);
-        // The timers' thread grows no block in place: see `heap.rs`.
+        // Expiry grows no small block in place: see `heap.rs`.
         let mut due = Vec::with_capacity(self.order.range(times).count());
         due.extend(
             self.order

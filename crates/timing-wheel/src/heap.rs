@@ -5,9 +5,9 @@
 //! program, that stops every timer for most of a second. So a shrinking wheel or cache resizes a large
 //! block now and then, which has the work done a little at a time.
 //!
-//! Our code on the timers' thread also grows no block in place. A small block there may be one that an
-//! expired value has just freed, and glibc resizes a block in the arena that it came from. It first sorts
-//! all that has been freed there, which can take tens of milliseconds.
+//! Expiry also grows no small block in place. On the timers' thread, that may be one that an expired value
+//! has just freed, and glibc resizes a block in the arena that it came from. It first sorts all that has
+//! been freed there, which can take tens of milliseconds.
 
 use std::hint::black_box;
 use std::mem::needs_drop;
@@ -32,9 +32,8 @@ const MOST_BLOCKS: usize = 16;
 const LARGE: usize = 80 << 10;
 /// A smaller block may come from the thread's cache, and so from any arena.
 const UNCACHED: usize = 2 << 10;
-
-/// A merge that took this long is followed by a rest as long. The arena's lock is not fair, and the
-/// timers' thread may be waiting for it.
+/// The rest after a merge that took longer than this. The arena's lock is not fair, and the timers'
+/// thread may be waiting for it.
 const REST: Duration = Duration::from_micros(200);
 
 type Blocks = Mutex<Vec<Vec<u8>>>;
@@ -83,7 +82,7 @@ impl HeapMerger {
         }
     }
 
-    /// For a thread that frees a few hundred blocks at a time, and holds no lock in between. It merges
+    /// For a thread that frees many blocks in pieces, and holds no lock in between. It merges
     /// them itself, so that it cannot get ahead of the merging.
     pub fn note_piece(&self) {
         if IS_GLIBC && self.pieces.fetch_add(1, Relaxed) % PIECES_PER_MERGE == PIECES_PER_MERGE - 1

@@ -219,7 +219,7 @@ impl<T> Lists<T> {
             first: link,
             last: link,
         });
-        // The timers' thread grows no block in place: see `heap.rs`.
+        // Expiry grows no small block in place: see `heap.rs`.
         self.ends = self.ends.iter().copied().chain(added).collect();
     }
 

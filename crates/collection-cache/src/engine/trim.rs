@@ -35,6 +35,7 @@ impl<K, V> Engine<K, V> {
         let (mut out, mut shrunk) = (self.pending_removals(), false);
         while self.trim(None, 1, &mut out) == TrimEnd::OutOfBatches {
             out.deliver();
+            self.cx.heap.note_piece();
             shrunk = true;
         }
         if shrunk {

@@ -323,6 +323,10 @@ impl<K, V> Shard<K, V> {
         if let Some((slot, entry)) = self.table.store.remove(tag, has(key)) {
             out.push_displaced(self.remove_entry(cx, slot, entry, cause));
             self.compact_some_if_needed(cx, out);
+            // Now and then is enough, and spares most removals a counter that all threads share.
+            if self.table.store.len() % 64 == 63 {
+                cx.heap.note_len::<K, V>(&cx.clock, cx.limits.len());
+            }
         }
     }
 

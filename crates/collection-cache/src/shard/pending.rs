@@ -4,6 +4,9 @@ use std::mem::ManuallyDrop;
 
 use crate::removal::{Cause, Listeners, Removal, catch_panic};
 
+/// More removals than one batch of expiry makes.
+const LONG: usize = 1024;
+
 /// What one call has taken out of the cache. Dropping it reports them, so it must be declared
 /// before any lock's guard: then even a panic unlocks first.
 pub(crate) struct PendingRemovals<'a, K, V> {
@@ -31,9 +34,9 @@ trait Garbage {}
 
 impl<T> Garbage for T {}
 
-/// The timers' thread grows no block in place: see `heap.rs` in `timing-wheel`.
-fn push_without_realloc<T>(list: &mut Vec<T>, item: T) {
-    if list.len() == list.capacity() {
+/// Expiry grows no small block in place: see `heap.rs` in `timing-wheel`. A large one is best not copied.
+fn push_removal<T>(list: &mut Vec<T>, item: T) {
+    if list.len() == list.capacity() && list.len() < LONG {
         let mut longer = Vec::with_capacity((list.len() * 2).max(4));
         longer.append(list);
         *list = longer;
@@ -58,7 +61,7 @@ impl<'a, K, V> PendingRemovals<'a, K, V> {
     pub(super) fn push(&mut self, removal: Removal<K, V>) {
         match self.first {
             None => self.first = Some(removal),
-            Some(_) => push_without_realloc(&mut self.bulk().rest, removal),
+            Some(_) => push_removal(&mut self.bulk().rest, removal),
         }
     }
 

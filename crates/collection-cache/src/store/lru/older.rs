@@ -66,15 +66,16 @@ impl<K, V> Older<K, V> {
     /// none is left, frees their memory, also in pieces, and at last returns the old maps.
     pub(super) fn move_nodes(&mut self, main: &mut Nodes<K, V>, most: usize) -> Option<Self> {
         let old = self.unmoved.as_mut()?;
-        let (from, to) = match old.main.is_empty() {
-            true => (&mut old.weightless, &mut self.weightless),
-            false => (&mut old.main, main),
-        };
-        for node in iter::from_fn(|| from.pop_newest()).take(most) {
-            to.push(renumbered(&old.renumbering, node)).make_oldest();
-        }
-        if !(old.main.is_empty() && old.weightless.is_empty()) {
-            return None;
+        for (from, to) in [
+            (&mut old.main, main),
+            (&mut old.weightless, &mut self.weightless),
+        ] {
+            for node in iter::from_fn(|| from.pop_newest()).take(most) {
+                to.push(renumbered(&old.renumbering, node)).make_oldest();
+            }
+            if !from.is_empty() {
+                return None;
+            }
         }
         let most = most.max(old.renumbering.old_len() / MOST_FREEING_PIECES);
         if old.unfreed > most {
