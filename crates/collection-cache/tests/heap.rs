@@ -57,7 +57,8 @@ fn are_merged_during<V: Clone + Send + 'static>(value: fn(u32) -> V, call: fn(&C
         while !caller.is_finished() {
             let unmerged = unmerged_blocks();
             assert!(unmerged < ENTRIES / 5, "{unmerged} blocks are unmerged");
-            thread::yield_now();
+            // Counting walks the heap under its lock, which the caller needs too.
+            thread::sleep(Duration::from_millis(20));
         }
     });
 }
