@@ -36,11 +36,18 @@ fn wait_for_merging(mut has_all_expired: impl FnMut() -> bool) {
 
 #[test]
 fn freed_blocks_are_not_saved_up_for_one_long_merge() {
-    // These come first, as they expect to find few unmerged blocks.
-    are_merged_during(|key| key, |it| it.retain(|&key, _| key == 0));
-    are_merged_during(|key| key.to_string(), |it| it.set_limit(1));
-    those_of_removed_values();
-    those_of_expired_values();
+    let cases: [fn(); 4] = [
+        || are_merged_during(|key| key, |it| it.retain(|&key, _| key == 0)),
+        || are_merged_during(|key| key.to_string(), |it| it.set_limit(1)),
+        those_of_removed_values,
+        those_of_expired_values,
+    ];
+    for case in cases {
+        // This merges what the last case left, in every arena.
+        // SAFETY: it takes the allocator's own locks.
+        unsafe { libc::malloc_trim(0) };
+        case();
+    }
 }
 
 fn filled<V: Clone + Send + 'static>(value: fn(u32) -> V) -> Cache<u32, V> {
