@@ -10,8 +10,8 @@ use super::Engine;
 use super::shards::{Busy, TimerState};
 use crate::sync::thread_local;
 
-/// How many steps of expiry a shard takes under one hold of its lock.
-const STEPS_PER_BATCH: usize = 32;
+/// How many blocks a shard expires under one hold of its lock.
+const BLOCKS_PER_BATCH: usize = 4;
 /// How many nanoseconds the alarm waits before it comes back to a shard that was in use.
 const RETRY_BUSY_SHARD: u64 = 1_000_000;
 
@@ -28,7 +28,7 @@ impl<K: Send + 'static, V: Send + 'static> Engine<K, V> {
         for state in self.shards.check_timers(&self.cx, now) {
             next = next.min(match state {
                 Ok(TimerState::Due(mut shard)) => {
-                    shard.expire(&self.cx, now, STEPS_PER_BATCH, &mut out);
+                    shard.expire::<BLOCKS_PER_BATCH>(&self.cx, now, &mut out);
                     if now < shard.next_timer() && shard.needs_compaction() {
                         self.compact_for_alarm(&mut shard, &mut out);
                     }
@@ -53,7 +53,7 @@ impl<K, V> Engine<K, V> {
         while next <= now {
             next = Clock::NEVER;
             for mut shard in self.shards.each() {
-                shard.expire_and_compact_some(&self.cx, now, STEPS_PER_BATCH, &mut out);
+                shard.expire_and_compact_some::<BLOCKS_PER_BATCH>(&self.cx, now, &mut out);
                 next = next.min(shard.next_timer());
             }
         }

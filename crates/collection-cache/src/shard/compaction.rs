@@ -12,8 +12,7 @@ use crate::context::Context;
 /// Room for fewer entries than this is not worth giving back. The unit tests have few entries, and
 /// must still meet every stage of a compaction.
 const SMALL: usize = if cfg!(test) { 4 } else { 64 };
-/// A shard that has held no more entries than this is compacted in one go, in under a millisecond. Half
-/// as many need no wheel, so the timers' thread never has to grow one.
+/// A shard that has held no more entries than this is compacted in one go, in under a millisecond.
 const QUICK: usize = if cfg!(test) { 4 } else { 512 };
 /// How many nodes of a larger shard move under one hold of its lock.
 const NODES_PER_PIECE: usize = if cfg!(test) { 1 } else { 64 };
@@ -61,21 +60,20 @@ impl<K, V> Shard<K, V> {
     pub(crate) fn compact_some(&mut self, cx: &Context<K, V>, out: &mut PendingRemovals<'_, K, V>) {
         let (is_new, is_quick) = (!self.is_compacting(), self.is_quick_to_compact());
         if is_new {
-            self.begin_compaction(cx, out);
+            self.begin_compaction(out);
         }
         let nodes = if is_quick { QUICK } else { NODES_PER_PIECE };
         if let Some(emptied) = self.table.store.move_nodes(nodes) {
             out.discard(emptied);
         }
-        if is_new {
-            let is_unfinished = self.is_compacting();
-            (cx.expiry).ring_by(if is_unfinished { 0 } else { self.next_timer() });
+        if is_new && self.is_compacting() {
+            cx.expiry.ring_by(0);
         }
     }
 
-    fn begin_compaction(&mut self, cx: &Context<K, V>, out: &mut PendingRemovals<'_, K, V>) {
+    fn begin_compaction(&mut self, out: &mut PendingRemovals<'_, K, V>) {
         let renumbering = self.table.store.renumbering();
-        let timers = self.timers.renumbered(&cx.clock, &renumbering);
+        let timers = self.timers.renumbered(&renumbering);
         let columns = (self.table.columns.as_ref()).map(|it| it.renumbered(&renumbering));
         let shard_bits = self.shard_bits.as_ref().map(|it| renumbering.apply(it));
         self.peak = renumbering.len();

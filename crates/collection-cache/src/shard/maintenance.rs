@@ -1,17 +1,14 @@
 //! A shard's work on many entries at once: expiring, evicting, clearing and splitting.
 
-use std::{mem, ptr};
+use std::{array, mem, ptr};
 
 use super::table::{Table, meta_of};
-use super::timers::{Due, Timers};
+use super::timers::Timers;
 use super::{PendingRemovals, Shard, unless_expired};
 use crate::context::Context;
 use crate::hash::{KeyHash, Tag};
 use crate::limits::{Shortage, SizeChange};
 use crate::removal::{Cause, Removal};
-
-/// Looking through a block counts as this many steps of the wheel.
-const STEPS_PER_BLOCK: usize = 8;
 
 impl<K, V> Shard<K, V> {
     #[inline]
@@ -19,41 +16,33 @@ impl<K, V> Shard<K, V> {
         self.timers.next()
     }
 
-    /// Removes entries whose deadline is `now` or earlier, within about this many steps of work.
-    pub(crate) fn expire(
+    /// Removes the entries whose deadline is `now` or earlier from up to `BLOCKS` blocks.
+    pub(crate) fn expire<const BLOCKS: usize>(
         &mut self,
         cx: &Context<K, V>,
         now: u64,
-        mut steps: usize,
         out: &mut PendingRemovals<'_, K, V>,
     ) {
         if now < self.next_timer() {
             return;
         }
+        let due: [_; BLOCKS] = array::from_fn(|_| self.timers.take_due(now));
+        self.table.store.prepare_expiry(due, now);
         let mut change = SizeChange::default();
-        while steps > 0 {
-            steps = steps.saturating_sub(match self.timers.step(now) {
-                Due::Block(block, at) => {
-                    self.expire_block(cx, block, (at, now), &mut change, out);
-                    STEPS_PER_BLOCK
-                }
-                Due::NotYetKnown => 1,
-                Due::Nothing => break,
-            });
+        for (block, at) in due.into_iter().flatten() {
+            self.expire_block(block, (at, now), &mut change, out);
         }
         cx.account(change);
-        self.timers.update_next();
     }
 
     /// As [`expire`](Self::expire), and then sees to the spare memory if no more is due.
-    pub(crate) fn expire_and_compact_some(
+    pub(crate) fn expire_and_compact_some<const BLOCKS: usize>(
         &mut self,
         cx: &Context<K, V>,
         now: u64,
-        steps: usize,
         out: &mut PendingRemovals<'_, K, V>,
     ) {
-        self.expire(cx, now, steps, out);
+        self.expire::<BLOCKS>(cx, now, out);
         if now < self.next_timer() {
             self.compact_some_if_needed(cx, out);
         }
@@ -61,7 +50,6 @@ impl<K, V> Shard<K, V> {
 
     fn expire_block(
         &mut self,
-        cx: &Context<K, V>,
         block: usize,
         times: (u64, u64),
         change: &mut SizeChange,
@@ -74,7 +62,7 @@ impl<K, V> Shard<K, V> {
             let (key, value, cause) = (entry.key, entry.value, Cause::Expired);
             out.push(Removal { key, value, cause });
         });
-        self.timers.set(&cx.clock, block, next);
+        self.timers.fire_by(block, next);
     }
 
     /// How ready the shard is to evict for a shortage. It is `None` if the shard has no more than

@@ -39,9 +39,9 @@ use crate::store::{Candidates, Entry};
 
 /// Of a big shard's evictions, one in this many is weighed against another shard's.
 const COMPARE_EVERY: usize = 32;
-/// A writer does this much expiry. It is more than one entry can need, so writers clear expired
+/// A writer expires this many blocks. That is more than one entry can need, so writers clear expired
 /// entries faster than they add new ones, even if they starve the timers' thread.
-const HELPING_STEPS: usize = 16;
+const HELPING_BLOCKS: usize = 2;
 
 /// What a call writes comes first, next to the lock, so that threads pass few cache lines between them.
 #[repr(C)]
@@ -262,7 +262,7 @@ impl<K, V> Shard<K, V> {
         if self.next_timer() != Clock::NEVER {
             let recent = cx.clock.recent();
             if self.next_timer() <= recent {
-                self.expire_and_compact_some(cx, recent, HELPING_STEPS, out);
+                self.expire_and_compact_some::<HELPING_BLOCKS>(cx, recent, out);
             }
             nothing_expired = self.next_timer() > recent + cx.clock.lag();
         }

@@ -2,44 +2,35 @@
 //!
 //! When a timer fires, the shard looks through its block and sets it again for the earliest deadline
 //! that is left. So removing an entry or putting its deadline off touches no timer, a new entry seldom
-//! does, and timers take about a byte an entry.
+//! does, and timers take about two bits an entry.
+//!
+//! They are the leaves of a tournament tree. Blocks have dense numbers, so it needs no links, and unlike
+//! a wheel it has nothing to sort before a timer can fire.
 
-use timing_wheel::{Clock, Step, Wheel};
+use std::{iter, mem};
+
+use timing_wheel::Clock;
 
 use crate::context::Context;
-use crate::list::NONE;
 use crate::store::{BLOCK, Renumbering};
 
-/// A wheel takes kilobytes, so the timers of this many blocks are compared directly. A small shard
-/// then has no wheel.
-const DIRECT_BLOCKS: usize = if cfg!(test) { 1 } else { 8 };
+/// The unit tests have few blocks, and must still fill several levels.
+const FAN_OUT: usize = if cfg!(test) { 2 } else { 16 };
 
 pub(super) struct Timers {
-    /// There is no work before this time, and the cache's alarm rings no later.
+    /// The earliest timer. The cache's alarm rings no later.
     next: u64,
-    blocks: Vec<BlockTimer>,
-    /// Its ticks are the clock's nanoseconds, and its values are the blocks' numbers.
-    wheel: Option<Box<Wheel<u32>>>,
+    blocks: Vec<u64>,
+    /// Each level has the earliest time of each group in the level below. The last level is one group.
+    upper: Vec<Vec<u64>>,
 }
 
-#[derive(Clone, Copy)]
-struct BlockTimer {
-    at: u64,
-    /// The timer's index in the wheel, if it is in there.
-    index: u32,
+fn group(level: &[u64], number: usize) -> &[u64] {
+    &level[number * FAN_OUT..level.len().min((number + 1) * FAN_OUT)]
 }
 
-const UNSET: BlockTimer = BlockTimer {
-    at: Clock::NEVER,
-    index: NONE,
-};
-
-/// What one call of [`Timers::step`] found.
-pub(super) enum Due {
-    /// This block's timer, which was set for this time, has fired.
-    Block(usize, u64),
-    NotYetKnown,
-    Nothing,
+fn earliest(times: &[u64]) -> u64 {
+    times.iter().copied().fold(Clock::NEVER, u64::min)
 }
 
 impl Timers {
@@ -47,20 +38,19 @@ impl Timers {
         Self {
             next: Clock::NEVER,
             blocks: Vec::new(),
-            wheel: None,
+            upper: Vec::new(),
         }
     }
 
-    /// The timers for the entries' new slots. The caller has the alarm ring by the [`next`](Self::next).
-    pub(super) fn renumbered(&self, clock: &Clock, renumbering: &Renumbering) -> Self {
+    /// The timers for the entries' new slots. None is earlier than [`next`](Self::next).
+    pub(super) fn renumbered(&self, renumbering: &Renumbering) -> Self {
         let (mut timers, blocks) = (Self::new(), renumbering.len().div_ceil(BLOCK));
-        timers.blocks.reserve_exact(blocks);
+        timers.grow(blocks);
         let mut old_times = renumbering.old_slots().map(|slot| self.time_of(slot));
         for block in 0..blocks {
             let earliest = old_times.by_ref().take(BLOCK).fold(Clock::NEVER, u64::min);
-            timers.set(clock, block, earliest);
+            timers.fire_by(block, earliest);
         }
-        timers.update_next();
         timers
     }
 
@@ -72,7 +62,7 @@ impl Timers {
     /// The time at which the timer of a slot's block fires.
     #[inline]
     pub(super) fn time_of(&self, slot: u32) -> u64 {
-        self.blocks.get(slot as usize / BLOCK).unwrap_or(&UNSET).at
+        *(self.blocks.get(slot as usize / BLOCK)).unwrap_or(&Clock::NEVER)
     }
 
     #[inline]
@@ -90,70 +80,68 @@ impl Timers {
 
     #[inline(never)]
     fn move_earlier<K, V>(&mut self, cx: &Context<K, V>, block: usize, at: u64) {
-        self.set(&cx.clock, block, at);
-        let before = self.next;
-        self.update_next();
-        if self.next < before {
-            cx.expiry.ring_by(self.next);
+        if at < self.next {
+            cx.expiry.ring_by(at);
         }
+        self.fire_by(block, at);
     }
 
-    /// Sets a block's timer. [`update_next`](Self::update_next) must follow.
-    pub(super) fn set(&mut self, clock: &Clock, block: usize, at: u64) {
+    /// Makes a block's timer fire no later than `at`. The caller sees to the alarm.
+    pub(super) fn fire_by(&mut self, block: usize, at: u64) {
         if self.blocks.len() <= block {
-            self.blocks.resize(block + 1, UNSET);
+            self.grow(block + 1);
         }
-        let timer = &mut self.blocks[block];
-        timer.at = at;
-        if block < DIRECT_BLOCKS || at == Clock::NEVER {
-            return;
+        let mut index = block;
+        for level in iter::once(&mut self.blocks).chain(&mut self.upper) {
+            if level[index] <= at {
+                return;
+            }
+            level[index] = at;
+            index /= FAN_OUT;
         }
-        let wheel = self.wheel.get_or_insert_default();
-        if wheel.is_empty() {
-            // This tells the wheel the time, so that it files the timer no higher than it must.
-            wheel.poll(clock.recent());
+        self.next = self.next.min(at);
+    }
+
+    fn grow(&mut self, blocks: usize) {
+        self.blocks.resize(blocks, Clock::NEVER);
+        let mut len = blocks;
+        for level in &mut self.upper {
+            len = len.div_ceil(FAN_OUT);
+            level.resize(len, Clock::NEVER);
         }
-        match wheel.id_at(timer.index) {
-            Some(id) => _ = wheel.reschedule(id, at),
-            None => timer.index = wheel.insert(at, block as u32).index(),
+        while let top = self.upper.last().unwrap_or(&self.blocks)
+            && top.len() > FAN_OUT
+        {
+            self.upper.push(top.chunks(FAN_OUT).map(earliest).collect());
         }
     }
 
-    /// Does one step towards finding a timer that is due. One that has fired must next be set again.
-    pub(super) fn step(&mut self, now: u64) -> Due {
-        let direct = self.direct().position(|at| at <= now);
-        let block = match (direct, &mut self.wheel) {
-            (Some(block), _) => block,
-            (None, None) => return Due::Nothing,
-            (None, Some(wheel)) => match wheel.step(now) {
-                Step::Fired(_, block) => block as usize,
-                Step::Moved => return Due::NotYetKnown,
-                Step::Idle => return Due::Nothing,
-            },
-        };
-        Due::Block(block, std::mem::replace(&mut self.blocks[block], UNSET).at)
+    /// Unsets the earliest timer if it is due, and returns its block and its time.
+    pub(super) fn take_due(&mut self, now: u64) -> Option<(usize, u64)> {
+        let at = Some(self.next).filter(|&at| at <= now)?;
+        let levels = self.upper.iter().rev().chain([&self.blocks]);
+        let block = levels.fold(0, |number, level| {
+            let place = group(level, number).iter().position(|&it| it == at);
+            number * FAN_OUT + place.expect("a group has its earliest time")
+        });
+        let (mut index, mut time) = (block, Clock::NEVER);
+        for level in iter::once(&mut self.blocks).chain(&mut self.upper) {
+            level[index] = time;
+            index /= FAN_OUT;
+            time = earliest(group(level, index));
+        }
+        Some((block, mem::replace(&mut self.next, time)))
     }
 
-    pub(super) fn update_next(&mut self) {
-        let in_wheel = self.wheel.as_ref().and_then(|it| it.next_deadline());
-        self.next = self.direct().chain(in_wheel).min().unwrap_or(Clock::NEVER);
-    }
-
-    fn direct(&self) -> impl Iterator<Item = u64> {
-        self.blocks.iter().take(DIRECT_BLOCKS).map(|timer| timer.at)
-    }
-
-    /// Checks that the wheel holds just the timers that the blocks name.
+    /// Checks that each level follows from the one below.
     #[cfg(test)]
     pub(super) fn audit(&self) {
-        assert!(self.blocks.iter().all(|timer| self.next <= timer.at));
-        let blocks = (0..).zip(&self.blocks).skip(DIRECT_BLOCKS);
-        let set = Vec::from_iter(blocks.filter(|(_, timer)| timer.at != Clock::NEVER));
-        assert_eq!(self.wheel.as_ref().map_or(0, |it| it.len()), set.len());
-        for (block, timer) in set {
-            let wheel = self.wheel.as_ref().unwrap();
-            let filed = wheel.id_at(timer.index).and_then(|id| wheel.get(id));
-            assert_eq!(filed, Some((timer.at, &block)));
+        let mut below = &self.blocks;
+        for level in &self.upper {
+            assert_eq!(*level, Vec::from_iter(below.chunks(FAN_OUT).map(earliest)));
+            below = level;
         }
+        assert!(below.len() <= FAN_OUT);
+        assert_eq!(self.next, earliest(below));
     }
 }

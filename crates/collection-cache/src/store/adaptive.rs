@@ -320,6 +320,14 @@ impl<K, V> Adaptive<K, V> {
         self.slots.iter(queue).take(2).find(may_go)
     }
 
+    pub(super) fn prepare_expiry<const N: usize>(&self, due: [Option<(usize, u64)>; N], now: u64) {
+        let is_due = |&slot: &u32| self.slots.deadline(slot).is_some_and(|it| it <= now);
+        let slots = due.map(|it| self.slots.block(it?.0).find(is_due));
+        for slot in slots.into_iter().flatten() {
+            self.slots.prefetch_removal(slot);
+        }
+    }
+
     pub(super) fn expire_block(
         &mut self,
         block: usize,

@@ -141,6 +141,12 @@ impl<K, V> Store<K, V> {
         }
     }
 
+    /// Starts to bring in from memory what [`expire_block`](Self::expire_block) will need for each block
+    /// and its `earliest`, so that the waits overlap.
+    pub(crate) fn prepare_expiry<const N: usize>(&self, due: [Option<(usize, u64)>; N], now: u64) {
+        either!(self, store => store.prepare_expiry(due, now));
+    }
+
     /// Takes out the entries of a block whose deadline is `now` or earlier. Returns a time after `now`
     /// that is no later than any deadline left in it. `earliest` was that time until this call.
     pub(crate) fn expire_block(

@@ -65,8 +65,10 @@ impl<K, V> Slots<K, V> {
     pub(super) fn prefetch_removal(&self, slot: u32) {
         let slot = &self.slots[slot as usize];
         self.index.prefetch(slot.entry().tag);
-        if let Some(next) = self.slots.get(slot.links.next as usize) {
-            prefetch(next);
+        for neighbour in [slot.links.prev, slot.links.next] {
+            if let Some(neighbour) = self.slots.get(neighbour as usize) {
+                prefetch(neighbour);
+            }
         }
     }
 

@@ -77,6 +77,11 @@ impl Deadlines {
         prefetch_index(&self.slots, slot as usize);
     }
 
+    pub(super) fn prefetch_block(&self, block: usize) {
+        let slots_per_line = 64 / size_of::<DeadlineSlot>();
+        (self.block(block).step_by(slots_per_line)).for_each(|slot| self.prefetch(slot));
+    }
+
     pub(super) fn block(&self, block: usize) -> Range<u32> {
         (block * BLOCK) as u32..self.slots.len().min((block + 1) * BLOCK) as u32
     }

@@ -154,7 +154,7 @@ impl<K, V> Lru<K, V> {
         oldest.next().into_iter().for_each(prefetch);
         self.deadlines.prefetch(next.slot);
         // This waits alongside the insert that has just been made.
-        self.map.load_bucket(next.entry.tag);
+        self.map.prefetch(next.entry.tag);
         Some(next.slot)
     }
 
@@ -169,6 +169,22 @@ impl<K, V> Lru<K, V> {
     #[inline]
     pub(super) fn note_deadline(&mut self, slot: u32, deadline: u64) {
         self.deadlines.set(slot, deadline);
+    }
+
+    pub(super) fn prepare_expiry<const N: usize>(&self, due: [Option<(usize, u64)>; N], now: u64) {
+        for (block, _) in due.into_iter().flatten() {
+            self.deadlines.prefetch_block(block);
+        }
+        let first_due = |(block, earliest)| {
+            let slots = self.deadlines.block(block);
+            let mut full = slots.filter_map(|slot| self.deadlines.get(slot, earliest));
+            full.find(|&(_, deadline)| deadline <= now)
+        };
+        // The processor overlaps the lookups only if no scan lies between them.
+        let entries = due.map(|it| it.and_then(first_due));
+        for (tag, _) in entries.into_iter().flatten() {
+            self.map.prefetch(tag);
+        }
     }
 
     pub(super) fn expire_block(

@@ -6,7 +6,7 @@ use hashlink::LinkedHashMap;
 use hashlink::linked_hash_map::{RawEntryMut, RawOccupiedEntryMut};
 
 use crate::hash::{DefaultHashBuilder, Tag, mix};
-use crate::store::Entry;
+use crate::store::entry::{Entry, prefetch};
 
 pub(super) struct Node<K, V> {
     pub(super) entry: Entry<K, V>,
@@ -68,12 +68,13 @@ impl<K, V> Nodes<K, V> {
         }
     }
 
-    /// Brings a tag's bucket in from memory. The map does not tell where that is, so this looks it up,
-    /// and does wait.
+    /// Starts to bring in a tag's node from memory. The map does not tell where its bucket is, so this
+    /// looks that up, and does wait for it.
     #[inline]
-    pub(super) fn load_bucket(&self, tag: Tag) {
-        let found = self.0.raw_entry().from_hash(tag.wide(), |_| true);
-        std::hint::black_box(found.map(|(key, ())| ptr::from_ref(key)));
+    pub(super) fn prefetch(&self, tag: Tag) {
+        if let Some((key, ())) = self.0.raw_entry().from_hash(tag.wide(), |_| true) {
+            prefetch(key);
+        }
     }
 
     /// Adds a node as the newest.

@@ -24,8 +24,8 @@ pub(super) fn nanos(time: u64) -> Duration {
     }
 }
 
-/// The width of a slot in the fourth level of a shard's wheel, of which 64 make about a second. Nearly
-/// all times are multiples of it, give or take a nanosecond, and so lie on or beside the edges of slots.
+/// Nearly all times are multiples of this, give or take a nanosecond. So they often meet each other, and
+/// lie on or beside the edges of the units in which Lru and the hit curve's wheel keep deadlines.
 const SLOT: u64 = 1 << 24;
 pub(super) const SECOND: u64 = 1_000_000_000;
 
