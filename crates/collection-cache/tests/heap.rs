@@ -36,9 +36,10 @@ fn wait_for_merging(mut has_all_expired: impl FnMut() -> bool) {
 
 #[test]
 fn freed_blocks_are_not_saved_up_for_one_long_merge() {
-    let cases: [fn(); 4] = [
-        || are_merged_during(|key| key, |it| it.retain(|&key, _| key == 0)),
-        || are_merged_during(|key| key.to_string(), |it| it.set_limit(1)),
+    let cases: [fn(); 5] = [
+        || are_merged_during(filled(|key| key), keep_one),
+        || are_merged_during(filled(|key| key.to_string()), |it| it.set_limit(1)),
+        those_of_moved_nodes,
         those_of_removed_values,
         those_of_expired_values,
     ];
@@ -57,8 +58,7 @@ fn filled<V: Clone + Send + 'static>(value: fn(u32) -> V) -> Cache<u32, V> {
     cache
 }
 
-fn are_merged_during<V: Clone + Send + 'static>(value: fn(u32) -> V, call: fn(&Cache<u32, V>)) {
-    let cache = filled(value);
+fn are_merged_during<V: Clone + Send + 'static>(cache: Cache<u32, V>, call: fn(&Cache<u32, V>)) {
     thread::scope(|scope| {
         let caller = scope.spawn(|| call(&cache));
         while !caller.is_finished() {
@@ -68,6 +68,17 @@ fn are_merged_during<V: Clone + Send + 'static>(value: fn(u32) -> V, call: fn(&C
             thread::sleep(Duration::from_millis(20));
         }
     });
+}
+
+fn keep_one(cache: &Cache<u32, u32>) {
+    cache.retain(|&key, _| key == ENTRIES - 1);
+}
+
+fn those_of_moved_nodes() {
+    let cache = filled(|key| key);
+    // This compaction moves the nodes to the arena of another thread.
+    thread::scope(|scope| _ = scope.spawn(|| cache.set_limit(ENTRIES as usize * 4 / 5)));
+    are_merged_during(cache, keep_one);
 }
 
 fn those_of_removed_values() {

@@ -13,7 +13,7 @@ use std::hint::black_box;
 use std::mem::needs_drop;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::thread;
+use std::thread::{self, ThreadId};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -36,13 +36,28 @@ const UNCACHED: usize = 2 << 10;
 /// thread may be waiting for it.
 const REST: Duration = Duration::from_micros(200);
 
-type Blocks = Mutex<Vec<Vec<u8>>>;
+/// A block in the arena of each of the latest threads.
+type Blocks = Mutex<Vec<(ThreadId, Vec<u8>)>>;
+
+/// The arenas to merge.
+#[derive(Debug, Default)]
+struct Arenas {
+    /// Those of threads that added the entries, where their values most likely lie.
+    of_writers: Blocks,
+    of_movers: Blocks,
+}
+
+impl Arenas {
+    fn merge(&self) {
+        merge(&self.of_writers);
+        merge(&self.of_movers);
+    }
+}
 
 /// Shared with the cache crates. It is not part of the stable interface.
 #[derive(Debug, Default)]
 pub struct HeapMerger {
-    /// These lie in the arenas of threads that added the entries, as their values most likely do.
-    blocks: Arc<Blocks>,
+    arenas: Arc<Arenas>,
     /// The most entries seen since a merge was last due.
     most: AtomicUsize,
     pieces: AtomicUsize,
@@ -54,16 +69,14 @@ impl HeapMerger {
     #[inline]
     pub fn note_peak(&self, entries: usize) {
         if IS_GLIBC && entries >= FEW && entries.is_power_of_two() {
-            self.add_block();
+            add_block(&self.arenas.of_writers);
         }
     }
 
-    #[cold]
-    fn add_block(&self) {
-        if let Some(mut blocks) = self.blocks.try_lock() {
-            blocks.truncate(MOST_BLOCKS - 1);
-            blocks.insert(0, Vec::new());
-            resize_and_back(&mut blocks[0], UNCACHED);
+    /// For a thread that moves entries to new blocks, and so to its own arena.
+    pub fn note_move(&self) {
+        if IS_GLIBC {
+            add_block(&self.arenas.of_movers);
         }
     }
 
@@ -77,8 +90,8 @@ impl HeapMerger {
             && self.most.fetch_max(entries, Relaxed) >= entries + ENTRIES_PER_MERGE
         {
             self.most.store(entries, Relaxed);
-            let blocks = self.blocks.clone();
-            self.merging.request("heap-merger", move || merge(&blocks));
+            let arenas = self.arenas.clone();
+            self.merging.request("heap-merger", move || arenas.merge());
         }
     }
 
@@ -87,13 +100,25 @@ impl HeapMerger {
     pub fn note_piece(&self) {
         if IS_GLIBC && self.pieces.fetch_add(1, Relaxed) % PIECES_PER_MERGE == PIECES_PER_MERGE - 1
         {
-            merge(&self.blocks);
+            self.arenas.merge();
         }
     }
 }
 
+#[cold]
+fn add_block(blocks: &Blocks) {
+    let owner = thread::current().id();
+    if let Some(mut blocks) = blocks.try_lock()
+        && blocks.iter().all(|it| it.0 != owner)
+    {
+        blocks.truncate(MOST_BLOCKS - 1);
+        blocks.insert(0, (owner, Vec::new()));
+        resize_and_back(&mut blocks[0].1, UNCACHED);
+    }
+}
+
 fn merge(blocks: &Blocks) {
-    for block in blocks.lock().iter_mut() {
+    for (_, block) in blocks.lock().iter_mut() {
         let began = Instant::now();
         resize_and_back(block, LARGE);
         if began.elapsed() >= REST {

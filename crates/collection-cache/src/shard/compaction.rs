@@ -1,8 +1,8 @@
 //! Giving back a shard's spare memory, without keeping its lock for long.
 //!
-//! A compaction begins with one pass that copies all that is kept by slot, from front to back. Lru's
+//! A compaction begins with one pass that packs all that is kept by slot, from front to back. Lru's
 //! nodes lie all over the heap, so they are moved and then freed a piece at a time, and the shard can be
-//! used in between. Large blocks are freed after the unlock: one can make an allocator tidy up its heap.
+//! used in between. Old tables are freed after the unlock: one can make an allocator tidy up its heap.
 
 use std::mem;
 
@@ -41,7 +41,7 @@ impl<K, V> Shard<K, V> {
     }
 
     pub(crate) fn is_quick_to_compact(&self) -> bool {
-        self.peak <= QUICK && !self.is_compacting()
+        self.peak <= QUICK && !self.has_been_large
     }
 
     #[inline]
@@ -66,8 +66,11 @@ impl<K, V> Shard<K, V> {
         if let Some(emptied) = self.table.store.move_nodes(nodes) {
             out.discard(emptied);
         }
-        if is_new && self.is_compacting() {
-            cx.expiry.ring_by(0);
+        if self.is_compacting() {
+            cx.heap.note_move();
+            if is_new {
+                cx.expiry.ring_by(0);
+            }
         }
     }
 
@@ -76,6 +79,7 @@ impl<K, V> Shard<K, V> {
         let timers = self.timers.renumbered(&renumbering);
         let columns = (self.table.columns.as_ref()).map(|it| it.renumbered(&renumbering));
         let shard_bits = self.shard_bits.as_ref().map(|it| renumbering.apply(it));
+        self.has_been_large |= self.peak > QUICK;
         self.peak = renumbering.len();
         out.discard((
             mem::replace(&mut self.timers, timers),

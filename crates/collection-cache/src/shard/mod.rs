@@ -56,6 +56,7 @@ pub(crate) struct Shard<K, V> {
     timers: Timers,
     /// The most entries since the last compaction, which is what memory is held for.
     peak: usize,
+    has_been_large: bool,
     /// In a single shard that will be split, the half of each slot's hash that picks a shard.
     shard_bits: Option<Vec<u32>>,
     /// The lookups that the hit curve has been told of.
@@ -73,6 +74,7 @@ impl<K, V> Shard<K, V> {
             table: Table::new(cx),
             timers: Timers::new(),
             peak: 0,
+            has_been_large: false,
             shard_bits: will_split.then(Vec::new),
             told_to_curve: LookupCounts::default(),
         }

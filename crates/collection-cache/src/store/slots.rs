@@ -152,20 +152,24 @@ impl<K, V> Slots<K, V> {
         Renumbering::new(&self.slots, |slot| slot.entry.is_some())
     }
 
-    /// Moves the entries to their new slots, and returns the emptied old ones.
+    /// Moves the entries to their new slots, and returns the old index. It works in place, as a new slab
+    /// would cost more in page faults than all the moves.
     pub(super) fn compact(&mut self, renumbering: &Renumbering) -> Self {
-        let mut old = std::mem::replace(self, Self::with_capacity(self.len()));
-        renumbering.old_slots().for_each(|number| {
-            let Slot { entry, links } = &mut old.slots[number as usize];
-            let slot = Slot {
-                entry: entry.take(),
-                links: links.renumbered(|it| renumbering.new_slot(it)),
-            };
-            self.index.insert(slot.entry().tag, self.len);
-            self.slots.push(slot);
-            self.len += 1;
-        });
-        old
+        let tight = Index::with_capacity(self.len());
+        let index = std::mem::replace(&mut self.index, tight);
+        for (new, old) in (0..).zip(renumbering.old_slots()) {
+            self.slots.swap(new as usize, old as usize);
+            let slot = &mut self.slots[new as usize];
+            slot.links = slot.links.renumbered(|it| renumbering.new_slot(it));
+            self.index.insert(slot.entry().tag, new);
+        }
+        self.slots.truncate(self.len());
+        self.slots.shrink_to_fit();
+        self.vacant = NONE;
+        Self {
+            index,
+            ..Self::with_capacity(0)
+        }
     }
 
     /// The slots in a queue, from its front.
