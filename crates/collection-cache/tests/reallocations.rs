@@ -1,4 +1,4 @@
-//! Expiry grows no small block in place. The test is alone in its process, whose allocator it sets.
+//! What the timers' thread asks of the allocator. The test is alone in its process, whose allocator it sets.
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
@@ -10,6 +10,7 @@ use timing_wheel::Clock;
 
 thread_local! {
     static BLOCKS_GROWN: Cell<u32> = const { Cell::new(0) };
+    static BLOCKS_SHRUNK: Cell<u32> = const { Cell::new(0) };
 }
 
 struct Counting;
@@ -26,6 +27,7 @@ unsafe impl GlobalAlloc for Counting {
 
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
         BLOCKS_GROWN.set(BLOCKS_GROWN.get() + u32::from(size > layout.size()));
+        BLOCKS_SHRUNK.set(BLOCKS_SHRUNK.get() + u32::from(size < layout.size()));
         unsafe { System.realloc(block, layout, size) }
     }
 }
@@ -33,9 +35,27 @@ unsafe impl GlobalAlloc for Counting {
 #[global_allocator]
 static ALLOCATOR: Counting = Counting;
 
+const STEP: Duration = Duration::from_millis(50);
+
 #[test]
-fn expiry_and_compaction_grow_no_block_on_the_timers_thread() {
-    const STEP: Duration = Duration::from_millis(50);
+fn the_timers_thread_makes_no_call_that_a_large_heap_would_make_slow() {
+    a_shard_that_has_been_large_is_compacted_elsewhere();
+    expiry_and_compaction_grow_no_block();
+}
+
+fn a_shard_that_has_been_large_is_compacted_elsewhere() {
+    const ENTRIES: u32 = 4_096;
+    let (sender, counts) = mpsc::channel();
+    let listener = move |_: &u32, _: &u32, _| _ = sender.send(BLOCKS_SHRUNK.get());
+    let builder = Cache::builder().policy(Policy::Adaptive).shards(1);
+    let cache = builder.on_removal(listener).build().unwrap();
+    (1..ENTRIES).for_each(|key| _ = cache.insert(key, key));
+    // Half of the entries go in each step, and each compaction shrinks the slab.
+    (1..ENTRIES).for_each(|key| _ = cache.set_ttl(&key, STEP * (16 - key.ilog2())));
+    assert_eq!(counts.iter().take(ENTRIES as usize - 1).max(), Some(0));
+}
+
+fn expiry_and_compaction_grow_no_block() {
     let (sender, counts) = mpsc::channel();
     let sizes = [100, 500, 1_000, 5_000];
     let cases = [Policy::Adaptive, Policy::Lru].map(|policy| sizes.map(|size| (policy, size)));

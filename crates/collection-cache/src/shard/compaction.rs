@@ -40,6 +40,8 @@ impl<K, V> Shard<K, V> {
         (self.peak >= SMALL && self.table.store.len() <= entries) || self.is_compacting()
     }
 
+    /// The tables of a shard that has been large lie in a heap of which most is free. Freeing one of them
+    /// can make the allocator give all that back, however small it is.
     pub(crate) fn is_quick_to_compact(&self) -> bool {
         self.peak <= QUICK && !self.has_been_large
     }

@@ -4,7 +4,7 @@ use std::mem::{self, ManuallyDrop};
 
 use crate::removal::{Cause, Listeners, Removal, catch_panic};
 
-/// More removals than one batch of expiry makes.
+/// A list of this many removals is too large to come from the allocator's cache for the thread.
 const LONG: usize = 1024;
 
 /// What one call has taken out of the cache. Dropping it reports them, so it must be declared

@@ -152,8 +152,8 @@ impl<K, V> Slots<K, V> {
         Renumbering::new(&self.slots, |slot| slot.entry.is_some())
     }
 
-    /// Moves the entries to their new slots, and returns the old index. It works in place, as a new slab
-    /// would cost more in page faults than all the moves.
+    /// Moves the entries to their new slots, in place, which spares the page faults of a new slab.
+    /// Returns an empty slab that owns the old index.
     pub(super) fn compact(&mut self, renumbering: &Renumbering) -> Self {
         let tight = Index::with_capacity(self.len());
         let index = std::mem::replace(&mut self.index, tight);
