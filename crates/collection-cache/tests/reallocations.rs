@@ -39,30 +39,37 @@ const STEP: Duration = Duration::from_millis(50);
 
 #[test]
 fn the_timers_thread_makes_no_call_that_a_large_heap_would_make_slow() {
-    a_shard_that_has_been_large_is_compacted_elsewhere();
+    a_shard_that_has_been_large_is_compacted_elsewhere(|_| {});
+    a_shard_that_has_been_large_is_compacted_elsewhere(Cache::clear);
     expiry_and_compaction_grow_no_block();
 }
 
-fn a_shard_that_has_been_large_is_compacted_elsewhere() {
-    const ENTRIES: u32 = 4_096;
+fn a_shard_that_has_been_large_is_compacted_elsewhere(after_filling: fn(&Cache<u32, u32>)) {
+    const LAST: u32 = 511;
     let (sender, counts) = mpsc::channel();
-    let listener = move |_: &u32, _: &u32, _| _ = sender.send(BLOCKS_SHRUNK.get());
+    let listener = move |&key: &u32, _: &u32, _| {
+        if key <= LAST {
+            _ = sender.send(BLOCKS_SHRUNK.get());
+        }
+    };
     let builder = Cache::builder().policy(Policy::Adaptive).shards(1);
     let cache = builder.on_removal(listener).build().unwrap();
-    (1..ENTRIES).for_each(|key| _ = cache.insert(key, key));
+    (LAST + 1..20_000).for_each(|key| _ = cache.insert(key, key));
+    after_filling(&cache);
+    cache.retain(|_, _| false);
     // Half of the entries go in each step, and each compaction shrinks the slab.
-    (1..ENTRIES).for_each(|key| _ = cache.set_ttl(&key, STEP * (16 - key.ilog2())));
-    assert_eq!(counts.iter().take(ENTRIES as usize - 1).max(), Some(0));
+    (1..=LAST).for_each(|key| _ = cache.insert_with_ttl(key, key, STEP * (10 - key.ilog2())));
+    assert_eq!(counts.iter().take(LAST as usize).max(), Some(0));
 }
 
 fn expiry_and_compaction_grow_no_block() {
     let (sender, counts) = mpsc::channel();
-    let sizes = [100, 500, 1_000, 5_000];
+    let sizes = [(100, 1), (500, 1), (1_000, 1), (5_000, 1), (8_000, 64)];
     let cases = [Policy::Adaptive, Policy::Lru].map(|policy| sizes.map(|size| (policy, size)));
-    let filled = |&(policy, size): &(Policy, u32)| {
+    let filled = |&(policy, (size, shards)): &(Policy, (u32, usize))| {
         let sender = sender.clone();
         let listener = move |_: &u32, _: &String, _| _ = sender.send(BLOCKS_GROWN.get());
-        let builder = Cache::builder().policy(policy).shards(1);
+        let builder = Cache::builder().policy(policy).shards(shards);
         let cache = builder.on_removal(listener).build().unwrap();
         (0..size).for_each(|key| _ = cache.insert(key, key.to_string()));
         cache

@@ -13,7 +13,7 @@ use std::hint::black_box;
 use std::mem::needs_drop;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::thread::{self, ThreadId};
+use std::thread;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -36,14 +36,15 @@ const UNCACHED: usize = 2 << 10;
 /// thread may be waiting for it.
 const REST: Duration = Duration::from_micros(200);
 
-/// A block in the arena of each of the latest threads.
-type Blocks = Mutex<Vec<(ThreadId, Vec<u8>)>>;
+/// Threads by [`thread_number`], newest first, each with a block in its arena.
+type Blocks = Mutex<Vec<(usize, Vec<u8>)>>;
 
 /// The arenas to merge.
 #[derive(Debug, Default)]
 struct Arenas {
     /// Those of threads that added the entries, where their values most likely lie.
     of_writers: Blocks,
+    /// Those of threads that moved entries in a compaction.
     of_movers: Blocks,
 }
 
@@ -105,9 +106,16 @@ impl HeapMerger {
     }
 }
 
+/// `thread::current` would panic in a late destructor of a C library's thread.
+fn thread_number() -> usize {
+    static THREADS: AtomicUsize = AtomicUsize::new(0);
+    thread_local!(static NUMBER: usize = THREADS.fetch_add(1, Relaxed));
+    NUMBER.with(|&number| number)
+}
+
 #[cold]
 fn add_block(blocks: &Blocks) {
-    let owner = thread::current().id();
+    let owner = thread_number();
     if let Some(mut blocks) = blocks.try_lock()
         && blocks.iter().all(|it| it.0 != owner)
     {

@@ -37,8 +37,8 @@ impl<K: Send + 'static, V: Send + 'static> Engine<K, V> {
                 Ok(TimerState::At(time)) => time,
                 Err(Busy) => now.saturating_add(RETRY_BUSY_SHARD),
             });
+            out.deliver();
         }
-        out.deliver_expired();
         (self.cx.heap).note_len::<K, V>(&self.cx.clock, self.cx.limits.len());
         Some(next).filter(|&next| next != Clock::NEVER)
     }

@@ -2,7 +2,8 @@
 //!
 //! A compaction begins with one pass that packs all that is kept by slot, from front to back. Lru's
 //! nodes lie all over the heap, so they are moved and then freed a piece at a time, and the shard can be
-//! used in between. Old tables are freed after the unlock: one can make an allocator tidy up its heap.
+//! used in between. Old tables are freed after the unlock, as one can make an allocator tidy up its heap.
+//! Only Adaptive's slab shrinks under the lock, which takes less time than copying it would.
 
 use std::mem;
 
@@ -12,8 +13,11 @@ use crate::context::Context;
 /// Room for fewer entries than this is not worth giving back. The unit tests have few entries, and
 /// must still meet every stage of a compaction.
 const SMALL: usize = if cfg!(test) { 4 } else { 64 };
-/// A shard that has held no more entries than this is compacted in one go, in under a millisecond.
+/// A shard whose peak is no higher than this is compacted in one go, in under a millisecond.
 const QUICK: usize = if cfg!(test) { 4 } else { 512 };
+/// Once a shard has held more entries than this, its tables may lie in a large heap of which most is
+/// free. Freeing one, however small, can then make the allocator give all that back.
+const LARGE: usize = if cfg!(test) { 8 } else { 16_384 };
 /// How many nodes of a larger shard move under one hold of its lock.
 const NODES_PER_PIECE: usize = if cfg!(test) { 1 } else { 64 };
 
@@ -40,10 +44,12 @@ impl<K, V> Shard<K, V> {
         (self.peak >= SMALL && self.table.store.len() <= entries) || self.is_compacting()
     }
 
-    /// The tables of a shard that has been large lie in a heap of which most is free. Freeing one of them
-    /// can make the allocator give all that back, however small it is.
     pub(crate) fn is_quick_to_compact(&self) -> bool {
-        self.peak <= QUICK && !self.has_been_large
+        self.peak <= QUICK && !self.has_been_large && !self.is_compacting()
+    }
+
+    pub(super) fn reset_peak(&mut self, entries: usize) {
+        self.has_been_large |= mem::replace(&mut self.peak, entries) > LARGE;
     }
 
     #[inline]
@@ -81,8 +87,7 @@ impl<K, V> Shard<K, V> {
         let timers = self.timers.renumbered(&renumbering);
         let columns = (self.table.columns.as_ref()).map(|it| it.renumbered(&renumbering));
         let shard_bits = self.shard_bits.as_ref().map(|it| renumbering.apply(it));
-        self.has_been_large |= self.peak > QUICK;
-        self.peak = renumbering.len();
+        self.reset_peak(renumbering.len());
         out.discard((
             mem::replace(&mut self.timers, timers),
             mem::replace(&mut self.table.columns, columns),

@@ -138,7 +138,8 @@ impl<K, V> Shard<K, V> {
 
     /// Leaves the shard with no entries and no timers.
     fn take_table(&mut self, cx: &Context<K, V>) -> Table<K, V> {
-        (self.timers, self.peak) = (Timers::new(), 0);
+        self.timers = Timers::new();
+        self.reset_peak(0);
         mem::replace(&mut self.table, Table::new(cx))
     }
 

@@ -56,6 +56,7 @@ pub(crate) struct Shard<K, V> {
     timers: Timers,
     /// The most entries since the last compaction, which is what memory is held for.
     peak: usize,
+    /// Whether an earlier peak was too high for the timers' thread to compact the shard ever again.
     has_been_large: bool,
     /// In a single shard that will be split, the half of each slot's hash that picks a shard.
     shard_bits: Option<Vec<u32>>,

@@ -1,10 +1,10 @@
 //! Values on their way out. They are gathered under a lock, then reported and dropped outside it.
 
-use std::mem::{self, ManuallyDrop};
+use std::mem::ManuallyDrop;
 
 use crate::removal::{Cause, Listeners, Removal, catch_panic};
 
-/// A list of this many removals is too large to come from the allocator's cache for the thread.
+/// More removals than one batch of expiry makes.
 const LONG: usize = 1024;
 
 /// What one call has taken out of the cache. Dropping it reports them, so it must be declared
@@ -99,20 +99,6 @@ impl<'a, K, V> PendingRemovals<'a, K, V> {
             self.deliver_bulk();
         }
         displaced.map(|old| old.value)
-    }
-
-    /// Reports all that has expired before it drops any. Freeing a large heap's last values can take tens
-    /// of milliseconds, as the allocator then gives that heap back to the system.
-    pub(crate) fn deliver_expired(mut self) {
-        let (first, mut bulk) = (self.first.take(), self.bulk.take());
-        let rest = bulk.as_mut().map(|it| mem::take(&mut it.rest));
-        let _runtime = first.as_ref().map(|_| self.listeners.enter_runtime());
-        for removal in first.iter().chain(rest.iter().flatten()) {
-            self.listeners.tell(removal);
-        }
-        for removal in first.into_iter().chain(rest.into_iter().flatten()) {
-            catch_panic(|| drop(removal));
-        }
     }
 
     #[inline(never)]

@@ -1,9 +1,8 @@
 //! The one thread that serves all timers: nothing holds it up, and it runs listeners in their runtime.
 
-use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use std::sync::{Arc, mpsc};
-use std::thread;
 use std::time::Duration;
+use std::{iter, thread};
 
 use collection_cache::{Cache, Cause, Policy};
 use timing_wheel::TimingWheel;
@@ -101,26 +100,16 @@ fn a_large_shard_gives_its_memory_back_after_expiry_and_keeps_what_is_left() {
     }
 }
 
-/// Its `Drop` tells how many removals had been reported.
-#[derive(Clone)]
-struct Counter(Arc<AtomicU32>, mpsc::Sender<u32>);
-
-impl Drop for Counter {
-    fn drop(&mut self) {
-        _ = self.1.send(self.0.load(SeqCst));
-    }
-}
-
 #[test]
-fn a_few_values_that_expire_together_are_all_reported_before_any_is_dropped() {
+fn each_expired_value_is_dropped_before_the_next_is_reported() {
     each_setup(|setup| {
-        let count = |_: &u32, it: &Counter, _| _ = it.0.fetch_add(1, SeqCst);
-        let cache = setup.builder().on_removal(count).build().unwrap();
-        let (reports, (tell, told)) = (Arc::new(AtomicU32::new(0)), mpsc::channel());
-        for key in 0..50 {
-            cache.insert_with_ttl(key, Counter(reports.clone(), tell.clone()), SECOND);
+        let (tell, told) = mpsc::channel();
+        let listener = move |_: &u32, it: &Arc<()>, _| _ = tell.send(Arc::strong_count(it));
+        let cache = setup.builder().on_removal(listener).build().unwrap();
+        for (key, value) in (0..).zip(iter::repeat_n(Arc::new(()), 50)) {
+            cache.insert_with_ttl(key, value, SECOND);
         }
         setup.clock.advance(SECOND);
-        assert_eq!(Vec::from_iter(told.try_iter()), [50; 50]);
+        assert!(told.try_iter().eq((1..=50).rev()));
     });
 }
