@@ -14,17 +14,6 @@ impl Links {
         prev: NONE,
         next: NONE,
     };
-
-    #[inline]
-    pub(crate) fn renumbered(self, new_index: impl Fn(u32) -> u32) -> Self {
-        let [prev, next] = renumber([self.prev, self.next], new_index);
-        Self { prev, next }
-    }
-}
-
-#[inline]
-fn renumber(indices: [u32; 2], new_index: impl Fn(u32) -> u32) -> [u32; 2] {
-    indices.map(|old| if old == NONE { NONE } else { new_index(old) })
 }
 
 /// An element that can be in one [`List`] at a time.
@@ -82,6 +71,19 @@ impl List {
     #[inline]
     pub(crate) fn unlink(&mut self, nodes: &mut [impl Linked], index: u32) {
         let Links { prev, next } = nodes[index as usize].links();
+        self.join(nodes, prev, next);
+        self.len -= 1;
+    }
+
+    /// Follows an element that has moved to `index`, links and all.
+    pub(crate) fn relink(&mut self, nodes: &mut [impl Linked], index: u32) {
+        let Links { prev, next } = nodes[index as usize].links();
+        self.join(nodes, prev, index);
+        self.join(nodes, index, next);
+    }
+
+    #[inline]
+    fn join(&mut self, nodes: &mut [impl Linked], prev: u32, next: u32) {
         match nodes.get_mut(prev as usize) {
             Some(node) => node.links_mut().next = next,
             None => self.front = next,
@@ -90,12 +92,6 @@ impl List {
             Some(node) => node.links_mut().prev = prev,
             None => self.back = prev,
         }
-        self.len -= 1;
-    }
-
-    /// Follows elements that have moved, and whose links have been [renumbered](Links::renumbered).
-    pub(crate) fn renumber(&mut self, new_index: impl Fn(u32) -> u32) {
-        [self.front, self.back] = renumber([self.front, self.back], new_index);
     }
 
     /// The indices, from the front.

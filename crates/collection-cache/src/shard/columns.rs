@@ -6,7 +6,7 @@
 use timing_wheel::Clock;
 
 use crate::meta::{EntryConfig, EntryMeta};
-use crate::store::Renumbering;
+use crate::store::Move;
 
 #[derive(Default)]
 pub(super) struct Columns {
@@ -31,11 +31,18 @@ impl Columns {
         is_needed.then(Box::default)
     }
 
-    pub(super) fn renumbered(&self, renumbering: &Renumbering) -> Box<Self> {
+    pub(super) fn follow(&mut self, moved: Move) {
+        move_cell(&mut self.lifetimes, moved);
+        move_cell(&mut self.refresh_at, moved);
+        move_cell(&mut self.weights, moved);
+    }
+
+    /// A copy of the first `slots` slots, after which all are vacant.
+    pub(super) fn truncated(&self, slots: usize) -> Box<Self> {
         Box::new(Self {
-            lifetimes: renumbering.apply(&self.lifetimes),
-            refresh_at: renumbering.apply(&self.refresh_at),
-            weights: renumbering.apply(&self.weights),
+            lifetimes: first_cells(&self.lifetimes, slots),
+            refresh_at: first_cells(&self.refresh_at, slots),
+            weights: first_cells(&self.weights, slots),
             weightless: self.weightless,
         })
     }
@@ -127,4 +134,15 @@ pub(super) fn cell<T: Clone + Default>(column: &mut Vec<T>, slot: u32) -> &mut T
         column.resize(slot as usize + 1, T::default());
     }
     &mut column[slot as usize]
+}
+
+/// A column that is not in use stays empty.
+pub(super) fn move_cell<T: Copy>(column: &mut [T], Move { from, to, .. }: Move) {
+    if !column.is_empty() {
+        column[to as usize] = column[from as usize];
+    }
+}
+
+pub(super) fn first_cells<T: Copy>(column: &[T], slots: usize) -> Vec<T> {
+    column[..slots.min(column.len())].to_vec()
 }

@@ -1,14 +1,18 @@
 //! Giving back a shard's spare memory, without keeping its lock for long.
 //!
-//! A compaction begins with one pass that packs all that is kept by slot, from front to back. Lru's
-//! nodes lie all over the heap, so they are moved and then freed a piece at a time, and the shard can be
-//! used in between. Old tables are freed after the unlock, as one can make an allocator tidy up its heap.
-//! Only Adaptive's slab shrinks under the lock, which takes less time than copying it would.
+//! The work goes a piece at a time, and the shard can be used in between. Lru's nodes lie all over the heap,
+//! so first they are moved and their old memory is freed. Then the entries in the last slots move to the
+//! vacant ones. Old tables are freed after the unlock, as one can make an allocator tidy up its heap. Only
+//! Adaptive's slab shrinks under the lock, which takes less time than copying it would.
 
 use std::mem;
 
+use super::columns::{first_cells, move_cell};
+use super::table::Table;
 use super::{PendingRemovals, Shard};
 use crate::context::Context;
+use crate::policy::Policy;
+use crate::store::BLOCK;
 
 /// Room for fewer entries than this is not worth giving back. The unit tests have few entries, and
 /// must still meet every stage of a compaction.
@@ -20,11 +24,13 @@ const QUICK: usize = if cfg!(test) { 4 } else { 512 };
 const LARGE: usize = if cfg!(test) { 8 } else { 16_384 };
 /// How many nodes of a larger shard move under one hold of its lock.
 const NODES_PER_PIECE: usize = if cfg!(test) { 1 } else { 64 };
+/// Packing its slots takes about as long for this many steps.
+const STEPS_PER_PIECE: usize = if cfg!(test) { 1 } else { 256 };
 
 impl<K, V> Shard<K, V> {
     #[inline]
     pub(crate) fn is_compacting(&self) -> bool {
-        self.table.store.is_compacting()
+        self.is_compacting
     }
 
     /// Waiting until most entries are gone makes the cost a constant for each removal. Each shard waits
@@ -66,33 +72,52 @@ impl<K, V> Shard<K, V> {
     /// Begins a compaction, or goes on with one. The expiry alarm sees to what callers leave undone.
     #[cold]
     pub(crate) fn compact_some(&mut self, cx: &Context<K, V>, out: &mut PendingRemovals<'_, K, V>) {
-        let (is_new, is_quick) = (!self.is_compacting(), self.is_quick_to_compact());
+        let (nodes, steps) = match self.is_quick_to_compact() {
+            true => (usize::MAX, usize::MAX),
+            false => (NODES_PER_PIECE, STEPS_PER_PIECE),
+        };
+        let is_new = !mem::replace(&mut self.is_compacting, true);
         if is_new {
-            self.begin_compaction(out);
+            self.table.store.begin_compaction(self.peak);
+            self.reset_peak(self.table.store.len());
         }
-        let nodes = if is_quick { QUICK } else { NODES_PER_PIECE };
-        if let Some(emptied) = self.table.store.move_nodes(nodes) {
-            out.discard(emptied);
+        if self.table.store.move_nodes(nodes) && self.pack_slots(steps) {
+            return self.end_compaction(out);
         }
-        if self.is_compacting() {
+        if cx.policy == Policy::Lru {
             cx.heap.note_move();
-            if is_new {
-                cx.expiry.ring_by(0);
-            }
+        }
+        if is_new {
+            cx.expiry.ring_by(0);
         }
     }
 
-    fn begin_compaction(&mut self, out: &mut PendingRemovals<'_, K, V>) {
-        let renumbering = self.table.store.renumbering();
-        let timers = self.timers.renumbered(&renumbering);
-        let columns = (self.table.columns.as_ref()).map(|it| it.renumbered(&renumbering));
-        let shard_bits = self.shard_bits.as_ref().map(|it| renumbering.apply(it));
-        self.reset_peak(renumbering.len());
+    fn pack_slots(&mut self, steps: usize) -> bool {
+        let Table { store, columns } = &mut self.table;
+        store.pack_slots(steps, |moved| {
+            // The alarm already rings by this deadline.
+            self.timers
+                .fire_by(moved.to as usize / BLOCK, moved.deadline);
+            if let Some(columns) = columns {
+                columns.follow(moved);
+            }
+            if let Some(bits) = &mut self.shard_bits {
+                move_cell(bits, moved);
+            }
+        })
+    }
+
+    fn end_compaction(&mut self, out: &mut PendingRemovals<'_, K, V>) {
+        let slots = self.table.store.slot_count();
+        let timers = self.timers.truncated(slots);
+        let columns = self.table.columns.as_ref().map(|it| it.truncated(slots));
+        let shard_bits = self.shard_bits.as_ref().map(|it| first_cells(it, slots));
+        self.is_compacting = false;
         out.discard((
             mem::replace(&mut self.timers, timers),
             mem::replace(&mut self.table.columns, columns),
             mem::replace(&mut self.shard_bits, shard_bits),
-            self.table.store.begin_compaction(renumbering),
+            self.table.store.end_compaction(),
         ));
     }
 }

@@ -140,6 +140,7 @@ impl<K, V> Shard<K, V> {
     fn take_table(&mut self, cx: &Context<K, V>) -> Table<K, V> {
         self.timers = Timers::new();
         self.reset_peak(0);
+        self.is_compacting = false;
         mem::replace(&mut self.table, Table::new(cx))
     }
 

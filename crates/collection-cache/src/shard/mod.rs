@@ -58,6 +58,8 @@ pub(crate) struct Shard<K, V> {
     peak: usize,
     /// Whether an earlier peak was too high for the timers' thread to compact the shard ever again.
     has_been_large: bool,
+    /// This is not in the table, so that the alarm sees it while that is lent.
+    is_compacting: bool,
     /// In a single shard that will be split, the half of each slot's hash that picks a shard.
     shard_bits: Option<Vec<u32>>,
     /// The lookups that the hit curve has been told of.
@@ -76,6 +78,7 @@ impl<K, V> Shard<K, V> {
             timers: Timers::new(),
             peak: 0,
             has_been_large: false,
+            is_compacting: false,
             shard_bits: will_split.then(Vec::new),
             told_to_curve: LookupCounts::default(),
         }

@@ -12,7 +12,7 @@ use std::{iter, mem};
 use timing_wheel::Clock;
 
 use crate::context::Context;
-use crate::store::{BLOCK, Renumbering};
+use crate::store::BLOCK;
 
 /// The unit tests have few blocks, and must still fill several levels.
 const FAN_OUT: usize = if cfg!(test) { 2 } else { 16 };
@@ -42,15 +42,16 @@ impl Timers {
         }
     }
 
-    /// The timers for the entries' new slots. None is earlier than [`next`](Self::next).
-    pub(super) fn renumbered(&self, renumbering: &Renumbering) -> Self {
-        let (mut timers, blocks) = (Self::new(), renumbering.len().div_ceil(BLOCK));
-        timers.grow(blocks);
-        let mut old_times = renumbering.old_slots().map(|slot| self.time_of(slot));
-        for block in 0..blocks {
-            let earliest = old_times.by_ref().take(BLOCK).fold(Clock::NEVER, u64::min);
-            timers.fire_by(block, earliest);
-        }
+    /// A copy of the timers of the first `slots` slots.
+    pub(super) fn truncated(&self, slots: usize) -> Self {
+        let blocks = self.blocks[..slots.div_ceil(BLOCK).min(self.blocks.len())].to_vec();
+        let (next, upper) = (earliest(&blocks), Vec::new());
+        let mut timers = Self {
+            next,
+            blocks,
+            upper,
+        };
+        timers.add_levels();
         timers
     }
 
@@ -109,6 +110,10 @@ impl Timers {
             len = len.div_ceil(FAN_OUT);
             level.resize(len, Clock::NEVER);
         }
+        self.add_levels();
+    }
+
+    fn add_levels(&mut self) {
         while let top = self.upper.last().unwrap_or(&self.blocks)
             && top.len() > FAN_OUT
         {

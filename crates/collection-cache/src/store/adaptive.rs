@@ -14,9 +14,9 @@
 
 use timing_wheel::Clock;
 
-use super::entry::{Candidates, Entry};
+use super::entry::{Candidates, Entry, Move};
 use super::ghosts::{Ghost, GhostClocks, Ghosts};
-use super::renumbering::Renumbering;
+use super::slab::Step;
 use super::slots::Slots;
 use crate::hash::Tag;
 use crate::list::List;
@@ -69,7 +69,7 @@ fn since(now: u32, usage: u32) -> u32 {
 impl<K, V> Adaptive<K, V> {
     pub(super) fn new() -> Self {
         Self {
-            slots: Slots::with_capacity(0),
+            slots: Slots::new(),
             now: 0,
             hot: List::EMPTY,
             cold: List::EMPTY,
@@ -231,12 +231,18 @@ impl<K, V> Adaptive<K, V> {
 
     #[inline]
     fn take(&mut self, slot: u32) -> Entry<K, V> {
+        let (slots, queue) = self.with_queue_of(slot);
+        slots.remove(queue, slot)
+    }
+
+    #[inline]
+    fn with_queue_of(&mut self, slot: u32) -> (&mut Slots<K, V>, &mut List) {
         let queue = match self.slots.get(slot).usage() & !TIME {
             0 => &mut self.cold,
             WEIGHTLESS => &mut self.weightless,
             _ => &mut self.hot,
         };
-        self.slots.remove(queue, slot)
+        (&mut self.slots, queue)
     }
 
     #[inline]
@@ -359,18 +365,34 @@ impl<K, V> Adaptive<K, V> {
         }
     }
 
-    pub(super) fn renumbering(&self) -> Renumbering {
-        self.slots.renumbering()
+    pub(super) fn slot_count(&self) -> usize {
+        self.slots.slot_count()
     }
 
-    /// Returns an empty store that owns the old memory.
-    pub(super) fn compact(&mut self, renumbering: &Renumbering) -> Self {
-        for queue in [&mut self.weightless, &mut self.cold, &mut self.hot] {
-            queue.renumber(|slot| renumbering.new_slot(slot));
+    pub(super) fn begin_compaction(&mut self) {
+        self.slots.begin_compaction();
+    }
+
+    pub(super) fn pack_slots(&mut self, steps: usize, mut moved: impl FnMut(Move)) -> bool {
+        for _ in 0..steps {
+            match self.slots.compact_step() {
+                Some(Step::Moved { from, to }) => {
+                    let (slots, queue) = self.with_queue_of(to);
+                    slots.relink(queue, to);
+                    let deadline = slots.get(to).deadline;
+                    moved(Move { from, to, deadline });
+                }
+                Some(_) => {}
+                None => return true,
+            }
         }
+        false
+    }
+
+    pub(super) fn end_compaction(&mut self) -> Self {
         let ghosts = (!self.ghosts.is_unused()).then(|| self.fit());
         Self {
-            slots: self.slots.compact(renumbering),
+            slots: self.slots.end_compaction(),
             ghosts: ghosts.flatten().unwrap_or_default(),
             ..Self::new()
         }

@@ -10,13 +10,12 @@ mod entry;
 mod ghosts;
 mod index;
 mod lru;
-mod renumbering;
+mod slab;
 mod slots;
 
 use self::adaptive::Adaptive;
-pub(crate) use self::entry::{BLOCK, Candidates, Entry};
+pub(crate) use self::entry::{BLOCK, Candidates, Entry, Move};
 use self::lru::Lru;
-pub(crate) use self::renumbering::Renumbering;
 use crate::epoch::Epoch;
 use crate::hash::Tag;
 use crate::policy::Policy;
@@ -171,32 +170,39 @@ impl<K, V> Store<K, V> {
         either!(self, store => store.drain(each));
     }
 
-    /// The slots that a compaction would give the entries.
-    pub(crate) fn renumbering(&self) -> Renumbering {
-        either!(self, store => store.renumbering())
+    /// The number of slots, full or not.
+    pub(crate) fn slot_count(&self) -> usize {
+        either!(self, store => store.slot_count())
     }
 
-    /// Gives the entries their new slots, in no more memory than they need. Returns an empty store that
-    /// owns the old memory. If this store [is compacting](Self::is_compacting) then, there is more.
-    pub(crate) fn begin_compaction(&mut self, renumbering: Renumbering) -> Self {
+    /// Begins to give back the memory that was held for `peak` entries. The work is
+    /// [`move_nodes`](Self::move_nodes) and then [`pack_slots`](Self::pack_slots), each until it returns
+    /// `true`. The store can be used in between.
+    pub(crate) fn begin_compaction(&mut self, peak: usize) {
         match self {
-            Self::Lru(store) => Self::Lru(store.begin_compaction(renumbering)),
-            Self::Adaptive(store) => Self::Adaptive(store.compact(&renumbering)),
+            Self::Lru(store) => store.begin_compaction(peak),
+            Self::Adaptive(store) => store.begin_compaction(),
         }
     }
 
-    /// Whether there is work for [`move_nodes`](Self::move_nodes).
-    #[inline]
-    pub(crate) fn is_compacting(&self) -> bool {
-        matches!(self, Self::Lru(store) if store.is_compacting())
+    /// Moves up to this many of Lru's nodes out of the old memory, or frees a piece of that once it is empty.
+    pub(crate) fn move_nodes(&mut self, most: usize) -> bool {
+        match self {
+            Self::Lru(store) => store.move_nodes(most),
+            Self::Adaptive(_) => true,
+        }
     }
 
-    /// Moves up to this many entries out of the old memory, or frees a piece of that once it is empty.
-    /// At the end, returns what is left of it.
-    pub(crate) fn move_nodes(&mut self, most: usize) -> Option<Self> {
+    /// Takes up to this many steps towards slots with no gaps. Each moves one entry at most.
+    pub(crate) fn pack_slots(&mut self, steps: usize, moved: impl FnMut(Move)) -> bool {
+        either!(self, store => store.pack_slots(steps, moved))
+    }
+
+    /// Returns an empty store that owns the old memory.
+    pub(crate) fn end_compaction(&mut self) -> Self {
         match self {
-            Self::Lru(store) => store.move_nodes(most).map(Self::Lru),
-            Self::Adaptive(_) => None,
+            Self::Lru(store) => Self::Lru(store.end_compaction()),
+            Self::Adaptive(store) => Self::Adaptive(store.end_compaction()),
         }
     }
 }

@@ -1,16 +1,16 @@
 //! Entries in a slab, found through an [`Index`] and linked into queues.
 
+use std::mem;
 use std::ops::Range;
 
-use super::entry::{BLOCK, Entry, prefetch};
+use super::entry::{Entry, prefetch};
 use super::index::Index;
-use super::renumbering::Renumbering;
+use super::slab::{self, Slab, Step};
 use crate::hash::Tag;
-use crate::list::{Linked, Links, List, NONE};
+use crate::list::{Linked, Links, List};
 
 struct Slot<K, V> {
     entry: Option<Entry<K, V>>,
-    /// In a vacant slot, `next` names the next vacant one.
     links: Links,
 }
 
@@ -18,6 +18,23 @@ impl<K, V> Slot<K, V> {
     #[inline]
     fn entry(&self) -> &Entry<K, V> {
         self.entry.as_ref().expect("an index names a full slot")
+    }
+}
+
+impl<K, V> slab::Slot for Slot<K, V> {
+    const VACANT: Self = Self {
+        entry: None,
+        links: Links::UNLINKED,
+    };
+
+    #[inline]
+    fn is_full(&self) -> bool {
+        self.entry.is_some()
+    }
+
+    #[inline]
+    fn next_vacant(&mut self) -> &mut u32 {
+        &mut self.links.next
     }
 }
 
@@ -34,20 +51,27 @@ impl<K, V> Linked for Slot<K, V> {
 }
 
 pub(super) struct Slots<K, V> {
+    /// It has the slots that are swept, and room for as many.
     index: Index,
-    slots: Vec<Slot<K, V>>,
-    vacant: u32,
+    slots: Slab<Slot<K, V>>,
     len: u32,
+    /// The index as a compaction found it. It never changes, and holds good for the full slots that are
+    /// not yet swept.
+    old_index: Option<Box<Index>>,
 }
 
 impl<K, V> Slots<K, V> {
-    pub(super) fn with_capacity(capacity: usize) -> Self {
+    pub(super) fn new() -> Self {
         Self {
-            index: Index::with_capacity(capacity),
-            slots: Vec::with_capacity(capacity),
-            vacant: NONE,
+            index: Index::with_capacity(0),
+            slots: Slab::new(),
             len: 0,
+            old_index: None,
         }
+    }
+
+    pub(super) fn slot_count(&self) -> usize {
+        self.slots.len()
     }
 
     #[inline]
@@ -57,7 +81,18 @@ impl<K, V> Slots<K, V> {
 
     #[inline(always)]
     pub(super) fn find(&self, tag: Tag, wanted: impl Fn(&Entry<K, V>) -> bool) -> Option<u32> {
-        self.index.find(tag, |slot| wanted(self.get(slot)))
+        match self.index.find(tag, |slot| wanted(self.get(slot))) {
+            None if self.old_index.is_some() => self.find_unswept(tag, wanted),
+            found => found,
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn find_unswept(&self, tag: Tag, wanted: impl Fn(&Entry<K, V>) -> bool) -> Option<u32> {
+        // The caller has seen the swept entries, so it does no harm that they are listed here too.
+        let entry = |slot| self.slots.get(slot as usize)?.entry.as_ref();
+        (self.old_index.as_ref()?).find(tag, |slot| entry(slot).is_some_and(&wanted))
     }
 
     /// Starts to bring in from memory what removing this entry will touch.
@@ -84,7 +119,7 @@ impl<K, V> Slots<K, V> {
     }
 
     pub(super) fn block(&self, block: usize) -> Range<u32> {
-        (block * BLOCK) as u32..self.slots.len().min((block + 1) * BLOCK) as u32
+        self.slots.block(block)
     }
 
     /// The deadline of the slot's entry, if it has an entry.
@@ -96,12 +131,10 @@ impl<K, V> Slots<K, V> {
     /// Adds an entry at the back of a queue, and returns its slot.
     #[inline]
     pub(super) fn insert(&mut self, queue: &mut List, entry: Entry<K, V>) -> u32 {
-        if self.vacant == NONE {
-            self.grow();
+        while !self.slots.has_vacant() {
+            self.sweep();
         }
-        let (slot, tag) = (self.vacant, entry.tag);
-        let place = &mut self.slots[slot as usize];
-        self.vacant = place.links.next;
+        let ((slot, place), tag) = (self.slots.take_vacant(), entry.tag);
         place.entry.get_or_insert(entry);
         self.link(queue, slot);
         self.index.insert(tag, slot);
@@ -109,31 +142,36 @@ impl<K, V> Slots<K, V> {
         slot
     }
 
-    /// Adds a vacant slot.
-    fn grow(&mut self) {
-        assert!(self.slots.len() < NONE as usize, "too many entries a shard");
-        if self.len() == self.index.capacity() {
+    fn sweep(&mut self) {
+        let slot = self.slots.sweep();
+        self.index_swept(slot);
+    }
+
+    /// Takes the latest slot to be swept into the index. All before it are full.
+    fn index_swept(&mut self, slot: u32) {
+        let before = &self.slots[..slot as usize];
+        if before.len() == self.index.capacity() {
             // Small steps keep the index dense, and so in the processor's cache.
-            self.index = Index::with_capacity(self.len() + self.len() / 2 + 1);
-            for (number, slot) in (0..).zip(&self.slots) {
+            self.index = Index::with_capacity(before.len() + before.len() / 2 + 1);
+            for (number, slot) in (0..).zip(before) {
                 self.index.insert(slot.entry().tag, number);
             }
         }
-        self.vacant = self.slots.len() as u32;
-        self.slots.push(Slot {
-            entry: None,
-            links: Links::UNLINKED,
-        });
+        if let Some(entry) = &self.slots[slot as usize].entry {
+            self.index.insert(entry.tag, slot);
+        }
     }
 
     /// Takes an entry out of the slab and of the queue that it is in.
     #[inline]
     pub(super) fn remove(&mut self, queue: &mut List, slot: u32) -> Entry<K, V> {
         self.unlink(queue, slot);
-        let place = &mut self.slots[slot as usize];
-        place.links.next = std::mem::replace(&mut self.vacant, slot);
-        let entry = place.entry.take().expect("an index names a full slot");
-        self.index.remove(entry.tag, slot);
+        self.slots.release(slot);
+        let entry = self.slots[slot as usize].entry.take();
+        let entry = entry.expect("an index names a full slot");
+        if self.slots.is_swept(slot) {
+            self.index.remove(entry.tag, slot);
+        }
         self.len -= 1;
         entry
     }
@@ -148,27 +186,34 @@ impl<K, V> Slots<K, V> {
         queue.unlink(&mut self.slots, slot);
     }
 
-    pub(super) fn renumbering(&self) -> Renumbering {
-        Renumbering::new(&self.slots, |slot| slot.entry.is_some())
+    /// This must follow each [`Step::Moved`].
+    pub(super) fn relink(&mut self, queue: &mut List, slot: u32) {
+        queue.relink(&mut self.slots, slot);
     }
 
-    /// Moves the entries to their new slots, in place, which spares the page faults of a new slab.
-    /// Returns an empty slab that owns the old index.
-    pub(super) fn compact(&mut self, renumbering: &Renumbering) -> Self {
+    pub(super) fn begin_compaction(&mut self) {
         let tight = Index::with_capacity(self.len());
-        let index = std::mem::replace(&mut self.index, tight);
-        for (new, old) in (0..).zip(renumbering.old_slots()) {
-            self.slots.swap(new as usize, old as usize);
-            let slot = &mut self.slots[new as usize];
-            slot.links = slot.links.renumbered(|it| renumbering.new_slot(it));
-            self.index.insert(slot.entry().tag, new);
+        self.old_index = Some(Box::new(mem::replace(&mut self.index, tight)));
+        self.slots.begin_compaction();
+    }
+
+    /// Returns `None` once no step is left.
+    pub(super) fn compact_step(&mut self) -> Option<Step> {
+        let step = self.slots.compact_step();
+        match step {
+            Some(Step::Swept(slot)) => self.index_swept(slot),
+            Some(Step::Moved { to, .. }) => self.index.insert(self.get(to).tag, to),
+            Some(Step::Dropped) | None => {}
         }
-        self.slots.truncate(self.len());
-        self.slots.shrink_to_fit();
-        self.vacant = NONE;
+        self.slots.shrink();
+        step
+    }
+
+    /// Returns an empty slab that owns the old index.
+    pub(super) fn end_compaction(&mut self) -> Self {
         Self {
-            index,
-            ..Self::with_capacity(0)
+            old_index: self.old_index.take(),
+            ..Self::new()
         }
     }
 

@@ -8,63 +8,78 @@ use std::ops::Range;
 use prefetch_index::prefetch_index;
 
 use crate::hash::Tag;
-use crate::list::NONE;
-use crate::store::{BLOCK, Renumbering};
+use crate::store::slab::{Slab, Slot, Step};
 
 const UNIT_BITS: u32 = 20;
 
 #[derive(Clone, Copy)]
 struct DeadlineSlot {
     tag: Option<Tag>,
-    /// In a vacant slot this names the next vacant one.
     deadline: u32,
 }
 
+impl Slot for DeadlineSlot {
+    const VACANT: Self = Self {
+        tag: None,
+        deadline: 0,
+    };
+
+    #[inline]
+    fn is_full(&self) -> bool {
+        self.tag.is_some()
+    }
+
+    #[inline]
+    fn next_vacant(&mut self) -> &mut u32 {
+        &mut self.deadline
+    }
+}
+
 pub(super) struct Deadlines {
-    slots: Vec<DeadlineSlot>,
-    vacant: u32,
+    slots: Slab<DeadlineSlot>,
 }
 
 impl Deadlines {
     pub(super) fn new() -> Self {
-        Self {
-            slots: Vec::new(),
-            vacant: NONE,
-        }
+        Self { slots: Slab::new() }
     }
 
-    pub(super) fn renumbering(&self) -> Renumbering {
-        Renumbering::new(&self.slots, |slot| slot.tag.is_some())
-    }
-
-    pub(super) fn renumbered(&self, renumbering: &Renumbering) -> Self {
-        Self {
-            slots: renumbering.apply(&self.slots),
-            vacant: NONE,
-        }
+    pub(super) fn slot_count(&self) -> usize {
+        self.slots.len()
     }
 
     #[inline]
     pub(super) fn insert(&mut self, tag: Tag, deadline: u64) -> u32 {
-        let filled = DeadlineSlot {
-            tag: Some(tag),
-            deadline: shorten(deadline),
-        };
-        if let Some(slot) = self.slots.get_mut(self.vacant as usize) {
-            let next = std::mem::replace(slot, filled).deadline;
-            return std::mem::replace(&mut self.vacant, next);
+        while !self.slots.has_vacant() {
+            self.slots.sweep();
         }
-        assert!(self.slots.len() < NONE as usize, "too many entries a shard");
-        self.slots.push(filled);
-        self.slots.len() as u32 - 1
+        let (slot, place) = self.slots.take_vacant();
+        (place.tag, place.deadline) = (Some(tag), shorten(deadline));
+        slot
     }
 
     #[inline]
     pub(super) fn remove(&mut self, slot: u32) {
-        self.slots[slot as usize] = DeadlineSlot {
-            tag: None,
-            deadline: std::mem::replace(&mut self.vacant, slot),
-        };
+        self.slots[slot as usize].tag = None;
+        self.slots.release(slot);
+    }
+
+    pub(super) fn tag(&self, slot: u32) -> Option<Tag> {
+        self.slots[slot as usize].tag
+    }
+
+    pub(super) fn begin_compaction(&mut self) {
+        self.slots.begin_compaction();
+    }
+
+    pub(super) fn compact_step(&mut self) -> Option<Step> {
+        self.slots.compact_step()
+    }
+
+    /// Returns the old memory.
+    pub(super) fn end_compaction(&mut self) -> Self {
+        let slots = self.slots.tight();
+        std::mem::replace(self, Self { slots })
     }
 
     #[inline]
@@ -74,7 +89,7 @@ impl Deadlines {
 
     #[inline]
     pub(super) fn prefetch(&self, slot: u32) {
-        prefetch_index(&self.slots, slot as usize);
+        prefetch_index(&*self.slots, slot as usize);
     }
 
     pub(super) fn prefetch_block(&self, block: usize) {
@@ -83,7 +98,7 @@ impl Deadlines {
     }
 
     pub(super) fn block(&self, block: usize) -> Range<u32> {
-        (block * BLOCK) as u32..self.slots.len().min((block + 1) * BLOCK) as u32
+        self.slots.block(block)
     }
 
     /// A full slot's tag, and a time that is no later than its deadline.

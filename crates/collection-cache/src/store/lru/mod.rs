@@ -14,10 +14,12 @@ use timing_wheel::Clock;
 use self::deadlines::Deadlines;
 use self::nodes::{Found, Node, Nodes};
 use self::older::Older;
-use super::entry::{Candidates, Entry, prefetch};
-use super::renumbering::Renumbering;
+use super::entry::{Candidates, Entry, Move, prefetch};
+use super::slab::Step;
 use crate::epoch::Epoch;
 use crate::hash::Tag;
+
+const HAS_NODE: &str = "a full slot has a node";
 
 pub(crate) struct Lru<K, V> {
     map: Nodes<K, V>,
@@ -42,15 +44,14 @@ impl<K, V> Lru<K, V> {
         self.map.len() + self.older.as_ref().map_or(0, |it| it.len())
     }
 
-    /// Finds a node by its slot or its entry. Only the slot that comes with it is up to date.
     #[inline]
     fn locate(
         &mut self,
         tag: Tag,
-        wanted: impl Fn(u32, &Entry<K, V>) -> bool,
-    ) -> Option<(u32, Found<'_, K, V>)> {
-        match self.map.locate(tag, |it| wanted(it.slot, &it.entry)) {
-            Some(found) => Some((found.node().slot, found)),
+        wanted: impl Fn(&Node<K, V>) -> bool,
+    ) -> Option<Found<'_, K, V>> {
+        match self.map.locate(tag, &wanted) {
+            Some(found) => Some(found),
             None => self.older.as_mut()?.locate(tag, wanted),
         }
     }
@@ -61,8 +62,8 @@ impl<K, V> Lru<K, V> {
         tag: Tag,
         wanted: impl Fn(&Entry<K, V>) -> bool,
     ) -> Option<(u32, &mut Entry<K, V>)> {
-        let (slot, found) = self.locate(tag, |_, entry| wanted(entry))?;
-        Some((slot, &mut found.into_node().entry))
+        let node = self.locate(tag, |it| wanted(&it.entry))?.into_node();
+        Some((node.slot, &mut node.entry))
     }
 
     #[inline(always)]
@@ -86,9 +87,8 @@ impl<K, V> Lru<K, V> {
     #[cold]
     fn bring_back(&mut self, tag: Tag, wanted: impl Fn(&Entry<K, V>) -> bool) {
         let older = self.older.as_mut();
-        if let Some((slot, found)) = older.and_then(|it| it.locate(tag, |_, entry| wanted(entry))) {
-            let entry = found.remove().entry;
-            self.map.push(Node { entry, slot });
+        if let Some(found) = older.and_then(|it| it.locate(tag, |node| wanted(&node.entry))) {
+            self.map.push(found.remove());
         }
     }
 
@@ -109,9 +109,8 @@ impl<K, V> Lru<K, V> {
         tag: Tag,
         wanted: impl Fn(&Entry<K, V>) -> bool,
     ) -> Option<(u32, Entry<K, V>)> {
-        let (slot, found) = self.locate(tag, |_, entry| wanted(entry))?;
-        let entry = found.remove().entry;
-        Some(self.release(Node { entry, slot }))
+        let node = self.locate(tag, |it| wanted(&it.entry))?.remove();
+        Some(self.release(node))
     }
 
     #[inline]
@@ -199,8 +198,7 @@ impl<K, V> Lru<K, V> {
                 continue;
             };
             if deadline <= now {
-                let found = self.locate(tag, |its_slot, _| its_slot == slot);
-                let (_, found) = found.expect("a full slot has an entry");
+                let found = self.locate(tag, |it| it.slot == slot).expect(HAS_NODE);
                 deadline = found.node().entry.deadline;
                 if deadline <= now {
                     expired(slot, found.remove().entry);
@@ -216,7 +214,7 @@ impl<K, V> Lru<K, V> {
 
     pub(super) fn iter(&self) -> impl Iterator<Item = (u32, &Entry<K, V>)> {
         let older = self.older.iter().flat_map(|it| it.iter());
-        older.chain(self.map.iter().map(|node| (node.slot, &node.entry)))
+        (older.chain(self.map.iter())).map(|node| (node.slot, &node.entry))
     }
 
     pub(super) fn drain(mut self, mut each: impl FnMut(u32, Entry<K, V>)) {
@@ -226,35 +224,48 @@ impl<K, V> Lru<K, V> {
         }
     }
 
-    pub(super) fn renumbering(&self) -> Renumbering {
-        self.deadlines.renumbering()
+    pub(super) fn slot_count(&self) -> usize {
+        self.deadlines.slot_count()
     }
 
-    /// Leaves the nodes where they are. Returns an empty store that owns the old slots' memory.
-    pub(super) fn begin_compaction(&mut self, renumbering: Renumbering) -> Self {
+    pub(super) fn begin_compaction(&mut self, peak: usize) {
         let tight = Nodes::with_capacity(self.len());
-        let deadlines = self.deadlines.renumbered(&renumbering);
         let older = self.older.get_or_insert_default();
-        older.begin_compaction(mem::replace(&mut self.map, tight), renumbering);
+        older.begin_compaction(mem::replace(&mut self.map, tight), peak);
+        self.deadlines.begin_compaction();
+    }
+
+    pub(super) fn move_nodes(&mut self, most: usize) -> bool {
+        (self.older.as_mut()).is_none_or(|it| it.move_nodes(&mut self.map, most))
+    }
+
+    pub(super) fn pack_slots(&mut self, steps: usize, mut moved: impl FnMut(Move)) -> bool {
+        for _ in 0..steps {
+            match self.deadlines.compact_step() {
+                Some(Step::Moved { from, to }) => {
+                    let tag = self.deadlines.tag(to);
+                    let found = tag.and_then(|tag| self.locate(tag, |it| it.slot == from));
+                    let node = found.expect(HAS_NODE).into_node();
+                    node.slot = to;
+                    let deadline = node.entry.deadline;
+                    self.deadlines.set(to, deadline);
+                    moved(Move { from, to, deadline });
+                }
+                Some(_) => {}
+                None => return true,
+            }
+        }
+        false
+    }
+
+    pub(super) fn end_compaction(&mut self) -> Self {
+        let older = self.older.as_mut().map(|it| Box::new(it.end_compaction()));
+        self.older.take_if(|it| it.len() == 0);
         Self {
-            deadlines: mem::replace(&mut self.deadlines, deadlines),
+            older,
+            deadlines: self.deadlines.end_compaction(),
             ..Self::new()
         }
-    }
-
-    #[inline]
-    pub(super) fn is_compacting(&self) -> bool {
-        self.older.as_ref().is_some_and(|it| it.is_compacting())
-    }
-
-    /// Goes on with a compaction. At its end, returns an empty store that owns the old maps.
-    pub(super) fn move_nodes(&mut self, most: usize) -> Option<Self> {
-        let emptied = self.older.as_mut()?.move_nodes(&mut self.map, most)?;
-        self.older.take_if(|it| it.len() == 0);
-        Some(Self {
-            older: Some(Box::new(emptied)),
-            ..Self::new()
-        })
     }
 
     /// Checks that each entry's slot leads to it in time.

@@ -6,7 +6,7 @@ use std::{iter, mem};
 
 use super::nodes::{Found, Node, Nodes};
 use crate::hash::Tag;
-use crate::store::{Entry, Renumbering};
+use crate::store::Entry;
 
 /// Each piece that frees nodes also wipes the old table, so a larger table needs larger pieces.
 const MOST_FREEING_PIECES: usize = 256;
@@ -18,18 +18,13 @@ pub(super) struct Older<K, V> {
     unmoved: Option<Unmoved<K, V>>,
 }
 
-/// The two maps as a compaction found them. Their nodes still bear their old slots.
+/// The two maps as a compaction found them.
 struct Unmoved<K, V> {
     weightless: Nodes<K, V>,
     main: Nodes<K, V>,
-    renumbering: Renumbering,
     /// Neither map has the memory of more nodes than this.
     unfreed: usize,
-}
-
-fn renumbered<K, V>(renumbering: &Renumbering, node: Node<K, V>) -> Node<K, V> {
-    let slot = renumbering.new_slot(node.slot);
-    Node { slot, ..node }
+    least_piece: usize,
 }
 
 impl<K, V> Default for Older<K, V> {
@@ -47,47 +42,48 @@ impl<K, V> Older<K, V> {
         self.weightless.len() + unmoved.map_or(0, |it| it.weightless.len() + it.main.len())
     }
 
-    #[inline]
-    pub(super) fn is_compacting(&self) -> bool {
-        self.unmoved.is_some()
-    }
-
-    pub(super) fn begin_compaction(&mut self, main: Nodes<K, V>, renumbering: Renumbering) {
-        debug_assert!(!self.is_compacting());
+    /// Neither map has held more than `peak` nodes.
+    pub(super) fn begin_compaction(&mut self, main: Nodes<K, V>, peak: usize) {
+        debug_assert!(self.unmoved.is_none());
         self.unmoved = Some(Unmoved {
             weightless: mem::take(&mut self.weightless),
             main,
-            unfreed: renumbering.old_len(),
-            renumbering,
+            unfreed: peak,
+            least_piece: peak / MOST_FREEING_PIECES,
         });
     }
 
     /// Moves the newest nodes of an old map to the oldest end of the new one, which keeps the order. Once
-    /// none is left, frees their memory, also in pieces, and at last returns the old maps.
-    pub(super) fn move_nodes(&mut self, main: &mut Nodes<K, V>, most: usize) -> Option<Self> {
-        let old = self.unmoved.as_mut()?;
+    /// none is left, frees their memory, also in pieces. Returns whether it is down to the last piece.
+    pub(super) fn move_nodes(&mut self, main: &mut Nodes<K, V>, most: usize) -> bool {
+        let old = self.unmoved.as_mut().expect("a compaction has begun");
         for (from, to) in [
             (&mut old.main, main),
             (&mut old.weightless, &mut self.weightless),
         ] {
             for node in iter::from_fn(|| from.pop_newest()).take(most) {
-                to.push(renumbered(&old.renumbering, node)).make_oldest();
+                to.push(node).make_oldest();
             }
             if !from.is_empty() {
-                return None;
+                return false;
             }
         }
-        let most = most.max(old.renumbering.old_len() / MOST_FREEING_PIECES);
-        if old.unfreed > most {
-            old.main.free_spare(most);
-            old.weightless.free_spare(most);
-            old.unfreed -= most;
-            return None;
+        let most = most.max(old.least_piece);
+        if old.unfreed <= most {
+            return true;
         }
-        Some(Self {
+        old.main.free_spare(most);
+        old.weightless.free_spare(most);
+        old.unfreed -= most;
+        false
+    }
+
+    /// Returns the old maps.
+    pub(super) fn end_compaction(&mut self) -> Self {
+        Self {
             unmoved: self.unmoved.take(),
             ..Self::default()
-        })
+        }
     }
 
     pub(super) fn push_weightless(&mut self, node: Node<K, V>) {
@@ -101,57 +97,41 @@ impl<K, V> Older<K, V> {
         weights: &[u64],
     ) -> Option<&Entry<K, V>> {
         let old = self.unmoved.as_mut()?;
-        while weights[old.renumbering.new_slot(old.main.oldest(spare)?.slot) as usize] == 0 {
-            let node = old.main.pop_oldest(spare)?;
-            self.weightless.push(renumbered(&old.renumbering, node));
+        while weights[old.main.oldest(spare)?.slot as usize] == 0 {
+            self.weightless.push(old.main.pop_oldest(spare)?);
         }
         old.main.oldest(spare).map(|node| &node.entry)
     }
 
-    /// Finds a node, and the slot that its entry has now.
     #[cold]
     pub(super) fn locate(
         &mut self,
         tag: Tag,
-        wanted: impl Fn(u32, &Entry<K, V>) -> bool,
-    ) -> Option<(u32, Found<'_, K, V>)> {
-        if let Some(found) = self.weightless.locate(tag, |it| wanted(it.slot, &it.entry)) {
-            return Some((found.node().slot, found));
-        }
-        let old = self.unmoved.as_mut()?;
-        let wanted = |node: &Node<K, V>| wanted(old.renumbering.new_slot(node.slot), &node.entry);
-        let found = old.main.locate(tag, wanted);
-        let found = found.or_else(|| old.weightless.locate(tag, wanted))?;
-        Some((old.renumbering.new_slot(found.node().slot), found))
+        wanted: impl Fn(&Node<K, V>) -> bool,
+    ) -> Option<Found<'_, K, V>> {
+        let unmoved = self.unmoved.iter_mut();
+        let maps = unmoved.flat_map(|old| [&mut old.main, &mut old.weightless]);
+        (maps.chain([&mut self.weightless])).find_map(|map| map.locate(tag, &wanted))
     }
 
     #[cold]
     pub(super) fn pop_oldest(&mut self, spare: Option<Tag>) -> Option<Node<K, V>> {
-        if let Some(old) = &mut self.unmoved
-            && let Some(node) = old.weightless.pop_oldest(spare)
-        {
-            return Some(renumbered(&old.renumbering, node));
-        }
-        self.weightless
-            .pop_oldest(spare)
+        (self.unmoved.as_mut())
+            .and_then(|old| old.weightless.pop_oldest(spare))
+            .or_else(|| self.weightless.pop_oldest(spare))
             .or_else(|| self.pop_oldest_of_main(spare))
     }
 
     pub(super) fn pop_oldest_of_main(&mut self, spare: Option<Tag>) -> Option<Node<K, V>> {
-        let old = self.unmoved.as_mut()?;
-        old.main
-            .pop_oldest(spare)
-            .map(|node| renumbered(&old.renumbering, node))
+        self.unmoved.as_mut()?.main.pop_oldest(spare)
     }
 
-    /// The entries and their slots, the oldest first.
-    pub(super) fn iter(&self) -> impl Iterator<Item = (u32, &Entry<K, V>)> {
-        let unmoved = |map: fn(&Unmoved<K, V>) -> &Nodes<K, V>| {
-            self.unmoved.iter().flat_map(move |old| {
-                (map(old).iter()).map(|node| (old.renumbering.new_slot(node.slot), &node.entry))
-            })
-        };
-        let weightless = self.weightless.iter().map(|node| (node.slot, &node.entry));
-        (unmoved(|it| &it.weightless).chain(weightless)).chain(unmoved(|it| &it.main))
+    /// The nodes, the oldest first.
+    pub(super) fn iter(&self) -> impl Iterator<Item = &Node<K, V>> {
+        let old = self.unmoved.as_ref();
+        let weightless = old.map(|it| &it.weightless).into_iter();
+        (weightless.chain([&self.weightless]))
+            .chain(old.map(|it| &it.main))
+            .flat_map(Nodes::iter)
     }
 }
