@@ -1,5 +1,8 @@
 //! A large shard gives its memory back in pieces, and no caller can tell how far that has got.
 
+use std::collections::BTreeMap;
+use std::{iter, ptr};
+
 use collection_cache::{Cache, Cause, ManualClock, Policy};
 
 use crate::support::*;
@@ -48,17 +51,100 @@ fn each_entry_still_expires_at_its_deadline() {
     });
 }
 
+/// Calls fall between the pieces, from mostly removals to so many inserts that they overtake the compaction.
 #[test]
-fn what_a_writer_begins_is_finished_without_traffic_or_deadlines() {
-    let clock = ManualClock::new();
-    let builder = Cache::builder().policy(Policy::Lru).shards(1);
-    let cache: Numbers = builder.clock(clock.clone()).build().unwrap();
-    let full = kept_by(|| fill(&cache, 0..PEAK));
-    let left = kept_by(|| {
-        (LEFT[0]..PEAK).for_each(|key| _ = cache.remove(&key));
-        clock.advance(NANO);
+fn calls_between_the_pieces_find_each_entry_with_its_own_deadline_and_weight() {
+    each_setup(|setup| {
+        for (seed, percent_inserts) in [(1, 10), (2, 50), (3, 90), (4, 100)] {
+            let mut rng = fastrand::Rng::with_seed(seed);
+            let builder = setup.builder().shards(1).idle(100 * SECOND);
+            let (cache, log) = logged(builder.weight_limit(u64::MAX, |&key: &u32, _| key.into()));
+            // Each key's seconds to live. All are put off after their first deadline is set.
+            let mut model = BTreeMap::from_iter((0..PEAK).map(|key| (key, rng.u32(2..=5))));
+            (0..PEAK).for_each(|key| _ = cache.insert_with_ttl(key, key, SECOND));
+            (model.iter()).for_each(|(key, &ttl)| _ = cache.set_ttl(key, SECOND * ttl));
+            while model.len() > LEFT[0] as usize {
+                let key = rng.u32(..PEAK);
+                assert_eq!(cache.remove(&key), model.remove(&key).map(|_| key));
+            }
+            for _ in 0..PEAK / 2 {
+                let (key, ttl) = (rng.u32(..PEAK), rng.u32(1..=5));
+                let (old, expected) = if rng.u8(..100) < percent_inserts {
+                    let old = cache.insert_with_ttl(key, key, SECOND * ttl);
+                    (old, model.insert(key, ttl))
+                } else {
+                    (cache.remove(&key), model.remove(&key))
+                };
+                assert_eq!(old, expected.map(|_| key));
+            }
+            for second in 1..=5 {
+                assert_eq!(
+                    cache.weight(),
+                    model.keys().map(|&key| u64::from(key)).sum()
+                );
+                assert!(model.keys().all(|key| cache.get(key) == Some(*key)));
+                setup.clock.advance(SECOND);
+                let due = model.extract_if(.., |_, ttl| *ttl == second).map(|it| it.0);
+                assert_eq!(sorted(keys_of(&log, Cause::Expired)), Vec::from_iter(due));
+            }
+        }
     });
-    assert!(full + left < full / 3, "{} of {full} bytes", full + left);
+}
+
+#[test]
+fn a_lone_shard_can_be_split_or_cleared_at_any_stage() {
+    for policy in [Policy::Lru, Policy::Adaptive] {
+        for (left, is_cleared) in (225..=250).flat_map(|left| [(left, false), (left, true)]) {
+            let builder = Cache::builder().policy(policy).clock(ManualClock::new());
+            let cache: Numbers = builder.weight_limit(1 << 20, |_, _| 1).build().unwrap();
+            fill(&cache, 0..1_000);
+            (0..1_000 - left).for_each(|key| _ = cache.remove(&key));
+            let mut kept = 1_000 - left..2_100;
+            if is_cleared {
+                cache.clear();
+                kept.start = 1_000;
+            }
+            fill(&cache, 1_000..kept.end);
+            assert!(kept.all(|key| cache.remove(&key) == Some(key)));
+        }
+    }
+}
+
+#[test]
+fn what_a_writer_begins_is_finished_without_more_writes_or_deadlines() {
+    each_setup(|setup| {
+        let cache: Numbers = setup.builder().shards(1).build().unwrap();
+        let full = kept_by(|| fill(&cache, 0..PEAK));
+        let left = kept_by(|| {
+            (LEFT[0]..PEAK).for_each(|key| _ = cache.remove(&key));
+            // With parallel reads, this lends the table.
+            (0..1_000).for_each(|_| _ = cache.get(&0));
+            setup.clock.advance(NANO);
+        });
+        assert!(full + left < full / 3, "{} of {full} bytes", full + left);
+    });
+}
+
+#[test]
+fn no_one_call_moves_the_entries_of_a_whole_shard() {
+    let builder = Cache::builder().policy(Policy::Adaptive).shards(1);
+    let cache: Numbers = builder.clock(ManualClock::new()).build().unwrap();
+    fill(&cache, 0..PEAK);
+    let (watched, last_before) = (PEAK - 1_500..PEAK, PEAK - LEFT[0] - 1);
+    (1..=last_before).for_each(|key| _ = cache.remove(&key));
+    // Key 0 keeps the first slot, wherever the allocator puts the slab.
+    let address = |key| cache.read(&key, |it| ptr::from_ref(it).addr()).unwrap();
+    let places = || Vec::from_iter(watched.clone().map(|key| address(key) - address(0)));
+    let moved_by_removal = |key| {
+        let before = places();
+        cache.remove(&key);
+        iter::zip(before, places())
+            .filter(|it| it.0 != it.1)
+            .count()
+    };
+    let moved = Vec::from_iter((last_before + 1..).take(30).map(moved_by_removal));
+    assert_eq!(moved.iter().sum::<usize>(), watched.len());
+    assert_eq!(moved.iter().find(|&&entries| entries > 200), None);
 }
 
 #[test]
