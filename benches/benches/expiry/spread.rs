@@ -80,8 +80,8 @@ fn measure<V: Clone + Send + 'static>(
 ) -> Result<Arc<Lateness>> {
     let (clock, entries) = (Clock::system(), u64::from(options.entries));
     let span = u64::from(options.seconds) * SECOND;
-    // This allows two microseconds for each insert.
-    let first = (clock.now() + SECOND + 2_000 * entries).next_multiple_of(SLOT);
+    // This allows three microseconds for each insert.
+    let first = (clock.now() + SECOND + 3_000 * entries).next_multiple_of(SLOT);
     let mut deadlines = Vec::from_iter((0..entries).map(|n| first + span / entries * n));
     fastrand::Rng::with_seed(1).shuffle(&mut deadlines);
     let until = |deadline: u64| Duration::from_nanos(deadline.saturating_sub(clock.now()));

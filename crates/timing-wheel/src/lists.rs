@@ -11,6 +11,8 @@ const NO_NODE: u32 = u32::MAX;
 const LISTS_PER_GROWTH: usize = 128;
 /// Room for this many timers is not worth giving back.
 const SMALL: usize = 1024;
+/// The system takes back this many bytes in a millisecond or two.
+const PIECE: usize = if cfg!(test) { 4096 } else { 32 << 20 };
 
 /// Names one timer of one [`Wheel`](crate::Wheel).
 ///
@@ -254,8 +256,9 @@ impl<T> Lists<T> {
     /// Old ids may match later timers, so this is only for an owner that keeps none.
     pub(crate) fn compact_step(&mut self) -> Option<(u32, u32)> {
         let end = self.nodes.len();
-        // Freeing an eighth at a time keeps each pause short.
-        if end < self.nodes.capacity() / 8 * 7 {
+        // Small pieces keep each pause short, but an allocator may copy what is left for each.
+        let piece = (end / 8).min(PIECE / size_of::<TimerNode<T>>());
+        if self.nodes.capacity() - end > piece {
             self.nodes.shrink_to_fit();
         }
         if self.swept == NO_NODE {
@@ -292,5 +295,19 @@ mod tests {
         let second = lists.allocate(1, "second");
         assert_ne!(second.index, first.index);
         assert_eq!(lists.get(first), None);
+    }
+
+    #[test]
+    fn a_compaction_gives_memory_back_in_pieces_that_do_not_grow_with_the_slab() {
+        let mut lists = Lists::new();
+        (0..16_384).for_each(|at| _ = lists.allocate(at, ()));
+        (0..16_384).for_each(|index| _ = lists.release(index));
+        while lists.needs_compaction() {
+            let before = lists.nodes.capacity();
+            lists.compact_step();
+            let freed = before - lists.nodes.capacity();
+            assert!(freed <= PIECE / size_of::<TimerNode<()>>() + 1, "{freed}");
+        }
+        assert_eq!(lists.nodes.capacity(), 0);
     }
 }
