@@ -82,7 +82,9 @@ impl<K, V> Shard<K, V> {
             self.reset_peak(self.table.store.len());
         }
         if self.table.store.move_nodes(nodes) && self.pack_slots(steps) {
-            return self.end_compaction(out);
+            self.end_compaction(out);
+            // The new tables are too large if most entries have gone since they were made.
+            return self.compact_some_if_needed(cx, out);
         }
         if cx.policy == Policy::Lru {
             cx.heap.note_move();

@@ -188,6 +188,10 @@ impl<K, V> Shard<K, V> {
                     columns.prefetch_weight(next);
                 }
             }
+            // A heavy entry can take the place of most of the others.
+            if change.entries < 0 {
+                self.compact_some_if_needed(cx, out);
+            }
         }
         out.over_limit = cx.account(change);
     }

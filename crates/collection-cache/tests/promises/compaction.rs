@@ -125,6 +125,31 @@ fn what_a_writer_begins_is_finished_without_more_writes_or_deadlines() {
     });
 }
 
+/// The insert comes before a compaction, at each of its stages, and after it.
+#[test]
+fn an_insert_that_evicts_nearly_everything_gives_the_memory_back() {
+    for policy in [Policy::Lru, Policy::Adaptive] {
+        for left in iter::once(PEAK).chain(1_900..=LEFT[0]) {
+            let clock = ManualClock::new();
+            let builder = Cache::builder().policy(policy).clock(clock.clone());
+            let weigh = |&key: &u32, _: &u32| if key < PEAK { 1 } else { u64::from(PEAK) - 10 };
+            let builder = builder.shards(1).weight_limit(PEAK.into(), weigh);
+            let cache: Numbers = builder.build().unwrap();
+            let kept = kept_by(|| {
+                fill(&cache, 0..PEAK);
+                (0..PEAK - left).for_each(|key| _ = cache.remove(&key));
+                cache.insert(PEAK, 0);
+                clock.advance(NANO);
+            });
+            assert!(
+                kept < 8_000,
+                "{policy:?} kept {kept} bytes of {left} entries"
+            );
+            assert_eq!(cache.len(), 11);
+        }
+    }
+}
+
 #[test]
 fn no_one_call_moves_the_entries_of_a_whole_shard() {
     let builder = Cache::builder().policy(Policy::Adaptive).shards(1);
