@@ -6,7 +6,7 @@ use hashbrown::HashTable;
 
 /// No timer fires while a table grows, which for millions of them would take a tenth of a second. So
 /// there are many tables, and each grows and shrinks by itself.
-const TABLE_BITS: u32 = 6;
+const TABLES: usize = 96;
 /// A table of this many buckets is not worth shrinking.
 const SMALL: usize = 32;
 
@@ -26,16 +26,20 @@ impl ShortHash {
         u64::from(self.0.get()) * (1 << 32 | 1)
     }
 
-    /// This mixes all the bits, so that the hashes in one table share none.
+    /// The last table gets twice the share of the first. With equal shares all would grow or shrink at
+    /// the same moment, which makes timers as late as one large table does.
     #[inline]
     fn table(self) -> usize {
-        (self.0.get().wrapping_mul(0x9e37_79b9) >> (u32::BITS - TABLE_BITS)) as usize
+        // This mixes all the bits, so that the hashes in one table share none.
+        let x = u64::from(self.0.get().wrapping_mul(0x9e37_79b9) >> 16);
+        // With x as a fraction of 1, this is x(4 - x) / 3, whose slope halves on its way from 0 to 1.
+        ((x * ((4 << 16) - x) * (TABLES as u64 / 3)) >> 32) as usize
     }
 }
 
 pub(crate) struct KeyIndex {
     /// With each hash beside its timer's index, a table grows without a visit to the wheel.
-    tables: Box<[HashTable<(ShortHash, u32)>; 1 << TABLE_BITS]>,
+    tables: Box<[HashTable<(ShortHash, u32)>; TABLES]>,
 }
 
 impl KeyIndex {
@@ -64,6 +68,34 @@ impl KeyIndex {
         }
         if table.num_buckets() > SMALL.max(table.len() * 16) {
             table.shrink_to_fit(|it| it.0.wide());
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_tables_neither_grow_nor_shrink_together() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        let hashes = Vec::from_iter((0..400_000).map(|_| ShortHash::new(rng.u64(..))));
+        let mut index = KeyIndex::new();
+        for change in [KeyIndex::insert, KeyIndex::remove] {
+            // How many timers there were at each change in the size of a table.
+            let mut lens = Vec::new();
+            for (number, &hash) in (0..).zip(&hashes) {
+                let buckets = index.tables[hash.table()].num_buckets();
+                change(&mut index, hash, number);
+                if index.tables[hash.table()].num_buckets() != buckets {
+                    lens.push(index.tables.iter().map(HashTable::len).sum::<usize>());
+                }
+            }
+            lens.retain(|&len| len > 20_000);
+            let quarter = index.tables.len() / 4;
+            assert!(lens.len() > quarter);
+            let is_burst = |it: &&[usize]| it[0].abs_diff(it[quarter - 1]) < it[0] / 20;
+            assert_eq!(lens.windows(quarter).find(is_burst), None);
         }
     }
 }
