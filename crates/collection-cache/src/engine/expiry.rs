@@ -1,13 +1,14 @@
 //! Removing expired entries, in batches short enough not to hold up a shard's readers.
 
 use std::cell::RefCell;
-use std::ptr;
 use std::sync::Arc;
+use std::{mem, ptr};
 
 use timing_wheel::Clock;
 
 use super::Engine;
 use super::shards::{Busy, TimerState};
+use crate::shard::{PendingRemovals, Shard};
 use crate::sync::thread_local;
 
 /// How many blocks a shard expires under one hold of its lock.
@@ -46,16 +47,30 @@ impl<K: Send + 'static, V: Send + 'static> Engine<K, V> {
 
 impl<K, V> Engine<K, V> {
     /// Takes out all that has expired before it reports any, so that a listener finds none of it in
-    /// the totals.
+    /// the totals. The exception is a shard that a closure keeps, as no report is to wait for that.
     pub(crate) fn purge_expired(&self) {
         let (now, mut out) = (self.cx.clock.now(), self.pending_removals());
-        let mut next = now;
-        while next <= now {
-            next = Clock::NEVER;
-            for mut shard in self.shards.each() {
-                shard.expire_and_compact_some::<BLOCKS_PER_BATCH>(&self.cx, now, &mut out);
-                next = next.min(shard.next_timer());
+        let has_more = |shard: &mut Shard<K, V>, out: &mut PendingRemovals<'_, K, V>| {
+            shard.expire_and_compact_some::<BLOCKS_PER_BATCH>(&self.cx, now, out);
+            shard.next_timer() <= now
+        };
+        let (mut busy, mut is_due) = (Vec::new(), true);
+        while mem::take(&mut is_due) {
+            for index in (0..).take_while(|&index| index < self.shards.count()) {
+                if busy.contains(&index) {
+                    continue;
+                }
+                match self.shards.try_lock_existing(&self.cx, index) {
+                    Ok(shard) => is_due |= shard.is_some_and(|mut it| has_more(&mut it, &mut out)),
+                    Err(Busy) => busy.push(index),
+                }
             }
+        }
+        out.deliver();
+        // A busy shard may have been split since, so this visits them all.
+        is_due = !busy.is_empty();
+        while mem::take(&mut is_due) {
+            self.write_each(|shard, out| is_due |= has_more(shard, out));
         }
     }
 

@@ -47,6 +47,26 @@ fn a_closure_that_keeps_a_shard_holds_up_no_timer_but_that_shards() {
     });
 }
 
+#[test]
+fn a_purge_that_waits_for_a_shard_first_reports_what_expired_in_the_others() {
+    each_setup(|setup| {
+        let (cache, log) = logged(setup.builder().shards(8));
+        cache.insert(0, 0);
+        (1..=800).for_each(|key| _ = cache.insert_with_ttl(key, key, SOON));
+        setup.before_the_timers(SOON, || {
+            thread::scope(|scope| {
+                cache.update(&0, |&old| {
+                    scope.spawn(|| assert_eq!(cache.len(), 1));
+                    wait_until(|| log.len() > 600);
+                    old
+                });
+            });
+            let expired = log.drain().into_iter().filter(|it| it.2 == Cause::Expired);
+            assert_eq!(sorted(expired.map(|it| it.0)), Vec::from_iter(1..=800));
+        });
+    });
+}
+
 /// Its `Drop` spawns a task that reports the drop.
 #[derive(Clone)]
 struct Spawner(mpsc::Sender<&'static str>);
