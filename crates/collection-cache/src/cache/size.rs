@@ -55,7 +55,8 @@ impl<K, V, S> Cache<K, V, S> {
         self.engine.cx.limits.weight_limit()
     }
 
-    /// Changes the limit on entries. A lower one evicts, and frees the memory, before this returns.
+    /// Changes the limit on entries. A lower one evicts, and frees the memory, before this returns. If
+    /// entries are expiring meanwhile, they go first, and the memory follows moments later.
     ///
     /// With 0 the cache holds nothing, though callers still share fetches. `usize::MAX` lifts the
     /// limit. The number of shards stays as it is. A cache that was built [switched
@@ -68,8 +69,9 @@ impl<K, V, S> Cache<K, V, S> {
     /// assert_eq!(cache.len(), 10);
     /// ```
     pub fn set_limit(&self, limit: usize) {
+        let is_lower = limit < self.limit().unwrap_or(usize::MAX);
         self.engine.cx.limits.set_limit(limit);
-        self.engine.resize();
+        self.engine.resize(is_lower);
     }
 
     /// Changes the limit on weight, as [`set_limit`](Self::set_limit) does that on entries.
@@ -92,11 +94,12 @@ impl<K, V, S> Cache<K, V, S> {
             let mend = "of this cache is set by its pool: call `Pool::set_limit`";
             return Err(ConfigError::new("weight_limit", mend));
         }
+        let is_lower = Some(limit) < self.weight_limit();
         if !self.engine.cx.limits.set_weight_limit(limit) {
             let mend = "was not set when the cache was built: set it there, with a weigher";
             return Err(ConfigError::new("weight_limit", mend));
         }
-        self.engine.resize();
+        self.engine.resize(is_lower);
         Ok(())
     }
 

@@ -38,7 +38,7 @@ pub(crate) trait Member: Send + Sync {
     fn give_room(&self);
 
     /// Does the same after a change of the pool's limit, and gives back the memory.
-    fn resize(&self);
+    fn resize(&self, is_lower: bool);
 
     /// What the cache has seen. That then counts `fade` times as much. It locks no shard.
     fn state(&self, fade: f64) -> MemberState;
@@ -110,9 +110,9 @@ impl<K: Send, V: Send> Member for Engine<K, V> {
         self.trim(None, usize::MAX, &mut self.pending_removals());
     }
 
-    fn resize(&self) {
+    fn resize(&self, is_lower: bool) {
         let _runtime = self.listeners.enter_runtime();
-        Engine::resize(self);
+        Engine::resize(self, is_lower);
     }
 
     fn state(&self, fade: f64) -> MemberState {

@@ -26,13 +26,13 @@ pub(super) enum TrimEnd {
 
 impl<K, V> Engine<K, V> {
     /// Brings the cache within limits that have just changed, and gives back the memory.
-    pub(crate) fn resize(&self) {
+    pub(crate) fn resize(&self, is_lower: bool) {
         self.cx.choose_exactness();
         // The curve starts afresh now, rather than whenever a sampled key next comes along.
         self.hit_curve();
         // No live entry is to go for the room that expired ones hold.
         self.catch_up();
-        let (mut out, mut shrunk) = (self.pending_removals(), false);
+        let (mut out, mut shrunk) = (self.pending_removals(), is_lower);
         while self.trim(None, 1, &mut out) == TrimEnd::OutOfBatches {
             out.deliver();
             self.cx.heap.note_piece();

@@ -122,8 +122,9 @@ impl Pool {
     /// # Ok::<(), collection_cache::ConfigError>(())
     /// ```
     pub fn set_limit(&self, weight_limit: u64) {
+        let is_lower = weight_limit < self.limit();
         let members = self.0.change(|_, _| self.0.usage.set_limit(weight_limit));
-        members.iter().for_each(|member| member.resize());
+        members.iter().for_each(|member| member.resize(is_lower));
         // The shares may have moved since the first caches evicted.
         self.0.make_room(None, false);
     }

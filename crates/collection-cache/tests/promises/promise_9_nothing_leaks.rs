@@ -4,7 +4,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use collection_cache::Cache;
+use collection_cache::{Cache, ManualClock, Policy, Pool};
 
 use crate::support::*;
 
@@ -108,4 +108,29 @@ fn halving_the_limit_gives_memory_back_too() {
         let left = full + kept_by(|| cache.set_limit(2_000));
         assert!(left < full * 3 / 4, "{left} of {full} bytes");
     });
+}
+
+#[test]
+fn a_lower_limit_gives_memory_back_even_if_it_evicts_nothing() {
+    let ways: [fn(&Numbers, &Pool); 3] = [
+        |cache, _| cache.set_limit(2_400),
+        |cache, _| cache.set_weight_limit(2_400).unwrap(),
+        |_, pool| pool.set_limit(2_400),
+    ];
+    for policy in [Policy::Lru, Policy::Adaptive] {
+        for (way, lower) in ways.into_iter().enumerate() {
+            let pool = Pool::with_clock(4_000, ManualClock::new());
+            let builder = Cache::builder().policy(policy).shards(1);
+            let builder = match builder.clock(ManualClock::new()) {
+                it if way == 2 => it.pool(&pool, |_, _| 1),
+                it => it.weight_limit(4_000, |_, _| 1),
+            };
+            let cache = builder.build().unwrap();
+            fill(&cache, 0..4_000);
+            (0..2_000).for_each(|key| _ = cache.remove(&key));
+            let freed = -kept_by(|| lower(&cache, &pool));
+            assert!(freed > 2_000 * 16, "{policy:?}, way {way}: {freed} bytes");
+            assert_eq!(cache.len(), 2_000);
+        }
+    }
 }
