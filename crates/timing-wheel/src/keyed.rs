@@ -193,10 +193,11 @@ where
     {
         let hash = self.shared.hasher.hash_one(key);
         let mut running = self.shared.lock()?;
+        let was_compacting = running.pending.needs_compaction();
         let removed = running.pending.remove(hash, key);
         self.shared.note_len(&running);
-        if running.pending.needs_compaction() {
-            self.shared.arm(&mut running);
+        if running.pending.needs_compaction() && !was_compacting {
+            running.alarm.ring_by(0);
         }
         // Unlock first: the key's `Drop` may call the wheel.
         drop(running);
@@ -306,7 +307,11 @@ impl<K: Send + 'static, V: Send + 'static> SharedWheel<K, V> {
             // The next `advance` must fill whatever room there is by then.
             running.alarm.ring_by(self.clock.now() + 1);
         }
-        running.room.is_none() && !running.sender.is_closed()
+        if running.sender.is_closed() {
+            steps.for_each(|_| running.pending.compact_some());
+            return running.pending.needs_compaction();
+        }
+        running.room.is_none()
     }
 
     fn wait_for_room(

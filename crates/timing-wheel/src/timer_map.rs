@@ -131,7 +131,7 @@ impl<K, V> TimerMap<K, V> {
         (timer.key, timer.value)
     }
 
-    fn compact_some(&mut self) {
+    pub(crate) fn compact_some(&mut self) {
         for _ in 0..COMPACTION_PER_STEP {
             if self.needs_compaction()
                 && let Some((old, new)) = self.wheel.compact_step()

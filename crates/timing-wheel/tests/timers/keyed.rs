@@ -207,6 +207,23 @@ fn removing_and_firing_give_memory_back() {
     }
 }
 
+#[test]
+fn removing_gives_memory_back_after_the_receiver_is_dropped() {
+    let kept_by = |code: &mut dyn FnMut()| allocation_counter::measure(code).bytes_current;
+    for elapsed in [Duration::ZERO, TICK] {
+        let (clock, timers, _) = manual();
+        let set = |n| timers.set_timer(n, n, TICK).unwrap();
+        let full = kept_by(&mut || (0..200_000).for_each(set));
+        let remove = |n| assert_eq!(timers.remove_timer(&n), Ok(Some(n)));
+        clock.advance(elapsed);
+        let mut left = full + kept_by(&mut || (0..190_000).for_each(remove));
+        left += kept_by(&mut || clock.advance(Duration::ZERO));
+        assert!(left < full / 5, "{left} of {full} bytes");
+        let pending = timers.drain().unwrap().into_iter().map(|(key, _)| key);
+        assert!(pending.eq(190_000..200_000));
+    }
+}
+
 #[tokio::test]
 async fn a_slow_receiver_loses_nothing() {
     let (clock, timers, mut expired) = manual();
