@@ -1,5 +1,6 @@
 //! Seeing compactions through, while the shards serve their readers and their timers.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::thread;
 use std::time::Duration;
@@ -32,6 +33,15 @@ impl<K, V> Engine<K, V> {
         shard.next_timer().saturating_add(MOST_DELAY) < self.cx.clock.now()
     }
 
+    /// For the expiry alarm, whose earliest work after the round of `now` is at `next`.
+    pub(super) fn note_backlog(&self, next: u64, now: u64) {
+        let is_behind = next.saturating_add(MOST_DELAY) < now;
+        // Every call reads the engine's other fields, so a needless store would slow it.
+        if self.is_behind.load(Relaxed) != is_behind {
+            self.is_behind.store(is_behind, Relaxed);
+        }
+    }
+
     fn compact_piece(&self, mut shard: ShardGuard<'_, K, V>) {
         let mut garbage = self.pending_removals();
         shard.compact_some(&self.cx, &mut garbage);
@@ -40,12 +50,13 @@ impl<K, V> Engine<K, V> {
         self.cx.heap.note_piece();
     }
 
-    /// Compacts a shard if it needs that, unless it is in use or its timers need it.
-    fn keep_up(&self, index: usize) -> Result<(), Busy> {
+    /// Compacts a shard if it needs that, unless it is in use or its timers need it. Another shard's late
+    /// timers stop it too, as the timers' thread may need the core.
+    pub(crate) fn keep_up(&self, index: usize) -> Result<(), Busy> {
         while let Some(shard) = self.shards.try_lock_existing(&self.cx, index)?
             && shard.needs_compaction()
         {
-            if self.is_late(&shard) {
+            if self.is_late(&shard) || self.is_behind.load(Relaxed) {
                 return Err(Busy);
             }
             self.compact_piece(shard);

@@ -24,7 +24,7 @@ thread_local! {
 impl<K: Send + 'static, V: Send + 'static> Engine<K, V> {
     /// Expires one batch in each shard that is not in use. Returns when to go on, which is `now` or
     /// earlier if there is more to do.
-    pub(super) fn expire_some(self: &Arc<Self>, now: u64) -> Option<u64> {
+    pub(crate) fn expire_some(self: &Arc<Self>, now: u64) -> Option<u64> {
         let (mut next, mut out) = (Clock::NEVER, self.pending_removals());
         for state in self.shards.check_timers(&self.cx, now) {
             next = next.min(match state {
@@ -40,6 +40,7 @@ impl<K: Send + 'static, V: Send + 'static> Engine<K, V> {
             });
             out.deliver();
         }
+        self.note_backlog(next, now);
         (self.cx.heap).note_len::<K, V>(&self.cx.clock, self.cx.limits.len());
         Some(next).filter(|&next| next != Clock::NEVER)
     }

@@ -38,7 +38,7 @@ use crate::removal::{Channel, Listener, Listeners};
 use crate::report::{CacheReporter, DueTime};
 use crate::shard::{PendingRemovals, Shard};
 use crate::stats::Stats;
-use crate::sync::Mutex;
+use crate::sync::{AtomicBool, Mutex};
 
 /// A cache's options, once they have been checked.
 pub(crate) struct EngineConfig<K, V> {
@@ -64,6 +64,8 @@ pub(crate) struct Engine<K, V> {
     /// This is held while evicting across shards. It guards the index of the next shard to compare with.
     trimming: CachePadded<Mutex<usize>>,
     upkeep: BackgroundJob,
+    /// Whether the expiry alarm's last round left some shard's timers late.
+    is_behind: AtomicBool,
     listeners: Listeners<K, V>,
     pub(crate) name: Arc<str>,
     pub(crate) reporter: Option<CacheReporter>,
@@ -83,6 +85,7 @@ impl<K: Send + 'static, V: Send + 'static> Engine<K, V> {
                 reporter: config.reported.then(reporter),
                 shards: Shards::new((first, most), readers, report_due.clone()),
                 upkeep: BackgroundJob::default(),
+                is_behind: AtomicBool::new(false),
                 trimming: CachePadded::new(Mutex::new(0)),
                 listeners: Listeners::new(config.listener, config.channel, report_due),
                 name,

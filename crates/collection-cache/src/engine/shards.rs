@@ -89,7 +89,7 @@ pub(crate) struct Walk {
 }
 
 /// An alarm has found a shard in use, and has not waited for it.
-pub(super) struct Busy;
+pub(crate) struct Busy;
 
 impl<K, V> Shards<K, V> {
     /// There are `count` shards now, and there can be up to `most` after a split.

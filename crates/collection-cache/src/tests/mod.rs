@@ -2,6 +2,7 @@
 
 mod model;
 mod races;
+mod upkeep;
 
 use std::sync::Arc;
 
