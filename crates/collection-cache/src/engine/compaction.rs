@@ -15,27 +15,31 @@ const MOST_DELAY: u64 = 2_000_000;
 /// The upkeep rests after each pass, for long enough that the timers' thread tries each shard again.
 const REST: Duration = Duration::from_millis(1);
 
+fn is_late(timer: u64, now: u64) -> bool {
+    timer.saturating_add(MOST_DELAY) < now
+}
+
 impl<K, V> Engine<K, V> {
     /// Compacts each shard for as long as `is_wanted` says, or until its timers need it.
     pub(super) fn compact(&self, is_wanted: fn(&Shard<K, V>) -> bool) {
         for index in 0..self.shards.count() {
             while let Some(shard) = self.shards.lock_existing(index).filter(|it| is_wanted(it)) {
-                let is_late = self.is_late(&shard);
+                let has_late_timer = self.has_late_timer(&shard);
                 self.compact_piece(shard);
-                if is_late {
+                if has_late_timer {
                     break;
                 }
             }
         }
     }
 
-    fn is_late(&self, shard: &Shard<K, V>) -> bool {
-        shard.next_timer().saturating_add(MOST_DELAY) < self.cx.clock.now()
+    fn has_late_timer(&self, shard: &Shard<K, V>) -> bool {
+        is_late(shard.next_timer(), self.cx.clock.now())
     }
 
     /// For the expiry alarm, whose earliest work after the round of `now` is at `next`.
     pub(super) fn note_backlog(&self, next: u64, now: u64) {
-        let is_behind = next.saturating_add(MOST_DELAY) < now;
+        let is_behind = is_late(next, now);
         // Every call reads the engine's other fields, so a needless store would slow it.
         if self.is_behind.load(Relaxed) != is_behind {
             self.is_behind.store(is_behind, Relaxed);
@@ -56,7 +60,7 @@ impl<K, V> Engine<K, V> {
         while let Some(shard) = self.shards.try_lock_existing(&self.cx, index)?
             && shard.needs_compaction()
         {
-            if self.is_late(&shard) || self.is_behind.load(Relaxed) {
+            if self.has_late_timer(&shard) || self.is_behind.load(Relaxed) {
                 return Err(Busy);
             }
             self.compact_piece(shard);
