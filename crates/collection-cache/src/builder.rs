@@ -492,7 +492,7 @@ impl<K, V, S> Builder<K, V, S> {
             shards: options.shard_count(),
             parallel: hooks.share.map(|share| (share, cores())),
             limits,
-            pool: pool.map(Pool::into_room),
+            pool: pool.map(Pool::into_membership),
             entries: EntryConfig {
                 ttl: options.ttl.filter(|_| !options.disabled).and_then(jittered),
                 ttl_by: hooks.ttl_by,

@@ -3,13 +3,12 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use timing_wheel::{Alarm, Clock, HeapMerger};
+use timing_wheel::{Alarm, Clock};
 
 use crate::curve::Curve;
 use crate::epoch::Epoch;
-use crate::hash::KeyHash;
 use crate::limits::{EXACT_UP_TO, Limits, SizeChange};
-use crate::meta::{EntryConfig, EntryMeta};
+use crate::meta::EntryConfig;
 use crate::policy::Policy;
 
 pub(crate) struct Context<K, V> {
@@ -19,7 +18,6 @@ pub(crate) struct Context<K, V> {
     pub(crate) config: EntryConfig<K, V>,
     pub(crate) load_patience: Option<Duration>,
     pub(crate) epoch: Epoch,
-    pub(crate) heap: HeapMerger,
     pub(crate) curve: Curve,
     /// Whether there is more than one shard. It changes only under the first shard's lock.
     pub(crate) sharded: AtomicBool,
@@ -28,17 +26,6 @@ pub(crate) struct Context<K, V> {
 }
 
 impl<K, V> Context<K, V> {
-    #[inline]
-    pub(crate) fn meta(
-        &self,
-        hash: KeyHash,
-        key: &K,
-        value: &V,
-        ttl: Option<Duration>,
-    ) -> EntryMeta {
-        self.config.meta(&self.clock, (hash, key, value), ttl)
-    }
-
     #[inline]
     pub(crate) fn is_sharded(&self) -> bool {
         self.sharded.load(Relaxed)

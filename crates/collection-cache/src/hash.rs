@@ -82,3 +82,17 @@ impl Tag {
         u64::from(self.bits()) << 32 | u64::from(self.bits())
     }
 }
+
+/// A borrowed key and its hash.
+pub(crate) struct HashedKey<'a, Q: ?Sized> {
+    pub(crate) hash: KeyHash,
+    pub(crate) key: &'a Q,
+}
+
+impl<Q: ?Sized> Clone for HashedKey<'_, Q> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<Q: ?Sized> Copy for HashedKey<'_, Q> {}

@@ -68,8 +68,8 @@ mod shard;
 mod store;
 
 mod context;
-mod flight;
 mod removal;
+mod waiters;
 
 mod options;
 mod report;
@@ -78,6 +78,7 @@ mod curve;
 
 mod limits;
 mod meta;
+mod nesting;
 
 mod epoch;
 mod hash;
@@ -104,8 +105,6 @@ pub use policy::Policy;
 pub use pool::Pool;
 pub use removal::{Cause, Removal};
 pub use report::DURATION_BUCKETS;
-#[doc(hidden)]
-pub use report::metrics_label;
 #[cfg(feature = "snapshot")]
 pub use snapshot::{SnapshotError, SnapshotErrorKind};
 pub use stats::Stats;

@@ -71,19 +71,7 @@ impl List {
     #[inline]
     pub(crate) fn unlink(&mut self, nodes: &mut [impl Linked], index: u32) {
         let Links { prev, next } = nodes[index as usize].links();
-        self.join(nodes, prev, next);
         self.len -= 1;
-    }
-
-    /// Follows an element that has moved to `index`, links and all.
-    pub(crate) fn relink(&mut self, nodes: &mut [impl Linked], index: u32) {
-        let Links { prev, next } = nodes[index as usize].links();
-        self.join(nodes, prev, index);
-        self.join(nodes, index, next);
-    }
-
-    #[inline]
-    fn join(&mut self, nodes: &mut [impl Linked], prev: u32, next: u32) {
         match nodes.get_mut(prev as usize) {
             Some(node) => node.links_mut().next = next,
             None => self.front = next,

@@ -144,7 +144,9 @@ impl<K, V> EntryConfig<K, V> {
     pub(crate) fn meta(
         &self,
         clock: &Clock,
-        (hash, key, value): (KeyHash, &K, &V),
+        hash: KeyHash,
+        key: &K,
+        value: &V,
         ttl: Option<Duration>,
     ) -> EntryMeta {
         let weight = self.weigh(key, value);

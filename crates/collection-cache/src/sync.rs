@@ -42,14 +42,6 @@ pub(crate) fn lock_for_alarm<'a, T>(
         .or_else(|| (0..SPINS).find_map(after_a_pause))
 }
 
-/// Hands the lock to a thread that waits for it, if there is one.
-pub(crate) fn unlock_fair<T>(guard: MutexGuard<'_, T>) {
-    #[cfg(not(test))]
-    MutexGuard::unlock_fair(guard);
-    #[cfg(test)]
-    drop(guard);
-}
-
 /// A number above zero that differs from those that other threads have got lately.
 #[cfg(not(test))]
 pub(crate) fn next_thread_number() -> usize {

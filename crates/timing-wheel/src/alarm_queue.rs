@@ -1,8 +1,12 @@
-//! The alarms of one clock, in the order in which they ring.
+//! The alarms of one clock, on a wheel whose tick is a nanosecond.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
+use std::iter;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use crate::lists::TimerId;
+use crate::wheel::Wheel;
 
 pub(crate) type Work = Arc<dyn Fn(u64) -> Option<u64> + Send + Sync>;
 
@@ -11,14 +15,14 @@ const REST_AFTER_PANIC: u64 = 1_000_000;
 
 struct Job {
     work: Work,
-    at: Option<u64>,
+    timer: Option<TimerId>,
 }
 
 #[derive(Default)]
 pub(crate) struct AlarmQueue {
     jobs: BTreeMap<u64, Job>,
     /// The time and id of each job that is set.
-    order: BTreeSet<(u64, u64)>,
+    wheel: Wheel<(u64, u64)>,
     last_id: u64,
 }
 
@@ -27,54 +31,42 @@ impl AlarmQueue {
         self.jobs.is_empty()
     }
 
+    /// When to call [`run_due`](LockedQueue::run_due) next. That may be before any job is due.
     pub(crate) fn next(&self) -> Option<u64> {
-        self.order.first().map(|&(at, _)| at)
+        self.wheel.next_deadline()
     }
 
     pub(crate) fn add(&mut self, work: Work) -> u64 {
         self.last_id += 1;
-        self.jobs.insert(self.last_id, Job { work, at: None });
+        self.jobs.insert(self.last_id, Job { work, timer: None });
         self.last_id
     }
 
     /// Returns the job's work, to be dropped once the queue is unlocked.
     pub(crate) fn remove(&mut self, id: u64) -> Option<Work> {
         let job = self.jobs.remove(&id)?;
-        if let Some(at) = job.at {
-            self.order.remove(&(at, id));
-        }
+        job.timer.and_then(|timer| self.wheel.remove(timer));
         Some(job.work)
     }
 
-    /// Makes the job ring no later than `at`. Returns whether the queue now begins earlier.
+    /// Makes the job ring no later than `at`. Returns whether the queue now has work sooner.
     pub(crate) fn ring_by(&mut self, id: u64, at: u64) -> bool {
-        let earliest = self.next().is_none_or(|next| at < next);
-        let Some(job) = self.jobs.get_mut(&id) else {
-            return false;
-        };
-        if job.at.is_none_or(|set| at < set) {
-            if let Some(set) = job.at.replace(at) {
-                self.order.remove(&(set, id));
-            }
-            self.order.insert((at, id));
+        let before = self.next();
+        if let Some(job) = self.jobs.get_mut(&id)
+            && let set = job.timer.and_then(|timer| self.wheel.get(timer))
+            && set.is_none_or(|(set, _)| at < set)
+        {
+            job.timer.and_then(|timer| self.wheel.remove(timer));
+            job.timer = Some(self.wheel.insert(at, (at, id)));
         }
-        earliest
+        self.next() != before
     }
 
+    /// The jobs that are due, the earliest first, even among those that were set for the past.
     fn take_due(&mut self, now: u64) -> Vec<(u64, Work)> {
-        let times = ..=(now, u64::MAX);
-        // Expiry grows no small block in place: see `heap.rs`.
-        let mut due = Vec::with_capacity(self.order.range(times).count());
-        due.extend(
-            self.order
-                .extract_if(times, |_| true)
-                .filter_map(|(_, id)| {
-                    let job = self.jobs.get_mut(&id)?;
-                    job.at = None;
-                    Some((id, job.work.clone()))
-                }),
-        );
-        due
+        let mut due = Vec::from_iter(iter::from_fn(|| self.wheel.poll(now)));
+        due.sort_unstable();
+        Vec::from_iter(due.iter().map(|(_, id)| (*id, self.jobs[id].work.clone())))
     }
 }
 

@@ -115,7 +115,8 @@ impl Clock {
     /// `work` is given the time, and returns when it wants to run again, if it does. All alarms of
     /// the system clock share one thread, which starts with the first and ends with the last. So
     /// `work` should be brief: with more to do, it returns the time that it was given, and goes on
-    /// after the others have had their turn. If it panics, it runs again a millisecond later.
+    /// after the others have had their turn, or it calls [`offload`](crate::offload). If it panics, it runs
+    /// again a millisecond later.
     ///
     /// A child of `fork` gets a thread of its own for the alarms that it makes. Those that it inherits
     /// never ring.

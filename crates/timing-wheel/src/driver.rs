@@ -7,7 +7,7 @@ use std::{ptr, thread};
 
 use crate::alarm_queue::{LockedQueue, Work};
 use crate::per_process::PerProcess;
-use crate::time;
+use crate::{time, upkeep};
 
 /// Rounds are at least this far apart, so dense timers are served in batches rather than by a
 /// thread that never sleeps.
@@ -63,23 +63,28 @@ impl Driver {
     }
 
     fn drive(&self) {
-        loop {
-            let round = time::precise();
-            self.alarms.run_due(round);
-            if !self.wait_for_work(round) {
-                return;
+        upkeep::serve_this_thread(|| {
+            let mut rest_until = 0;
+            loop {
+                let round = time::precise();
+                if self.alarms.run_due(round) {
+                    rest_until = round + ROUND;
+                }
+                if !self.wait_for_work(round, rest_until, upkeep::retry()) {
+                    return;
+                }
             }
-        }
+        });
     }
 
     /// Sleeps until the round after the one begun at `round`. Returns `false` once no alarm is left.
-    fn wait_for_work(&self, round: u64) -> bool {
+    fn wait_for_work(&self, round: u64, rest_until: u64, latest: u64) -> bool {
         let mut alarms = self.alarms.lock();
         while !alarms.is_empty() {
             let wake = match alarms.next() {
                 Some(unfinished) if unfinished <= round => return true,
-                Some(next) => next.max(round + ROUND),
-                None => time::NEVER,
+                Some(next) => next.max(rest_until).min(latest),
+                None => latest,
             };
             let left = Duration::from_nanos(wake.saturating_sub(time::precise()));
             if left.is_zero() {

@@ -18,8 +18,8 @@ use tokio::sync::mpsc::error::TrySendError;
 use tokio::sync::mpsc::{self, Receiver, Sender};
 
 use crate::clock::{Alarm, Clock};
-use crate::heap::HeapMerger;
 use crate::timer_map::TimerMap;
+use crate::upkeep::offload;
 use crate::wheel::Step;
 
 const CHANNEL_CAPACITY: usize = 1024;
@@ -29,16 +29,27 @@ const STEPS_PER_TURN: usize = 1024;
 const LOCK_PATIENCE: Duration = Duration::from_millis(2);
 
 /// Why a [`TimingWheel`] refused a call.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Error {
     /// The tick was zero.
-    #[error("`tick` is zero: give the timers' resolution, such as one millisecond")]
     ZeroTick,
     /// The wheel has been stopped.
-    #[error("the timing wheel has been stopped")]
     Closed,
 }
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::ZeroTick => {
+                "`tick` is zero: give the timers' resolution, such as one millisecond"
+            }
+            Self::Closed => "the timing wheel has been stopped",
+        })
+    }
+}
+
+impl std::error::Error for Error {}
 
 /// One timer a key, each delivered as `(key, value)` over a channel when it falls due.
 ///
@@ -79,7 +90,6 @@ struct SharedWheel<K, V> {
     origin: u64,
     tick: u64,
     hasher: RandomState,
-    heap: HeapMerger,
     /// This is `None` once the wheel has been stopped.
     running: Mutex<Option<Running<K, V>>>,
 }
@@ -90,6 +100,8 @@ struct Running<K, V> {
     alarm: Alarm,
     /// The alarm rings by this tick. It is zero while delivery is behind.
     armed: u64,
+    /// Whether the delivery has asked for a compaction that has yet to begin.
+    awaits_compaction: bool,
     room: Option<Room>,
     /// Waking this starts a delivery. It is made when the channel first fills.
     resume: Option<Waker>,
@@ -130,12 +142,12 @@ where
             origin: clock.now(),
             tick: Clock::nanos(tick),
             hasher: RandomState::default(),
-            heap: HeapMerger::default(),
             running: Mutex::new(Some(Running {
                 pending: TimerMap::new(),
                 sender,
                 alarm: SharedWheel::delivery_alarm(shared.clone(), &clock),
                 armed: u64::MAX,
+                awaits_compaction: false,
                 room: None,
                 resume: None,
             })),
@@ -156,11 +168,7 @@ where
         let hash = self.shared.hasher.hash_one(&key);
         let tick = self.shared.tick_after(delay);
         let mut running = self.shared.lock()?;
-        let room = running.pending.room();
         let _replaced = running.pending.set(hash, key, value, tick);
-        if running.pending.room() > room {
-            self.shared.heap.note_peak(room);
-        }
         self.shared.arm(&mut running);
         // Unlock first: the old value's `Drop` may call the wheel.
         drop(running);
@@ -193,12 +201,8 @@ where
     {
         let hash = self.shared.hasher.hash_one(key);
         let mut running = self.shared.lock()?;
-        let was_compacting = running.pending.needs_compaction();
         let removed = running.pending.remove(hash, key);
-        self.shared.note_len(&running);
-        if running.pending.needs_compaction() && !was_compacting {
-            running.alarm.ring_by(0);
-        }
+        running.pending.compact();
         // Unlock first: the key's `Drop` may call the wheel.
         drop(running);
         Ok(removed.map(|(_, value)| value))
@@ -254,23 +258,44 @@ impl<K: Send + 'static, V: Send + 'static> SharedWheel<K, V> {
         }
     }
 
-    fn note_len(&self, running: &Running<K, V>) {
-        (self.heap).note_len::<K, V>(&self.clock, running.pending.len());
-    }
-
     fn delivery_alarm(shared: Weak<Self>, clock: &Clock) -> Alarm {
         clock.alarm(move |now| {
             let shared = shared.upgrade()?;
-            // The driver serves others, so it comes back rather than wait long for a caller.
-            let mut running = match shared.clock.is_manual() {
-                true => shared.running.lock(),
-                false => match shared.running.try_lock_for(LOCK_PATIENCE) {
-                    Some(running) => running,
-                    None => return Some(now + 1),
-                },
-            };
-            shared.deliver(running.as_mut()?).then_some(now)
+            let next = shared.take_turn(now);
+            // If the last handle has gone meanwhile, the pending timers are ours to drop.
+            if let Some(last) = Arc::into_inner(shared) {
+                offload(|| drop(last));
+            }
+            next
         })
+    }
+
+    /// Returns when to take the next turn, unless the alarm has been set.
+    fn take_turn(self: &Arc<Self>, now: u64) -> Option<u64> {
+        // The driver serves others, so it comes back rather than wait long for a caller.
+        let mut guard = match self.clock.is_manual() {
+            true => self.running.lock(),
+            false => match self.running.try_lock_for(LOCK_PATIENCE) {
+                Some(guard) => guard,
+                None => return Some(now + 1),
+            },
+        };
+        let running = guard.as_mut()?;
+        let has_more = self.deliver(running);
+        if running.pending.needs_compaction() && !mem::replace(&mut running.awaits_compaction, true)
+        {
+            drop(guard);
+            let shared = Arc::downgrade(self);
+            offload(move || _ = shared.upgrade().map(|it| it.compact()));
+        }
+        has_more.then_some(now)
+    }
+
+    fn compact(&self) {
+        if let Ok(mut running) = self.lock() {
+            running.awaits_compaction = false;
+            running.pending.compact();
+        }
     }
 
     /// Sends a turn's worth of due timers. Returns whether another turn should follow at once.
@@ -278,7 +303,6 @@ impl<K: Send + 'static, V: Send + 'static> SharedWheel<K, V> {
         // This hands back the places in the channel that it has gathered.
         running.room = None;
         running.armed = 0;
-        self.note_len(running);
         let now_tick = (self.clock.now() - self.origin) / self.tick;
 
         let mut steps = 0..STEPS_PER_TURN;
@@ -307,11 +331,7 @@ impl<K: Send + 'static, V: Send + 'static> SharedWheel<K, V> {
             // The next `advance` must fill whatever room there is by then.
             running.alarm.ring_by(self.clock.now() + 1);
         }
-        if running.sender.is_closed() {
-            steps.for_each(|_| running.pending.compact_some());
-            return running.pending.needs_compaction();
-        }
-        running.room.is_none()
+        running.room.is_none() && !running.sender.is_closed()
     }
 
     fn wait_for_room(

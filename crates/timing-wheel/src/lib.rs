@@ -3,7 +3,7 @@
 //! - [`TimingWheel`] keeps one timer a key and delivers each over a channel when it falls due.
 //! - [`Wheel`] is the data structure beneath it, with no clock, lock or thread.
 //! - [`Clock`] tells the time and runs [`Alarm`]s, all on one thread for the whole process.
-//!   [`ManualClock`] stands in for it in tests.
+//!   [`ManualClock`] stands in for it in tests, and [`offload`] takes slow work off that thread.
 //!
 //! ```
 //! use std::time::Duration;
@@ -20,23 +20,22 @@
 #![forbid(unsafe_code)]
 
 mod alarm_queue;
-mod background;
 mod clock;
 mod driver;
-mod heap;
-mod key_index;
 mod keyed;
 mod lists;
 mod manual;
 mod per_process;
 mod time;
 mod timer_map;
+mod upkeep;
 mod wheel;
 
 pub use clock::{Alarm, Clock};
 pub use keyed::{Error, TimingWheel};
 pub use lists::TimerId;
 pub use manual::ManualClock;
-pub use wheel::{Step, Wheel};
 #[doc(hidden)]
-pub use {background::BackgroundJob, heap::HeapMerger, per_process::PerProcess};
+pub use per_process::PerProcess;
+pub use upkeep::offload;
+pub use wheel::{Step, Wheel};

@@ -4,15 +4,18 @@
 //! can leave its list without remembering which one it is in.
 
 use std::mem;
+use std::num::NonZeroU32;
+
+/// Lists come in pages of this many, and a page is made when one of its lists is first used.
+pub(crate) const PAGE: usize = 128;
+const PAGES: usize = 12;
+/// The first page has only this many, so a wheel that needs no other stays small.
+const FIRST_PAGE: usize = 2;
+const NO_PAGE: u16 = u16::MAX;
 
 /// Links from here up name a list rather than a node.
-const FIRST_LIST: u32 = u32::MAX - 2048;
+const FIRST_LIST: u32 = u32::MAX - (PAGES * PAGE) as u32;
 const NO_NODE: u32 = u32::MAX;
-const LISTS_PER_GROWTH: usize = 128;
-/// Room for this many timers is not worth giving back.
-const SMALL: usize = 1024;
-/// The system takes back this many bytes in a millisecond or two.
-const PIECE: usize = if cfg!(test) { 4096 } else { 32 << 20 };
 
 /// Names one timer of one [`Wheel`](crate::Wheel).
 ///
@@ -20,7 +23,7 @@ const PIECE: usize = if cfg!(test) { 4096 } else { 32 << 20 };
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct TimerId {
     index: u32,
-    generation: u32,
+    generation: NonZeroU32,
 }
 
 impl TimerId {
@@ -35,13 +38,14 @@ impl TimerId {
     }
 }
 
-struct TimerNode<T> {
+struct Node<T> {
     at: u64,
+    /// In a vacant node this is the last generation.
     prev: u32,
     /// In a vacant node this names the next vacant one.
     next: u32,
-    generation: u32,
-    value: Option<T>,
+    /// The generation and the value, unless the node is vacant.
+    timer: Option<(NonZeroU32, T)>,
 }
 
 #[derive(Clone, Copy)]
@@ -51,13 +55,12 @@ struct Ends {
 }
 
 pub(crate) struct Lists<T> {
-    nodes: Vec<TimerNode<T>>,
-    /// This grows on demand, so an unused wheel owns no memory.
+    nodes: Vec<Node<T>>,
     ends: Vec<Ends>,
+    /// Where each page begins in `ends`.
+    pages: [u16; PAGES],
     vacant: u32,
-    /// During a compaction, only the vacant nodes below this one are listed as vacant.
-    swept: u32,
-    len: usize,
+    len: u32,
 }
 
 impl<T> Lists<T> {
@@ -65,64 +68,46 @@ impl<T> Lists<T> {
         Self {
             nodes: Vec::new(),
             ends: Vec::new(),
+            pages: [NO_PAGE; PAGES],
             vacant: NO_NODE,
-            swept: NO_NODE,
             len: 0,
         }
     }
 
+    #[inline]
     pub(crate) fn len(&self) -> usize {
-        self.len
+        self.len as usize
     }
 
     /// The number of nodes, which is the most timers since the last compaction.
     #[inline]
-    pub(crate) fn room(&self) -> usize {
+    pub(crate) fn capacity(&self) -> usize {
         self.nodes.len()
     }
 
     /// Stores a timer that is in no list yet.
     #[inline]
     pub(crate) fn allocate(&mut self, at: u64, value: T) -> TimerId {
-        while self.vacant == NO_NODE {
-            self.sweep_or_grow();
+        if self.vacant == NO_NODE {
+            self.grow();
         }
         let index = self.vacant;
         let node = &mut self.nodes[index as usize];
+        let generation = NonZeroU32::MIN.saturating_add(node.prev);
+        (node.at, node.timer) = (at, Some((generation, value)));
         self.vacant = node.next;
         self.len += 1;
-        node.at = at;
-        node.value = Some(value);
-        TimerId {
-            index,
-            generation: node.generation,
-        }
-    }
-
-    fn sweep_or_grow(&mut self) {
-        match self.nodes.get_mut(self.swept as usize) {
-            Some(node) => {
-                if node.value.is_none() {
-                    node.next = mem::replace(&mut self.vacant, self.swept);
-                }
-                self.swept += 1;
-            }
-            None => self.grow(),
-        }
+        TimerId { index, generation }
     }
 
     fn grow(&mut self) {
-        assert!(
-            self.nodes.len() < FIRST_LIST as usize,
-            "a wheel holds at most {FIRST_LIST} timers"
-        );
-        (self.vacant, self.swept) = (self.nodes.len() as u32, NO_NODE);
-        self.nodes.push(TimerNode {
+        self.vacant = self.nodes.len() as u32;
+        assert!(self.vacant < FIRST_LIST, "the wheel is full");
+        self.nodes.push(Node {
             at: 0,
-            prev: NO_NODE,
+            prev: 0,
             next: NO_NODE,
-            generation: 0,
-            value: None,
+            timer: None,
         });
     }
 
@@ -130,15 +115,10 @@ impl<T> Lists<T> {
     #[inline]
     pub(crate) fn release(&mut self, index: u32) -> (TimerId, T) {
         let node = &mut self.nodes[index as usize];
-        let value = node.value.take().expect("a pending timer has a value");
-        let generation = node.generation;
+        let (generation, value) = node.timer.take().expect("the timer is pending");
         // A node that has run out of generations is retired, or an old id would match again.
-        if let Some(next) = generation.checked_add(1)
-            && index < self.swept
-        {
-            node.generation = next;
-            node.next = self.vacant;
-            self.vacant = index;
+        if generation != NonZeroU32::MAX {
+            (node.prev, node.next) = (generation.get(), mem::replace(&mut self.vacant, index));
         }
         self.len -= 1;
         (TimerId { index, generation }, value)
@@ -146,26 +126,21 @@ impl<T> Lists<T> {
 
     #[inline]
     pub(crate) fn id_at(&self, index: u32) -> Option<TimerId> {
-        let node = self.nodes.get(index as usize)?;
-        node.value.as_ref().map(|_| TimerId {
-            index,
-            generation: node.generation,
-        })
+        let &(generation, _) = self.nodes.get(index as usize)?.timer.as_ref()?;
+        Some(TimerId { index, generation })
     }
 
     #[inline]
     pub(crate) fn get(&self, id: TimerId) -> Option<(u64, &T)> {
         let node = self.nodes.get(id.index as usize)?;
-        let value = node.value.as_ref()?;
-        (node.generation == id.generation).then_some((node.at, value))
+        let (generation, value) = node.timer.as_ref()?;
+        (*generation == id.generation).then_some((node.at, value))
     }
 
     #[inline]
     pub(crate) fn get_mut(&mut self, id: TimerId) -> Option<&mut T> {
-        let node = self.nodes.get_mut(id.index as usize)?;
-        node.value
-            .as_mut()
-            .filter(|_| node.generation == id.generation)
+        let (generation, value) = self.nodes.get_mut(id.index as usize)?.timer.as_mut()?;
+        (*generation == id.generation).then_some(value)
     }
 
     #[inline]
@@ -178,106 +153,115 @@ impl<T> Lists<T> {
         self.nodes[index as usize].at = at;
     }
 
-    /// The oldest node of a list that is not empty, and whether it is the only one.
+    /// The place of a list in `ends`. It is out of range if the list's page has not been made.
     #[inline]
-    pub(crate) fn front(&self, list: usize) -> (u32, bool) {
-        let Ends { first, last } = self.ends[list];
-        (first, first == last)
+    fn place(&self, list: usize) -> usize {
+        usize::from(self.pages[list / PAGE]) + list % PAGE
     }
 
-    /// The nodes of a list, oldest first.
+    /// The nodes of a list, from its front.
     #[inline]
     pub(crate) fn iter(&self, list: usize) -> impl Iterator<Item = u32> {
-        let node = |link: u32| (link < FIRST_LIST).then_some(link);
-        let mut link = self.ends.get(list).map_or(NO_NODE, |ends| ends.first);
+        let ends = self.ends.get(self.place(list));
+        let mut link = ends.map_or(NO_NODE, |ends| ends.first);
         std::iter::from_fn(move || {
-            let index = node(link)?;
-            link = self.nodes[index as usize].next;
-            Some(index)
+            let next = self.nodes.get(link as usize)?.next;
+            Some(mem::replace(&mut link, next))
         })
     }
 
+    /// The front node of a list that is not empty, and whether it is the only one.
+    #[inline]
+    pub(crate) fn front(&self, list: usize) -> (u32, bool) {
+        let Ends { first, last } = self.ends[self.place(list)];
+        (first, first == last)
+    }
+
+    /// Adds a node at the back of a list.
     #[inline]
     pub(crate) fn push(&mut self, list: usize, index: u32) {
-        if list >= self.ends.len() {
-            self.add_lists(list);
+        let last = self.last(list);
+        self.link(last, index);
+        self.link(index, FIRST_LIST + list as u32);
+    }
+
+    /// Adds a node to a list that is in the order of its ticks, behind those of the same tick.
+    pub(crate) fn insert_sorted(&mut self, list: usize, index: u32) {
+        let (mut prev, mut next) = (self.last(list), FIRST_LIST + list as u32);
+        while let Some(node) = self.nodes.get(prev as usize)
+            && node.at > self.at(index)
+        {
+            (prev, next) = (node.prev, prev);
         }
-        let ends = &mut self.ends[list];
-        let prev = mem::replace(&mut ends.last, index);
-        match self.nodes.get_mut(prev as usize) {
-            Some(node) => node.next = index,
-            None => ends.first = index,
+        self.link(prev, index);
+        self.link(index, next);
+    }
+
+    /// The link to the back of a list.
+    #[inline]
+    fn last(&mut self, list: usize) -> u32 {
+        if self.place(list) >= self.ends.len() {
+            self.add_page(list / PAGE);
         }
-        let node = &mut self.nodes[index as usize];
-        node.prev = prev;
-        node.next = FIRST_LIST + list as u32;
+        self.ends[self.place(list)].last
     }
 
     #[cold]
-    fn add_lists(&mut self, last: usize) {
-        let last = last.next_multiple_of(LISTS_PER_GROWTH);
-        let links = FIRST_LIST + self.ends.len() as u32..=FIRST_LIST + last as u32;
-        let added = links.map(|link| Ends {
+    fn add_page(&mut self, page: usize) {
+        let lists = if page == 0 { FIRST_PAGE } else { PAGE };
+        let links = (FIRST_LIST + (page * PAGE) as u32..).take(lists);
+        self.pages[page] = self.ends.len() as u16;
+        self.ends.reserve_exact(lists);
+        self.ends.extend(links.map(|link| Ends {
             first: link,
             last: link,
-        });
-        // Expiry grows no small block in place: see `heap.rs`.
-        self.ends = self.ends.iter().copied().chain(added).collect();
+        }));
     }
 
     /// Takes a node out of its list, and returns the list's number if that left it empty.
     #[inline]
     pub(crate) fn unlink(&mut self, index: u32) -> Option<usize> {
-        let TimerNode { prev, next, .. } = self.nodes[index as usize];
+        let Node { prev, next, .. } = self.nodes[index as usize];
         self.link(prev, next);
         (prev == next).then(|| (prev - FIRST_LIST) as usize)
     }
 
-    #[inline]
+    #[inline(always)]
     fn link(&mut self, prev: u32, next: u32) {
         match self.nodes.get_mut(prev as usize) {
             Some(node) => node.next = next,
-            None => self.ends[(prev - FIRST_LIST) as usize].first = next,
+            None => self.ends_of(prev).first = next,
         }
         match self.nodes.get_mut(next as usize) {
             Some(node) => node.prev = prev,
-            None => self.ends[(next - FIRST_LIST) as usize].last = prev,
+            None => self.ends_of(next).last = prev,
         }
     }
 
     #[inline]
-    pub(crate) fn needs_compaction(&self) -> bool {
-        self.swept != NO_NODE || self.nodes.len() > SMALL.max(self.len * 8)
+    fn ends_of(&mut self, link: u32) -> &mut Ends {
+        let place = self.place((link - FIRST_LIST) as usize);
+        &mut self.ends[place]
     }
 
-    /// Does one piece of a compaction, which moves the slab's last timers to its first vacant nodes.
-    /// They keep their places in their lists. If one has moved, returns its old and new index.
-    ///
-    /// Old ids may match later timers, so this is only for an owner that keeps none.
-    pub(crate) fn compact_step(&mut self) -> Option<(u32, u32)> {
-        let end = self.nodes.len();
-        // Small pieces keep each pause short, but an allocator may copy what is left for each.
-        let piece = (end / 8).min(PIECE / size_of::<TimerNode<T>>());
-        if self.nodes.capacity() - end > piece {
-            self.nodes.shrink_to_fit();
+    /// Frees the vacant nodes, and returns the values by their new indices. Timers keep their places in
+    /// their lists. Old ids may match other timers, so this is only for an owner that keeps none.
+    pub(crate) fn compact(&mut self) -> impl Iterator<Item = (u32, &T)> {
+        let mut pending = 0;
+        let new_indices = Vec::from_iter(self.nodes.iter().map(|node| {
+            let next = pending + u32::from(node.timer.is_some());
+            mem::replace(&mut pending, next)
+        }));
+        self.nodes.retain(|node| node.timer.is_some());
+        self.nodes.shrink_to_fit();
+        self.vacant = NO_NODE;
+
+        let nodes = self.nodes.iter_mut().map(|it| [&mut it.prev, &mut it.next]);
+        let ends = self.ends.iter_mut().map(|it| [&mut it.first, &mut it.last]);
+        for link in nodes.chain(ends).flatten() {
+            *link = *new_indices.get(*link as usize).unwrap_or(link);
         }
-        if self.swept == NO_NODE {
-            (self.vacant, self.swept) = (NO_NODE, 0);
-        } else if self.swept as usize == end {
-            self.swept = NO_NODE;
-        } else if self.nodes[end - 1].value.is_none() {
-            self.nodes.pop();
-        } else if self.vacant == NO_NODE {
-            self.sweep_or_grow();
-        } else {
-            let index = self.vacant;
-            self.vacant = self.nodes.swap_remove(index as usize).next;
-            let TimerNode { prev, next, .. } = self.nodes[index as usize];
-            self.link(prev, index);
-            self.link(index, next);
-            return Some((end as u32 - 1, index));
-        }
-        None
+        (0..).zip(self.nodes.iter().flat_map(|it| &it.timer).map(|it| &it.1))
     }
 }
 
@@ -289,25 +273,11 @@ mod tests {
     fn a_node_is_retired_before_its_generation_wraps() {
         let mut lists = Lists::new();
         let first = lists.allocate(1, "first");
-        lists.nodes[0].generation = u32::MAX;
+        lists.nodes[0].timer = Some((NonZeroU32::MAX, "much later"));
         lists.release(first.index);
 
         let second = lists.allocate(1, "second");
         assert_ne!(second.index, first.index);
         assert_eq!(lists.get(first), None);
-    }
-
-    #[test]
-    fn a_compaction_gives_memory_back_in_pieces_that_do_not_grow_with_the_slab() {
-        let mut lists = Lists::new();
-        (0..16_384).for_each(|at| _ = lists.allocate(at, ()));
-        (0..16_384).for_each(|index| _ = lists.release(index));
-        while lists.needs_compaction() {
-            let before = lists.nodes.capacity();
-            lists.compact_step();
-            let freed = before - lists.nodes.capacity();
-            assert!(freed <= PIECE / size_of::<TimerNode<()>>() + 1, "{freed}");
-        }
-        assert_eq!(lists.nodes.capacity(), 0);
     }
 }

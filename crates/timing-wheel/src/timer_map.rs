@@ -2,29 +2,52 @@
 
 use std::borrow::Borrow;
 
-use crate::key_index::{KeyIndex, ShortHash};
+use hashbrown::HashTable;
+
 use crate::lists::TimerId;
 use crate::wheel::{Step, Wheel};
 
-/// This much of a compaction takes about as long as firing a timer.
-const COMPACTION_PER_STEP: usize = 4;
+/// Room for this many timers is not worth giving back.
+const SMALL: usize = 1024;
+
+/// Half of a key's hash. Many timers wait mostly for memory, so their records are kept small.
+#[derive(Clone, Copy, PartialEq)]
+struct ShortHash(u32);
+
+impl ShortHash {
+    fn new(hash: u64) -> Self {
+        Self((hash ^ hash >> 32) as u32)
+    }
+
+    /// hashbrown reads a hash's lowest and highest bits.
+    fn wide(self) -> u64 {
+        u64::from(self.0) * (1 << 32 | 1)
+    }
+}
+
+/// Each timer's index in the wheel. With the hash beside it, the table grows without a visit there.
+type Index = HashTable<(ShortHash, u32)>;
+
+fn add_to(index: &mut Index, hash: ShortHash, timer: u32) {
+    index.insert_unique(hash.wide(), (hash, timer), |it| it.0.wide());
+}
 
 struct KeyedTimer<K, V> {
-    short_hash: ShortHash,
+    hash: ShortHash,
     key: K,
     value: V,
 }
 
 pub(crate) struct TimerMap<K, V> {
     wheel: Wheel<KeyedTimer<K, V>>,
-    index: KeyIndex,
+    index: Index,
 }
 
 impl<K, V> TimerMap<K, V> {
     pub(crate) fn new() -> Self {
         Self {
             wheel: Wheel::new(),
-            index: KeyIndex::new(),
+            index: Index::new(),
         }
     }
 
@@ -32,20 +55,9 @@ impl<K, V> TimerMap<K, V> {
         self.wheel.len()
     }
 
-    pub(crate) fn room(&self) -> usize {
-        self.wheel.room()
-    }
-
     /// The tick from which [`step`](Self::step) has work.
     pub(crate) fn next_deadline(&self) -> Option<u64> {
-        match self.needs_compaction() {
-            true => Some(0),
-            false => self.wheel.next_deadline(),
-        }
-    }
-
-    pub(crate) fn needs_compaction(&self) -> bool {
-        self.wheel.needs_compaction()
+        self.wheel.next_deadline()
     }
 
     /// Returns the key and value that were pending, if any.
@@ -53,16 +65,9 @@ impl<K, V> TimerMap<K, V> {
     where
         K: Eq,
     {
-        let old = self.find(hash, &key).and_then(|id| self.take(id));
-        let short_hash = ShortHash::new(hash);
-        self.add(
-            tick,
-            KeyedTimer {
-                short_hash,
-                key,
-                value,
-            },
-        );
+        let (old, hash) = (self.remove(hash, &key), ShortHash::new(hash));
+        let id = self.wheel.insert(tick, KeyedTimer { hash, key, value });
+        add_to(&mut self.index, hash, id.index());
         old
     }
 
@@ -80,18 +85,15 @@ impl<K, V> TimerMap<K, V> {
         K: Borrow<Q>,
         Q: Eq + ?Sized,
     {
-        self.take(self.find(hash, key)?)
+        let id = self.find(hash, key)?;
+        let timer = self.wheel.remove(id)?;
+        Some(self.forget(id, timer))
     }
 
-    /// With nothing due, this gives back spare room.
     pub(crate) fn step(&mut self, now_tick: u64) -> Step<(K, V)> {
         match self.wheel.step(now_tick) {
             Step::Fired(id, timer) => Step::Fired(id, self.forget(id, timer)),
             Step::Moved => Step::Moved,
-            Step::Idle if self.needs_compaction() => {
-                self.compact_some();
-                Step::Moved
-            }
             Step::Idle => Step::Idle,
         }
     }
@@ -108,38 +110,31 @@ impl<K, V> TimerMap<K, V> {
         K: Borrow<Q>,
         Q: Eq + ?Sized,
     {
-        let short_hash = ShortHash::new(hash);
-        self.index.find(short_hash).find_map(|index| {
+        let hash = ShortHash::new(hash);
+        let mut candidates = self.index.iter_hash(hash.wide()).filter(|it| it.0 == hash);
+        candidates.find_map(|&(_, index)| {
             let id = self.wheel.id_at(index)?;
             (self.wheel.get(id)?.1.key.borrow() == key).then_some(id)
         })
     }
 
-    fn add(&mut self, tick: u64, timer: KeyedTimer<K, V>) {
-        let short_hash = timer.short_hash;
-        let id = self.wheel.insert(tick, timer);
-        self.index.insert(short_hash, id.index());
-    }
-
-    fn take(&mut self, id: TimerId) -> Option<(K, V)> {
-        let timer = self.wheel.remove(id)?;
-        Some(self.forget(id, timer))
-    }
-
     fn forget(&mut self, id: TimerId, timer: KeyedTimer<K, V>) -> (K, V) {
-        self.index.remove(timer.short_hash, id.index());
+        let entry = (self.index).find_entry(timer.hash.wide(), |it| it.1 == id.index());
+        entry.ok().expect("each timer is in the index").remove();
         (timer.key, timer.value)
     }
 
-    pub(crate) fn compact_some(&mut self) {
-        for _ in 0..COMPACTION_PER_STEP {
-            if self.needs_compaction()
-                && let Some((old, new)) = self.wheel.compact_step()
-            {
-                let moved = self.wheel.id_at(new).and_then(|id| self.wheel.get(id));
-                let hash = moved.expect("a timer has moved there").1.short_hash;
-                self.index.remove(hash, old);
-                self.index.insert(hash, new);
+    /// Waiting until most timers have gone makes the cost of a compaction a constant for each.
+    pub(crate) fn needs_compaction(&self) -> bool {
+        self.wheel.capacity() > SMALL.max(self.len() * 8)
+    }
+
+    /// Gives back the spare memory, if there is enough of it.
+    pub(crate) fn compact(&mut self) {
+        if self.needs_compaction() {
+            self.index = Index::with_capacity(self.len());
+            for (index, timer) in self.wheel.compact() {
+                add_to(&mut self.index, timer.hash, index);
             }
         }
     }
@@ -159,53 +154,22 @@ mod tests {
     }
 
     #[test]
-    fn room_is_given_back_once_few_timers_are_left_and_not_before() {
-        type Numbers = TimerMap<u64, ()>;
-        let ways: [fn(&mut Numbers, u64); 2] =
-            [|timers, key| _ = timers.remove(key, &key), |_, _| {}];
-        for before_firing in ways {
-            let mut timers = TimerMap::new();
-            (0..4_000).for_each(|n| _ = timers.set(n, n, (), n));
-            let take_out = |timers: &mut Numbers, n| {
-                before_firing(timers, n);
-                while timers.step(n) != Step::Idle {}
-            };
-            (0..3_000).for_each(|n| take_out(&mut timers, n));
-            assert_eq!(timers.room(), 4_000);
-            (3_000..3_990).for_each(|n| take_out(&mut timers, n));
-            assert!(timers.room() <= 1_024);
-            assert_eq!(timers.len(), 10);
+    fn a_compaction_waits_until_few_timers_are_left_and_keeps_their_order() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        let (mut timers, mut keys) = (TimerMap::new(), Vec::from_iter(0..4_000));
+        let tick_of = |key| key % 7 * 50;
+        (0..4_000).for_each(|key| _ = timers.set(key, key, (), tick_of(key)));
+        while timers.wheel.capacity() == 4_000 {
+            let key = keys.remove(rng.usize(..keys.len()));
+            assert_eq!(timers.remove(key, &key), Some((key, ())));
+            timers.compact();
         }
-    }
+        assert_eq!((timers.len(), timers.wheel.capacity()), (499, 499));
 
-    /// Calls fall between the steps of each compaction, at several rates.
-    #[test]
-    fn a_compaction_loses_no_timer_and_keeps_their_order() {
-        for seed in 0..20 {
-            let mut rng = fastrand::Rng::with_seed(seed);
-            // The keys in the order of their setting. All are due at one tick.
-            let (mut timers, mut model) = (TimerMap::new(), Vec::from_iter(0..4_000));
-            (0..4_000).for_each(|key| _ = timers.set(key, key, (), 9));
-            while !timers.needs_compaction() {
-                let key = model.remove(rng.usize(..model.len()));
-                assert_eq!(timers.remove(key, &key), Some((key, ())));
-            }
-            let mut new_keys = 4_000..;
-            while timers.step(0) != Step::Idle {
-                for _ in 0..rng.u64(..=seed % 4) {
-                    if rng.u64(..10) < 5 + seed / 4 || model.is_empty() {
-                        let key = new_keys.next().unwrap();
-                        assert_eq!(timers.set(key, key, (), 9), None);
-                        model.push(key);
-                    } else {
-                        let key = model.remove(rng.usize(..model.len()));
-                        assert_eq!(timers.remove(key, &key), Some((key, ())));
-                    }
-                }
-            }
-            assert!(model.iter().all(|key| timers.find(*key, key).is_some()));
-            let left = timers.into_vec().into_iter().map(|(key, ())| key);
-            assert_eq!(Vec::from_iter(left), model);
-        }
+        (4_000..4_100).for_each(|key| _ = timers.set(key, key, (), tick_of(key)));
+        keys.extend(4_000..4_100);
+        assert!(keys.iter().all(|key| timers.find(*key, key).is_some()));
+        keys.sort_by_key(|&key| tick_of(key));
+        assert!(timers.into_vec().into_iter().map(|it| it.0).eq(keys));
     }
 }

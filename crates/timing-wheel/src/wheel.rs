@@ -4,21 +4,29 @@
 //! present slot of the level above and the next one. A timer is filed at the lowest level that
 //! reaches its tick.
 //!
-//! So as soon as a slot is the next one, its timers fit in a lower level, and they *cascade* there
-//! one at a time. That leaves a whole slot's time for the work, and timers that fall due meanwhile go
-//! first. A timer never passes an occupied slot that covers its tick, which keeps the timers of one
-//! tick in the order in which they were set.
+//! So when a slot is the next one, its timers fit in a lower level. Shortly before it begins, they
+//! *cascade* there one at a time, and timers that fall due meanwhile go first. A timer never passes an
+//! occupied slot that covers its tick, which keeps the timers of one tick in the order of their setting.
+//!
+//! A level takes a kilobyte, and a cache has a wheel in each shard. So a wheel makes no level while it has
+//! only a few timers, but keeps them in one sorted list.
 
 use std::fmt;
 
-use crate::lists::{Lists, TimerId};
+use crate::lists::{Lists, PAGE, TimerId};
 
 const LEVEL_BITS: usize = 6;
-const SLOTS: usize = 2 << LEVEL_BITS;
+const SLOTS: usize = PAGE;
 const LEVELS: usize = 64usize.div_ceil(LEVEL_BITS);
 
-/// The list of timers that were set for a tick that had already passed. The slots' lists follow it.
+/// The list of timers that were set for a tick that had already passed.
 const OVERDUE: usize = 0;
+/// The list of all other timers, while no level is occupied.
+const SORTED: usize = 1;
+const MOST_SORTED: usize = 32;
+/// A slot cascades during the last eighth of the slot before it. With less time, a crowded one would not be
+/// done when it begins. With more, its timers would leave the processor's cache before their next step.
+const LEAD_BITS: usize = 3;
 
 /// Timers ordered by tick, with O(1) insert, move and cancel.
 ///
@@ -42,8 +50,8 @@ pub struct Wheel<T> {
     lists: Lists<T>,
     /// No occupied slot starts before this tick.
     elapsed: u64,
-    /// One bit for each slot that holds a timer.
-    occupied: [u128; LEVELS],
+    /// For each level, one bit for each slot that holds a timer.
+    occupied: Vec<u128>,
     /// One bit for each level that holds a timer.
     levels: u16,
     /// At most the earliest tick in the overdue list; `None` if that is empty.
@@ -58,12 +66,12 @@ struct FirstSlot {
 }
 
 impl FirstSlot {
-    /// The tick from which there is work on it: the start of the slot before it, or at level 0 its own.
+    /// The tick from which there is work on it: that of its cascade, or at level 0 its start.
     #[inline]
     fn ready_at(self) -> u64 {
         match self.level {
             0 => self.start,
-            level => self.start - (1 << (level * LEVEL_BITS)),
+            level => self.start - (1 << (level * LEVEL_BITS - LEAD_BITS)),
         }
     }
 }
@@ -85,7 +93,7 @@ impl<T> Wheel<T> {
         Self {
             lists: Lists::new(),
             elapsed: 0,
-            occupied: [0; LEVELS],
+            occupied: Vec::new(),
             levels: 0,
             overdue: None,
         }
@@ -109,7 +117,7 @@ impl<T> Wheel<T> {
     #[inline]
     pub fn insert(&mut self, at_tick: u64, value: T) -> TimerId {
         let id = self.lists.allocate(at_tick, value);
-        self.file(id.index(), at_tick, LEVELS);
+        self.file(id.index(), at_tick);
         id
     }
 
@@ -120,7 +128,7 @@ impl<T> Wheel<T> {
         if pending {
             self.unfile(id.index());
             self.lists.set_at(id.index(), at_tick);
-            self.file(id.index(), at_tick, LEVELS);
+            self.file(id.index(), at_tick);
         }
         pending
     }
@@ -136,7 +144,8 @@ impl<T> Wheel<T> {
     #[inline]
     pub fn remove(&mut self, id: TimerId) -> Option<T> {
         self.lists.get(id)?;
-        Some(self.take(id.index()).1)
+        self.unfile(id.index());
+        Some(self.lists.release(id.index()).1)
     }
 
     /// The tick and the value of a pending timer.
@@ -201,8 +210,7 @@ impl<T> Wheel<T> {
         }
         // Of two slots that start together the higher comes first, as it may hold an earlier timer.
         let Some(first) = self.first_slots().min_by_key(|it| (it.start, !it.level)) else {
-            self.elapsed = self.elapsed.max(now_tick);
-            return Step::Idle;
+            return self.step_sorted(now_tick);
         };
         self.elapsed = self.elapsed.max(now_tick.min(first.start));
 
@@ -213,6 +221,16 @@ impl<T> Wheel<T> {
         };
         debug_assert!(self.hides_no_timer(), "the wheel has passed a timer");
         step
+    }
+
+    fn step_sorted(&mut self, now_tick: u64) -> Step<T> {
+        let first = self.lists.iter(SORTED).next();
+        let Some(due) = first.filter(|&index| self.lists.at(index) <= now_tick) else {
+            self.elapsed = self.elapsed.max(now_tick);
+            return Step::Idle;
+        };
+        self.elapsed = self.lists.at(due);
+        self.fire(due)
     }
 
     /// Fires or cascades a timer of the earliest slot, which has begun.
@@ -226,8 +244,7 @@ impl<T> Wheel<T> {
             is_alone && others.all(|it| it.start > at)
         };
         if slot.level == 0 || (at <= now_tick && is_earliest()) {
-            let (id, value) = self.take(index);
-            return Step::Fired(id, value);
+            return self.fire(index);
         }
         self.cascade(index, slot.level)
     }
@@ -245,12 +262,12 @@ impl<T> Wheel<T> {
     #[inline]
     fn cascade(&mut self, index: u32, from_level: usize) -> Step<T> {
         self.unfile(index);
-        self.file(index, self.lists.at(index), from_level);
+        self.file_under(from_level, index);
         Step::Moved
     }
 
     /// When to call [`poll`](Self::poll) next: never later than the earliest timer, and later than
-    /// the tick of a `poll` that has just returned `None`. It is often well before the earliest timer,
+    /// the tick of a `poll` that has just returned `None`. With many timers it is often before the earliest,
     /// so that far timers are sorted before they are due.
     ///
     /// ```
@@ -265,22 +282,19 @@ impl<T> Wheel<T> {
     /// ```
     pub fn next_deadline(&self) -> Option<u64> {
         let ready = || self.first_slots().map(FirstSlot::ready_at).min();
-        self.overdue.or_else(ready)
+        let sorted = || Some(self.lists.at(self.lists.iter(SORTED).next()?));
+        self.overdue.or_else(ready).or_else(sorted)
     }
 
+    /// The number of timers that it holds memory for.
     #[inline]
-    pub(crate) fn room(&self) -> usize {
-        self.lists.room()
+    pub(crate) fn capacity(&self) -> usize {
+        self.lists.capacity()
     }
 
-    #[inline]
-    pub(crate) fn needs_compaction(&self) -> bool {
-        self.lists.needs_compaction()
-    }
-
-    /// See [`Lists::compact_step`].
-    pub(crate) fn compact_step(&mut self) -> Option<(u32, u32)> {
-        self.lists.compact_step()
+    /// See [`Lists::compact`].
+    pub(crate) fn compact(&mut self) -> impl Iterator<Item = (u32, &T)> {
+        self.lists.compact()
     }
 
     /// The first of the list is due, unless the caller's time has gone backwards.
@@ -288,8 +302,7 @@ impl<T> Wheel<T> {
         let at = |index| self.lists.at(index);
         let due = self.lists.iter(OVERDUE).find(|&i| at(i) <= now_tick);
         if let Some(index) = due {
-            let (id, value) = self.take(index);
-            return Step::Fired(id, value);
+            return self.fire(index);
         }
         self.overdue = self.lists.iter(OVERDUE).map(at).min();
         Step::Idle
@@ -316,13 +329,34 @@ impl<T> Wheel<T> {
         })
     }
 
-    /// Files a timer at one of the levels under `ceiling`.
     #[inline]
-    fn file(&mut self, index: u32, at: u64, ceiling: usize) {
-        let Some(distance) = at.checked_sub(self.elapsed) else {
+    fn file(&mut self, index: u32, at: u64) {
+        if at < self.elapsed {
             self.overdue = Some(self.overdue.map_or(at, |earliest| earliest.min(at)));
             return self.lists.push(OVERDUE, index);
-        };
+        }
+        if self.levels == 0 {
+            if self.len() <= MOST_SORTED {
+                return self.lists.insert_sorted(SORTED, index);
+            }
+            self.start_levels();
+        }
+        self.file_under(LEVELS, index);
+    }
+
+    #[cold]
+    fn start_levels(&mut self) {
+        self.occupied.resize(LEVELS, 0);
+        while let Some(index) = { self.lists.iter(SORTED).next() } {
+            self.cascade(index, LEVELS);
+        }
+    }
+
+    /// Files a timer, whose tick has not passed, at one of the levels under `ceiling`.
+    #[inline]
+    fn file_under(&mut self, ceiling: usize, index: u32) {
+        let at = self.lists.at(index);
+        let distance = at - self.elapsed;
         let enough = (distance | 1).ilog2() as usize / LEVEL_BITS;
         let shift = enough * LEVEL_BITS;
         let is_near = (at >> shift) - (self.elapsed >> shift) <= 1;
@@ -340,11 +374,11 @@ impl<T> Wheel<T> {
     #[inline]
     fn unfile(&mut self, index: u32) {
         match self.lists.unlink(index) {
-            None => {}
+            None | Some(SORTED) => {}
             Some(OVERDUE) => self.overdue = None,
             Some(list) => {
-                let level = (list - 1) / SLOTS;
-                self.occupied[level] &= !(1 << ((list - 1) % SLOTS));
+                let level = list / SLOTS - 1;
+                self.occupied[level] &= !(1 << (list % SLOTS));
                 if self.occupied[level] == 0 {
                     self.levels &= !(1 << level);
                 }
@@ -353,9 +387,10 @@ impl<T> Wheel<T> {
     }
 
     #[inline]
-    fn take(&mut self, index: u32) -> (TimerId, T) {
+    fn fire(&mut self, index: u32) -> Step<T> {
         self.unfile(index);
-        self.lists.release(index)
+        let (id, value) = self.lists.release(index);
+        Step::Fired(id, value)
     }
 }
 
@@ -366,7 +401,7 @@ fn slot_of(level: usize, tick: u64) -> usize {
 
 #[inline]
 fn list_of(level: usize, tick: u64) -> usize {
-    1 + level * SLOTS + slot_of(level, tick)
+    (1 + level) * SLOTS + slot_of(level, tick)
 }
 
 /// The positions of the set bits, lowest first.

@@ -11,6 +11,7 @@ use equivalent::Equivalent;
 use super::Cache;
 use crate::number::{Number, OverflowError};
 use crate::removal::Cause;
+use crate::shard::{NewEntry, Old};
 
 /// What [`Cache::compute`] is to do with its key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -108,9 +109,20 @@ where
             let value = made.insert(make(old.map(|(entry, _)| &entry.value)));
             let meta = match old {
                 Some((_, meta)) => cx.config.inherit(&cx.clock, &key, value, meta),
-                None => cx.meta(hash, &key, value, None),
+                None => cx.config.meta(&cx.clock, hash, &key, value, None),
             };
-            shard.put(cx, (hash, key, value.clone()), meta, out);
+            let value = value.clone();
+            shard.put(
+                cx,
+                NewEntry {
+                    hash,
+                    key,
+                    value,
+                    meta,
+                },
+                Old::Unchecked,
+                out,
+            );
         });
         made.expect("the write has made a value")
     }
@@ -153,7 +165,7 @@ where
     /// Writes if the key's presence is as wanted. Returns whether it did, and the value replaced.
     fn put_if(&self, present: bool, key: K, value: V, ttl: Option<Duration>) -> (bool, Option<V>) {
         let (cx, hash) = (&self.engine.cx, self.hash(&key));
-        let meta = cx.meta(hash, &key, &value, ttl);
+        let meta = cx.config.meta(&cx.clock, hash, &key, &value, ttl);
         let (refused, replaced) = self.engine.write(hash, |shard, out| {
             if present {
                 shard.revoke_load(hash.tag(), &key);
@@ -161,10 +173,18 @@ where
             if shard.peek(cx, hash.tag(), &key).is_some() != present {
                 return Some(value);
             }
-            if present {
-                shard.keep_alive(hash.tag(), &key);
-            }
-            shard.put(cx, (hash, key, value), meta, out);
+            let old = if present { Old::Live } else { Old::Unchecked };
+            shard.put(
+                cx,
+                NewEntry {
+                    hash,
+                    key,
+                    value,
+                    meta,
+                },
+                old,
+                out,
+            );
             None
         });
         (refused.is_none(), replaced)
@@ -191,7 +211,18 @@ where
                 let value = made.insert(change(&entry.value)?);
                 let meta = cx.config.inherit(&cx.clock, &entry.key, value, meta);
                 let key = entry.key.clone();
-                shard.put(cx, (hash, key, value.clone()), meta, out);
+                let value = value.clone();
+                shard.put(
+                    cx,
+                    NewEntry {
+                        hash,
+                        key,
+                        value,
+                        meta,
+                    },
+                    Old::Unchecked,
+                    out,
+                );
             }
             Ok(())
         });
@@ -225,20 +256,27 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         // The new value is held out here, so that even a panic drops it after the unlock.
         let mut op = Op::Keep;
         let ((), displaced) = self.engine.write(hash, |shard, out| {
-            let old = shard.peek(cx, hash.tag(), &key);
-            let was_live = old.is_some();
-            op = decide(old.map(|(entry, _)| &entry.value));
+            let found = shard.peek(cx, hash.tag(), &key);
+            let old = found.map_or(Old::Unchecked, |_| Old::Live);
+            op = decide(found.map(|(entry, _)| &entry.value));
             let meta = match &op {
                 Op::Keep => return,
-                Op::Insert(value) => Some(cx.meta(hash, &key, value, None)),
+                Op::Insert(value) => Some(cx.config.meta(&cx.clock, hash, &key, value, None)),
                 Op::Remove => None,
             };
-            if was_live {
-                shard.keep_alive(hash.tag(), &key);
-            }
             match (mem::replace(&mut op, Op::Keep), meta) {
-                (Op::Insert(value), Some(meta)) => shard.put(cx, (hash, key, value), meta, out),
-                _ => shard.remove(cx, hash.tag(), &key, Cause::Removed, out),
+                (Op::Insert(value), Some(meta)) => shard.put(
+                    cx,
+                    NewEntry {
+                        hash,
+                        key,
+                        value,
+                        meta,
+                    },
+                    old,
+                    out,
+                ),
+                _ => shard.remove(cx, hash.tag(), &key, old, Cause::Removed, out),
             }
         });
         displaced
@@ -269,8 +307,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
                 return shard.revoke_load(hash.tag(), key);
             };
             if unwanted.take().is_some_and(|it| it(&entry.value)) {
-                shard.keep_alive(hash.tag(), key);
-                shard.remove(cx, hash.tag(), key, Cause::Removed, out);
+                shard.remove(cx, hash.tag(), key, Old::Live, Cause::Removed, out);
             }
         });
         removed

@@ -20,10 +20,11 @@ pub use self::atomic::Op;
 pub use self::many::Iter;
 pub use self::weak::WeakCache;
 use crate::curve::Event;
-use crate::engine::Engine;
+use crate::engine::SharedEngine;
 use crate::hash::{DefaultHashBuilder, KeyHash};
 use crate::meta::exact_deadline;
 use crate::removal::Cause;
+use crate::shard::{NewEntry, Old};
 
 /// A concurrent cache with expiry, limits and singleflight loads, for threads and tasks alike.
 ///
@@ -51,7 +52,7 @@ use crate::removal::Cause;
     doc = " | restart warm | `save` and `load`, with the feature `snapshot` |"
 )]
 pub struct Cache<K, V, S = DefaultHashBuilder> {
-    pub(crate) engine: Arc<Engine<K, V>>,
+    pub(crate) engine: Arc<SharedEngine<K, V>>,
     pub(crate) hasher: Arc<S>,
 }
 
@@ -77,7 +78,7 @@ where
         Q: Hash + Eq + ?Sized,
     {
         self.engine
-            .get(self.hash(key), key, |hit| hit.value.clone())
+            .get(self.hash(key), key, |hit| Some(hit.value.clone()))
     }
 
     /// As [`get`](Self::get), with the time that the value has left: `Duration::MAX` if it never
@@ -96,16 +97,10 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        let hash = self.hash(key);
-        let mut shard = self.engine.lock(hash);
-        let found = shard
-            .read(&self.engine.cx, hash.tag(), key)
-            .and_then(|hit| {
-                let left = self.time_until(hit.deadline)?;
-                Some((hit.value.clone(), left))
-            });
-        shard.count_lookup(&self.engine.cx, hash.tag(), found.is_some());
-        found
+        self.engine.get(self.hash(key), key, |hit| {
+            let left = self.time_until(hit.deadline)?;
+            Some((hit.value.clone(), left))
+        })
     }
 
     /// As [`get`](Self::get), with no effect on eviction order, idle time or stats.
@@ -216,7 +211,7 @@ where
             let expires_at = exact_deadline(&cx.clock, ttl);
             shard.sample(cx, hash.tag(), || Event::NewDeadline(expires_at));
             let mut keeps_its_life = false;
-            let present = shard.amend(cx, hash.tag(), key, |meta| {
+            let present = shard.amend(cx, hash, key, |meta| {
                 keeps_its_life = expires_at >= meta.deadline();
                 cx.config.change_expiry(&cx.clock, meta, expires_at);
             });
@@ -224,7 +219,7 @@ where
                 shard.revoke_load(hash.tag(), key);
             }
             if ttl.is_zero() {
-                shard.remove(cx, hash.tag(), key, Cause::Expired, out);
+                shard.remove(cx, hash.tag(), key, Old::Unchecked, Cause::Expired, out);
             }
             present
         });
@@ -248,7 +243,7 @@ where
     {
         let (cx, hash) = (&self.engine.cx, self.hash(key));
         let ((), removed) = self.engine.write(hash, |shard, out| {
-            shard.remove(cx, hash.tag(), key, Cause::Removed, out);
+            shard.remove(cx, hash.tag(), key, Old::Unchecked, Cause::Removed, out);
         });
         removed
     }
@@ -256,9 +251,19 @@ where
     #[inline]
     fn put(&self, key: K, value: V, ttl: Option<Duration>) -> Option<V> {
         let (cx, hash) = (&self.engine.cx, self.hash(&key));
-        let meta = cx.meta(hash, &key, &value, ttl);
+        let meta = cx.config.meta(&cx.clock, hash, &key, &value, ttl);
         let ((), replaced) = self.engine.write(hash, |shard, out| {
-            shard.put(cx, (hash, key, value), meta, out);
+            shard.put(
+                cx,
+                NewEntry {
+                    hash,
+                    key,
+                    value,
+                    meta,
+                },
+                Old::Unchecked,
+                out,
+            );
         });
         replaced
     }
@@ -319,8 +324,7 @@ impl<K, V, S: BuildHasher> Cache<K, V, S> {
     {
         // The closure is held out here, so that an unused one is dropped after the unlock.
         let mut look = Some(look);
-        let found = (self.engine).get(self.hash(key), key, |hit| Some(look.take()?(hit.value)));
-        found.flatten()
+        (self.engine).get(self.hash(key), key, |hit| Some(look.take()?(hit.value)))
     }
 }
 

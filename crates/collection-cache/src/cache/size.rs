@@ -20,7 +20,7 @@ impl<K, V, S> Cache<K, V, S> {
     /// ```
     #[doc(alias = "ItemCount")]
     pub fn len(&self) -> usize {
-        self.engine.catch_up();
+        self.engine.purge_for_totals();
         self.engine.cx.limits.len()
     }
 
@@ -40,7 +40,7 @@ impl<K, V, S> Cache<K, V, S> {
     /// # Ok::<(), collection_cache::ConfigError>(())
     /// ```
     pub fn weight(&self) -> u64 {
-        self.engine.catch_up();
+        self.engine.purge_for_totals();
         self.engine.cx.limits.weight()
     }
 
@@ -55,8 +55,7 @@ impl<K, V, S> Cache<K, V, S> {
         self.engine.cx.limits.weight_limit()
     }
 
-    /// Changes the limit on entries. A lower one evicts, and frees the memory, before this returns. If
-    /// entries are expiring meanwhile, they go first, and the memory follows moments later.
+    /// Changes the limit on entries. A lower one evicts, and frees the memory, before this returns.
     ///
     /// With 0 the cache holds nothing, though callers still share fetches. `usize::MAX` lifts the
     /// limit. The number of shards stays as it is. A cache that was built [switched

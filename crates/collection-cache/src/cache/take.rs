@@ -8,7 +8,9 @@ use std::sync::Arc;
 use equivalent::Equivalent;
 
 use super::Cache;
-use crate::load::{self, Fetched, SharedResult};
+use crate::engine::Lookup;
+use crate::hash::HashedKey;
+use crate::load::{self, FetchResult, Fetched, LoadKey, Role, SharedResult};
 
 impl<K, V, S> Cache<K, V, S>
 where
@@ -69,7 +71,7 @@ where
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
         T: Fetched<V>,
     {
-        load::load(&self.engine, (self.hash(key), key), fetch)
+        self.hit_or_load(key, fetch)
     }
 
     /// As [`get_or_fetch`](Self::get_or_fetch), on any executor. The fetch runs inside the caller's
@@ -90,7 +92,7 @@ where
         T: Fetched<V>,
         F: Future<Output = T>,
     {
-        load::load_async(&self.engine, (self.hash(key), key), fetch, identity).await
+        self.hit_or_load_async(key, fetch, identity).await
     }
 
     /// The key's value, from the cache or else from `fetch`, whose result is then stored.
@@ -128,7 +130,7 @@ where
         E: Send + Sync + 'static,
     {
         let fetch = || SharedResult::new(fetch());
-        load::load(&self.engine, (self.hash(key), key), fetch).0
+        self.hit_or_load(key, fetch).0
     }
 
     /// As [`take`](Self::take), on any executor. The fetch runs inside the caller's future, so it
@@ -150,8 +152,7 @@ where
         E: Send + Sync + 'static,
         F: Future<Output = Result<V, E>>,
     {
-        let key = (self.hash(key), key);
-        let result = load::load_async(&self.engine, key, fetch, SharedResult::new);
+        let result = self.hit_or_load_async(key, fetch, SharedResult::new);
         result.await.0
     }
 
@@ -185,6 +186,46 @@ where
         E: Send + Sync + 'static,
         F: Future<Output = Result<V, E>> + Send + 'static,
     {
-        load::take_detached(&self.engine, (self.hash(key), key), fetch).await
+        load::take_detached(&self.engine, self.hashed(key), fetch).await
+    }
+
+    #[inline(always)]
+    fn hit_or_load<Q, T>(&self, key: &Q, fetch: impl FnOnce() -> T) -> T
+    where
+        Q: Hash + LoadKey<K> + ?Sized,
+        T: FetchResult<V>,
+    {
+        let (engine, key) = (&**self.engine, self.hashed(key));
+        match engine.look_up_fresh(key) {
+            Lookup::Answered(value) => T::from_value(value),
+            Lookup::Unanswered(shard) => load::load(engine, key, shard, fetch),
+        }
+    }
+
+    #[inline(always)]
+    async fn hit_or_load_async<Q, F, T>(
+        &self,
+        key: &Q,
+        fetch: impl FnOnce() -> F,
+        wrap: impl FnOnce(F::Output) -> T,
+    ) -> T
+    where
+        Q: Hash + LoadKey<K> + ?Sized,
+        F: Future,
+        T: FetchResult<V>,
+    {
+        let (engine, key) = (&**self.engine, self.hashed(key));
+        let role = match engine.look_up_fresh(key) {
+            Lookup::Answered(value) => return T::from_value(value),
+            Lookup::Unanswered(shard) => Role::after_miss(engine, key, shard, None),
+        };
+        // The rest is boxed, so that a hit does not carry the fetch's future around with it.
+        Box::pin(load::load_async(engine, key, role, fetch, wrap)).await
+    }
+
+    #[inline(always)]
+    fn hashed<'a, Q: Hash + ?Sized>(&self, key: &'a Q) -> HashedKey<'a, Q> {
+        let hash = self.hash(key);
+        HashedKey { hash, key }
     }
 }

@@ -4,12 +4,12 @@ use std::fmt;
 use std::sync::{Arc, Weak};
 
 use super::Cache;
-use crate::engine::Engine;
+use crate::engine::SharedEngine;
 use crate::hash::DefaultHashBuilder;
 
 /// A handle that does not keep its cache alive, from [`Cache::downgrade`].
 pub struct WeakCache<K, V, S = DefaultHashBuilder> {
-    engine: Weak<Engine<K, V>>,
+    engine: Weak<SharedEngine<K, V>>,
     hasher: Arc<S>,
 }
 

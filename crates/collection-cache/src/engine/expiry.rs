@@ -4,11 +4,11 @@ use std::cell::RefCell;
 use std::sync::Arc;
 use std::{mem, ptr};
 
-use timing_wheel::Clock;
+use timing_wheel::{Clock, offload};
 
-use super::Engine;
-use super::shards::{Busy, TimerState};
-use crate::shard::{PendingRemovals, Shard};
+use super::shards::{Busy, ShardGuard};
+use super::{Engine, SharedEngine};
+use crate::shard::PendingRemovals;
 use crate::sync::thread_local;
 
 /// How many blocks a shard expires under one hold of its lock.
@@ -17,69 +17,87 @@ const BLOCKS_PER_BATCH: usize = 4;
 const RETRY_BUSY_SHARD: u64 = 1_000_000;
 
 thread_local! {
-    /// The addresses of the engines whose `catch_up` this thread is inside.
-    static CATCHING_UP: RefCell<Vec<usize>> = const { RefCell::new(Vec::new()) };
+    /// The addresses of the engines whose `purge_for_totals` this thread is inside.
+    static PURGING: RefCell<Vec<usize>> = const { RefCell::new(Vec::new()) };
 }
 
-impl<K: Send + 'static, V: Send + 'static> Engine<K, V> {
-    /// Expires one batch in each shard that is not in use. Returns when to go on, which is `now` or
-    /// earlier if there is more to do.
-    pub(crate) fn expire_some(self: &Arc<Self>, now: u64) -> Option<u64> {
-        let (mut next, mut out) = (Clock::NEVER, self.pending_removals());
-        for state in self.shards.check_timers(&self.cx, now) {
-            next = next.min(match state {
-                Ok(TimerState::Due(mut shard)) => {
-                    shard.expire::<BLOCKS_PER_BATCH>(&self.cx, now, &mut out);
-                    if now < shard.next_timer() && shard.needs_compaction() {
-                        self.compact_for_alarm(&mut shard, &mut out);
-                    }
-                    shard.next_timer()
-                }
-                Ok(TimerState::At(time)) => time,
-                Err(Busy) => now.saturating_add(RETRY_BUSY_SHARD),
-            });
-            out.deliver();
+impl<K: Send + 'static, V: Send + 'static> SharedEngine<K, V> {
+    /// The alarm's work: one batch in each shard that is not in use. Returns when to go on, which is `now`
+    /// or earlier if there is more to do.
+    pub(super) fn expire_some(self: &Arc<Self>, now: u64) -> Option<u64> {
+        let mut next = Clock::NEVER;
+        for index in self.shards.indices() {
+            let at = self.expire_for_alarm(index, now);
+            next = next.min(at.unwrap_or(now.saturating_add(RETRY_BUSY_SHARD)));
         }
-        self.note_backlog(next, now);
-        (self.cx.heap).note_len::<K, V>(&self.cx.clock, self.cx.limits.len());
         Some(next).filter(|&next| next != Clock::NEVER)
+    }
+
+    fn expire_for_alarm(self: &Arc<Self>, index: usize, now: u64) -> Result<u64, Busy> {
+        let mut out = self.pending_removals();
+        let Some(mut shard) = self.expire_batch(index, now, &mut out)? else {
+            return Ok(Clock::NEVER);
+        };
+        let next = shard.next_timer();
+        // A rebuild waits for what is due, which would only make the new table sparse again.
+        let needs_rebuild = shard.follow_up.rebuild && now < next;
+        if needs_rebuild && !mem::replace(&mut shard.awaits_rebuild, true) {
+            drop(shard);
+            let engine = Arc::downgrade(self);
+            offload(move || _ = engine.upgrade().map(|it| it.rebuild_if_sparse(index)));
+        }
+        Ok(next)
     }
 }
 
 impl<K, V> Engine<K, V> {
+    /// Returns the shard, if it exists. Its table may still be lent, if nothing was due.
+    fn expire_batch(
+        &self,
+        index: usize,
+        now: u64,
+        out: &mut PendingRemovals<'_, K, V>,
+    ) -> Result<Option<ShardGuard<'_, K, V>>, Busy> {
+        let Some(mut shard) = self.shards.try_lock(&self.cx, index) else {
+            return Ok(None);
+        };
+        if let Ok(shard) = &mut shard
+            && shard.next_timer() <= now
+        {
+            self.shards.try_prepare(&self.cx, shard)?;
+            shard.expire(&self.cx, now, BLOCKS_PER_BATCH, out);
+        }
+        shard.map(Some)
+    }
+
     /// Takes out all that has expired before it reports any, so that a listener finds none of it in
     /// the totals. The exception is a shard that a closure keeps, as no report is to wait for that.
     pub(crate) fn purge_expired(&self) {
         let (now, mut out) = (self.cx.clock.now(), self.pending_removals());
-        let has_more = |shard: &mut Shard<K, V>, out: &mut PendingRemovals<'_, K, V>| {
-            shard.expire_and_compact_some::<BLOCKS_PER_BATCH>(&self.cx, now, out);
-            shard.next_timer() <= now
-        };
-        let (mut busy, mut is_due) = (Vec::new(), true);
-        while mem::take(&mut is_due) {
-            for index in (0..).take_while(|&index| index < self.shards.count()) {
-                if busy.contains(&index) {
-                    continue;
-                }
-                match self.shards.try_lock_existing(&self.cx, index) {
-                    Ok(shard) => is_due |= shard.is_some_and(|mut it| has_more(&mut it, &mut out)),
-                    Err(Busy) => busy.push(index),
+        let mut is_due = false;
+        for index in self.shards.indices() {
+            while let Some(shard) = self.expire_batch(index, now, &mut out).transpose() {
+                is_due |= shard.is_err();
+                if !shard.is_ok_and(|it| it.next_timer() <= now) {
+                    break;
                 }
             }
         }
-        out.deliver();
+        drop(out);
         // A busy shard may have been split since, so this visits them all.
-        is_due = !busy.is_empty();
         while mem::take(&mut is_due) {
-            self.write_each(|shard, out| is_due |= has_more(shard, out));
+            self.write_each(|shard, out| {
+                shard.expire(&self.cx, now, BLOCKS_PER_BATCH, out);
+                is_due |= shard.next_timer() <= now;
+            });
         }
     }
 
     /// Purges so that the totals count live entries only. A listener that comes back here meanwhile
     /// starts no second purge of this cache: under steady expiry, they would nest without end.
-    pub(crate) fn catch_up(&self) {
+    pub(crate) fn purge_for_totals(&self) {
         let this = ptr::from_ref(self).addr();
-        let entered = CATCHING_UP.try_with(|engines| {
+        let entered = PURGING.try_with(|engines| {
             let mut engines = engines.borrow_mut();
             (!engines.contains(&this)).then(|| engines.push(this))
         });
@@ -88,6 +106,6 @@ impl<K, V> Engine<K, V> {
         }
         // This cannot unwind: the only user code that it runs is called with its panics caught.
         self.purge_expired();
-        _ = CATCHING_UP.try_with(|engines| engines.borrow_mut().pop());
+        _ = PURGING.try_with(|engines| engines.borrow_mut().pop());
     }
 }

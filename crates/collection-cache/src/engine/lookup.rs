@@ -4,109 +4,48 @@ use equivalent::Equivalent;
 
 use super::Engine;
 use super::shards::ShardGuard;
-use crate::hash::KeyHash;
+use crate::hash::{HashedKey, KeyHash};
 use crate::shard::{Hit, SharedRead};
 
-/// A lookup that has found no fresh value. It has yet to be counted, and the shard is still locked.
-pub(crate) struct NotFresh<'a, K, V> {
-    // The lock is declared first, so that the value is dropped after it.
-    pub(crate) shard: ShardGuard<'a, K, V>,
-    /// The live value, if there is one that is due for a refresh.
-    pub(crate) due: Option<V>,
+pub(crate) enum Lookup<'a, K, V, R> {
+    /// The lookup has been counted as a hit or a miss.
+    Answered(R),
+    /// It is yet to be counted, and the key's shard is still locked.
+    Unanswered(ShardGuard<'a, K, V>),
 }
 
 impl<K, V> Engine<K, V> {
-    /// Passes a live value to `read`, and counts a hit or a miss.
+    /// Shows `answer` the key's live value, or that it has none. After a `None` it may be asked once more.
     #[inline(always)]
-    pub(crate) fn get<Q, R>(
+    pub(crate) fn look_up<Q: Equivalent<K> + ?Sized, R>(
         &self,
         hash: KeyHash,
         key: &Q,
-        read: impl FnOnce(Hit<V>) -> R,
-    ) -> Option<R>
-    where
-        Q: Equivalent<K> + ?Sized,
-    {
-        match self.shards.is_lent(hash) {
-            true => self.get_parallel(hash, key, read),
-            false => self.get_locked(hash, key, read),
-        }
-    }
-
-    #[inline(always)]
-    fn get_locked<Q, R>(&self, hash: KeyHash, key: &Q, read: impl FnOnce(Hit<V>) -> R) -> Option<R>
-    where
-        Q: Equivalent<K> + ?Sized,
-    {
-        let mut shard = self.shards.lock_for_lookup(&self.cx, hash);
-        let found = shard.read(&self.cx, hash.tag(), key).map(read);
-        shard.count_lookup(&self.cx, hash.tag(), found.is_some());
-        self.shards.unlock_after_lookup(hash, shard);
-        found
-    }
-
-    #[inline(never)]
-    fn get_parallel<Q, R>(
-        &self,
-        hash: KeyHash,
-        key: &Q,
-        read: impl FnOnce(Hit<V>) -> R,
-    ) -> Option<R>
-    where
-        Q: Equivalent<K> + ?Sized,
-    {
-        if !self.cx.curve.samples(hash.tag())
-            && let Some((mut views, index)) = self.shards.borrow(hash)
-            && let view = &mut *views[index]
-            && let Some(table) = &view.table
-        {
-            match table.table().read_shared(&self.cx, hash.tag(), key) {
-                SharedRead::Hit(hit) => {
-                    view.hits += 1;
-                    return Some(read(hit));
-                }
-                SharedRead::Miss => {
-                    view.misses += 1;
-                    return None;
-                }
-                SharedRead::NeedsLock => {}
-            }
-        }
-        self.get_locked(hash, key, read)
-    }
-
-    /// A clone of the key's value, counted as a hit, if it is live and not due for a refresh.
-    #[inline(always)]
-    pub(crate) fn get_fresh<Q>(&self, hash: KeyHash, key: &Q) -> Result<V, NotFresh<'_, K, V>>
-    where
-        V: Clone,
-        Q: Equivalent<K> + ?Sized,
-    {
+        mut answer: impl FnMut(Option<Hit<V>>) -> Option<R>,
+    ) -> Lookup<'_, K, V, R> {
         if self.shards.is_lent(hash)
-            && let Some(value) = self.get_fresh_parallel(hash, key)
+            && let Some(result) = self.look_up_lent(hash, key, &mut answer)
         {
-            return Ok(value);
+            return Lookup::Answered(result);
         }
         let mut shard = self.shards.lock_for_lookup(&self.cx, hash);
-        let Some(hit) = shard.read(&self.cx, hash.tag(), key) else {
-            return Err(NotFresh { shard, due: None });
+        let hit = shard.read(&self.cx, hash.tag(), key);
+        let is_hit = hit.is_some();
+        let Some(result) = answer(hit) else {
+            return Lookup::Unanswered(shard);
         };
-        let (is_due, value) = (self.cx.clock.has_reached(hit.refresh_at), hit.value.clone());
-        if is_due {
-            let due = Some(value);
-            return Err(NotFresh { shard, due });
-        }
-        shard.count_lookup(&self.cx, hash.tag(), true);
-        self.shards.unlock_after_lookup(hash, shard);
-        Ok(value)
+        shard.count_lookup(&self.cx, hash.tag(), is_hit);
+        self.shards.unlock_after_lookup(shard);
+        Lookup::Answered(result)
     }
 
     #[inline(never)]
-    fn get_fresh_parallel<Q>(&self, hash: KeyHash, key: &Q) -> Option<V>
-    where
-        V: Clone,
-        Q: Equivalent<K> + ?Sized,
-    {
+    fn look_up_lent<Q: Equivalent<K> + ?Sized, R>(
+        &self,
+        hash: KeyHash,
+        key: &Q,
+        answer: impl FnOnce(Option<Hit<V>>) -> Option<R>,
+    ) -> Option<R> {
         if self.cx.curve.samples(hash.tag()) {
             return None;
         }
@@ -114,11 +53,42 @@ impl<K, V> Engine<K, V> {
         let view = &mut *views[index];
         let table = view.table.as_ref()?.table();
         match table.read_shared(&self.cx, hash.tag(), key) {
-            SharedRead::Hit(hit) if !self.cx.clock.has_reached(hit.refresh_at) => {
-                view.hits += 1;
-                Some(hit.value.clone())
-            }
-            _ => None,
+            SharedRead::Hit(hit) => answer(Some(hit)).inspect(|_| view.hits += 1),
+            SharedRead::Miss => answer(None).inspect(|_| view.misses += 1),
+            SharedRead::NeedsLock => None,
         }
+    }
+
+    /// Passes a live value to `read`. It is a hit if that gives a result, and otherwise a miss.
+    #[inline(always)]
+    pub(crate) fn get<Q: Equivalent<K> + ?Sized, R>(
+        &self,
+        hash: KeyHash,
+        key: &Q,
+        mut read: impl FnMut(Hit<V>) -> Option<R>,
+    ) -> Option<R> {
+        let answer = |hit: Option<Hit<V>>| hit.map_or(Some(None), |hit| read(hit).map(Some));
+        match self.look_up(hash, key, answer) {
+            Lookup::Answered(found) => found,
+            Lookup::Unanswered(mut shard) => {
+                shard.count_lookup(&self.cx, hash.tag(), false);
+                None
+            }
+        }
+    }
+
+    /// Answers with a clone of a live value that is not due for a refresh.
+    #[inline(always)]
+    pub(crate) fn look_up_fresh<Q: Equivalent<K> + ?Sized>(
+        &self,
+        key: HashedKey<'_, Q>,
+    ) -> Lookup<'_, K, V, V>
+    where
+        V: Clone,
+    {
+        self.look_up(key.hash, key.key, |hit| {
+            let fresh = hit.filter(|it| !self.cx.clock.has_reached(it.refresh_at));
+            fresh.map(|it| it.value.clone())
+        })
     }
 }

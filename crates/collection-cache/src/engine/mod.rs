@@ -1,31 +1,32 @@
 //! The shards of one cache, and the work that spans them.
 //!
 //! Locks are taken in this order: `trimming` or the reporter's, one shard, one parallel reader or the
-//! hit curve or one flight, and last the clock's alarms. Fetches, listeners and the drop of values run
+//! hit curve or one load's waiters, and last the clock's alarms. Fetches, listeners and the drop of values run
 //! with none of them held.
 
-mod compaction;
 mod expiry;
 mod lookup;
 mod parallel;
 mod pooling;
-mod reporting;
 mod shards;
+mod shared;
 mod trim;
 
+use std::mem;
 use std::num::NonZero;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
-use timing_wheel::{BackgroundJob, Clock, HeapMerger};
+use timing_wheel::Clock;
 
-pub(crate) use self::lookup::NotFresh;
+pub(crate) use self::lookup::Lookup;
 use self::parallel::Readers;
 pub(crate) use self::parallel::{Share, share};
-pub(crate) use self::pooling::{Member, MemberState, PoolLink, SharedRoom};
+pub(crate) use self::pooling::{Member, MemberState, Membership, PoolLink};
 use self::shards::Shards;
 pub(crate) use self::shards::{ShardGuard, Walk};
+pub(crate) use self::shared::SharedEngine;
 use crate::context::Context;
 use crate::curve::{Curve, CurvePoint, LookupCounts};
 use crate::epoch::Epoch;
@@ -35,10 +36,10 @@ use crate::meta::EntryConfig;
 use crate::options::{ShardCount, shards_for};
 use crate::policy::Policy;
 use crate::removal::{Channel, Listener, Listeners};
-use crate::report::{CacheReporter, DueTime};
-use crate::shard::{PendingRemovals, Shard};
+use crate::report::{CacheReporter, DueTime, Reading};
+use crate::shard::{FollowUp, PendingRemovals, Shard};
 use crate::stats::Stats;
-use crate::sync::{AtomicBool, Mutex};
+use crate::sync::Mutex;
 
 /// A cache's options, once they have been checked.
 pub(crate) struct EngineConfig<K, V> {
@@ -51,7 +52,7 @@ pub(crate) struct EngineConfig<K, V> {
     pub(crate) parallel: Option<(Share<K, V>, NonZero<usize>)>,
     pub(crate) clock: Clock,
     pub(crate) limits: Limits,
-    pub(crate) pool: Option<Arc<dyn SharedRoom>>,
+    pub(crate) pool: Option<Arc<dyn Membership>>,
     pub(crate) entries: EntryConfig<K, V>,
     pub(crate) load_patience: Option<Duration>,
     pub(crate) listener: Option<Listener<K, V>>,
@@ -63,9 +64,6 @@ pub(crate) struct Engine<K, V> {
     pub(crate) cx: Context<K, V>,
     /// This is held while evicting across shards. It guards the index of the next shard to compare with.
     trimming: CachePadded<Mutex<usize>>,
-    upkeep: BackgroundJob,
-    /// Whether the expiry alarm's last round left some shard's timers late.
-    is_behind: AtomicBool,
     listeners: Listeners<K, V>,
     pub(crate) name: Arc<str>,
     pub(crate) reporter: Option<CacheReporter>,
@@ -73,19 +71,17 @@ pub(crate) struct Engine<K, V> {
 }
 
 impl<K: Send + 'static, V: Send + 'static> Engine<K, V> {
-    pub(crate) fn start(config: EngineConfig<K, V>) -> Arc<Self> {
+    pub(crate) fn start(config: EngineConfig<K, V>) -> Arc<SharedEngine<K, V>> {
         let (name, clock) = (config.name, config.clock);
-        let engine = Arc::new_cyclic(|engine: &Weak<Self>| {
+        let engine = Arc::new_cyclic(|engine: &Weak<SharedEngine<K, V>>| {
             let (expiring, report_due) = (engine.clone(), DueTime::default());
             let reporter = || CacheReporter::new(&name, &clock, engine.clone(), report_due.clone());
             let readers = config.parallel.map(|(it, cores)| Readers::new(it, cores));
             let idle = config.entries.idle.map(|idle| idle.duration);
-            let ShardCount { first, most } = config.shards;
-            Self {
+            let sharded = config.shards.first > 1;
+            SharedEngine::new(Self {
                 reporter: config.reported.then(reporter),
-                shards: Shards::new((first, most), readers, report_due.clone()),
-                upkeep: BackgroundJob::default(),
-                is_behind: AtomicBool::new(false),
+                shards: Shards::new(config.shards, readers, report_due.clone()),
                 trimming: CachePadded::new(Mutex::new(0)),
                 listeners: Listeners::new(config.listener, config.channel, report_due),
                 name,
@@ -99,13 +95,13 @@ impl<K: Send + 'static, V: Send + 'static> Engine<K, V> {
                     config: config.entries,
                     load_patience: config.load_patience,
                     epoch: Epoch::default(),
-                    heap: HeapMerger::default(),
-                    sharded: (first > 1).into(),
+                    sharded: sharded.into(),
                 },
-            }
+            })
         });
         if let Some(link) = &engine.pool {
-            link.room.join(Arc::<Self>::downgrade(&engine));
+            link.pool
+                .join(Arc::<SharedEngine<K, V>>::downgrade(&engine));
         }
         engine.cx.choose_exactness();
         engine.report();
@@ -132,22 +128,54 @@ impl<K, V> Engine<K, V> {
         change: impl FnOnce(&mut Shard<K, V>, &mut PendingRemovals<'_, K, V>) -> R,
     ) -> (R, Option<V>) {
         let mut out = self.pending_removals();
-        let result = change(&mut self.lock(hash), &mut out);
-        self.restore_limits(hash, &mut out);
+        let mut shard = self.lock(hash);
+        let result = change(&mut shard, &mut out);
+        let follow_up = self.unlock_written(shard);
+        self.follow_up(follow_up, hash, &mut out);
         (result, out.deliver())
     }
 
-    /// This follows every write, once its shard is unlocked.
+    /// Unlocks a shard that has been changed, which it first rebuilds if that is wanted. Returns the work that
+    /// a [`put`](Shard::put) has left.
     #[inline]
-    pub(crate) fn restore_limits(&self, written: KeyHash, out: &mut PendingRemovals<'_, K, V>) {
-        if out.over_limit {
+    pub(crate) fn unlock_written(&self, shard: ShardGuard<'_, K, V>) -> FollowUp {
+        match shard.follow_up == FollowUp::default() {
+            true => FollowUp::default(),
+            false => self.unlock_with_follow_up(shard),
+        }
+    }
+
+    #[cold]
+    fn unlock_with_follow_up(&self, mut shard: ShardGuard<'_, K, V>) -> FollowUp {
+        let follow_up = mem::take(&mut shard.follow_up);
+        let _old_table = follow_up.rebuild.then(|| shard.rebuild(&self.cx));
+        drop(shard);
+        follow_up
+    }
+
+    #[inline]
+    pub(crate) fn follow_up(
+        &self,
+        work: FollowUp,
+        written: KeyHash,
+        out: &mut PendingRemovals<'_, K, V>,
+    ) {
+        if work.trim {
             self.trim(Some(written), usize::MAX, out);
             if let Some(link) = &self.pool {
                 self.take_room(link, written, out);
             }
         }
-        if out.should_split {
+        if work.split {
             self.split_for(SizeChange::default());
+        }
+    }
+
+    /// The upkeep's job for a shard that expiry has left sparse.
+    fn rebuild_if_sparse(&self, index: usize) {
+        if let Some(mut shard) = self.shards.lock_existing(index) {
+            shard.awaits_rebuild = false;
+            self.unlock_written(shard);
         }
     }
 
@@ -171,14 +199,13 @@ impl<K, V> Engine<K, V> {
         let mut out = self.pending_removals();
         for mut shard in self.shards.each() {
             change(&mut shard, &mut out);
-            drop(shard);
+            self.unlock_written(shard);
             out.deliver();
         }
     }
 
     pub(crate) fn retain(&self, mut keep: impl FnMut(&K, &V) -> bool) {
         self.write_each(|shard, out| shard.retain(&self.cx, &mut keep, out));
-        self.compact(Shard::needs_compaction);
     }
 
     pub(crate) fn clear(&self) {
@@ -205,6 +232,27 @@ impl<K, V> Engine<K, V> {
         self.cx.curve.points(&self.cx.limits, traffic)
     }
 
+    /// Publishes the cache's figures. The counts of a shard that is in use wait for the next report.
+    fn report(&self) {
+        let Some(reporter) = &self.reporter else {
+            return;
+        };
+        reporter.report(|counts| {
+            let (cx, mut traffic) = (&self.cx, LookupCounts::default());
+            let collected = (self.shards)
+                .collect_counts(cx, counts, |shard| shard.hand_over_traffic(&mut traffic));
+            counts.stats.dropped_notifications = self.listeners.dropped();
+            Reading {
+                is_whole: collected.is_ok(),
+                entries: cx.limits.len() as u64,
+                weight: cx.limits.weight(),
+                limit: cx.limits.limit().map(|limit| limit as u64),
+                weight_limit: cx.limits.weight_limit(),
+                curve: cx.curve.points(&cx.limits, traffic),
+            }
+        });
+    }
+
     /// Splits a single shard that a weight limit would split later.
     #[cfg(test)]
     pub(crate) fn split_in(&self, count: usize) {
@@ -228,9 +276,7 @@ impl<K, V> Engine<K, V> {
 
 impl<K, V> Drop for Engine<K, V> {
     fn drop(&mut self) {
-        // The pool can no longer ask this cache for room, so its weight must not count there.
-        self.cx.limits.leave_pool();
-        // The timers' thread may be the one that drops the cache, if it was visiting just then.
+        // The user does not choose the thread that drops the cache, if another was visiting just then.
         let _runtime = self.listeners.enter_runtime();
         self.clear();
         self.report();

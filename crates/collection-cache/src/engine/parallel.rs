@@ -135,14 +135,14 @@ impl<K, V> Readers<K, V> {
     pub(super) fn recall<'a>(
         &'a self,
         mut loan: Loan<K, V>,
-        (index, shard): (usize, &mut Shard<K, V>),
+        shard: &mut Shard<K, V>,
         lock: impl Fn(&'a Reader<K, V>) -> Option<MutexGuard<'a, Views<K, V>>>,
     ) -> Option<Loan<K, V>> {
         loan.readers.retain(|&reader| {
             let Some(mut views) = lock(&self.readers[reader]) else {
                 return true;
             };
-            let view = std::mem::take(&mut *views[index]);
+            let view = std::mem::take(&mut *views[shard.index()]);
             shard.count_lookups(view.hits, view.misses);
             false
         });

@@ -6,8 +6,8 @@ use std::sync::{Arc, Weak};
 
 use crossbeam_utils::CachePadded;
 
-use super::Engine;
 use super::trim::TrimEnd;
+use super::{Engine, SharedEngine};
 use crate::curve::Demand;
 use crate::hash::KeyHash;
 use crate::limits::Limits;
@@ -19,12 +19,12 @@ use crate::shard::PendingRemovals;
 const MOST_TRIES: usize = 4;
 
 /// A pool, as its caches see it.
-pub(crate) trait SharedRoom: Send + Sync {
+pub(crate) trait Membership: Send + Sync {
     fn join(&self, member: Weak<dyn Member>);
 
-    /// Has the caches other than `writer` evict until the pool is within its limit. Without `insist`,
-    /// none goes below its share.
-    fn make_room(&self, writer: Option<&Limits>, insist: bool);
+    /// Has the caches other than `writer` evict until the pool is within its limit. They go below their
+    /// shares only with `below_shares`.
+    fn make_room(&self, writer: Option<&Limits>, below_shares: bool);
 }
 
 /// A cache, as its pool sees it.
@@ -52,14 +52,14 @@ pub(crate) struct MemberState {
 }
 
 pub(crate) struct PoolLink {
-    pub(super) room: Arc<dyn SharedRoom>,
+    pub(super) pool: Arc<dyn Membership>,
     loads: CachePadded<(AtomicU64, AtomicU64)>,
 }
 
 impl PoolLink {
-    pub(super) fn new(room: Arc<dyn SharedRoom>) -> Self {
+    pub(super) fn new(pool: Arc<dyn Membership>) -> Self {
         let loads = CachePadded::default();
-        Self { room, loads }
+        Self { pool, loads }
     }
 
     /// A batch gives its time with one of its keys, and zero with the others.
@@ -81,18 +81,18 @@ impl<K, V> Engine<K, V> {
         let limits = &self.cx.limits;
         for _ in 0..MOST_TRIES {
             // Another writer of this cache may have put it over its share since it last evicted. That is
-            // no reason to take from the others' shares, so only a trim can tell whether to insist.
-            let insist = limits.excess().is_some()
+            // no reason to take from the others' shares, so only a trim can tell whether to do so.
+            let below_shares = limits.excess().is_some()
                 && self.trim(Some(written), usize::MAX, out) == TrimEnd::NeedsPool;
-            if !insist && limits.pool().is_none_or(|pool| pool.excess() <= 0) {
+            if !below_shares && limits.pool().is_none_or(|pool| pool.excess() <= 0) {
                 return;
             }
-            link.room.make_room(Some(limits), insist);
+            link.pool.make_room(Some(limits), below_shares);
         }
     }
 }
 
-impl<K: Send, V: Send> Member for Engine<K, V> {
+impl<K: Send, V: Send> Member for SharedEngine<K, V> {
     fn limits(&self) -> &Limits {
         &self.cx.limits
     }

@@ -4,28 +4,26 @@
 //! locks a shard gets it ready for any change: its table is back from parallel readers, and a report
 //! of its counts is due.
 
+use std::mem;
 use std::ops::{Deref, DerefMut};
 use std::sync::OnceLock;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
 
 use super::parallel::{Loan, Reader, Readers, Views};
 use crate::context::Context;
 use crate::hash::KeyHash;
+use crate::options::ShardCount;
 use crate::report::DueTime;
 use crate::shard::Shard;
 use crate::stats::Counts;
-use crate::sync::{AtomicBool, Mutex, MutexGuard, lock_for_alarm, unlock_fair};
+use crate::sync::{AtomicBool, Mutex, MutexGuard, lock_for_alarm};
 
 /// A shard lends its table after this many lookups with no other use. Lending and recalling cost about
 /// as much as twenty lookups, so a shard that is often written loses little by it.
 const LOOKUPS_BEFORE_LOAN: u8 = if cfg!(test) { 1 } else { u8::MAX };
-
-/// A busy shard is free again well within this time, unless a user's closure keeps it.
-const UPKEEP_PATIENCE: Duration = Duration::from_millis(1);
 
 /// The fields that every call uses come first, on the lock's cache line.
 #[repr(C)]
@@ -56,15 +54,8 @@ pub(crate) struct Shards<K, V> {
     report_due: DueTime,
 }
 
-/// A locked shard that is ready for use.
+/// A locked shard.
 pub(crate) struct ShardGuard<'a, K, V>(MutexGuard<'a, Guarded<K, V>>);
-
-impl<K, V> ShardGuard<'_, K, V> {
-    /// Unlocks for a caller that will lock again at once, so that those who wait get their turn.
-    pub(super) fn unlock_fair(self) {
-        unlock_fair(self.0);
-    }
-}
 
 impl<K, V> Deref for ShardGuard<'_, K, V> {
     type Target = Shard<K, V>;
@@ -92,9 +83,8 @@ pub(crate) struct Walk {
 pub(crate) struct Busy;
 
 impl<K, V> Shards<K, V> {
-    /// There are `count` shards now, and there can be up to `most` after a split.
     pub(super) fn new(
-        (count, most): (usize, usize),
+        count: ShardCount,
         readers: Option<Readers<K, V>>,
         report_due: DueTime,
     ) -> Self {
@@ -103,8 +93,8 @@ impl<K, V> Shards<K, V> {
             is_lent: AtomicBool::new(false),
         };
         Self {
-            cells: (0..most).map(cell).collect(),
-            count: AtomicUsize::new(count),
+            cells: (0..count.most).map(cell).collect(),
+            count: AtomicUsize::new(count.first),
             readers,
             report_due,
         }
@@ -151,60 +141,57 @@ impl<K, V> Shards<K, V> {
             let new = || locked(Shard::new(cx, index, count == 1 && self.most() > 1));
             let guarded = self.cells[index].shard.get_or_init(new).lock();
             if self.count() == count {
-                return self.prepare(index, guarded);
+                return self.prepare(guarded);
             }
         }
     }
 
     /// Locks a shard, if a key has ever fallen into it.
     pub(crate) fn lock_existing(&self, index: usize) -> Option<ShardGuard<'_, K, V>> {
-        Some(self.prepare(index, self.cells[index].shard.get()?.lock()))
+        Some(self.prepare(self.cells[index].shard.get()?.lock()))
     }
 
-    fn prepare<'a>(
-        &self,
-        index: usize,
-        mut guarded: MutexGuard<'a, Guarded<K, V>>,
-    ) -> ShardGuard<'a, K, V> {
-        self.recall(index, &mut guarded, |reader| Some(reader.lock()));
+    fn prepare<'a>(&self, mut guarded: MutexGuard<'a, Guarded<K, V>>) -> ShardGuard<'a, K, V> {
+        self.recall(&mut guarded, |reader| Some(reader.lock()));
+        self.make_ready(&mut guarded);
+        ShardGuard(guarded)
+    }
+
+    fn make_ready(&self, guarded: &mut Guarded<K, V>) {
         guarded.lookups_in_a_row = 0;
-        if !guarded.is_ready {
-            guarded.is_ready = true;
+        if !mem::replace(&mut guarded.is_ready, true) {
             self.report_due.set_now();
         }
-        ShardGuard(guarded)
     }
 
     /// Gets a shard's table back if it is lent, unless `lock` gives up on a reader.
     fn recall<'a>(
         &'a self,
-        index: usize,
         guarded: &mut Guarded<K, V>,
         lock: impl Fn(&'a Reader<K, V>) -> Option<MutexGuard<'a, Views<K, V>>>,
     ) {
         if let Some((readers, loan)) = self.readers.as_ref().zip(guarded.loan.take()) {
-            self.cells[index].is_lent.store(false, Relaxed);
-            guarded.loan = readers.recall(loan, (index, &mut guarded.shard), lock);
+            (self.cells[guarded.shard.index()].is_lent).store(false, Relaxed);
+            guarded.loan = readers.recall(loan, &mut guarded.shard, lock);
         }
     }
 
     /// Unlocks a shard, and lends its table if it has been read for long enough.
     #[inline(always)]
-    pub(super) fn unlock_after_lookup(&self, hash: KeyHash, mut shard: ShardGuard<'_, K, V>) {
+    pub(super) fn unlock_after_lookup(&self, mut shard: ShardGuard<'_, K, V>) {
         if let Some(readers) = &self.readers {
             shard.0.lookups_in_a_row += 1;
             if shard.0.lookups_in_a_row == LOOKUPS_BEFORE_LOAN {
-                self.lend(readers, hash, &mut shard.0);
+                self.lend(readers, &mut shard.0);
             }
         }
     }
 
     #[cold]
-    fn lend(&self, readers: &Readers<K, V>, hash: KeyHash, guarded: &mut Guarded<K, V>) {
+    fn lend(&self, readers: &Readers<K, V>, guarded: &mut Guarded<K, V>) {
         guarded.loan = Some(readers.lend(&mut guarded.shard));
         guarded.is_ready = false;
-        let index = hash.shard(self.count());
-        self.cells[index].is_lent.store(true, Relaxed);
+        (self.cells[guarded.shard.index()].is_lent).store(true, Relaxed);
     }
 
     #[inline(always)]
@@ -279,56 +266,35 @@ impl<K, V> Shards<K, V> {
         self.count.store(count, Release);
     }
 
-    /// Locks each shard in turn for an alarm, which does not wait for one that is in use.
-    fn each_for_alarm<'a>(
-        &'a self,
-        cx: &'a Context<K, V>,
-    ) -> impl Iterator<Item = Result<(usize, MutexGuard<'a, Guarded<K, V>>), Busy>> {
-        let indices = (0..).take_while(|&index| index < self.count());
-        indices.filter_map(|index| {
-            let guarded = lock_for_alarm(self.cells[index].shard.get()?, &cx.clock);
-            Some(guarded.map(|it| (index, it)).ok_or(Busy))
-        })
+    /// The indices of the shards, with those that a split adds meanwhile.
+    pub(super) fn indices(&self) -> impl Iterator<Item = usize> {
+        (0..).take_while(|&index| index < self.count())
     }
 
-    fn recall_for_alarm(
+    /// Locks a shard, if it exists, for a caller that must not wait for one that is in use. Before it
+    /// touches the table, that caller must [`try_prepare`](Self::try_prepare).
+    pub(super) fn try_lock(
         &self,
         cx: &Context<K, V>,
         index: usize,
-        guarded: &mut Guarded<K, V>,
+    ) -> Option<Result<ShardGuard<'_, K, V>, Busy>> {
+        let guarded = lock_for_alarm(self.cells[index].shard.get()?, &cx.clock);
+        Some(guarded.map(ShardGuard).ok_or(Busy))
+    }
+
+    pub(super) fn try_prepare(
+        &self,
+        cx: &Context<K, V>,
+        shard: &mut ShardGuard<'_, K, V>,
     ) -> Result<(), Busy> {
-        self.recall(index, guarded, |reader| lock_for_alarm(reader, &cx.clock));
+        self.try_recall(cx, &mut shard.0)?;
+        self.make_ready(&mut shard.0);
+        Ok(())
+    }
+
+    fn try_recall(&self, cx: &Context<K, V>, guarded: &mut Guarded<K, V>) -> Result<(), Busy> {
+        self.recall(guarded, |reader| lock_for_alarm(reader, &cx.clock));
         guarded.loan.as_ref().map_or(Ok(()), |_| Err(Busy))
-    }
-
-    /// Looks at each shard's timers for the expiry alarm, and leaves alone those with no work.
-    pub(super) fn check_timers<'a>(
-        &'a self,
-        cx: &'a Context<K, V>,
-        now: u64,
-    ) -> impl Iterator<Item = Result<TimerState<'a, K, V>, Busy>> {
-        self.each_for_alarm(cx).map(move |attempt| {
-            let (index, mut guarded) = attempt?;
-            if guarded.shard.next_timer() > now && !guarded.shard.is_compacting() {
-                return Ok(TimerState::At(guarded.shard.next_timer()));
-            }
-            self.recall_for_alarm(cx, index, &mut guarded)?;
-            Ok(TimerState::Due(self.prepare(index, guarded)))
-        })
-    }
-
-    /// As [`lock_existing`](Self::lock_existing), but does not wait long for a shard that is in use.
-    pub(super) fn try_lock_existing(
-        &self,
-        cx: &Context<K, V>,
-        index: usize,
-    ) -> Result<Option<ShardGuard<'_, K, V>>, Busy> {
-        let Some(shard) = self.cells[index].shard.get() else {
-            return Ok(None);
-        };
-        let mut guarded = shard.try_lock_for(UPKEEP_PATIENCE).ok_or(Busy)?;
-        self.recall_for_alarm(cx, index, &mut guarded)?;
-        Ok(Some(self.prepare(index, guarded)))
     }
 
     /// Adds to `counts` what each shard has counted since it was last collected, and shows that shard
@@ -339,26 +305,18 @@ impl<K, V> Shards<K, V> {
         counts: &mut Counts,
         mut visit: impl FnMut(&mut Shard<K, V>),
     ) -> Result<(), Busy> {
-        let collect = |attempt: Result<_, Busy>| {
-            let (index, mut guarded): (_, MutexGuard<'_, Guarded<K, V>>) = attempt?;
-            self.recall_for_alarm(cx, index, &mut guarded)?;
+        let collect = |shard: Result<ShardGuard<'_, K, V>, Busy>| {
+            let guarded = &mut *shard?.0;
+            self.try_recall(cx, guarded)?;
             let latest = guarded.shard.counts_for_report();
-            counts.add_between(std::mem::replace(&mut guarded.reported, latest), latest);
+            counts.add_between(mem::replace(&mut guarded.reported, latest), latest);
             visit(&mut guarded.shard);
             guarded.is_ready = false;
             Ok(())
         };
-        self.each_for_alarm(cx)
-            .map(collect)
-            .fold(Ok(()), Result::and)
+        let shards = self.indices().filter_map(|index| self.try_lock(cx, index));
+        shards.map(collect).fold(Ok(()), Result::and)
     }
-}
-
-/// What the expiry alarm has found in a shard.
-pub(super) enum TimerState<'a, K, V> {
-    Due(ShardGuard<'a, K, V>),
-    /// The shard has no work before this time.
-    At(u64),
 }
 
 fn locked<K, V>(shard: Shard<K, V>) -> LockedShard<K, V> {

@@ -8,7 +8,7 @@
 use super::Engine;
 use crate::hash::KeyHash;
 use crate::limits::{EXACT_UP_TO, Shortage};
-use crate::shard::{PendingRemovals, Shard};
+use crate::shard::PendingRemovals;
 
 /// The most evictions under one hold of a shard's lock.
 const LARGEST_BATCH: usize = 256;
@@ -31,15 +31,14 @@ impl<K, V> Engine<K, V> {
         // The curve starts afresh now, rather than whenever a sampled key next comes along.
         self.hit_curve();
         // No live entry is to go for the room that expired ones hold.
-        self.catch_up();
+        self.purge_for_totals();
         let (mut out, mut shrunk) = (self.pending_removals(), is_lower);
         while self.trim(None, 1, &mut out) == TrimEnd::OutOfBatches {
             out.deliver();
-            self.cx.heap.note_piece();
             shrunk = true;
         }
         if shrunk {
-            self.compact(Shard::has_spare_room);
+            self.write_each(|shard, _| shard.note_lower_limit());
         }
         if let Some(reporter) = &self.reporter {
             reporter.note_change();
@@ -74,8 +73,12 @@ impl<K, V> Engine<K, V> {
             };
             let spare = written.map(KeyHash::tag);
             let shard = victim_shard.and_then(|index| self.shards.lock_existing(index));
-            if !shard.is_some_and(|mut it| it.evict_excess(&self.cx, (shortage, batch), spare, out))
-            {
+            let has_evicted = shard.is_some_and(|mut shard| {
+                let has_evicted = shard.evict_excess(&self.cx, shortage, batch, spare, out);
+                self.unlock_written(shard);
+                has_evicted
+            });
+            if !has_evicted {
                 let only_written_is_left = victim_shard.is_none() && written.is_some();
                 if only_written_is_left && shortage == Shortage::Weight && self.pool.is_some() {
                     return TrimEnd::NeedsPool;

@@ -8,21 +8,21 @@ use std::collections::{HashMap, HashSet};
 use std::hash::Hash;
 use std::sync::Arc;
 
-use super::fetched::{Answer, Shape};
+use super::fetched::{Answer, FetchResult};
 use super::leader::FetchTime;
-use super::lookup::LookupGuard;
+use super::lookup::{CountAs, LookupGuard};
 use super::role::{Fetcher, Role, old_value};
 use crate::engine::Engine;
-use crate::flight::{LoadId, nesting};
-use crate::hash::KeyHash;
+use crate::hash::{HashedKey, KeyHash};
+use crate::nesting::{self, LoadId};
 
 /// One key's result from another caller's fetch.
 struct KeyResult<V, E>(Result<Option<V>, Arc<E>>);
 
-impl<V, E: Send + Sync + 'static> Shape<V> for KeyResult<V, E> {
+impl<V, E: Send + Sync + 'static> FetchResult<V> for KeyResult<V, E> {
     fn answer(&self) -> Answer<'_, V> {
         match &self.0 {
-            Ok(value) => Shape::<V>::answer(value),
+            Ok(value) => FetchResult::<V>::answer(value),
             Err(error) => Answer::Failure(Some(error.clone())),
         }
     }
@@ -56,10 +56,10 @@ where
     while !wanted.is_empty() {
         let (id, mut fetchers, mut waiters) = (LoadId::new(), Vec::new(), Vec::new());
         for (hash, key, lookup) in std::mem::take(&mut wanted) {
-            lookup.start_over();
-            match Role::new(engine, (hash, &key), Some(id)) {
+            lookup.end(CountAs::Nothing);
+            match Role::new(engine, HashedKey { hash, key: &key }, Some(id)) {
                 Role::Hit(value) => _ = found.insert(key, value),
-                Role::Fetch(fetcher) => fetchers.push((hash, key, fetcher)),
+                Role::Fetch(fetcher) => fetchers.push((key, fetcher)),
                 Role::Wait(waiter) => waiters.push((hash, key, waiter)),
             }
         }
@@ -67,19 +67,19 @@ where
         let all = fetchers.iter_mut().map(|(.., fetcher)| fetcher);
         if let Some(counted) = all.min_by_key(|it| it.refresh.is_none()) {
             counted.leader.count_for_batch();
-            let missing = Vec::from_iter(fetchers.iter().map(|(_, key, _)| key.clone()));
+            let missing = Vec::from_iter(fetchers.iter().map(|(key, _)| key.clone()));
             let began = FetchTime::begin(engine);
             // It is boxed, so that the caller's future need not have room for it.
             let mut future = Box::pin(nesting::within(id, || fetch(missing)));
             let result = nesting::Within(id, future.as_mut()).await;
             let time = FetchTime::end(engine, began);
             // Storing one value can run a listener, which may take a key whose load has yet to end.
-            nesting::within(id, || finish(engine, fetchers, result, time, &mut found))?;
+            nesting::within(id, || finish(fetchers, result, time, &mut found))?;
         }
-        for (hash, key, waiter) in waiters {
+        for (hash, key, mut waiter) in waiters {
             match waiter.reply().await {
-                Ok(KeyResult(result)) => found.extend(result?.map(|value| (key, value))),
-                Err(lookup) => wanted.push((hash, key, lookup)),
+                Some(KeyResult(result)) => found.extend(result?.map(|value| (key, value))),
+                None => wanted.push((hash, key, LookupGuard::new(engine, hash))),
             }
         }
     }
@@ -100,8 +100,7 @@ fn distinct<K: Hash + Eq + Clone, V>(
 /// Ends the batch's loads. If its fetch has failed, keys that were only due keep their old values, and
 /// the error is returned if some key has none.
 fn finish<K, V, E>(
-    engine: &Engine<K, V>,
-    fetchers: Vec<(KeyHash, K, Fetcher<'_, K, V>)>,
+    fetchers: Vec<(K, Fetcher<'_, K, V>)>,
     result: Result<Vec<(K, V)>, E>,
     mut time: Option<FetchTime>,
     found: &mut HashMap<K, V>,
@@ -113,7 +112,7 @@ where
 {
     let mut fetched = result.map(HashMap::<K, V>::from_iter).map_err(Arc::new);
     let mut outcome = Ok(());
-    for (hash, key, Fetcher { leader, refresh }) in fetchers {
+    for (key, Fetcher { leader, refresh }) in fetchers {
         let result = KeyResult(match &mut fetched {
             Ok(values) => Ok(values.remove(&key)),
             Err(error) => Err(error.clone()),
@@ -121,9 +120,9 @@ where
         leader.finish(result.answer(), time.take());
         let lookup = refresh.map(|(_, lookup)| lookup);
         let value = match result.0 {
-            Ok(value) => value.inspect(|_| lookup.into_iter().for_each(LookupGuard::hit)),
+            Ok(value) => value.inspect(|_| lookup.into_iter().for_each(|it| it.end(CountAs::Hit))),
             Err(error) => {
-                let old = lookup.and_then(|lookup| old_value(engine, (hash, &key), lookup));
+                let old = lookup.and_then(|lookup| old_value(&key, lookup));
                 if old.is_none() {
                     outcome = Err(error);
                 }

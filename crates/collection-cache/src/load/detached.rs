@@ -5,24 +5,25 @@ use std::sync::{Arc, Weak};
 
 use tracing::Instrument;
 
-use super::fetched::{Shape, SharedResult};
-use super::leader::{FetchTime, LeaderGuard, Load};
-use super::role::{Fetcher, LoadKey, Role};
-use crate::engine::Engine;
-use crate::flight::nesting::{self, Dependence};
-use crate::hash::KeyHash;
+use super::fetched::{FetchResult, SharedResult};
+use super::leader::{FetchTime, Leader, LeaderGuard};
+use super::lookup::CountAs;
+use super::role::{Fetcher, LoadKey, Role, Settled};
+use crate::engine::{Engine, SharedEngine};
+use crate::hash::HashedKey;
+use crate::nesting::{self, Dependence};
 
 /// A [`LeaderGuard`] that does not keep the entries of a dropped cache alive.
 struct DetachedLeader<K: Eq, V> {
-    engine: Weak<Engine<K, V>>,
-    load: Option<Load<K>>,
+    engine: Weak<SharedEngine<K, V>>,
+    leader: Option<Leader<K>>,
 }
 
 impl<K: Eq, V> DetachedLeader<K, V> {
     /// Runs `end` on the leader, unless the load has ended or its cache has gone.
     fn attach(&mut self, end: impl FnOnce(&Engine<K, V>, LeaderGuard<'_, K, V>)) {
-        if let Some((engine, load)) = self.engine.upgrade().zip(self.load.take()) {
-            end(&engine, LeaderGuard::new(&engine, load));
+        if let Some((engine, leader)) = self.engine.upgrade().zip(self.leader.take()) {
+            end(&engine, LeaderGuard::new(&engine, leader));
         }
     }
 }
@@ -34,8 +35,8 @@ impl<K: Eq, V> Drop for DetachedLeader<K, V> {
 }
 
 pub(crate) async fn take_detached<K, V, Q, E, F>(
-    engine: &Arc<Engine<K, V>>,
-    key: (KeyHash, &Q),
+    engine: &Arc<SharedEngine<K, V>>,
+    key: HashedKey<'_, Q>,
     fetch: impl FnOnce() -> F,
 ) -> Result<V, Arc<E>>
 where
@@ -50,16 +51,16 @@ where
         other => Box::pin(other.settle(engine, key)).await,
     };
     let (_dependence, task) = match settled {
-        Ok(SharedResult(result)) => return result,
-        Err(Fetcher {
+        Settled::Answered(SharedResult(result)) => return result,
+        Settled::Fetch(Fetcher {
             leader,
             refresh: Some((present, lookup)),
         }) => {
-            lookup.hit();
+            lookup.end(CountAs::Hit);
             spawn(engine, leader, fetch);
             return Ok(present);
         }
-        Err(Fetcher { mut leader, .. }) => {
+        Settled::Fetch(Fetcher { mut leader, .. }) => {
             let dependence = Dependence::on(&[leader.fetch_id()]);
             (dependence, spawn(engine, leader, fetch))
         }
@@ -72,7 +73,7 @@ where
 }
 
 fn spawn<K, V, E, F>(
-    engine: &Arc<Engine<K, V>>,
+    engine: &Arc<SharedEngine<K, V>>,
     mut leader: LeaderGuard<'_, K, V>,
     fetch: impl FnOnce() -> F,
 ) -> tokio::task::JoinHandle<Result<V, Arc<E>>>
@@ -86,12 +87,15 @@ where
     let mut future = Box::pin(nesting::within(id, fetch));
     let mut leader = DetachedLeader {
         engine: Arc::downgrade(engine),
-        load: Some(leader.into_load()),
+        leader: Some(leader.into_inner()),
     };
     let task = async move {
         let result = SharedResult::new(nesting::Within(id, future.as_mut()).await);
         leader.attach(|engine, leader| {
-            leader.finish(Shape::<V>::answer(&result), FetchTime::end(engine, began));
+            leader.finish(
+                FetchResult::<V>::answer(&result),
+                FetchTime::end(engine, began),
+            );
         });
         result.0
     };

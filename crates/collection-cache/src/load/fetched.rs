@@ -1,9 +1,9 @@
-//! The shapes that a fetch's result can have.
+//! The types that a fetch's result can have.
 
 use std::any::Any;
 use std::sync::Arc;
 
-pub(crate) use self::sealed::{Answer, Shape};
+pub(crate) use self::sealed::{Answer, FetchResult};
 
 /// What the fetch of [`get_or_fetch`](crate::Cache::get_or_fetch) may return in a cache of `V`:
 /// `V`, `Option<V>`, `Result<V, E>` or `Result<Option<V>, E>`, with any `E`.
@@ -11,7 +11,7 @@ pub(crate) use self::sealed::{Answer, Shape};
     message = "a cache of `{V}` cannot store what this fetch returns, which is `{Self}`",
     note = "return `{V}`, `Option<{V}>`, or a `Result` of either"
 )]
-pub trait Fetched<V>: Shape<V> {}
+pub trait Fetched<V>: FetchResult<V> {}
 
 mod sealed {
     use std::any::Any;
@@ -26,17 +26,17 @@ mod sealed {
         Failure(Option<Arc<dyn Any + Send + Sync>>),
     }
 
-    pub trait Shape<V>: Sized {
+    pub trait FetchResult<V>: Sized {
         fn answer(&self) -> Answer<'_, V>;
 
         fn from_value(value: V) -> Self;
 
-        /// Returns `None` if this shape cannot say that there is no value.
+        /// Returns `None` if this type cannot say that there is no value.
         fn absent() -> Option<Self> {
             None
         }
 
-        /// Returns `None` if this shape does not take another caller's error, or one of that type.
+        /// Returns `None` if this type does not take another caller's error, or one of that type.
         fn from_error(_: Arc<dyn Any + Send + Sync>) -> Option<Self> {
             None
         }
@@ -48,7 +48,7 @@ impl<V> Fetched<V> for Option<V> {}
 impl<V, E> Fetched<V> for Result<V, E> {}
 impl<V, E> Fetched<V> for Result<Option<V>, E> {}
 
-impl<V> Shape<V> for V {
+impl<V> FetchResult<V> for V {
     fn answer(&self) -> Answer<'_, V> {
         Answer::Value(self)
     }
@@ -58,7 +58,7 @@ impl<V> Shape<V> for V {
     }
 }
 
-impl<V> Shape<V> for Option<V> {
+impl<V> FetchResult<V> for Option<V> {
     fn answer(&self) -> Answer<'_, V> {
         self.as_ref().map_or(Answer::Absent, Answer::Value)
     }
@@ -72,7 +72,7 @@ impl<V> Shape<V> for Option<V> {
     }
 }
 
-impl<V, E> Shape<V> for Result<V, E> {
+impl<V, E> FetchResult<V> for Result<V, E> {
     fn answer(&self) -> Answer<'_, V> {
         self.as_ref().map_or(Answer::Failure(None), Answer::Value)
     }
@@ -82,10 +82,10 @@ impl<V, E> Shape<V> for Result<V, E> {
     }
 }
 
-impl<V, E> Shape<V> for Result<Option<V>, E> {
+impl<V, E> FetchResult<V> for Result<Option<V>, E> {
     fn answer(&self) -> Answer<'_, V> {
         self.as_ref()
-            .map_or(Answer::Failure(None), <Option<V> as Shape<V>>::answer)
+            .map_or(Answer::Failure(None), <Option<V> as FetchResult<V>>::answer)
     }
 
     fn from_value(value: V) -> Self {
@@ -107,7 +107,7 @@ impl<V, E> SharedResult<V, E> {
     }
 }
 
-impl<V, E: Send + Sync + 'static> Shape<V> for SharedResult<V, E> {
+impl<V, E: Send + Sync + 'static> FetchResult<V> for SharedResult<V, E> {
     fn answer(&self) -> Answer<'_, V> {
         match &self.0 {
             Ok(value) => Answer::Value(value),

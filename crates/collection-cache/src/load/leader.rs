@@ -5,13 +5,14 @@ use std::thread;
 
 use super::fetched::Answer;
 use crate::engine::Engine;
-use crate::flight::{Flight, LoadId, Outcome, nesting};
+use crate::nesting::{self, LoadId};
 use crate::removal::{Cause, catch_panic};
-use crate::shard::{LoadTicket, Unlisted};
+use crate::shard::{Attempt, NewEntry, Old, Resigned};
+use crate::waiters::{Erased, Outcome, Waiters};
 
-/// A load that has yet to be ended.
-pub(super) struct Load<K> {
-    pub(super) ticket: LoadTicket,
+/// What a leader needs to end its load.
+pub(super) struct Leader<K> {
+    pub(super) attempt: Attempt,
     /// A copy of the key for the weigher and `ttl_by`, which run before the shard is locked.
     pub(super) key_for_hooks: Option<K>,
     pub(super) is_refresh: bool,
@@ -41,44 +42,44 @@ impl FetchTime {
     }
 }
 
-/// If it is dropped before it has finished, the load's waiters start over.
+/// If it is dropped before it has finished, a waiter takes over.
 pub(super) struct LeaderGuard<'a, K: Eq, V> {
     engine: &'a Engine<K, V>,
-    /// This is `None` once the load has been taken off its shard's list.
-    load: Option<Load<K>>,
+    /// This is `None` once the load has ended, or gone to others.
+    leader: Option<Leader<K>>,
     /// How many nanoseconds the fetch took, unless the shard has counted that.
     unrecorded: Option<u64>,
 }
 
 impl<'a, K: Eq, V> LeaderGuard<'a, K, V> {
     #[inline]
-    pub(super) fn new(engine: &'a Engine<K, V>, load: Load<K>) -> Self {
+    pub(super) fn new(engine: &'a Engine<K, V>, leader: Leader<K>) -> Self {
         Self {
             engine,
-            load: Some(load),
+            leader: Some(leader),
             unrecorded: None,
         }
     }
 
     /// Passes the duty on to the caller.
-    pub(super) fn into_load(mut self) -> Load<K> {
-        self.load.take().expect("the load has not ended")
+    pub(super) fn into_inner(mut self) -> Leader<K> {
+        self.leader.take().expect("the load has not ended")
     }
 
     #[inline]
-    fn load(&mut self) -> &mut Load<K> {
-        self.load.as_mut().expect("the load has not ended")
+    fn leader(&mut self) -> &mut Leader<K> {
+        self.leader.as_mut().expect("the load has not ended")
     }
 
     #[inline]
     pub(super) fn fetch_id(&mut self) -> LoadId {
-        self.load().ticket.fetch
+        self.leader().attempt.fetch
     }
 
     /// Makes this the load of a batch that the batch's one fetch is counted for.
     pub(super) fn count_for_batch(&mut self) {
-        self.load().counts_failure = true;
-        let hash = self.load().ticket.hash;
+        self.leader().counts_failure = true;
+        let hash = self.leader().attempt.hash;
         self.engine.lock(hash).count_load();
     }
 
@@ -95,9 +96,7 @@ impl<'a, K: Eq, V> LeaderGuard<'a, K, V> {
         match answer {
             Answer::Value(value) => self.store(value, time.map(|it| it.ended)),
             Answer::Absent => self.end_absent(),
-            Answer::Failure(error) => {
-                self.resign(error.map_or(Outcome::Retry, Outcome::Error), true);
-            }
+            Answer::Failure(error) => self.resign(error, true),
         }
         if let Some((reporter, nanos)) = self.engine.reporter.as_ref().zip(self.unrecorded) {
             reporter.record_fetch(nanos);
@@ -111,37 +110,45 @@ impl<'a, K: Eq, V> LeaderGuard<'a, K, V> {
         V: Clone + Send + Sync + 'static,
     {
         let (engine, cx) = (self.engine, &self.engine.cx);
-        let load = self.load();
+        let leader = self.leader();
         // A panic from here on is not the fetch's.
-        load.counts_failure = false;
-        let ticket = load.ticket;
-        let meta = match &load.key_for_hooks {
-            Some(key) => nesting::within(ticket.fetch, || cx.meta(ticket.hash, key, value, None)),
-            None => cx.config.usual_meta(&cx.clock, ticket.hash, now),
+        leader.counts_failure = false;
+        let attempt = leader.attempt;
+        let meta = match &leader.key_for_hooks {
+            Some(key) => nesting::within(attempt.fetch, || {
+                cx.config.meta(&cx.clock, attempt.hash, key, value, None)
+            }),
+            None => cx.config.usual_meta(&cx.clock, attempt.hash, now),
         };
         // These are declared before the lock is taken, so that they are dropped after it.
         let (mut copy, mut out) = (Some(value.clone()), engine.pending_removals());
-        let (_load, waiters);
+        let (_leader, waiters);
 
-        let mut shard = engine.lock(ticket.hash);
-        let Unlisted { key, flight } = shard.unlist_load(ticket);
-        (_load, waiters) = (self.load.take(), Waiters(flight));
+        let mut shard = engine.lock(attempt.hash);
+        let ended = shard.end_load(attempt);
+        (_leader, waiters) = (self.leader.take(), WakeGuard(ended.waiters));
         shard.count_if_quick(&engine.cx, &mut self.unrecorded);
-        if let Some(key) = key
+        if let Some(key) = ended.key
             && let Some(copy) = copy.take()
         {
-            shard.put(cx, (ticket.hash, key, copy), meta, &mut out);
+            let new = NewEntry {
+                hash: attempt.hash,
+                key,
+                value: copy,
+                meta,
+            };
+            shard.put(cx, new, Old::Unchecked, &mut out);
         }
-        drop(shard);
 
         // The waiters go before the listeners, which may be slow. In a pool, making room runs those of
         // other caches.
         let outcome = || Outcome::Value(Arc::new(value.clone()));
+        let follow_up = engine.unlock_written(shard);
         if engine.pool.is_some() {
             catch_panic(|| waiters.complete(outcome));
-            engine.restore_limits(ticket.hash, &mut out);
+            engine.follow_up(follow_up, attempt.hash, &mut out);
         } else {
-            engine.restore_limits(ticket.hash, &mut out);
+            engine.follow_up(follow_up, attempt.hash, &mut out);
             waiters.complete(outcome);
         }
         catch_panic(|| drop(out.deliver()));
@@ -150,59 +157,57 @@ impl<'a, K: Eq, V> LeaderGuard<'a, K, V> {
     /// Tells the waiters that the source has no value, and removes the one that was being refreshed.
     #[inline(never)]
     fn end_absent(&mut self) {
-        let (engine, ticket, is_refresh) =
-            (self.engine, self.load().ticket, self.load().is_refresh);
+        let (engine, attempt, is_refresh) =
+            (self.engine, self.leader().attempt, self.leader().is_refresh);
         let mut out = engine.pending_removals();
-        let (_load, waiters);
+        let (_leader, waiters);
 
-        let mut shard = engine.lock(ticket.hash);
-        let Unlisted { key, flight } = shard.unlist_load(ticket);
-        (_load, waiters) = (self.load.take(), Waiters(flight));
+        let mut shard = engine.lock(attempt.hash);
+        let ended = shard.end_load(attempt);
+        (_leader, waiters) = (self.leader.take(), WakeGuard(ended.waiters));
         shard.count_if_quick(&engine.cx, &mut self.unrecorded);
-        if let Some(key) = key.filter(|_| is_refresh) {
+        if let Some(key) = ended.key.filter(|_| is_refresh) {
             shard.remove(
                 &engine.cx,
-                ticket.hash.tag(),
+                attempt.hash.tag(),
                 &key,
+                Old::Unchecked,
                 Cause::Removed,
                 &mut out,
             );
         }
-        drop(shard);
+        engine.unlock_written(shard);
         waiters.complete(|| Outcome::Absent);
     }
 
-    /// Ends this leader's part with no answer. The load goes on if it has another leader.
+    /// Ends this leader's part with no value. `error` is for the waiters.
     #[inline(never)]
-    fn resign(&mut self, outcome: Outcome, has_failed: bool) {
-        let Some(load) = self.load.take() else {
+    fn resign(&mut self, error: Option<Erased>, has_failed: bool) {
+        let Some(leader) = self.leader.take() else {
             return;
         };
-        let (engine, ticket) = (self.engine, load.ticket);
-        let waiters;
+        let (engine, attempt) = (self.engine, leader.attempt);
 
-        let mut shard = engine.lock(ticket.hash);
-        let (Unlisted { key, flight }, was_last) = shard.resign_load(ticket);
-        let (ended, going_on) = if was_last {
-            (flight, None)
-        } else {
-            (None, flight)
-        };
-        waiters = Waiters(ended);
+        let mut shard = engine.lock(attempt.hash);
+        let resigned = shard.resign_load(attempt, error.is_some());
         shard.count_if_quick(&engine.cx, &mut self.unrecorded);
-        if has_failed && load.counts_failure {
+        if has_failed && leader.counts_failure {
             shard.count_load_failure();
         }
         if engine.cx.config.refreshes() {
-            shard.put_off_refresh(&engine.cx, ticket, key.as_ref());
+            // It compares keys, and a panic in that must not cost the waiters their turn.
+            catch_panic(|| shard.put_off_refresh(&engine.cx, attempt, &resigned));
         }
         drop(shard);
 
-        match going_on {
-            Some(flight) => flight.fail_attempt(ticket.generation, outcome),
-            None => waiters.complete(|| outcome),
+        match &resigned {
+            Resigned::GoesOn(waiters) => waiters.fail_attempt(attempt.generation, error),
+            Resigned::Ended(load) => {
+                let outcome = || error.map_or(Outcome::Retry, Outcome::Error);
+                WakeGuard(load.waiters.clone()).complete(outcome);
+            }
         }
-        if load.is_refresh && load.counts_failure {
+        if leader.is_refresh && leader.counts_failure {
             let how = if has_failed {
                 "failed"
             } else {
@@ -217,30 +222,30 @@ impl<'a, K: Eq, V> LeaderGuard<'a, K, V> {
 impl<K: Eq, V> Drop for LeaderGuard<'_, K, V> {
     #[inline]
     fn drop(&mut self) {
-        if self.load.is_some() {
-            self.resign(Outcome::Retry, thread::panicking());
+        if self.leader.is_some() {
+            self.resign(None, thread::panicking());
         }
     }
 }
 
-/// The waiters of a load that is no longer listed. If a panic drops this, they start over.
-struct Waiters(Option<Arc<Flight>>);
+/// The waiters of a load that has ended. If a panic drops this, they start over.
+struct WakeGuard(Option<Arc<Waiters>>);
 
-impl Waiters {
+impl WakeGuard {
     #[inline]
     fn complete(mut self, outcome: impl FnOnce() -> Outcome) {
-        if let Some(flight) = &self.0 {
-            flight.complete(outcome());
+        if let Some(waiters) = &self.0 {
+            waiters.complete(outcome());
             self.0 = None;
         }
     }
 }
 
-impl Drop for Waiters {
+impl Drop for WakeGuard {
     #[inline]
     fn drop(&mut self) {
-        if let Some(flight) = &self.0 {
-            flight.complete(Outcome::Retry);
+        if let Some(waiters) = &self.0 {
+            waiters.complete(Outcome::Retry);
         }
     }
 }

@@ -2,116 +2,96 @@
 
 use std::pin::pin;
 
-use super::fetched::{Answer, Shape};
+use super::fetched::{Answer, FetchResult};
 use super::leader::FetchTime;
-use super::role::{Fetcher, LoadKey, Role, old_value};
-use crate::engine::{Engine, NotFresh};
-use crate::flight::nesting;
-use crate::hash::KeyHash;
+use super::lookup::CountAs;
+use super::role::{Fetcher, LoadKey, Role, Settled, old_value};
+use crate::engine::{Engine, ShardGuard};
+use crate::hash::HashedKey;
+use crate::nesting;
 use crate::sync::block_on;
 
-/// The key's value, from the cache, from another caller's fetch, or else from this one.
-#[inline(always)]
+/// The value of a key that has missed in `shard`: from another caller's fetch, or else from this one.
+///
+/// It is out of line to keep a miss's code, and the stack that it needs, out of the way of a hit.
+#[inline(never)]
 pub(crate) fn load<K, V, Q, T>(
     engine: &Engine<K, V>,
-    key: (KeyHash, &Q),
+    key: HashedKey<'_, Q>,
+    shard: ShardGuard<'_, K, V>,
     fetch: impl FnOnce() -> T,
 ) -> T
 where
     K: Eq,
     V: Clone + Send + Sync + 'static,
     Q: LoadKey<K> + ?Sized,
-    T: Shape<V>,
+    T: FetchResult<V>,
 {
-    match engine.get_fresh(key.0, key.1) {
-        Ok(value) => T::from_value(value),
-        Err(missed) => load_missed(engine, key, missed, fetch),
-    }
-}
-
-/// This is out of line to keep a miss's code, and the stack that it needs, out of the way of a hit.
-#[inline(never)]
-fn load_missed<K, V, Q, T>(
-    engine: &Engine<K, V>,
-    key: (KeyHash, &Q),
-    missed: NotFresh<'_, K, V>,
-    fetch: impl FnOnce() -> T,
-) -> T
-where
-    K: Eq,
-    V: Clone + Send + Sync + 'static,
-    Q: LoadKey<K> + ?Sized,
-    T: Shape<V>,
-{
-    let mut fetcher = match Role::after_miss(engine, key, missed, None) {
+    let mut fetcher = match Role::after_miss(engine, key, shard, None) {
         Role::Fetch(fetcher) => fetcher,
         other => match block_on(other.settle(engine, key)) {
-            Ok(result) => return result,
-            Err(fetcher) => fetcher,
+            Settled::Answered(result) => return result,
+            Settled::Fetch(fetcher) => fetcher,
         },
     };
     let began = FetchTime::begin(engine);
     let result = nesting::within(fetcher.leader.fetch_id(), fetch);
-    finish(engine, key, fetcher, result, began)
+    finish(key.key, fetcher, result, FetchTime::end(engine, began))
 }
 
-/// As [`load`], for a fetch that is a future. `shape` makes the caller's result of the future's.
-#[inline(always)]
+/// As [`load`], for a fetch that is a future. `wrap` makes the caller's result of the future's.
 pub(crate) async fn load_async<K, V, Q, F, T>(
     engine: &Engine<K, V>,
-    key: (KeyHash, &Q),
+    key: HashedKey<'_, Q>,
+    role: Role<'_, K, V>,
     fetch: impl FnOnce() -> F,
-    shape: impl FnOnce(F::Output) -> T,
+    wrap: impl FnOnce(F::Output) -> T,
 ) -> T
 where
     K: Eq,
     V: Clone + Send + Sync + 'static,
     Q: LoadKey<K> + ?Sized,
     F: Future,
-    T: Shape<V>,
+    T: FetchResult<V>,
 {
-    let role = match engine.get_fresh(key.0, key.1) {
-        Ok(value) => return T::from_value(value),
-        Err(missed) => Role::after_miss(engine, key, missed, None),
+    let mut fetcher = match role {
+        Role::Fetch(fetcher) => fetcher,
+        other => match other.settle(engine, key).await {
+            Settled::Answered(result) => return result,
+            Settled::Fetch(fetcher) => fetcher,
+        },
     };
-    // The rest is boxed, so that a hit does not carry the fetch's future around with it.
-    let rest = Box::pin(async move {
-        let mut fetcher = match role {
-            Role::Fetch(fetcher) => fetcher,
-            other => match other.settle(engine, key).await {
-                Ok(result) => return result,
-                Err(fetcher) => fetcher,
-            },
-        };
-        let (id, began) = (fetcher.leader.fetch_id(), FetchTime::begin(engine));
-        let output = nesting::Within(id, pin!(nesting::within(id, fetch))).await;
-        finish(engine, key, fetcher, shape(output), began)
-    });
-    rest.await
+    let (id, began) = (fetcher.leader.fetch_id(), FetchTime::begin(engine));
+    let output = nesting::Within(id, pin!(nesting::within(id, fetch))).await;
+    finish(
+        key.key,
+        fetcher,
+        wrap(output),
+        FetchTime::end(engine, began),
+    )
 }
 
 #[inline]
 fn finish<K, V, Q, T>(
-    engine: &Engine<K, V>,
-    key: (KeyHash, &Q),
+    key: &Q,
     Fetcher { leader, refresh }: Fetcher<'_, K, V>,
     result: T,
-    began: Option<u64>,
+    time: Option<FetchTime>,
 ) -> T
 where
     K: Eq,
     V: Clone + Send + Sync + 'static,
     Q: LoadKey<K> + ?Sized,
-    T: Shape<V>,
+    T: FetchResult<V>,
 {
-    leader.finish(result.answer(), FetchTime::end(engine, began));
+    leader.finish(result.answer(), time);
     let Some((_, lookup)) = refresh else {
         return result;
     };
     match result.answer() {
-        Answer::Value(_) => lookup.hit(),
-        Answer::Absent => drop(lookup),
-        Answer::Failure(_) => return old_value(engine, key, lookup).map_or(result, T::from_value),
+        Answer::Value(_) => lookup.end(CountAs::Hit),
+        Answer::Absent => lookup.end(CountAs::Miss),
+        Answer::Failure(_) => return old_value(key, lookup).map_or(result, T::from_value),
     }
     result
 }

@@ -29,11 +29,11 @@ impl Members {
         *self.list.lock() = list;
     }
 
-    /// Has the caches other than `writer` evict until the pool is within its limit. Without `insist`,
-    /// none goes below its share.
-    pub(super) fn make_room(&self, usage: &PoolUsage, writer: Option<&Limits>, insist: bool) {
+    /// Has the caches other than `writer` evict until the pool is within its limit. They go below their
+    /// shares only with `below_shares`.
+    pub(super) fn make_room(&self, usage: &PoolUsage, writer: Option<&Limits>, below_shares: bool) {
         let list = self.list.lock().clone();
-        // This is enough to ask each cache once for its surplus, and once more if the writer insists.
+        // This is enough to ask each cache once for its surplus, and once more to go below its share.
         for _ in 0..2 * list.len() {
             if usage.excess() <= 0 {
                 return;
@@ -42,7 +42,7 @@ impl Members {
                 return;
             };
             if surplus(member.limits()) <= 0 {
-                if !insist {
+                if !below_shares {
                     return;
                 }
                 // The next step gives the share back.

@@ -9,23 +9,21 @@ mod plan;
 mod series;
 
 use std::fmt;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
-use timing_wheel::{BackgroundJob, Clock};
+use timing_wheel::{Clock, offload};
 
 use self::balance::{Balance, Estimate};
 use self::members::Members;
 use self::series::PoolTotals;
-use crate::engine::{Member, SharedRoom};
+use crate::engine::{Member, Membership};
 use crate::limits::{Limits, PoolUsage};
 use crate::report::{DueTime, Reporter, Source};
 use crate::sync::Mutex;
 
 /// The shares move on the reporting tick, and no more often however often the metrics are read.
 const LEAST_PERIOD: u64 = 400_000_000;
-/// A step takes longer with each cache. With more than this many it would hold up other timers, so it
-/// runs on a thread that lasts for that step.
-const MOST_CACHES_ON_TICK: usize = 32;
 
 /// One weight limit over any number of caches, shared out where it saves the most fetch time.
 ///
@@ -65,7 +63,8 @@ struct PoolState {
     /// These two are copies from the balance, for those who must not wait while it is worked out.
     members: Members,
     estimate: parking_lot::Mutex<Estimate>,
-    stepping: BackgroundJob,
+    /// Whether a step has been asked for and has yet to begin.
+    awaits_step: AtomicBool,
     reporter: Reporter<PoolTotals>,
     due: DueTime,
 }
@@ -91,7 +90,7 @@ impl Pool {
             balance: Mutex::new(Balance::new(clock.now())),
             members: Members::default(),
             estimate: parking_lot::Mutex::default(),
-            stepping: BackgroundJob::default(),
+            awaits_step: AtomicBool::new(false),
             reporter: Reporter::new("", &clock, state.clone(), due.clone()),
             clock,
             due,
@@ -139,7 +138,7 @@ impl Pool {
         self.0.usage.clone()
     }
 
-    pub(crate) fn into_room(self) -> Arc<dyn SharedRoom> {
+    pub(crate) fn into_membership(self) -> Arc<dyn Membership> {
         self.0
     }
 }
@@ -161,6 +160,7 @@ impl PoolState {
     }
 
     fn step(&self) {
+        self.awaits_step.store(false, Relaxed);
         self.change(|balance, members| {
             let now = self.clock.now();
             if now - balance.last_step() >= LEAST_PERIOD {
@@ -182,25 +182,23 @@ impl PoolState {
     }
 }
 
-impl SharedRoom for PoolState {
+impl Membership for PoolState {
     fn join(&self, member: Weak<dyn Member>) {
         self.balance.lock().join(member);
         self.change(|_, _| {});
     }
 
-    fn make_room(&self, writer: Option<&Limits>, insist: bool) {
-        self.members.make_room(&self.usage, writer, insist);
+    fn make_room(&self, writer: Option<&Limits>, below_shares: bool) {
+        self.members.make_room(&self.usage, writer, below_shares);
     }
 }
 
 impl Source for PoolState {
     fn report(&self) {
-        // A manual clock's `advance` is to finish all that is due.
-        if self.clock.is_manual() || self.members.len() <= MOST_CACHES_ON_TICK {
-            self.step();
-        } else {
+        // A step takes longer with each cache, and could hold up other timers.
+        if !self.awaits_step.swap(true, Relaxed) {
             let pool = self.this.clone();
-            (self.stepping).request("cache-pool", move || _ = pool.upgrade().map(|it| it.step()));
+            offload(move || _ = pool.upgrade().map(|it| it.step()));
         }
         self.reporter.update(|| self.totals());
         self.due.set_now();

@@ -1,11 +1,12 @@
 //! The histogram of how long fetches, or calls to Redis, took.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
-use metrics::{Histogram, HistogramFn, Key, Recorder};
-use parking_lot::{Mutex, RwLock};
+use metrics::{HistogramFn, Key, Recorder};
+use timing_wheel::offload;
 
-use super::sample::{ORIGIN, recorder_id};
+use super::sample::ORIGIN;
 use crate::stats::QuickFetches;
 
 /// Bucket bounds in seconds, from 25 µs to 30 s, for the `cache_*_duration_seconds` histograms.
@@ -39,15 +40,8 @@ pub(super) struct Durations {
     /// The count of each bucket alone. The last is for durations beyond the highest bound.
     buckets: [AtomicU64; DURATION_BUCKETS.len() + 1],
     nanos: AtomicU64,
-    registered: RwLock<Option<Registered>>,
-    /// The quick fetches that the recorder has yet to get.
-    backlog: Mutex<QuickFetches>,
-}
-
-struct Registered {
-    key: Key,
-    recorder: usize,
-    histogram: Histogram,
+    /// The series under which the recorder gets them.
+    key: OnceLock<Key>,
 }
 
 impl Durations {
@@ -55,56 +49,30 @@ impl Durations {
         Self {
             buckets: Default::default(),
             nanos: AtomicU64::new(0),
-            registered: RwLock::new(None),
-            backlog: Mutex::default(),
+            key: OnceLock::new(),
         }
     }
 
     pub(super) fn register(&self, recorder: &dyn Recorder, key: Key) {
-        let registered = Registered {
-            histogram: recorder.register_histogram(&key, &ORIGIN),
-            recorder: recorder_id(recorder),
-            key,
-        };
-        *self.registered.write() = Some(registered);
+        _ = recorder.register_histogram(self.key.get_or_init(|| key), &ORIGIN);
     }
 
+    /// It keeps no handle, since a recorder that forgets an idle series loses what goes to an old one.
     fn send(&self, seconds: f64, count: u64) {
-        metrics::with_recorder(|recorder| match &*self.registered.read() {
-            Some(it) if it.recorder == recorder_id(recorder) => {
-                it.histogram.record_many(seconds, count as usize);
-            }
-            Some(it) => {
-                let histogram = recorder.register_histogram(&it.key, &ORIGIN);
-                histogram.record_many(seconds, count as usize);
-            }
-            None => {}
-        });
+        if let Some(key) = self.key.get() {
+            let histogram = metrics::with_recorder(|it| it.register_histogram(key, &ORIGIN));
+            histogram.record_many(seconds, count as usize);
+        }
     }
 
-    /// Counts fetches that all fall in the first bucket. The recorder gets them from the backlog.
-    pub(super) fn add_quick(&self, fetches: QuickFetches) {
-        self.buckets[0].fetch_add(fetches.count, Relaxed);
-        self.nanos.fetch_add(fetches.nanos, Relaxed);
-        let mut backlog = self.backlog.lock();
-        backlog.count += fetches.count;
-        backlog.nanos += fetches.nanos;
-    }
-
-    pub(super) fn has_backlog(&self) -> bool {
-        self.backlog.lock().count > 0
-    }
-
-    /// Gives the recorder up to `most` fetches of the backlog, each with their mean duration.
-    pub(super) fn send_backlog(&self, most: u64) {
-        let mut backlog = self.backlog.lock();
-        let count = backlog.count.min(most);
+    /// Counts fetches that all fall in the first bucket. The recorder gets each with their mean duration.
+    pub(super) fn add_quick(self: &Arc<Self>, QuickFetches { count, nanos }: QuickFetches) {
         if count > 0 {
-            let nanos = u128::from(backlog.nanos) * u128::from(count) / u128::from(backlog.count);
-            backlog.count -= count;
-            backlog.nanos -= nanos as u64;
-            drop(backlog);
-            self.send(nanos as f64 / count as f64 / 1e9, count);
+            self.buckets[0].fetch_add(count, Relaxed);
+            self.nanos.fetch_add(nanos, Relaxed);
+            // There can be millions, and a recorder may take them one by one.
+            let this = self.clone();
+            offload(move || this.send(nanos as f64 / count as f64 / 1e9, count));
         }
     }
 

@@ -22,6 +22,6 @@ pub use self::due::DueTime;
 pub use self::durations::DURATION_BUCKETS;
 pub use self::group::{Source, Totals};
 pub use self::reporter::Reporter;
-pub use self::sample::{Sample, SampleValue, metrics_label};
+pub use self::sample::{Sample, SampleValue};
 #[cfg(feature = "prometheus")]
 pub(crate) use self::text::render;

@@ -55,7 +55,7 @@ impl<T: Totals> Reporter<T> {
         Histogram::from_arc(self.group.durations.clone())
     }
 
-    pub(super) fn durations(&self) -> &Durations {
+    pub(super) fn durations(&self) -> &Arc<Durations> {
         &self.group.durations
     }
 }
@@ -66,7 +66,6 @@ impl<T: Totals> Drop for Reporter<T> {
         self.ticker.unsubscribe(self.keys.1);
         let last = mem::take(self.published.get_mut());
         self.group.replace(&last, &last.lasting());
-        self.group.durations.send_backlog(u64::MAX);
     }
 }
 

@@ -61,7 +61,7 @@ impl Sample {
 ///
 /// The exporter takes a backslash before a backslash, a quote or a line feed for an escape that is
 /// already made, which would alter such a name and could merge it with another.
-pub fn metrics_label(name: &str) -> Arc<str> {
+pub(super) fn metrics_label(name: &str) -> Arc<str> {
     let misread = ["\\\\", "\\\"", "\\\n"];
     if misread.iter().any(|pair| name.contains(pair)) {
         name.replace('\\', "\\\\").into()

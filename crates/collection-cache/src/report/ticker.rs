@@ -10,14 +10,12 @@ use slab::Slab;
 use timing_wheel::{Alarm, Clock, PerProcess};
 
 use super::due::DueTime;
-use super::durations::Durations;
 use super::group::{Group, Source};
 use super::sample::recorder_id;
 
 const PERIOD: u64 = 500_000_000;
 const LOOKS_PER_TURN: usize = 1024;
 const REPORTS_PER_TURN: usize = 16;
-const QUICK_FETCHES_PER_TURN: u64 = 4096;
 /// Some recorders forget a series that is not written. So a cache that has not changed is published
 /// again once in this many rounds, or less often if a round would have to publish too many.
 const LEAST_ROUNDS_PER_REPEAT: usize = 10;
@@ -45,8 +43,6 @@ struct TickerState {
     next_round: u64,
     /// The recorder of the last round, and whether the one before had another.
     recorder: (usize, bool),
-    /// The histograms that have quick fetches for the recorder.
-    backlogs: Vec<Arc<Durations>>,
 }
 
 impl Ticker {
@@ -96,18 +92,13 @@ impl Ticker {
             if subscriber.due.get() <= now {
                 subscriber.due.clear();
                 subscriber.source.upgrade().inspect(|it| it.report());
-                self.state.lock().note_backlog(&subscriber.group.durations);
             }
             if repeat {
                 subscriber.group.publish_again();
             }
         }
-        let backlog = self.state.lock().backlogs.last().cloned();
-        backlog.inspect(|it| it.send_backlog(QUICK_FETCHES_PER_TURN));
-
         let mut state = self.state.lock();
-        state.backlogs.pop_if(|it| !it.has_backlog());
-        if state.cursor.is_some() || !state.backlogs.is_empty() {
+        if state.cursor.is_some() {
             return now;
         }
         if self.is_manual {
@@ -145,11 +136,5 @@ impl TickerState {
         }
         self.cursor = Some(keys.start).filter(|&next| next < end);
         chosen
-    }
-
-    fn note_backlog(&mut self, durations: &Arc<Durations>) {
-        if durations.has_backlog() && !self.backlogs.iter().any(|it| Arc::ptr_eq(it, durations)) {
-            self.backlogs.push(durations.clone());
-        }
     }
 }

@@ -1,18 +1,11 @@
 //! What restoring a snapshot asks of a shard: to take an entry at no other's expense.
 
-use super::{PendingRemovals, Shard};
+use super::{NewEntry, Old, PendingRemovals, Shard};
 use crate::context::Context;
 use crate::curve::Event;
-use crate::hash::{KeyHash, Tag};
+use crate::hash::Tag;
 use crate::limits::SizeChange;
-use crate::meta::EntryMeta;
 use crate::removal::Cause;
-
-impl<K, V> Shard<K, V> {
-    pub(crate) fn index(&self) -> usize {
-        self.index as usize
-    }
-}
 
 impl<K: Eq, V> Shard<K, V> {
     /// Records a use of an entry in the eviction order alone.
@@ -23,30 +16,33 @@ impl<K: Eq, V> Shard<K, V> {
 
     /// Whether the key has neither a live value nor a load that is about to bring a fresh one.
     pub(crate) fn is_vacant(&mut self, cx: &Context<K, V>, tag: Tag, key: &K) -> bool {
-        self.peek(cx, tag, key).is_none() && self.listings.find(tag, key).is_none()
+        self.peek(cx, tag, key).is_none() && self.loads.find(tag, key).is_none()
     }
 
     /// Takes the offer if its key is vacant and there is room without an eviction.
     pub(crate) fn admit(
         &mut self,
         cx: &Context<K, V>,
-        hash: KeyHash,
-        offer: &mut Option<(K, V)>,
-        meta: EntryMeta,
+        offer: &mut Option<NewEntry<K, V>>,
         out: &mut PendingRemovals<'_, K, V>,
     ) {
-        let tag = hash.tag();
-        let Some((key, _)) = offer.as_ref().filter(|it| self.is_vacant(cx, tag, &it.0)) else {
+        let Some(new) = (offer.as_ref()).filter(|it| self.is_vacant(cx, it.hash.tag(), &it.key))
+        else {
             return;
         };
-        self.remove(cx, tag, key, Cause::Expired, out);
+        self.remove(
+            cx,
+            new.hash.tag(),
+            &new.key,
+            Old::Unchecked,
+            Cause::Expired,
+            out,
+        );
 
-        if claim_room(cx, meta.weight)
-            && let Some((key, value)) = offer.take()
-        {
-            self.sample(cx, tag, || Event::Write(meta));
-            self.insert_new(cx, (hash, key, value), meta, true);
-            out.should_split = self.should_split();
+        if let Some(new) = offer.take_if(|it| claim_room(cx, it.meta.weight)) {
+            self.sample(cx, new.hash.tag(), || Event::Write(new.meta));
+            self.insert_new(cx, new, true);
+            self.note_len();
         }
     }
 }

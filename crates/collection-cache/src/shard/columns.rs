@@ -5,8 +5,8 @@
 
 use timing_wheel::Clock;
 
+use crate::hash::{KeyHash, Tag};
 use crate::meta::{EntryConfig, EntryMeta};
-use crate::store::Move;
 
 #[derive(Default)]
 pub(super) struct Columns {
@@ -15,6 +15,8 @@ pub(super) struct Columns {
     weights: Vec<u64>,
     /// How many entries weigh nothing.
     weightless: usize,
+    /// In a single shard that will be split, the half of each hash that picks a shard.
+    shard_bits: Option<Vec<u32>>,
 }
 
 /// The two times of which an entry's deadline is the earlier, in a cache with an idle time.
@@ -25,31 +27,54 @@ pub(super) struct Lifetime {
 }
 
 impl Columns {
-    /// Returns `None` if the cache needs no column.
-    pub(super) fn for_config<K, V>(config: &EntryConfig<K, V>) -> Option<Box<Self>> {
+    /// Returns `None` if the cache needs no column. Only one with weights is ever split.
+    pub(super) fn new<K, V>(config: &EntryConfig<K, V>, will_split: bool) -> Option<Box<Self>> {
         let is_needed = config.idle.is_some() || config.refreshes() || config.weigher.is_some();
-        is_needed.then(Box::default)
-    }
-
-    pub(super) fn follow(&mut self, moved: Move) {
-        move_cell(&mut self.lifetimes, moved);
-        move_cell(&mut self.refresh_at, moved);
-        move_cell(&mut self.weights, moved);
-    }
-
-    /// A copy of the first `slots` slots, after which all are vacant.
-    pub(super) fn truncated(&self, slots: usize) -> Box<Self> {
-        Box::new(Self {
-            lifetimes: first_cells(&self.lifetimes, slots),
-            refresh_at: first_cells(&self.refresh_at, slots),
-            weights: first_cells(&self.weights, slots),
-            weightless: self.weightless,
+        is_needed.then(|| {
+            Box::new(Self {
+                shard_bits: will_split.then(Vec::new),
+                ..Self::default()
+            })
         })
+    }
+
+    #[inline]
+    pub(super) fn will_split(&self) -> bool {
+        self.shard_bits.is_some()
+    }
+
+    /// The hash of an entry in a shard that will be split.
+    pub(super) fn hash(&self, slot: u32, tag: Tag) -> Option<KeyHash> {
+        let bits = self.shard_bits.as_ref()?[slot as usize];
+        Some(KeyHash::from_halves(bits, tag))
+    }
+
+    /// Keeps just these slots, which get the numbers from 0 up.
+    pub(super) fn renumber(&mut self, slots: &[u32]) {
+        fn pick<T: Copy>(column: &mut Vec<T>, slots: &[u32]) {
+            *column = match column.is_empty() {
+                true => Vec::new(),
+                false => slots.iter().map(|&slot| column[slot as usize]).collect(),
+            };
+        }
+        pick(&mut self.lifetimes, slots);
+        pick(&mut self.refresh_at, slots);
+        pick(&mut self.weights, slots);
+        self.shard_bits.iter_mut().for_each(|it| pick(it, slots));
     }
 
     /// Fills a vacant slot.
     #[inline]
-    pub(super) fn insert<K, V>(&mut self, config: &EntryConfig<K, V>, slot: u32, meta: EntryMeta) {
+    pub(super) fn insert<K, V>(
+        &mut self,
+        config: &EntryConfig<K, V>,
+        slot: u32,
+        hash: KeyHash,
+        meta: EntryMeta,
+    ) {
+        if let Some(bits) = &mut self.shard_bits {
+            *cell(bits, slot) = hash.shard_bits();
+        }
         if config.idle.is_some() {
             *cell(&mut self.lifetimes, slot) = Lifetime {
                 expires_at: meta.expires_at,
@@ -129,20 +154,9 @@ impl Columns {
 
 /// A column's cell, which is made if the slot is new.
 #[inline]
-pub(super) fn cell<T: Clone + Default>(column: &mut Vec<T>, slot: u32) -> &mut T {
+fn cell<T: Clone + Default>(column: &mut Vec<T>, slot: u32) -> &mut T {
     if column.len() <= slot as usize {
         column.resize(slot as usize + 1, T::default());
     }
     &mut column[slot as usize]
-}
-
-/// A column that is not in use stays empty.
-pub(super) fn move_cell<T: Copy>(column: &mut [T], Move { from, to, .. }: Move) {
-    if !column.is_empty() {
-        column[to as usize] = column[from as usize];
-    }
-}
-
-pub(super) fn first_cells<T: Copy>(column: &[T], slots: usize) -> Vec<T> {
-    column[..slots.min(column.len())].to_vec()
 }

@@ -3,7 +3,7 @@
 use std::mem;
 
 use super::Shard;
-use super::table::meta_of;
+use super::lookup::meta_of;
 use crate::context::Context;
 use crate::curve::{Event, LookupCounts};
 use crate::hash::Tag;
@@ -22,17 +22,6 @@ impl<K, V> Shard<K, V> {
 
     pub(crate) fn counts(&self) -> Counts {
         self.counts
-    }
-
-    #[inline]
-    pub(crate) fn count_lookup(&mut self, cx: &Context<K, V>, tag: Tag, hit: bool) {
-        match hit {
-            true => self.counts.stats.hits += 1,
-            false => self.counts.stats.misses += 1,
-        }
-        if cx.curve.samples(tag) {
-            self.sample_lookup(cx, tag, hit);
-        }
     }
 
     /// Counts lookups that parallel readers have made, of keys that the curve does not sample.
@@ -78,7 +67,7 @@ impl<K, V> Shard<K, V> {
     }
 
     #[cold]
-    fn sample_lookup(&mut self, cx: &Context<K, V>, tag: Tag, hit: bool) {
+    pub(super) fn sample_lookup(&mut self, cx: &Context<K, V>, tag: Tag, hit: bool) {
         let event = if hit {
             let found = self.table.store.find(tag, |entry| entry.tag == tag);
             Event::Hit(found.map(|(slot, entry)| meta_of(&self.table.columns, slot, entry)))

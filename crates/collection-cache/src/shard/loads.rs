@@ -6,118 +6,135 @@ use std::time::Duration;
 use equivalent::Equivalent;
 
 use super::Shard;
-use super::listings::Listing;
-use super::table::has;
+use super::load_table::Load;
+use super::lookup::has;
 use crate::context::Context;
-use crate::flight::{Flight, LoadId};
-use crate::hash::{KeyHash, Tag};
+use crate::hash::{HashedKey, KeyHash, Tag};
 use crate::meta::after;
+use crate::nesting::LoadId;
+use crate::waiters::Waiters;
 
 /// After a refresh that brought no value, the old one is served this long before the next attempt.
 const REFRESH_RETRY: Duration = Duration::from_secs(1);
 
-/// What a leader needs to end its load.
+/// One leader's part in a load.
 #[derive(Clone, Copy)]
-pub(crate) struct LoadTicket {
+pub(crate) struct Attempt {
     pub(crate) hash: KeyHash,
-    id: LoadId,
+    load: LoadId,
     /// The fetch that this leader runs.
     pub(crate) fetch: LoadId,
     /// How many takeovers came before this leader.
     pub(crate) generation: u64,
 }
 
-impl LoadTicket {
-    /// A ticket for a load that no shard lists, and whose value is therefore not stored.
+impl Attempt {
+    /// The first attempt at a new load. Its value is stored only if a shard has recorded that load.
     #[inline]
-    pub(crate) fn unlisted(hash: KeyHash, batch: Option<LoadId>) -> Self {
-        let id = LoadId::new();
+    pub(crate) fn first(hash: KeyHash, batch: Option<LoadId>) -> Self {
+        let load = LoadId::new();
         Self {
             hash,
-            id,
-            fetch: batch.unwrap_or(id),
+            load,
+            fetch: batch.unwrap_or(load),
             generation: 0,
         }
     }
 }
 
-pub(crate) enum JoinResult {
-    Leader(LoadTicket),
-    Waiter(Arc<Flight>),
+pub(crate) enum Joined {
+    AsLeader(Attempt),
+    AsWaiter(Arc<Waiters>),
 }
 
-/// What a load's listing held when it ended.
-pub(crate) struct Unlisted<K> {
+/// What is left of a load. Both parts are `None` if another leader has ended it.
+pub(crate) struct EndedLoad<K> {
     /// This is `None` if a write has revoked the load.
     pub(crate) key: Option<K>,
-    pub(crate) flight: Option<Arc<Flight>>,
+    pub(crate) waiters: Option<Arc<Waiters>>,
+}
+
+/// What becomes of a load when a leader resigns.
+pub(crate) enum Resigned<K> {
+    Ended(EndedLoad<K>),
+    /// It has another leader, or a waiter is to take over.
+    GoesOn(Arc<Waiters>),
 }
 
 impl<K, V> Shard<K, V> {
-    /// Lists a new load of the key, takes over one that has stalled, or else joins the one under way.
+    /// Starts a load of the key, takes over one that is open, or else joins the one under way.
     /// `batch` is the caller's fetch, if that is for several keys.
     #[inline]
     pub(crate) fn join_load<Q>(
         &mut self,
         cx: &Context<K, V>,
-        (hash, key): (KeyHash, &Q),
+        HashedKey { hash, key }: HashedKey<'_, Q>,
         batch: Option<LoadId>,
-    ) -> JoinResult
+    ) -> Joined
     where
         Q: Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
     {
-        let ticket = LoadTicket::unlisted(hash, batch);
-        if let Some(listing) = self.listings.find(hash.tag(), key) {
-            return join_listed(cx, listing, ticket);
+        let attempt = Attempt::first(hash, batch);
+        if let Some(load) = self.loads.find(hash.tag(), key) {
+            return join_existing(cx, load, attempt);
         }
-        self.listings.insert(Listing {
-            id: ticket.id,
+        self.loads.insert(Load {
+            id: attempt.load,
             hash,
             key: Some(key.to_owned().into()),
-            fetch: ticket.fetch,
+            fetch: attempt.fetch,
             stalls_at: after(&cx.clock, cx.load_patience),
-            flight: None,
+            waiters: None,
         });
-        JoinResult::Leader(ticket)
+        Joined::AsLeader(attempt)
     }
 
-    /// Ends a load that has an answer. Both parts are `None` if another leader's answer came first.
+    /// Ends a load that has an answer.
     #[inline]
-    pub(crate) fn unlist_load(&mut self, ticket: LoadTicket) -> Unlisted<K> {
-        let listing = self.listings.remove(ticket.hash.tag(), ticket.id);
-        let (key, flight) = listing.map_or((None, None), |it| (it.key, it.flight));
-        Unlisted { key, flight }
+    pub(crate) fn end_load(&mut self, attempt: Attempt) -> EndedLoad<K> {
+        ended(self.loads.remove(attempt.hash.tag(), attempt.load))
     }
 
-    /// Counts out a leader that has no answer, and says whether it was the last. Only then does the
-    /// load end and give up its key.
-    pub(crate) fn resign_load(&mut self, ticket: LoadTicket) -> (Unlisted<K>, bool) {
-        let Some(listing) = self.listings.remove(ticket.hash.tag(), ticket.id) else {
-            let (key, flight) = (None, None);
-            return (Unlisted { key, flight }, true);
+    /// Counts out a leader that has no value. `has_error` is whether it has an error for the waiters.
+    pub(crate) fn resign_load(&mut self, attempt: Attempt, has_error: bool) -> Resigned<K> {
+        let Some(load) = self.loads.remove(attempt.hash.tag(), attempt.load) else {
+            return Resigned::Ended(ended(None));
         };
-        // This happens under the shard's lock, so nobody takes over between the count and the removal.
-        let flight = listing.flight.clone();
-        if flight.as_ref().is_none_or(|it| it.resign(ticket.fetch)) {
-            let key = listing.key;
-            return (Unlisted { key, flight }, true);
-        }
-        self.listings.insert(listing);
-        (Unlisted { key: None, flight }, false)
+        // This happens under the shard's lock, so nobody joins between the count and the removal.
+        let may_open = !has_error && load.key.is_some();
+        let Some(waiters) = load
+            .waiters
+            .clone()
+            .filter(|it| it.resign(attempt.fetch, may_open))
+        else {
+            return Resigned::Ended(ended(Some(load)));
+        };
+        self.loads.insert(load);
+        Resigned::GoesOn(waiters)
     }
 
-    /// Lets the old value be served for a while before the next attempt to refresh it. `key` is what
-    /// [`resign_load`](Self::resign_load) gave.
+    /// Ends a load whose last waiter has left without taking over, unless a caller has come since.
+    pub(crate) fn end_if_deserted(&mut self, tag: Tag, waiters: &Waiters) {
+        if waiters.is_deserted() {
+            self.loads.remove(tag, waiters.load);
+        }
+    }
+
+    /// Lets the old value be served for a while before the next attempt to refresh it.
     pub(crate) fn put_off_refresh(
         &mut self,
         cx: &Context<K, V>,
-        ticket: LoadTicket,
-        key: Option<&K>,
+        attempt: Attempt,
+        resigned: &Resigned<K>,
     ) where
         K: Eq,
     {
-        let tag = ticket.hash.tag();
-        if let Some(key) = key.or_else(|| self.listings.key_of(tag, ticket.id))
+        let tag = attempt.hash.tag();
+        let key = match resigned {
+            Resigned::Ended(load) => load.key.as_ref(),
+            Resigned::GoesOn(_) => self.loads.key_of(tag, attempt.load),
+        };
+        if let Some(key) = key
             && let Some((slot, _)) = self.table.store.find(tag, has(key))
             && let Some(columns) = &mut self.table.columns
         {
@@ -128,24 +145,26 @@ impl<K, V> Shard<K, V> {
     /// Keeps the key's load, if it has one, from being stored or joined.
     #[inline]
     pub(crate) fn revoke_load(&mut self, tag: Tag, key: &(impl Equivalent<K> + ?Sized)) {
-        self.listings.revoke(tag, key);
+        self.loads.revoke(tag, key);
     }
 }
 
+#[inline]
+fn ended<K>(load: Option<Load<K>>) -> EndedLoad<K> {
+    let (key, waiters) = load.map_or((None, None), |it| (it.key, it.waiters));
+    EndedLoad { key, waiters }
+}
+
 #[inline(never)]
-fn join_listed<K, V>(
-    cx: &Context<K, V>,
-    listing: &mut Listing<K>,
-    ticket: LoadTicket,
-) -> JoinResult {
-    let new_flight = || Flight::new(listing.fetch, listing.stalls_at);
-    let flight = listing.flight.get_or_insert_with(new_flight);
-    match flight.take_over_if_stalled(&cx.clock, cx.load_patience, ticket.fetch) {
-        None => JoinResult::Waiter(flight.clone()),
-        Some(generation) => JoinResult::Leader(LoadTicket {
-            id: listing.id,
+fn join_existing<K, V>(cx: &Context<K, V>, load: &mut Load<K>, attempt: Attempt) -> Joined {
+    let first_waiter = || Waiters::new(load.id, load.fetch, load.stalls_at, &cx.clock);
+    let waiters = load.waiters.get_or_insert_with(first_waiter);
+    match waiters.take_over_if_open(attempt.fetch, cx.load_patience) {
+        None => Joined::AsWaiter(waiters.clone()),
+        Some(generation) => Joined::AsLeader(Attempt {
+            load: load.id,
             generation,
-            ..ticket
+            ..attempt
         }),
     }
 }

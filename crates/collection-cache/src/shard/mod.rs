@@ -2,18 +2,17 @@
 //! entry, its timer and its load change together.
 //!
 //! It drops no value and calls no listener. Whatever leaves goes into the caller's
-//! [`PendingRemovals`].
+//! [`PendingRemovals`]. This file has the struct and its writes to one key.
 
 #[cfg(feature = "snapshot")]
 mod admit;
 mod columns;
-mod compaction;
 mod counting;
-mod listings;
+mod load_table;
 mod loads;
+mod lookup;
 mod maintenance;
 mod pending;
-mod table;
 mod timers;
 
 use std::mem;
@@ -21,17 +20,16 @@ use std::mem;
 use equivalent::Equivalent;
 use timing_wheel::Clock;
 
-use self::columns::cell;
-use self::listings::Listings;
-pub(crate) use self::loads::{JoinResult, LoadTicket, Unlisted};
+use self::load_table::LoadTable;
+pub(crate) use self::loads::{Attempt, Joined, Resigned};
+pub(crate) use self::lookup::{Hit, SharedRead, Table};
+use self::lookup::{has, is_live, meta_of};
 pub(crate) use self::pending::PendingRemovals;
-pub(crate) use self::table::{Hit, SharedRead, Table};
-use self::table::{has, is_live, meta_of};
 use self::timers::Timers;
 use crate::context::Context;
 use crate::curve::{Event, LookupCounts};
 use crate::hash::{KeyHash, Tag};
-use crate::limits::{EXACT_UP_TO, Shortage, SizeChange};
+use crate::limits::{Shortage, SizeChange};
 use crate::meta::{ALREADY, EntryMeta};
 use crate::removal::{Cause, Removal};
 use crate::stats::Counts;
@@ -50,20 +48,45 @@ pub(crate) struct Shard<K, V> {
     /// The number of evictions left before one is weighed against another shard's.
     until_comparison: u8,
     quick_fetches_recorded: u8,
+    pub(crate) follow_up: FollowUp,
+    /// Whether the upkeep has been asked to rebuild the table, and has yet to come.
+    pub(crate) awaits_rebuild: bool,
     index: u32,
-    listings: Listings<K>,
+    loads: LoadTable<K>,
     table: Table<K, V>,
-    timers: Timers,
-    /// The most entries since the last compaction, which is what memory is held for.
+    /// The most entries since the table was built, which is what memory is held for.
     peak: usize,
-    /// Whether an earlier peak was too high for the timers' thread to compact the shard ever again.
-    has_been_large: bool,
-    /// This is not in the table, so that the alarm sees it while that is lent.
-    is_compacting: bool,
-    /// In a single shard that will be split, the half of each slot's hash that picks a shard.
-    shard_bits: Option<Vec<u32>>,
     /// The lookups that the hit curve has been told of.
     told_to_curve: LookupCounts,
+    timers: Timers,
+}
+
+/// The work that changes to a shard have left for the engine.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(crate) struct FollowUp {
+    /// The cache is over a limit.
+    pub(crate) trim: bool,
+    /// The cache has too many entries for its single shard.
+    pub(crate) split: bool,
+    /// Most of the table is spare room.
+    pub(crate) rebuild: bool,
+}
+
+/// A value to be written.
+pub(crate) struct NewEntry<K, V> {
+    pub(crate) hash: KeyHash,
+    pub(crate) key: K,
+    pub(crate) value: V,
+    pub(crate) meta: EntryMeta,
+}
+
+/// What a write knows of its key's present value.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Old {
+    Unchecked,
+    /// The caller has found it live under this hold of the lock. It stays so for the write, or the caller
+    /// could be told that the write displaced nothing.
+    Live,
 }
 
 impl<K, V> Shard<K, V> {
@@ -72,38 +95,19 @@ impl<K, V> Shard<K, V> {
             counts: Counts::default(),
             until_comparison: 0,
             quick_fetches_recorded: 0,
+            follow_up: FollowUp::default(),
+            awaits_rebuild: false,
             index: index as u32,
-            listings: Listings::new(),
-            table: Table::new(cx),
-            timers: Timers::new(),
+            loads: LoadTable::new(),
+            table: Table::new(cx, will_split),
             peak: 0,
-            has_been_large: false,
-            is_compacting: false,
-            shard_bits: will_split.then(Vec::new),
             told_to_curve: LookupCounts::default(),
+            timers: Timers::new(),
         }
     }
 
-    /// A live entry and its metadata, with no effect on order or lifetime.
-    #[inline]
-    pub(crate) fn peek(
-        &mut self,
-        cx: &Context<K, V>,
-        tag: Tag,
-        key: &(impl Equivalent<K> + ?Sized),
-    ) -> Option<(&Entry<K, V>, EntryMeta)> {
-        self.table.peek(cx, tag, key)
-    }
-
-    /// Uses a live value. The caller counts the lookup.
-    #[inline(always)]
-    pub(crate) fn read(
-        &mut self,
-        cx: &Context<K, V>,
-        tag: Tag,
-        key: &(impl Equivalent<K> + ?Sized),
-    ) -> Option<Hit<'_, V>> {
-        self.table.read(cx, tag, key)
+    pub(crate) fn index(&self) -> usize {
+        self.index as usize
     }
 
     /// The live entries and their metadata, from the next to be evicted to the last.
@@ -127,115 +131,99 @@ impl<K, V> Shard<K, V> {
     pub(crate) fn amend(
         &mut self,
         cx: &Context<K, V>,
-        tag: Tag,
+        hash: KeyHash,
         key: &(impl Equivalent<K> + ?Sized),
         change: impl FnOnce(&mut EntryMeta),
     ) -> bool {
-        let found = self.table.store.find(tag, has(key));
+        let found = self.table.store.find(hash.tag(), has(key));
         let Some((slot, entry)) = found.filter(|(_, entry)| is_live(cx, entry)) else {
             return false;
         };
         let mut meta = meta_of(&self.table.columns, slot, entry);
         change(&mut meta);
         let before = mem::replace(&mut entry.deadline, meta.deadline());
-        self.change_meta(cx, slot, before, meta);
+        self.change_meta(cx, hash, slot, before, meta);
         true
     }
 
-    /// Keeps an entry that the caller has found live from expiring before the write that follows under
-    /// the same lock. Otherwise the caller would be told that the write displaced nothing.
-    pub(crate) fn keep_alive(&mut self, tag: Tag, key: &(impl Equivalent<K> + ?Sized)) {
-        if let Some((_, entry)) = self.table.store.find(tag, has(key)) {
-            entry.deadline = Clock::NEVER;
-        }
-    }
-
-    /// Writes a value.
+    /// Writes a value. All comparing of keys, which may panic, comes before the first change to an entry.
     #[inline]
     pub(crate) fn put(
         &mut self,
         cx: &Context<K, V>,
-        (hash, key, value): (KeyHash, K, V),
-        meta: EntryMeta,
+        new: NewEntry<K, V>,
+        old: Old,
         out: &mut PendingRemovals<'_, K, V>,
     ) where
         K: Eq,
     {
-        let tag = hash.tag();
+        let (tag, meta) = (new.hash.tag(), new.meta);
         self.sample(cx, tag, || Event::Write(meta));
         if meta.expires_at == ALREADY || !cx.limits.could_hold(meta.weight) {
-            return self.reject(cx, (tag, key, value), meta, out);
+            return self.reject(cx, new, old, out);
         }
-        self.listings.revoke(tag, &key);
+        self.loads.revoke(tag, &new.key);
         let mut change = SizeChange::default();
         change.gain(meta.weight);
 
-        if let Some((slot, entry)) = self.table.store.touch(&cx.epoch, tag, has(&key)) {
-            let cause = unless_expired(cx, entry, Cause::Replaced);
+        if let Some((slot, entry)) = self.table.store.touch(&cx.epoch, tag, has(&new.key)) {
+            let cause = old.cause(cx, entry, Cause::Replaced);
             let before = mem::replace(&mut entry.deadline, meta.deadline());
-            let old = mem::replace(&mut entry.value, value);
-            change.lose(self.change_meta(cx, slot, before, meta));
-            out.push_displaced(self.removal(key, old, cause));
+            let value = mem::replace(&mut entry.value, new.value);
+            change.lose(self.change_meta(cx, new.hash, slot, before, meta));
+            out.push_displaced(self.removal(new.key, value, cause));
         } else {
             let had_room = self.make_room(cx, &mut change, out);
-            self.insert_new(cx, (hash, key, value), meta, had_room);
-            if had_room {
-                out.should_split = self.should_split();
-            } else if let Some(next) = self.table.store.prepare_eviction() {
+            self.insert_new(cx, new, had_room);
+            if !had_room && let Some(next) = self.table.store.prepare_eviction() {
                 // The next new entry will take the victim's slot.
                 self.timers.prefetch(next);
                 if let Some(columns) = &self.table.columns {
                     columns.prefetch_weight(next);
                 }
             }
-            // A heavy entry can take the place of most of the others.
-            if change.entries < 0 {
-                self.compact_some_if_needed(cx, out);
-            }
         }
-        out.over_limit = cx.account(change);
+        self.follow_up.trim = self.account(cx, change);
     }
 
     /// Adds an entry whose key is absent, and leaves the totals to the caller.
     #[inline]
-    fn insert_new(
-        &mut self,
-        cx: &Context<K, V>,
-        (hash, key, value): (KeyHash, K, V),
-        meta: EntryMeta,
-        had_room: bool,
-    ) {
-        let entry = Entry::new(hash.tag(), key, value, meta.deadline());
+    fn insert_new(&mut self, cx: &Context<K, V>, new: NewEntry<K, V>, had_room: bool) {
+        let deadline = new.meta.deadline();
+        let entry = Entry::new(new.hash.tag(), new.key, new.value, deadline);
         let slot = self.table.store.insert(&cx.epoch, entry, had_room);
-        self.timers.register(cx, slot, meta.deadline());
+        self.timers.register(&cx.expiry, slot, deadline);
         if let Some(columns) = &mut self.table.columns {
-            columns.insert(&cx.config, slot, meta);
-            // Only a cache with weights, and so with columns, is ever split.
-            if let Some(bits) = &mut self.shard_bits {
-                *cell(bits, slot) = hash.shard_bits();
-            }
-        }
-        if self.table.store.len() > self.peak {
-            self.peak = self.table.store.len();
-            cx.heap.note_peak(self.peak);
+            columns.insert(&cx.config, slot, new.hash, new.meta);
         }
     }
 
+    /// Applies a change to the cache's totals. Returns whether it has left the cache over a limit.
     #[inline]
-    fn should_split(&self) -> bool {
-        self.shard_bits.is_some() && self.table.store.len() > EXACT_UP_TO
+    fn account(&mut self, cx: &Context<K, V>, change: SizeChange) -> bool {
+        if change.entries != 0 {
+            self.note_len();
+        }
+        cx.account(change)
     }
 
     /// Records the new metadata of an entry whose deadline was `before`. Returns its old weight.
     #[inline]
-    fn change_meta(&mut self, cx: &Context<K, V>, slot: u32, before: u64, meta: EntryMeta) -> u64 {
+    fn change_meta(
+        &mut self,
+        cx: &Context<K, V>,
+        hash: KeyHash,
+        slot: u32,
+        before: u64,
+        meta: EntryMeta,
+    ) -> u64 {
         if meta.deadline() < before {
             self.table.store.note_deadline(slot, meta.deadline());
-            self.timers.register(cx, slot, meta.deadline());
+            self.timers.register(&cx.expiry, slot, meta.deadline());
         }
         self.table.columns.as_mut().map_or(1, |columns| {
             let weight = columns.remove(slot);
-            columns.insert(&cx.config, slot, meta);
+            columns.insert(&cx.config, slot, hash, meta);
             weight
         })
     }
@@ -245,18 +233,18 @@ impl<K, V> Shard<K, V> {
     fn reject(
         &mut self,
         cx: &Context<K, V>,
-        (tag, key, value): (Tag, K, V),
-        meta: EntryMeta,
+        new: NewEntry<K, V>,
+        old: Old,
         out: &mut PendingRemovals<'_, K, V>,
     ) where
         K: Eq,
     {
-        self.remove(cx, tag, &key, Cause::Replaced, out);
-        let cause = match meta.expires_at {
+        self.remove(cx, new.hash.tag(), &new.key, old, Cause::Replaced, out);
+        let cause = match new.meta.expires_at {
             ALREADY => Cause::Expired,
             _ => Cause::Evicted,
         };
-        out.push(self.removal(key, value, cause));
+        out.push(self.removal(new.key, new.value, cause));
     }
 
     /// Evicts from this shard to offset `change`, as far as it should. Returns whether there was room
@@ -268,13 +256,15 @@ impl<K, V> Shard<K, V> {
         change: &mut SizeChange,
         out: &mut PendingRemovals<'_, K, V>,
     ) -> bool {
-        let mut nothing_expired = true;
+        let mut victims = Old::Live;
         if self.next_timer() != Clock::NEVER {
             let recent = cx.clock.recent();
             if self.next_timer() <= recent {
-                self.expire_and_compact_some::<HELPING_BLOCKS>(cx, recent, out);
+                self.expire(cx, recent, HELPING_BLOCKS, out);
             }
-            nothing_expired = self.next_timer() > recent + cx.clock.lag();
+            if self.next_timer() <= recent + cx.clock.lag() {
+                victims = Old::Unchecked;
+            }
         }
         let mut had_room = true;
         while let Some(shortage) = cx.limits.shortage_for(*change) {
@@ -285,10 +275,7 @@ impl<K, V> Shard<K, V> {
             let Some((slot, victim)) = self.evict(shortage, None) else {
                 break;
             };
-            let cause = match nothing_expired {
-                true => Cause::Evicted,
-                false => unless_expired(cx, &victim, Cause::Evicted),
-            };
+            let cause = victims.cause(cx, &victim, Cause::Evicted);
             out.push(self.unlink(slot, victim, cause, change));
         }
         had_room
@@ -323,20 +310,17 @@ impl<K, V> Shard<K, V> {
         cx: &Context<K, V>,
         tag: Tag,
         key: &(impl Equivalent<K> + ?Sized),
+        old: Old,
         cause: Cause,
         out: &mut PendingRemovals<'_, K, V>,
     ) {
-        self.listings.revoke(tag, key);
+        self.loads.revoke(tag, key);
         if cause == Cause::Removed {
             self.sample(cx, tag, || Event::Removal);
         }
         if let Some((slot, entry)) = self.table.store.remove(tag, has(key)) {
+            let cause = old.cause(cx, &entry, cause);
             out.push_displaced(self.remove_entry(cx, slot, entry, cause));
-            self.compact_some_if_needed(cx, out);
-            // Now and then is enough, and spares most removals a counter that all threads share.
-            if self.table.store.len() % 64 == 63 {
-                cx.heap.note_len::<K, V>(&cx.clock, cx.limits.len());
-            }
         }
     }
 
@@ -362,9 +346,8 @@ impl<K, V> Shard<K, V> {
         cause: Cause,
     ) -> Removal<K, V> {
         let mut change = SizeChange::default();
-        let cause = unless_expired(cx, &entry, cause);
         let removal = self.unlink(slot, entry, cause, &mut change);
-        cx.account(change);
+        self.account(cx, change);
         removal
     }
 
@@ -386,7 +369,7 @@ impl<K, V> Shard<K, V> {
     where
         K: Eq,
     {
-        assert!(self.listings.is_empty(), "a load is still listed");
+        assert!(self.loads.is_empty(), "a load is still under way");
         self.timers.audit();
         self.table.store.audit(|slot| self.timers.time_of(slot));
         assert!(self.peak >= self.table.store.len());
@@ -399,13 +382,20 @@ impl<K, V> Shard<K, V> {
         assert_eq!(weights.iter().filter(|&&it| it == 0).count(), weightless);
         weights
     }
+
+    #[cfg(test)]
+    pub(crate) fn wheel(&mut self) -> &mut timing_wheel::Wheel<u32> {
+        self.timers.wheel()
+    }
 }
 
-#[inline]
-fn unless_expired<K, V>(cx: &Context<K, V>, entry: &Entry<K, V>, cause: Cause) -> Cause {
-    if is_live(cx, entry) {
-        cause
-    } else {
-        Cause::Expired
+impl Old {
+    /// Why an entry leaves: for `cause`, unless it has expired.
+    #[inline]
+    fn cause<K, V>(self, cx: &Context<K, V>, entry: &Entry<K, V>, cause: Cause) -> Cause {
+        match self == Self::Live || is_live(cx, entry) {
+            true => cause,
+            false => Cause::Expired,
+        }
     }
 }

@@ -1,11 +1,8 @@
 //! Values on their way out. They are gathered under a lock, then reported and dropped outside it.
 
-use std::mem::ManuallyDrop;
+use std::mem::{self, ManuallyDrop};
 
 use crate::removal::{Cause, Listeners, Removal, catch_panic};
-
-/// More removals than one batch of expiry makes.
-const LONG: usize = 1024;
 
 /// What one call has taken out of the cache. Dropping it reports them, so it must be declared
 /// before any lock's guard: then even a panic unlocks first.
@@ -16,32 +13,7 @@ pub(crate) struct PendingRemovals<'a, K, V> {
     /// This is kept apart from the rest so that the usual single eviction allocates nothing.
     first: Option<Removal<K, V>>,
     /// `deliver` drops this, which spares the usual call a visit to its destructor.
-    bulk: ManuallyDrop<Option<Box<Bulk<'a, K, V>>>>,
-    /// Whether the call left the cache over a limit.
-    pub(crate) over_limit: bool,
-    /// Whether the call left the cache with too many entries for its single shard.
-    pub(crate) should_split: bool,
-}
-
-struct Bulk<'a, K, V> {
-    rest: Vec<Removal<K, V>>,
-    /// Memory that would take too long to free under a lock.
-    garbage: Vec<Box<dyn Garbage + 'a>>,
-}
-
-/// Anything that is only kept to be dropped.
-trait Garbage {}
-
-impl<T> Garbage for T {}
-
-/// Expiry grows no small block in place: see `heap.rs` in `timing-wheel`. A large one is best not copied.
-fn push_removal<T>(list: &mut Vec<T>, item: T) {
-    if list.len() == list.capacity() && list.len() < LONG {
-        let mut longer = Vec::with_capacity((list.len() * 2).max(4));
-        longer.append(list);
-        *list = longer;
-    }
-    list.push(item);
+    rest: ManuallyDrop<Vec<Removal<K, V>>>,
 }
 
 impl<'a, K, V> PendingRemovals<'a, K, V> {
@@ -51,9 +23,7 @@ impl<'a, K, V> PendingRemovals<'a, K, V> {
             listeners,
             displaced: None,
             first: None,
-            bulk: ManuallyDrop::new(None),
-            over_limit: false,
-            should_split: false,
+            rest: ManuallyDrop::new(Vec::new()),
         }
     }
 
@@ -61,7 +31,7 @@ impl<'a, K, V> PendingRemovals<'a, K, V> {
     pub(super) fn push(&mut self, removal: Removal<K, V>) {
         match self.first {
             None => self.first = Some(removal),
-            Some(_) => push_removal(&mut self.bulk().rest, removal),
+            Some(_) => self.rest.push(removal),
         }
     }
 
@@ -73,40 +43,24 @@ impl<'a, K, V> PendingRemovals<'a, K, V> {
         }
     }
 
-    pub(super) fn discard(&mut self, emptied: impl Sized + 'a) {
-        self.bulk().garbage.push(Box::new(emptied));
-    }
-
-    #[inline(never)]
-    fn bulk(&mut self) -> &mut Bulk<'a, K, V> {
-        self.bulk.get_or_insert_with(|| {
-            let (rest, garbage) = Default::default();
-            Box::new(Bulk { rest, garbage })
-        })
-    }
-
     /// Reports everything, and returns the displaced value.
     #[inline]
     pub(crate) fn deliver(&mut self) -> Option<V> {
-        let displaced = self
-            .displaced
-            .take()
-            .inspect(|old| self.listeners.tell(old));
+        let displaced = self.displaced.take();
+        displaced.as_ref().inspect(|old| self.listeners.tell(old));
         if let Some(first) = self.first.take() {
             self.listeners.dispose(first);
-        }
-        if self.bulk.is_some() {
-            self.deliver_bulk();
+            if !self.rest.is_empty() {
+                self.deliver_rest();
+            }
         }
         displaced.map(|old| old.value)
     }
 
     #[inline(never)]
-    fn deliver_bulk(&mut self) {
-        if let Some(bulk) = self.bulk.take() {
-            // The garbage goes last, so that no report waits for it.
-            (bulk.rest.into_iter()).for_each(|removal| self.listeners.dispose(removal));
-        }
+    fn deliver_rest(&mut self) {
+        let rest = mem::take(&mut *self.rest);
+        rest.into_iter().for_each(|it| self.listeners.dispose(it));
     }
 
     #[cold]
@@ -118,7 +72,7 @@ impl<'a, K, V> PendingRemovals<'a, K, V> {
 impl<K, V> Drop for PendingRemovals<'_, K, V> {
     #[inline]
     fn drop(&mut self) {
-        if self.first.is_some() || self.displaced.is_some() || self.bulk.is_some() {
+        if self.first.is_some() || self.displaced.is_some() {
             self.deliver_unclaimed();
         }
     }

@@ -1,58 +1,36 @@
-//! A shard's timers: one for each block of slots, no later than the block's earliest deadline.
+//! A shard's timers, on a timing wheel: one for each block of slots, no later than the block's earliest
+//! deadline.
 //!
 //! When a timer fires, the shard looks through its block and sets it again for the earliest deadline
 //! that is left. So removing an entry or putting its deadline off touches no timer, a new entry seldom
-//! does, and timers take about two bits an entry.
-//!
-//! They are the leaves of a tournament tree. Blocks have dense numbers, so it needs no links, and unlike
-//! a wheel it has nothing to sort before a timer can fire.
+//! does, and timers take about a byte an entry.
 
-use std::{iter, mem};
+use timing_wheel::{Alarm, Clock, Step, Wheel};
 
-use timing_wheel::Clock;
-
-use crate::context::Context;
 use crate::store::BLOCK;
 
-/// The unit tests have few blocks, and must still fill several levels.
-const FAN_OUT: usize = if cfg!(test) { 2 } else { 16 };
+/// The wheel takes at most this many steps to find one due timer, so that no cascade keeps the lock long.
+const MOST_STEPS: usize = 32;
 
 pub(super) struct Timers {
-    /// The earliest timer. The cache's alarm rings no later.
+    /// When the wheel next has work. The cache's alarm rings no later.
     next: u64,
-    blocks: Vec<u64>,
-    /// Each level has the earliest time of each group in the level below. The last level is one group.
-    upper: Vec<Vec<u64>>,
-}
-
-fn group(level: &[u64], number: usize) -> &[u64] {
-    &level[number * FAN_OUT..level.len().min((number + 1) * FAN_OUT)]
-}
-
-fn earliest(times: &[u64]) -> u64 {
-    times.iter().copied().fold(Clock::NEVER, u64::min)
+    /// The time of each block's timer. It is out here so that an insert need not visit the wheel.
+    times: Vec<u64>,
+    /// The wheel's index of each block's timer, if that is set.
+    indices: Vec<u32>,
+    /// The blocks' numbers. A tick is a nanosecond.
+    wheel: Wheel<u32>,
 }
 
 impl Timers {
     pub(super) fn new() -> Self {
         Self {
             next: Clock::NEVER,
-            blocks: Vec::new(),
-            upper: Vec::new(),
+            times: Vec::new(),
+            indices: Vec::new(),
+            wheel: Wheel::new(),
         }
-    }
-
-    /// A copy of the timers of the first `slots` slots.
-    pub(super) fn truncated(&self, slots: usize) -> Self {
-        let blocks = self.blocks[..slots.div_ceil(BLOCK).min(self.blocks.len())].to_vec();
-        let (next, upper) = (earliest(&blocks), Vec::new());
-        let mut timers = Self {
-            next,
-            blocks,
-            upper,
-        };
-        timers.add_levels();
-        timers
     }
 
     #[inline]
@@ -63,90 +41,69 @@ impl Timers {
     /// The time at which the timer of a slot's block fires.
     #[inline]
     pub(super) fn time_of(&self, slot: u32) -> u64 {
-        *(self.blocks.get(slot as usize / BLOCK)).unwrap_or(&Clock::NEVER)
+        *(self.times.get(slot as usize / BLOCK)).unwrap_or(&Clock::NEVER)
     }
 
     #[inline]
     pub(super) fn prefetch(&self, slot: u32) {
-        prefetch_index::prefetch_index(&self.blocks, slot as usize / BLOCK);
+        prefetch_index::prefetch_index(&self.times, slot as usize / BLOCK);
     }
 
     /// Makes sure that the timer of a slot's block fires by `deadline`.
     #[inline]
-    pub(super) fn register<K, V>(&mut self, cx: &Context<K, V>, slot: u32, deadline: u64) {
+    pub(super) fn register(&mut self, alarm: &Alarm, slot: u32, deadline: u64) {
         if deadline < self.time_of(slot) {
-            self.move_earlier(cx, slot as usize / BLOCK, deadline);
-        }
-    }
-
-    #[inline(never)]
-    fn move_earlier<K, V>(&mut self, cx: &Context<K, V>, block: usize, at: u64) {
-        if at < self.next {
-            cx.expiry.ring_by(at);
-        }
-        self.fire_by(block, at);
-    }
-
-    /// Makes a block's timer fire no later than `at`. The caller sees to the alarm.
-    pub(super) fn fire_by(&mut self, block: usize, at: u64) {
-        if self.blocks.len() <= block {
-            self.grow(block + 1);
-        }
-        let mut index = block;
-        for level in iter::once(&mut self.blocks).chain(&mut self.upper) {
-            if level[index] <= at {
-                return;
+            let before = self.next;
+            self.set(slot as usize / BLOCK, deadline);
+            if self.next < before {
+                alarm.ring_by(self.next);
             }
-            level[index] = at;
-            index /= FAN_OUT;
-        }
-        self.next = self.next.min(at);
-    }
-
-    fn grow(&mut self, blocks: usize) {
-        self.blocks.resize(blocks, Clock::NEVER);
-        let mut len = blocks;
-        for level in &mut self.upper {
-            len = len.div_ceil(FAN_OUT);
-            level.resize(len, Clock::NEVER);
-        }
-        self.add_levels();
-    }
-
-    fn add_levels(&mut self) {
-        while let top = self.upper.last().unwrap_or(&self.blocks)
-            && top.len() > FAN_OUT
-        {
-            self.upper.push(top.chunks(FAN_OUT).map(earliest).collect());
         }
     }
 
-    /// Unsets the earliest timer if it is due, and returns its block and its time.
+    /// Sets a block's timer, and leaves the alarm to the caller.
+    #[inline(never)]
+    pub(super) fn set(&mut self, block: usize, at: u64) {
+        if self.times.len() <= block {
+            self.times.resize(block + 1, Clock::NEVER);
+            self.indices.resize(block + 1, 0);
+        }
+        let is_set = self.times[block] != Clock::NEVER;
+        match self.wheel.id_at(self.indices[block]).filter(|_| is_set) {
+            Some(timer) => _ = self.wheel.reschedule(timer, at),
+            None => self.indices[block] = self.wheel.insert(at, block as u32).index(),
+        }
+        self.times[block] = at;
+        self.next = self.wheel.next_deadline().unwrap_or(Clock::NEVER);
+    }
+
+    /// Unsets a timer that is due, and returns its block and its time. If [`next`](Self::next) is still
+    /// `now` or earlier, there may be one even after a `None`.
     pub(super) fn take_due(&mut self, now: u64) -> Option<(usize, u64)> {
-        let at = Some(self.next).filter(|&at| at <= now)?;
-        let levels = self.upper.iter().rev().chain([&self.blocks]);
-        let block = levels.fold(0, |number, level| {
-            let place = group(level, number).iter().position(|&it| it == at);
-            number * FAN_OUT + place.expect("a group has its earliest time")
-        });
-        let (mut index, mut time) = (block, Clock::NEVER);
-        for level in iter::once(&mut self.blocks).chain(&mut self.upper) {
-            level[index] = time;
-            index /= FAN_OUT;
-            time = earliest(group(level, index));
-        }
-        Some((block, mem::replace(&mut self.next, time)))
+        let mut steps = (0..MOST_STEPS).map(|_| self.wheel.step(now));
+        let step = steps.find(|step| *step != Step::Moved);
+        self.next = self.wheel.next_deadline().unwrap_or(Clock::NEVER);
+        let Step::Fired(_, block) = step? else {
+            return None;
+        };
+        let at = std::mem::replace(&mut self.times[block as usize], Clock::NEVER);
+        Some((block as usize, at))
     }
 
-    /// Checks that each level follows from the one below.
+    /// Checks that the wheel has just the timers that are set.
     #[cfg(test)]
     pub(super) fn audit(&self) {
-        let mut below = &self.blocks;
-        for level in &self.upper {
-            assert_eq!(*level, Vec::from_iter(below.chunks(FAN_OUT).map(earliest)));
-            below = level;
+        let set = (0..).zip(&self.times).filter(|it| *it.1 != Clock::NEVER);
+        assert_eq!(set.clone().count(), self.wheel.len());
+        for (block, &at) in set {
+            let timer = self.wheel.id_at(self.indices[block as usize]).unwrap();
+            assert_eq!(self.wheel.get(timer), Some((at, &block)));
+            assert!(self.next <= at);
         }
-        assert!(below.len() <= FAN_OUT);
-        assert_eq!(self.next, earliest(below));
+    }
+
+    #[cfg(test)]
+    pub(super) fn wheel(&mut self) -> &mut Wheel<u32> {
+        &mut self.wheel
     }
 }

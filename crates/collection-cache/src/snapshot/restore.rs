@@ -10,16 +10,9 @@ use super::body::Entries;
 use super::error::Problem;
 use super::order::survey;
 use crate::cache::Cache;
-use crate::hash::{KeyHash, Tag};
+use crate::hash::Tag;
 use crate::limits::SizeChange;
-use crate::meta::EntryMeta;
-
-struct Chosen<K, V> {
-    hash: KeyHash,
-    key: K,
-    value: V,
-    meta: EntryMeta,
-}
+use crate::shard::NewEntry;
 
 impl<K, V, S> Cache<K, V, S>
 where
@@ -50,7 +43,7 @@ where
     }
 
     /// The hottest entries that are still live, are new to the cache, and have room in it.
-    fn choose(&self, body: &[u8]) -> Result<Vec<Chosen<K, V>>, Problem> {
+    fn choose(&self, body: &[u8]) -> Result<Vec<NewEntry<K, V>>, Problem> {
         let cx = &self.engine.cx;
         let mut entries = Entries::<K, V>::open(body)?;
         // The wall clock is read last, so that a delay between the readings can only shorten a TTL.
@@ -70,7 +63,7 @@ where
             with_it.gain(meta.weight);
             if cx.limits.has_room_for(with_it) {
                 planned = with_it;
-                chosen.push(Chosen {
+                chosen.push(NewEntry {
                     hash,
                     key,
                     value,
@@ -92,17 +85,11 @@ where
     }
 
     /// Adds an entry, unless a writer has taken its key or its room since it was chosen.
-    fn admit(&self, chosen: Chosen<K, V>) -> bool {
-        let Chosen {
-            hash,
-            key,
-            value,
-            meta,
-        } = chosen;
+    fn admit(&self, chosen: NewEntry<K, V>) -> bool {
         // The offer is held out here, so that a refused value is dropped after the unlock.
-        let mut offer = Some((key, value));
-        self.engine.write(hash, |shard, out| {
-            shard.admit(&self.engine.cx, hash, &mut offer, meta, out);
+        let (hash, mut offer) = (chosen.hash, Some(chosen));
+        (self.engine).write(hash, |shard, out| {
+            shard.admit(&self.engine.cx, &mut offer, out)
         });
         offer.is_none()
     }

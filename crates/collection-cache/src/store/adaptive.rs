@@ -12,11 +12,12 @@
 //! A hit on a hot entry only marks it, and it moves when it comes up for eviction, as in CLOCK.
 //! Time counts the shard's inserts and cold hits, so a run of hot hits writes nothing after the first.
 
+use std::mem;
+
 use timing_wheel::Clock;
 
-use super::entry::{Candidates, Entry, Move};
+use super::entry::{Candidates, Entry};
 use super::ghosts::{Ghost, GhostClocks, Ghosts};
-use super::slab::Step;
 use super::slots::Slots;
 use crate::hash::Tag;
 use crate::list::List;
@@ -69,7 +70,7 @@ fn since(now: u32, usage: u32) -> u32 {
 impl<K, V> Adaptive<K, V> {
     pub(super) fn new() -> Self {
         Self {
-            slots: Slots::new(),
+            slots: Slots::with_capacity(0),
             now: 0,
             hot: List::EMPTY,
             cold: List::EMPTY,
@@ -85,7 +86,7 @@ impl<K, V> Adaptive<K, V> {
 
     #[inline]
     pub(super) fn len(&self) -> usize {
-        self.slots.len()
+        (self.size() + self.weightless.len()) as usize
     }
 
     /// The number of entries that the hot and the cold queue share.
@@ -231,18 +232,12 @@ impl<K, V> Adaptive<K, V> {
 
     #[inline]
     fn take(&mut self, slot: u32) -> Entry<K, V> {
-        let (slots, queue) = self.with_queue_of(slot);
-        slots.remove(queue, slot)
-    }
-
-    #[inline]
-    fn with_queue_of(&mut self, slot: u32) -> (&mut Slots<K, V>, &mut List) {
         let queue = match self.slots.get(slot).usage() & !TIME {
             0 => &mut self.cold,
             WEIGHTLESS => &mut self.weightless,
             _ => &mut self.hot,
         };
-        (&mut self.slots, queue)
+        self.slots.remove(queue, slot)
     }
 
     #[inline]
@@ -266,14 +261,13 @@ impl<K, V> Adaptive<K, V> {
         Some((slot, entry))
     }
 
-    /// Keeps the cold share and the ghosts in proportion to the number of entries. Returns the old
-    /// ghosts, if they were replaced.
-    fn fit(&mut self) -> Option<Ghosts> {
+    /// Keeps the cold share and the ghosts in proportion to the number of entries.
+    fn fit(&mut self) {
         let share = |percent: u64| (u64::from(self.size()) * percent / 100).max(1) as u32;
         let (least, most) = (share(LEAST_COLD_PERCENT), share(MOST_COLD_PERCENT));
         self.cold_target = self.cold_target.clamp(least, most);
         self.fitted = (self.size(), self.cold_target);
-        self.ghosts.fit(self.size() as usize * GHOSTS_PER_ENTRY)
+        self.ghosts.fit(self.size() as usize * GHOSTS_PER_ENTRY);
     }
 
     #[inline]
@@ -326,14 +320,6 @@ impl<K, V> Adaptive<K, V> {
         self.slots.iter(queue).take(2).find(may_go)
     }
 
-    pub(super) fn prepare_expiry<const N: usize>(&self, due: [Option<(usize, u64)>; N], now: u64) {
-        let is_due = |&slot: &u32| self.slots.deadline(slot).is_some_and(|it| it <= now);
-        let slots = due.map(|it| self.slots.block(it?.0).find(is_due));
-        for slot in slots.into_iter().flatten() {
-            self.slots.prefetch_removal(slot);
-        }
-    }
-
     pub(super) fn expire_block(
         &mut self,
         block: usize,
@@ -357,45 +343,27 @@ impl<K, V> Adaptive<K, V> {
         unused.chain(hot(0)).chain(hot(MARKED))
     }
 
-    pub(super) fn drain(mut self, mut each: impl FnMut(u32, Entry<K, V>)) {
+    pub(super) fn drain(&mut self, mut each: impl FnMut(u32, Entry<K, V>)) {
         for queue in [&mut self.weightless, &mut self.cold, &mut self.hot] {
-            while let Some(slot) = queue.front() {
-                each(slot, self.slots.remove(queue, slot));
-            }
+            self.slots.drain(queue, &mut each);
         }
     }
 
-    pub(super) fn slot_count(&self) -> usize {
-        self.slots.slot_count()
-    }
-
-    pub(super) fn begin_compaction(&mut self) {
-        self.slots.begin_compaction();
-    }
-
-    pub(super) fn pack_slots(&mut self, steps: usize, mut moved: impl FnMut(Move)) -> bool {
-        for _ in 0..steps {
-            match self.slots.compact_step() {
-                Some(Step::Moved { from, to }) => {
-                    let (slots, queue) = self.with_queue_of(to);
-                    slots.relink(queue, to);
-                    let deadline = slots.get(to).deadline;
-                    moved(Move { from, to, deadline });
-                }
-                Some(_) => {}
-                None => return true,
-            }
+    pub(super) fn rebuild(&mut self, mut moved: impl FnMut(u32, u64)) -> Self {
+        let mut old = Self::new();
+        let tight = Slots::with_capacity(self.len());
+        old.slots = mem::replace(&mut self.slots, tight);
+        for queue in [&mut self.weightless, &mut self.cold, &mut self.hot] {
+            let mut old_queue = mem::replace(queue, List::EMPTY);
+            old.slots.drain(&mut old_queue, |slot, entry| {
+                moved(slot, entry.deadline);
+                self.slots.insert(queue, entry);
+            });
         }
-        false
-    }
-
-    pub(super) fn end_compaction(&mut self) -> Self {
-        let ghosts = (!self.ghosts.is_unused()).then(|| self.fit());
-        Self {
-            slots: self.slots.end_compaction(),
-            ghosts: ghosts.flatten().unwrap_or_default(),
-            ..Self::new()
+        if !self.ghosts.is_unused() {
+            self.fit();
         }
+        old
     }
 
     /// Checks that each entry is in the queue that its flags name.

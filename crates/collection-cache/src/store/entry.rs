@@ -51,14 +51,6 @@ pub(crate) struct Candidates<'a> {
     pub(crate) weights: Option<&'a [u64]>,
 }
 
-/// An entry that a compaction has given another slot.
-#[derive(Clone, Copy)]
-pub(crate) struct Move {
-    pub(crate) from: u32,
-    pub(crate) to: u32,
-    pub(crate) deadline: u64,
-}
-
 /// Starts to bring in both ends of something small from memory, without waiting for it.
 #[inline]
 pub(super) fn prefetch<T>(item: &T) {

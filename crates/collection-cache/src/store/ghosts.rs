@@ -46,16 +46,14 @@ pub(super) struct Ghosts {
 impl Ghosts {
     /// Makes room for about `capacity` ghosts, unless there already is about that much. A ghost has too
     /// little of its tag to be moved, so a table of another size starts empty.
-    /// Returns the table that it replaces.
     #[inline]
-    pub(super) fn fit(&mut self, capacity: usize) -> Option<Self> {
+    pub(super) fn fit(&mut self, capacity: usize) {
         let wanted = capacity.div_ceil(WAYS).max(1);
-        (self.buckets.len().abs_diff(wanted) > wanted / 4).then(|| {
-            let buckets = vec![GhostBucket::default(); wanted].into();
+        if self.buckets.len().abs_diff(wanted) > wanted / 4 {
+            self.buckets = vec![GhostBucket::default(); wanted].into();
             // The policy's clock has 30 bits, and the times must repeat with it.
-            let unit_bits = (capacity / GHOSTS_PER_UNIT).max(1).ilog2().min(15);
-            std::mem::replace(self, Self { buckets, unit_bits })
-        })
+            self.unit_bits = (capacity / GHOSTS_PER_UNIT).max(1).ilog2().min(15);
+        }
     }
 
     pub(super) fn is_unused(&self) -> bool {

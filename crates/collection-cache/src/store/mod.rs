@@ -2,19 +2,19 @@
 //!
 //! A store never hashes or compares keys. It is given a [`Tag`] and a test for the entry wanted.
 //!
-//! Each entry has a *slot*: a small number that it keeps until it leaves or the store is compacted.
+//! Each entry has a *slot*: a small number that it keeps until it leaves or the store is rebuilt.
 //! The shard keeps an entry's timer and its other metadata by that number.
 
 mod adaptive;
+mod deadlines;
 mod entry;
 mod ghosts;
-mod index;
 mod lru;
 mod slab;
 mod slots;
 
 use self::adaptive::Adaptive;
-pub(crate) use self::entry::{BLOCK, Candidates, Entry, Move};
+pub(crate) use self::entry::{BLOCK, Candidates, Entry};
 use self::lru::Lru;
 use crate::epoch::Epoch;
 use crate::hash::Tag;
@@ -37,7 +37,7 @@ macro_rules! either {
 impl<K, V> Store<K, V> {
     pub(crate) fn new(policy: Policy) -> Self {
         match policy {
-            Policy::Lru => Self::Lru(Lru::new()),
+            Policy::Lru => Self::Lru(Lru::with_capacity(0)),
             Policy::Adaptive => Self::Adaptive(Adaptive::new()),
         }
     }
@@ -140,22 +140,17 @@ impl<K, V> Store<K, V> {
         }
     }
 
-    /// Starts to bring in from memory what [`expire_block`](Self::expire_block) will need for each block
-    /// and its `earliest`, so that the waits overlap.
-    pub(crate) fn prepare_expiry<const N: usize>(&self, due: [Option<(usize, u64)>; N], now: u64) {
-        either!(self, store => store.prepare_expiry(due, now));
-    }
-
     /// Takes out the entries of a block whose deadline is `now` or earlier. Returns a time after `now`
     /// that is no later than any deadline left in it. `earliest` was that time until this call.
     pub(crate) fn expire_block(
         &mut self,
         block: usize,
-        (earliest, now): (u64, u64),
+        earliest: u64,
+        now: u64,
         expired: impl FnMut(u32, Entry<K, V>),
     ) -> u64 {
         match self {
-            Self::Lru(store) => store.expire_block(block, (earliest, now), expired),
+            Self::Lru(store) => store.expire_block(block, earliest, now, expired),
             Self::Adaptive(store) => store.expire_block(block, now, expired),
         }
     }
@@ -166,43 +161,17 @@ impl<K, V> Store<K, V> {
     }
 
     /// Hands over the entries and their slots, the oldest first.
-    pub(crate) fn drain(self, each: impl FnMut(u32, Entry<K, V>)) {
-        either!(self, store => store.drain(each));
+    pub(crate) fn drain(mut self, each: impl FnMut(u32, Entry<K, V>)) {
+        let this = &mut self;
+        either!(this, store => store.drain(each));
     }
 
-    /// The number of slots, full or not.
-    pub(crate) fn slot_count(&self) -> usize {
-        either!(self, store => store.slot_count())
-    }
-
-    /// Begins to give back the memory that was held for `peak` entries. The work is
-    /// [`move_nodes`](Self::move_nodes) and then [`pack_slots`](Self::pack_slots), each until it returns
-    /// `true`. The store can be used in between.
-    pub(crate) fn begin_compaction(&mut self, peak: usize) {
+    /// Moves the entries, in their order, to tables with no spare room. `moved` is given the old slot and the
+    /// deadline for each new slot, from 0 up. Returns the old tables, which are only to be dropped.
+    pub(crate) fn rebuild(&mut self, moved: impl FnMut(u32, u64)) -> Self {
         match self {
-            Self::Lru(store) => store.begin_compaction(peak),
-            Self::Adaptive(store) => store.begin_compaction(),
-        }
-    }
-
-    /// Moves up to this many of Lru's nodes out of the old memory, or frees a piece of that once it is empty.
-    pub(crate) fn move_nodes(&mut self, most: usize) -> bool {
-        match self {
-            Self::Lru(store) => store.move_nodes(most),
-            Self::Adaptive(_) => true,
-        }
-    }
-
-    /// Takes up to this many steps towards slots with no gaps. Each moves one entry at most.
-    pub(crate) fn pack_slots(&mut self, steps: usize, moved: impl FnMut(Move)) -> bool {
-        either!(self, store => store.pack_slots(steps, moved))
-    }
-
-    /// Returns an empty store that owns the old memory.
-    pub(crate) fn end_compaction(&mut self) -> Self {
-        match self {
-            Self::Lru(store) => Self::Lru(store.end_compaction()),
-            Self::Adaptive(store) => Self::Adaptive(store.end_compaction()),
+            Self::Lru(store) => Self::Lru(store.rebuild(moved)),
+            Self::Adaptive(store) => Self::Adaptive(store.rebuild(moved)),
         }
     }
 }

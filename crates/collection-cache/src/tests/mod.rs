@@ -2,7 +2,7 @@
 
 mod model;
 mod races;
-mod upkeep;
+mod wheel;
 
 use std::sync::Arc;
 

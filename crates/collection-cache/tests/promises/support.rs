@@ -217,6 +217,10 @@ impl<'a, T: Debug> Task<'a, T> {
         task
     }
 
+    pub fn is_woken(&self) -> bool {
+        self.woken.0.load(SeqCst)
+    }
+
     #[track_caller]
     pub fn assert_waiting(&mut self) {
         if let Poll::Ready(output) = self.poll() {

@@ -1,6 +1,6 @@
 //! The one thread that serves all timers: nothing holds it up, and it runs listeners in their runtime.
 
-use std::sync::{Arc, mpsc};
+use std::sync::{Arc, Barrier, mpsc};
 use std::time::Duration;
 use std::{iter, thread};
 
@@ -67,6 +67,36 @@ fn a_purge_that_waits_for_a_shard_first_reports_what_expired_in_the_others() {
     });
 }
 
+/// Its `Drop` lasts until other timers have fired, and then reports.
+#[derive(Clone)]
+struct SlowToDrop(mpsc::Sender<()>);
+
+impl Drop for SlowToDrop {
+    fn drop(&mut self) {
+        see_other_timers_fire();
+        self.0.send(()).unwrap();
+    }
+}
+
+#[test]
+fn a_cache_whose_last_handle_goes_while_its_listener_runs_holds_up_no_timer() {
+    let ((tell, told), gate) = (mpsc::channel(), Arc::new(Barrier::new(2)));
+    let (builder, listener_gate) = (Cache::builder(), gate.clone());
+    let listener = move |_: &u32, _: &Option<SlowToDrop>, cause| {
+        if cause == Cause::Expired {
+            listener_gate.wait();
+            listener_gate.wait();
+        }
+    };
+    let cache = builder.on_removal(listener).build().unwrap();
+    (&cache).extend([(1, Some(SlowToDrop(tell))), (2, None)]);
+    cache.set_ttl(&2, SOON);
+    gate.wait();
+    drop(cache);
+    gate.wait();
+    assert_eq!(told.recv_timeout(AGES), Ok(()));
+}
+
 /// Its `Drop` spawns a task that reports the drop.
 #[derive(Clone)]
 struct Spawner(mpsc::Sender<&'static str>);
@@ -103,7 +133,7 @@ fn expiry_runs_inside_the_runtime_in_which_the_cache_was_built() {
 #[test]
 fn a_large_shard_gives_its_memory_back_after_expiry_and_keeps_what_is_left() {
     for policy in [Policy::Lru, Policy::Adaptive] {
-        // Neither reports nor calls that could compact the shard come before the check.
+        // Neither reports nor calls that could rebuild the shard come before the check.
         let (cache, log) = logged(Cache::builder().unreported().policy(policy).shards(1));
         fill(&cache, 0..100);
         (100..20_100).for_each(|key| _ = cache.insert_with_ttl(key, key, SECOND));

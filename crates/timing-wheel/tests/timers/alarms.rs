@@ -54,3 +54,19 @@ fn has_reached_is_exact_although_the_recent_time_lags() {
     assert!(!clock.has_reached(clock.after(PATIENCE)));
     assert!(!clock.has_reached(clock.after(Duration::MAX)));
 }
+
+#[test]
+fn many_alarms_ring_in_the_order_of_their_times_even_if_those_have_passed() {
+    let manual = ManualClock::new();
+    manual.advance(Duration::from_nanos(500));
+    let (ring, rung) = mpsc::channel();
+    let set = |n: u64| {
+        let (ring, at) = (ring.clone(), n * 37 % 100 * 10);
+        let alarm = Clock::from(manual.clone()).alarm(move |_| ring.send(at).ok().and(None));
+        alarm.ring_by(at);
+        alarm
+    };
+    let _alarms = Vec::from_iter((0..100).map(set));
+    (0..5).for_each(|_| manual.advance(Duration::from_nanos(100)));
+    assert!(rung.try_iter().eq((0..100).map(|n| n * 10)));
+}

@@ -4,6 +4,7 @@ mod alarms;
 mod keyed;
 mod keyed_model;
 mod times;
+mod upkeep;
 mod wheel;
 
 use std::time::Duration;

@@ -148,12 +148,27 @@ impl Pair {
     }
 }
 
+/// More timers than a wheel keeps in its one sorted list.
+const CROWD: usize = 40;
+
+/// A wheel that uses its levels however few timers it is given, as one timer stays from a crowd.
+fn with_levels<T: Default>() -> Wheel<T> {
+    let mut wheel = Wheel::new();
+    let crowd = [(); CROWD].map(|()| wheel.insert(u64::MAX, T::default()));
+    crowd[1..].iter().for_each(|&id| _ = wheel.remove(id));
+    wheel
+}
+
 proptest! {
     #![proptest_config(seeded(600))]
 
     #[test]
-    fn the_wheel_agrees_with_a_sorted_map(ops in prop::collection::vec(op(), 0..150)) {
+    fn the_wheel_agrees_with_a_sorted_map(
+        first in prop::collection::vec(distance(), 0..3 * CROWD),
+        ops in prop::collection::vec(op(), 0..150),
+    ) {
         let mut pair = Pair::default();
+        first.into_iter().for_each(|by| pair.apply(&Op::Insert(Tick::Ahead(by))));
         ops.iter().for_each(|op| pair.apply(op));
         pair.audit();
     }
@@ -162,7 +177,7 @@ proptest! {
 #[test]
 fn a_timer_on_the_first_tick_of_a_slot_does_not_hide_the_rest() {
     for start in [64, 128, 4_096, 8_192, 1 << 40] {
-        let mut wheel = Wheel::new();
+        let mut wheel = with_levels();
         wheel.insert(start, "first");
         wheel.insert(start + 6, "second");
         assert_eq!(wheel.poll(start), Some("first"));
@@ -210,19 +225,31 @@ fn a_dead_id_never_touches_a_later_timer() {
 
 #[test]
 fn timers_of_one_tick_fire_in_the_order_they_were_set() {
-    for tick in [3, 4_096, 70_001] {
+    for (tick, timers) in [(3, 5), (3, CROWD), (4_096, CROWD), (70_001, CROWD)] {
         let mut wheel = Wheel::new();
         wheel.insert(tick + 1, 99);
-        (0..5).for_each(|n| _ = wheel.insert(tick, n));
-        let fired: Vec<_> = std::iter::from_fn(|| wheel.poll(tick)).collect();
-        assert_eq!(fired, [0, 1, 2, 3, 4]);
+        (0..timers).for_each(|n| _ = wheel.insert(tick, n));
+        assert!(std::iter::from_fn(|| wheel.poll(tick)).eq(0..timers));
+    }
+}
+
+#[test]
+fn a_wheel_of_few_timers_is_small_and_asks_for_no_early_poll() {
+    let mut wheel = Wheel::new();
+    let ticks = (0..16).map(|n| 3 << (4 * n));
+    let set = || ticks.clone().rev().for_each(|at| _ = wheel.insert(at, at));
+    assert!(allocation_counter::measure(set).bytes_current < 1_000);
+    for at in ticks {
+        assert_eq!(
+            (wheel.next_deadline(), wheel.poll(at)),
+            (Some(at), Some(at))
+        );
     }
 }
 
 #[test]
 fn a_jump_costs_only_the_timers_that_fire() {
-    let mut wheel = Wheel::new();
-    wheel.insert(u64::MAX, "last");
+    let mut wheel = with_levels();
     wheel.insert(u64::MAX - 1, "last but one");
     let steps = std::iter::repeat_with(|| wheel.step(u64::MAX))
         .take_while(|step| *step != Step::Idle)

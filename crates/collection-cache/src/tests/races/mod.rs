@@ -1,9 +1,9 @@
 //! Explorations of the real code's interleavings.
 
-mod compactions;
-mod flights;
+mod loads;
 mod pools;
 mod reads;
+mod rebuilds;
 mod splits;
 mod writes;
 

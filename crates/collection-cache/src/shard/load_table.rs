@@ -1,37 +1,38 @@
 //! The loads that are under way in a shard.
 //!
-//! A load is stored only if it is still listed under its key when it ends. A write *revokes* its key's
-//! load by taking the key away. A listing has no allocation of its own until a second caller comes.
+//! A load is stored only if it is still here under its key when it ends. A write *revokes* its key's load by
+//! taking the key away.
 
 use std::sync::Arc;
 
 use equivalent::Equivalent;
 use hashbrown::HashTable;
 
-use crate::flight::{Flight, LoadId};
 use crate::hash::{KeyHash, Tag, mix};
+use crate::nesting::LoadId;
+use crate::waiters::Waiters;
 
 /// Room for this many is kept when the table empties.
 const KEPT_CAPACITY: usize = 16;
 
-pub(super) struct Listing<K> {
+pub(super) struct Load<K> {
     pub(super) id: LoadId,
     pub(super) hash: KeyHash,
-    /// This is `None` once the load has been revoked. The listing then stays only for its waiters.
+    /// This is `None` once the load has been revoked. It then stays only for its waiters.
     pub(super) key: Option<K>,
     /// The fetch that the first leader runs. All keys of a batch have the same one.
     pub(super) fetch: LoadId,
     pub(super) stalls_at: u64,
-    pub(super) flight: Option<Arc<Flight>>,
+    pub(super) waiters: Option<Arc<Waiters>>,
 }
 
-impl<K> Listing<K> {
+impl<K> Load<K> {
     #[inline]
     fn is_for(&self, tag: Tag, key: &(impl Equivalent<K> + ?Sized)) -> bool {
         self.hash.tag() == tag && self.key.as_ref().is_some_and(|it| key.equivalent(it))
     }
 
-    /// Revoked listings are placed by id, since one key can have any number of them.
+    /// Revoked loads are placed by id, since one key can have any number of them.
     fn place(&self) -> u64 {
         match self.key {
             Some(_) => self.hash.tag().wide(),
@@ -44,13 +45,13 @@ fn place_of_revoked(id: LoadId) -> u64 {
     mix(id.get())
 }
 
-pub(super) struct Listings<K> {
+pub(super) struct LoadTable<K> {
     /// A shard mostly has one load at a time, which then needs no table. It is never a revoked one.
-    first: Option<Listing<K>>,
-    rest: HashTable<Listing<K>>,
+    first: Option<Load<K>>,
+    rest: HashTable<Load<K>>,
 }
 
-impl<K> Listings<K> {
+impl<K> LoadTable<K> {
     pub(super) fn new() -> Self {
         Self {
             first: None,
@@ -68,7 +69,7 @@ impl<K> Listings<K> {
         &mut self,
         tag: Tag,
         key: &(impl Equivalent<K> + ?Sized),
-    ) -> Option<&mut Listing<K>> {
+    ) -> Option<&mut Load<K>> {
         match &mut self.first {
             Some(first) if first.is_for(tag, key) => Some(first),
             _ if self.rest.is_empty() => None,
@@ -79,45 +80,44 @@ impl<K> Listings<K> {
     /// The key of a load that has not been revoked.
     pub(super) fn key_of(&self, tag: Tag, id: LoadId) -> Option<&K> {
         let first = self.first.as_ref().filter(|it| it.id == id);
-        let listing = first.or_else(|| self.rest.find(tag.wide(), |it| it.id == id));
-        listing?.key.as_ref()
+        let load = first.or_else(|| self.rest.find(tag.wide(), |it| it.id == id));
+        load?.key.as_ref()
     }
 
     #[inline]
-    pub(super) fn insert(&mut self, listing: Listing<K>) {
+    pub(super) fn insert(&mut self, load: Load<K>) {
         match self.first {
-            None if listing.key.is_some() => _ = self.first.get_or_insert(listing),
-            _ => self.insert_in_table(listing),
+            None if load.key.is_some() => _ = self.first.get_or_insert(load),
+            _ => self.insert_in_table(load),
         }
     }
 
     #[inline(never)]
-    fn insert_in_table(&mut self, listing: Listing<K>) {
-        self.rest
-            .insert_unique(listing.place(), listing, Listing::place);
+    fn insert_in_table(&mut self, load: Load<K>) {
+        self.rest.insert_unique(load.place(), load, Load::place);
     }
 
-    /// Takes out the listing of a load that is ending, revoked or not.
+    /// Takes out a load that is ending, revoked or not.
     #[inline]
-    pub(super) fn remove(&mut self, tag: Tag, id: LoadId) -> Option<Listing<K>> {
+    pub(super) fn remove(&mut self, tag: Tag, id: LoadId) -> Option<Load<K>> {
         if let Some(first) = self.first.take_if(|it| it.id == id) {
             return Some(first);
         }
-        let listed = self.remove_from_table(tag.wide(), |it| it.id == id);
-        listed.or_else(|| self.remove_from_table(place_of_revoked(id), |it| it.id == id))
+        let found = self.remove_from_table(tag.wide(), |it| it.id == id);
+        found.or_else(|| self.remove_from_table(place_of_revoked(id), |it| it.id == id))
     }
 
     #[inline(never)]
     fn remove_from_table(
         &mut self,
         place: u64,
-        wanted: impl Fn(&Listing<K>) -> bool,
-    ) -> Option<Listing<K>> {
-        let (listing, _) = self.rest.find_entry(place, wanted).ok()?.remove();
+        wanted: impl Fn(&Load<K>) -> bool,
+    ) -> Option<Load<K>> {
+        let (load, _) = self.rest.find_entry(place, wanted).ok()?.remove();
         if self.rest.is_empty() {
-            self.rest.shrink_to(KEPT_CAPACITY, Listing::place);
+            self.rest.shrink_to(KEPT_CAPACITY, Load::place);
         }
-        Some(listing)
+        Some(load)
     }
 
     #[inline]
@@ -129,30 +129,30 @@ impl<K> Listings<K> {
 
     #[inline(never)]
     fn revoke_among_some(&mut self, tag: Tag, key: &(impl Equivalent<K> + ?Sized)) {
-        let listing = self.first.take_if(|it| it.is_for(tag, key));
+        let load = self.first.take_if(|it| it.is_for(tag, key));
         let in_table = || self.remove_from_table(tag.wide(), |it| it.is_for(tag, key));
-        if let Some(listing) = listing.or_else(in_table) {
-            self.keep_for_waiters(listing);
+        if let Some(load) = load.or_else(in_table) {
+            self.keep_for_waiters(load);
         }
     }
 
     pub(super) fn revoke_all(&mut self) {
-        // The keys are dropped last, so that a panic in one's `Drop` loses no listing.
+        // The keys are dropped last, so that a panic in one's `Drop` loses no load.
         let mut keys = Vec::new();
-        for mut listing in self.take_all() {
-            keys.push(listing.key.take());
-            self.keep_for_waiters(listing);
+        for mut load in self.take_all() {
+            keys.push(load.key.take());
+            self.keep_for_waiters(load);
         }
     }
 
-    fn keep_for_waiters(&mut self, mut listing: Listing<K>) {
-        let _key = listing.key.take();
-        if listing.flight.is_some() {
-            self.insert_in_table(listing);
+    fn keep_for_waiters(&mut self, mut load: Load<K>) {
+        let _key = load.key.take();
+        if load.waiters.is_some() {
+            self.insert_in_table(load);
         }
     }
 
-    pub(super) fn take_all(&mut self) -> impl Iterator<Item = Listing<K>> + use<K> {
+    pub(super) fn take_all(&mut self) -> impl Iterator<Item = Load<K>> + use<K> {
         let Self { first, rest } = std::mem::replace(self, Self::new());
         first.into_iter().chain(rest)
     }

@@ -7,8 +7,9 @@ use std::ops::Range;
 
 use prefetch_index::prefetch_index;
 
+use super::slab::{Slab, Slot};
 use crate::hash::Tag;
-use crate::store::slab::{Slab, Slot, Step};
+use crate::list::NONE;
 
 const UNIT_BITS: u32 = 20;
 
@@ -21,13 +22,8 @@ struct DeadlineSlot {
 impl Slot for DeadlineSlot {
     const VACANT: Self = Self {
         tag: None,
-        deadline: 0,
+        deadline: NONE,
     };
-
-    #[inline]
-    fn is_full(&self) -> bool {
-        self.tag.is_some()
-    }
 
     #[inline]
     fn next_vacant(&mut self) -> &mut u32 {
@@ -40,19 +36,13 @@ pub(super) struct Deadlines {
 }
 
 impl Deadlines {
-    pub(super) fn new() -> Self {
-        Self { slots: Slab::new() }
-    }
-
-    pub(super) fn slot_count(&self) -> usize {
-        self.slots.len()
+    pub(super) fn with_capacity(capacity: usize) -> Self {
+        let slots = Slab::with_capacity(capacity);
+        Self { slots }
     }
 
     #[inline]
     pub(super) fn insert(&mut self, tag: Tag, deadline: u64) -> u32 {
-        while !self.slots.has_vacant() {
-            self.slots.sweep();
-        }
         let (slot, place) = self.slots.take_vacant();
         (place.tag, place.deadline) = (Some(tag), shorten(deadline));
         slot
@@ -60,26 +50,7 @@ impl Deadlines {
 
     #[inline]
     pub(super) fn remove(&mut self, slot: u32) {
-        self.slots[slot as usize].tag = None;
-        self.slots.release(slot);
-    }
-
-    pub(super) fn tag(&self, slot: u32) -> Option<Tag> {
-        self.slots[slot as usize].tag
-    }
-
-    pub(super) fn begin_compaction(&mut self) {
-        self.slots.begin_compaction();
-    }
-
-    pub(super) fn compact_step(&mut self) -> Option<Step> {
-        self.slots.compact_step()
-    }
-
-    /// Returns the old memory.
-    pub(super) fn end_compaction(&mut self) -> Self {
-        let slots = self.slots.tight();
-        std::mem::replace(self, Self { slots })
+        self.slots.release(slot).tag = None;
     }
 
     #[inline]
@@ -90,11 +61,6 @@ impl Deadlines {
     #[inline]
     pub(super) fn prefetch(&self, slot: u32) {
         prefetch_index(&*self.slots, slot as usize);
-    }
-
-    pub(super) fn prefetch_block(&self, block: usize) {
-        let slots_per_line = 64 / size_of::<DeadlineSlot>();
-        (self.block(block).step_by(slots_per_line)).for_each(|slot| self.prefetch(slot));
     }
 
     pub(super) fn block(&self, block: usize) -> Range<u32> {

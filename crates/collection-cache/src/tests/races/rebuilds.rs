@@ -1,4 +1,4 @@
-//! Compacting a shard, a piece at a time, while it is in use.
+//! Rebuilding a shard while it is in use.
 
 use std::ops::Range;
 

@@ -1,15 +1,14 @@
-//! A large shard gives its memory back in pieces, and no caller can tell how far that has got.
+//! A shard that has lost most of its entries gives its memory back, and no caller can tell.
 
 use std::collections::BTreeMap;
-use std::{iter, ptr};
 
 use collection_cache::{Cache, Cause, ManualClock, Policy};
 
 use crate::support::*;
 
 const PEAK: u32 = 8_000;
-/// A lone shard begins to compact at a quarter of its peak, and each removal then does a piece.
-const LEFT: [u32; 4] = [2_000, 1_999, 1_985, 1_900];
+/// A lone shard is rebuilt at a quarter of its peak.
+const LEFT: [u32; 3] = [2_000, 2_001, 1_900];
 
 fn keys_of(log: &Log, cause: Cause) -> Vec<u32> {
     let removals = log.drain().into_iter().filter(|it| it.2 == cause);
@@ -51,9 +50,8 @@ fn each_entry_still_expires_at_its_deadline() {
     });
 }
 
-/// Calls fall between the pieces, from mostly removals to so many inserts that they overtake the compaction.
 #[test]
-fn calls_between_the_pieces_find_each_entry_with_its_own_deadline_and_weight() {
+fn later_calls_find_each_entry_with_its_own_deadline_and_weight() {
     each_setup(|setup| {
         for (seed, percent_inserts) in [(1, 10), (2, 50), (3, 90), (4, 100)] {
             let mut rng = fastrand::Rng::with_seed(seed);
@@ -92,9 +90,12 @@ fn calls_between_the_pieces_find_each_entry_with_its_own_deadline_and_weight() {
 }
 
 #[test]
-fn a_lone_shard_can_be_split_or_cleared_at_any_stage() {
+fn a_lone_shard_can_be_split_or_cleared_before_or_after_a_rebuild() {
     for policy in [Policy::Lru, Policy::Adaptive] {
-        for (left, is_cleared) in (225..=250).flat_map(|left| [(left, false), (left, true)]) {
+        for (left, is_cleared) in [249, 250, 251]
+            .into_iter()
+            .flat_map(|left| [(left, false), (left, true)])
+        {
             let builder = Cache::builder().policy(policy).clock(ManualClock::new());
             let cache: Numbers = builder.weight_limit(1 << 20, |_, _| 1).build().unwrap();
             fill(&cache, 0..1_000);
@@ -111,25 +112,19 @@ fn a_lone_shard_can_be_split_or_cleared_at_any_stage() {
 }
 
 #[test]
-fn what_a_writer_begins_is_finished_without_more_writes_or_deadlines() {
+fn removals_give_the_memory_back() {
     each_setup(|setup| {
         let cache: Numbers = setup.builder().shards(1).build().unwrap();
         let full = kept_by(|| fill(&cache, 0..PEAK));
-        let left = kept_by(|| {
-            (LEFT[0]..PEAK).for_each(|key| _ = cache.remove(&key));
-            // With parallel reads, this lends the table.
-            (0..1_000).for_each(|_| _ = cache.get(&0));
-            setup.clock.advance(NANO);
-        });
+        let left = kept_by(|| (LEFT[0]..PEAK).for_each(|key| _ = cache.remove(&key)));
         assert!(full + left < full / 3, "{} of {full} bytes", full + left);
     });
 }
 
-/// The insert comes before a compaction, at each of its stages, and after it.
 #[test]
 fn an_insert_that_evicts_nearly_everything_gives_the_memory_back() {
     for policy in [Policy::Lru, Policy::Adaptive] {
-        for left in iter::once(PEAK).chain(1_900..=LEFT[0]) {
+        for left in [PEAK].into_iter().chain(LEFT) {
             let clock = ManualClock::new();
             let builder = Cache::builder().policy(policy).clock(clock.clone());
             let weigh = |&key: &u32, _: &u32| if key < PEAK { 1 } else { u64::from(PEAK) - 10 };
@@ -147,44 +142,6 @@ fn an_insert_that_evicts_nearly_everything_gives_the_memory_back() {
             );
             assert_eq!(cache.len(), 11);
         }
-    }
-}
-
-#[test]
-fn no_one_call_moves_the_entries_of_a_whole_shard() {
-    let builder = Cache::builder().policy(Policy::Adaptive).shards(1);
-    let cache: Numbers = builder.clock(ManualClock::new()).build().unwrap();
-    fill(&cache, 0..PEAK);
-    let (watched, last_before) = (PEAK - 1_500..PEAK, PEAK - LEFT[0] - 1);
-    (1..=last_before).for_each(|key| _ = cache.remove(&key));
-    // Key 0 keeps the first slot, wherever the allocator puts the slab.
-    let address = |key| cache.read(&key, |it| ptr::from_ref(it).addr()).unwrap();
-    let places = || Vec::from_iter(watched.clone().map(|key| address(key) - address(0)));
-    let moved_by_removal = |key| {
-        let before = places();
-        cache.remove(&key);
-        iter::zip(before, places())
-            .filter(|it| it.0 != it.1)
-            .count()
-    };
-    let moved = Vec::from_iter((last_before + 1..).take(30).map(moved_by_removal));
-    assert_eq!(moved.iter().sum::<usize>(), watched.len());
-    assert_eq!(moved.iter().find(|&&entries| entries > 200), None);
-}
-
-#[test]
-fn no_one_call_frees_the_nodes_of_a_whole_shard() {
-    // Entries that weigh nothing are set apart by an eviction for weight, and keep nodes of their own.
-    for weight in [0, 1] {
-        let builder = Cache::builder().policy(Policy::Lru).shards(1);
-        let weigh = move |&key: &u32, _: &u32| if key < PEAK { weight } else { 1 };
-        let builder = builder.weight_limit(u64::from(PEAK) * weight + 1, weigh);
-        let cache: Numbers = builder.clock(ManualClock::new()).build().unwrap();
-        fill(&cache, 0..PEAK + 2);
-        let remove = |key| allocation_counter::measure(|| _ = cache.remove(&key));
-        let freed = Vec::from_iter((0..PEAK - 1_200).map(|key| -remove(key).count_current));
-        assert!(freed.iter().sum::<i64>() >= i64::from(PEAK - LEFT[0]));
-        assert_eq!(freed.iter().find(|&&blocks| blocks > 200), None);
     }
 }
 

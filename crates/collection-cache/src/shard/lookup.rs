@@ -1,8 +1,9 @@
-//! A shard's entries and their metadata: all that a lookup needs.
+//! Looking a key up in a shard's table, and counting that.
 
 use equivalent::Equivalent;
 use timing_wheel::Clock;
 
+use super::Shard;
 use super::columns::Columns;
 use crate::context::Context;
 use crate::hash::Tag;
@@ -10,6 +11,7 @@ use crate::meta::EntryMeta;
 use crate::policy::Policy;
 use crate::store::{Entry, Store};
 
+/// A shard's entries and their metadata: all that a lookup needs.
 pub(crate) struct Table<K, V> {
     pub(super) columns: Option<Box<Columns>>,
     pub(super) store: Store<K, V>,
@@ -30,44 +32,29 @@ pub(crate) enum SharedRead<'a, V> {
     NeedsLock,
 }
 
-impl<K, V> Table<K, V> {
-    pub(super) fn new(cx: &Context<K, V>) -> Self {
-        Self {
-            columns: Columns::for_config(&cx.config),
-            store: Store::new(cx.policy),
-        }
-    }
-
-    /// A table that stands in for one that has been taken out, and that must not be used.
-    pub(super) fn placeholder() -> Self {
-        Self {
-            columns: None,
-            store: Store::new(Policy::Adaptive),
-        }
-    }
-
+impl<K, V> Shard<K, V> {
     /// A live entry and its metadata, with no effect on order or lifetime.
     #[inline]
-    pub(super) fn peek(
+    pub(crate) fn peek(
         &mut self,
         cx: &Context<K, V>,
         tag: Tag,
         key: &(impl Equivalent<K> + ?Sized),
     ) -> Option<(&Entry<K, V>, EntryMeta)> {
-        let (slot, entry) = self.store.find(tag, has(key))?;
-        is_live(cx, entry).then(|| (&*entry, meta_of(&self.columns, slot, entry)))
+        let (slot, entry) = self.table.store.find(tag, has(key))?;
+        is_live(cx, entry).then(|| (&*entry, meta_of(&self.table.columns, slot, entry)))
     }
 
     /// Uses a live value. An expired one is left to its timer, so that a read runs no listener.
     #[inline(always)]
-    pub(super) fn read(
+    pub(crate) fn read(
         &mut self,
         cx: &Context<K, V>,
         tag: Tag,
         key: &(impl Equivalent<K> + ?Sized),
     ) -> Option<Hit<'_, V>> {
-        let (slot, entry) = self.store.touch(&cx.epoch, tag, has(key))?;
-        let Some(columns) = &mut self.columns else {
+        let (slot, entry) = self.table.store.touch(&cx.epoch, tag, has(key))?;
+        let Some(columns) = &mut self.table.columns else {
             return is_live(cx, entry).then(|| hit(entry, Clock::NEVER));
         };
         if let Some((idle, lifetime)) = cx.config.idle.as_ref().zip(columns.lifetime_mut(slot)) {
@@ -86,7 +73,35 @@ impl<K, V> Table<K, V> {
         Some(hit(entry, columns.refresh_at(slot)))
     }
 
-    /// As [`read`](Self::read), for many threads at once.
+    #[inline]
+    pub(crate) fn count_lookup(&mut self, cx: &Context<K, V>, tag: Tag, hit: bool) {
+        match hit {
+            true => self.counts.stats.hits += 1,
+            false => self.counts.stats.misses += 1,
+        }
+        if cx.curve.samples(tag) {
+            self.sample_lookup(cx, tag, hit);
+        }
+    }
+}
+
+impl<K, V> Table<K, V> {
+    pub(super) fn new(cx: &Context<K, V>, will_split: bool) -> Self {
+        Self {
+            columns: Columns::new(&cx.config, will_split),
+            store: Store::new(cx.policy),
+        }
+    }
+
+    /// A table that stands in for one that has been taken out, and that must not be used.
+    pub(super) fn placeholder() -> Self {
+        Self {
+            columns: None,
+            store: Store::new(Policy::Adaptive),
+        }
+    }
+
+    /// As [`Shard::read`], for many threads at once.
     #[inline(always)]
     pub(crate) fn read_shared(
         &self,

@@ -58,11 +58,11 @@ fn inside<R: Default>(f: impl FnOnce(&mut Vec<LoadId>) -> R) -> R {
         .unwrap_or_default()
 }
 
-pub(super) fn is_inside_any(fetches: &[LoadId]) -> bool {
+pub(crate) fn is_inside_any(fetches: &[LoadId]) -> bool {
     inside(|entered| entered.iter().any(|it| fetches.contains(it)))
 }
 
-#[cfg(test)]
+/// The number of fetches that the thread is inside.
 pub(crate) fn depth() -> usize {
     inside(|entered| entered.len())
 }
@@ -105,6 +105,12 @@ impl<F: Future> Future for Within<'_, F> {
 struct WaitGraph(BTreeMap<(LoadId, LoadId), usize>);
 
 impl WaitGraph {
+    fn add(&mut self, edges: &[(LoadId, LoadId)]) {
+        for &edge in edges {
+            *self.0.entry(edge).or_default() += 1;
+        }
+    }
+
     /// Whether one of `targets` is among `starts`, or is something that one of them waits for.
     fn leads_to(&self, starts: &[LoadId], targets: &[LoadId]) -> bool {
         let (mut unvisited, mut seen) = (starts.to_vec(), HashSet::new());
@@ -121,6 +127,8 @@ impl WaitGraph {
     }
 }
 
+static GRAPH: PerProcess<Mutex<WaitGraph>> = PerProcess::new();
+
 /// While it lives, the fetches that the thread was inside are noted as waiting for others.
 pub(crate) struct Dependence {
     graph: Option<&'static Mutex<WaitGraph>>,
@@ -130,8 +138,6 @@ pub(crate) struct Dependence {
 impl Dependence {
     /// Returns `None` if waiting for these fetches would close a circle.
     pub(crate) fn on(awaited: &[LoadId]) -> Option<Self> {
-        static GRAPH: PerProcess<Mutex<WaitGraph>> = PerProcess::new();
-
         let waiting = inside(|entered| entered.clone());
         let edges_from = |&from| awaited.iter().map(move |&to| (from, to));
         let edges = Vec::from_iter(waiting.iter().flat_map(edges_from));
@@ -142,11 +148,17 @@ impl Dependence {
             if is_new && graph.leads_to(awaited, &waiting) {
                 return None;
             }
-            for &edge in &edges {
-                *graph.0.entry(edge).or_default() += 1;
-            }
+            graph.add(&edges);
         }
         Some(Self { graph, edges })
+    }
+
+    /// Notes that `waiting` waits for these fetches. The caller knows that this closes no circle.
+    pub(crate) fn between(waiting: LoadId, awaited: &[LoadId]) -> Self {
+        let edges = Vec::from_iter(awaited.iter().map(|&to| (waiting, to)));
+        GRAPH.get().lock().add(&edges);
+        let graph = Some(GRAPH.get());
+        Self { graph, edges }
     }
 }
 

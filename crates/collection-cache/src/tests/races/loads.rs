@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use super::{RaceBuilder, SECOND, World, explore, pause, plain};
 use crate::Op;
-use crate::flight::nesting;
+use crate::nesting;
 
 #[test]
 fn racing_takes_share_one_fetch() {
@@ -67,6 +67,26 @@ fn an_error_that_is_not_shared_leaves_one_waiter_to_fetch() {
             (stats.loads - stats.load_failures, stats.hits + stats.misses),
             (1, 3)
         );
+    });
+}
+
+#[test]
+fn each_caller_of_a_key_that_keeps_failing_gets_its_turn_while_others_leave() {
+    explore(plain, |world| {
+        let fail = |it: &World| (it.cache).get_or_fetch(&0, || pause(0).and(Err::<u32, _>(())));
+        let racers = [fail; 3].map(|it| world.spawn(it));
+        let cancelled = world.spawn(|it| {
+            let call = pin!(it.cache.get_or_fetch_async(&0, pending::<u32>));
+            assert!(
+                call.poll(&mut Context::from_waker(Waker::noop()))
+                    .is_pending()
+            );
+            pause(()).unwrap();
+        });
+        world.cache.remove(&0);
+        assert_eq!(racers.map(|it| it.join()), [Err(()); 3]);
+        cancelled.join();
+        assert_eq!(world.cache.stats().misses, 4);
     });
 }
 

@@ -1,0 +1,262 @@
+//! The callers that wait for a load. They are recorded when the first of them comes, so a load that nobody
+//! joins allocates nothing for them.
+//!
+//! An answer wakes them all. A load whose leader has stalled, gone away or kept its error to itself is *open*:
+//! the next caller that comes to it takes over. That wakes only the longest waiting, or a key that keeps
+//! failing would cost the square of their number. A waiter that leaves an open load wakes the next.
+
+use std::any::Any;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
+use std::{iter, mem};
+
+use timing_wheel::{Alarm, Clock};
+
+use crate::meta::{ALREADY, after};
+use crate::nesting::{self, Dependence, LoadId};
+use crate::sync::Mutex;
+
+/// A waiter that is woken may not act, as when its thread is blocked. So more are woken each time that a
+/// load has stayed open for this many nanoseconds.
+const WAKE_MORE_AFTER: u64 = 100_000_000;
+
+/// A value or an error. Its type is erased, since each caller has an error type of its own, and since a
+/// cache's values need not be `Sync` unless it loads them.
+pub(crate) type Erased = Arc<dyn Any + Send + Sync>;
+
+/// How a wait ended.
+#[derive(Clone)]
+pub(crate) enum Outcome {
+    Value(Erased),
+    Error(Erased),
+    /// The source has no value for the key.
+    Absent,
+    /// There is no answer, and the waiter starts over.
+    Retry,
+}
+
+pub(crate) struct Waiters {
+    pub(crate) load: LoadId,
+    clock: Clock,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    outcome: Option<Outcome>,
+    /// How many callers have joined, and how many of them have yet to leave.
+    arrivals: u64,
+    present: usize,
+    /// Those who sleep, by arrival.
+    wakers: BTreeMap<u64, Waker>,
+    /// This counts the takeovers, so that a leader can tell whether it is the latest.
+    generation: u64,
+    /// The fetches that are running. Only a takeover from one that has stalled makes them more than one.
+    fetches: Vec<LoadId>,
+    /// The last generation that ended with an error while an earlier leader ran on.
+    failed_attempt: Option<(u64, Erased)>,
+    opens_at: u64,
+    /// This rings while the load is open.
+    alarm: Option<Alarm>,
+    /// How many it has woken since the last takeover.
+    woken_by_alarm: usize,
+    /// What a waiter that is inside a fetch depends on. It depends in turn on the fetches that are running,
+    /// so that circles are found whoever has taken over.
+    stand_in: Option<(LoadId, Dependence)>,
+}
+
+impl Waiters {
+    pub(crate) fn new(load: LoadId, fetch: LoadId, opens_at: u64, clock: &Clock) -> Arc<Self> {
+        let state = State {
+            fetches: vec![fetch],
+            opens_at,
+            ..State::default()
+        };
+        let (clock, state) = (clock.clone(), Mutex::new(state));
+        Arc::new(Self { load, clock, state })
+    }
+
+    /// Returns the new leader's generation. A stalled leader goes on too: if every fetch outlasts the
+    /// patience, one must still get to store its value.
+    pub(crate) fn take_over_if_open(
+        &self,
+        fetch: LoadId,
+        patience: Option<Duration>,
+    ) -> Option<u64> {
+        let mut state = self.state.lock();
+        if !self.clock.has_reached(state.opens_at) || nesting::is_inside_any(&state.fetches) {
+            return None;
+        }
+        state.opens_at = after(&self.clock, patience);
+        state.alarm.iter().for_each(|it| it.ring_by(state.opens_at));
+        state.woken_by_alarm = 0;
+        state.generation += 1;
+        state.fetches.push(fetch);
+        state.update_stand_in();
+        Some(state.generation)
+    }
+
+    /// Counts out a leader that has no value, and returns whether the load goes on. It does if it has another
+    /// leader, or if it `may_open` and someone waits.
+    pub(crate) fn resign(&self, fetch: LoadId, may_open: bool) -> bool {
+        let mut state = self.state.lock();
+        state.fetches.retain(|&it| it != fetch);
+        state.update_stand_in();
+        let opens = state.fetches.is_empty() && may_open && state.present > 0;
+        if opens {
+            state.opens_at = ALREADY;
+        }
+        opens || !state.fetches.is_empty()
+    }
+
+    /// Follows a [`resign`](Self::resign) after which the load goes on. Unless another leader has taken over
+    /// since, the load is open, and the error goes to those who have joined so far.
+    pub(crate) fn fail_attempt(self: &Arc<Self>, generation: u64, error: Option<Erased>) {
+        let (_earlier, mut state, mut wakers);
+        (state, wakers) = (self.state.lock(), BTreeMap::new());
+        if state.generation == generation {
+            state.opens_at = ALREADY;
+            if let Some(error) = error {
+                _earlier = state.failed_attempt.replace((generation, error));
+                wakers = mem::take(&mut state.wakers);
+            }
+        }
+        let first = self.first_if_open(&mut state);
+        drop(state);
+        wakers.into_values().chain(first).for_each(Waker::wake);
+    }
+
+    /// Ends every wait. The first outcome stands.
+    pub(crate) fn complete(&self, outcome: Outcome) {
+        let mut state = self.state.lock();
+        if state.outcome.is_none() {
+            state.outcome = Some(outcome);
+            let wakers = mem::take(&mut state.wakers);
+            drop(state);
+            wakers.into_values().for_each(Waker::wake);
+        }
+    }
+
+    /// Whether the load has neither a leader nor a waiter.
+    pub(crate) fn is_deserted(&self) -> bool {
+        self.state.lock().is_deserted()
+    }
+
+    /// The waiter to wake, so that it takes over.
+    fn first_if_open(self: &Arc<Self>, state: &mut State) -> Option<Waker> {
+        if !self.clock.has_reached(state.opens_at) {
+            return None;
+        }
+        let (_, first) = state.wakers.pop_first()?;
+        if !state.wakers.is_empty() {
+            self.ring_by(state, self.clock.now().saturating_add(WAKE_MORE_AFTER));
+        }
+        Some(first)
+    }
+
+    fn ring_by(self: &Arc<Self>, state: &mut State, time: u64) {
+        let new_alarm = || {
+            let waiters = Arc::downgrade(self);
+            (self.clock).alarm(move |now| waiters.upgrade()?.wake_more(now))
+        };
+        state.alarm.get_or_insert_with(new_alarm).ring_by(time);
+    }
+
+    /// The alarm's work. It wakes twice as many each time, to get past any number that do not act.
+    fn wake_more(&self, now: u64) -> Option<u64> {
+        let mut state = self.state.lock();
+        if now < state.opens_at {
+            return Some(state.opens_at).filter(|&it| it != Clock::NEVER);
+        }
+        let count = state.woken_by_alarm + 1;
+        let woken = Vec::from_iter(iter::from_fn(|| state.wakers.pop_first()).take(count));
+        state.woken_by_alarm += woken.len();
+        let next = (!state.wakers.is_empty()).then(|| now.saturating_add(WAKE_MORE_AFTER));
+        drop(state);
+        woken.into_iter().for_each(|(_, waker)| waker.wake());
+        next
+    }
+}
+
+impl State {
+    fn is_deserted(&self) -> bool {
+        self.fetches.is_empty() && self.present == 0 && self.outcome.is_none()
+    }
+
+    fn update_stand_in(&mut self) {
+        if let Some((id, dependence)) = &mut self.stand_in {
+            *dependence = Dependence::between(*id, &self.fetches);
+        }
+    }
+
+    fn stand_in(&mut self) -> LoadId {
+        let new = |id| (id, Dependence::between(id, &self.fetches));
+        self.stand_in.get_or_insert_with(|| new(LoadId::new())).0
+    }
+}
+
+/// One caller's place among the waiters. Its owner must [`leave`](Self::leave), once.
+pub(crate) struct Wait {
+    pub(crate) waiters: Arc<Waiters>,
+    /// The generation in which it joined.
+    generation: u64,
+    arrival: u64,
+    _dependence: Option<Dependence>,
+}
+
+impl Wait {
+    /// Returns `None` if the load cannot end until the caller has returned. The load's shard must be locked.
+    pub(crate) fn unless_circular(waiters: Arc<Waiters>) -> Option<Self> {
+        let mut state = waiters.state.lock();
+        let _dependence = match nesting::depth() {
+            0 => None,
+            _ => Some(Dependence::on(&[state.stand_in()])?),
+        };
+        state.arrivals += 1;
+        state.present += 1;
+        let (generation, arrival) = (state.generation, state.arrivals);
+        drop(state);
+        Some(Self {
+            waiters,
+            generation,
+            arrival,
+            _dependence,
+        })
+    }
+
+    pub(crate) fn poll(&self, context: &mut Context<'_>) -> Poll<Outcome> {
+        let (_earlier, mut state);
+        state = self.waiters.state.lock();
+        if let Some(outcome) = &state.outcome {
+            return Poll::Ready(outcome.clone());
+        }
+        if let Some((generation, error)) = &state.failed_attempt
+            && *generation >= self.generation
+        {
+            return Poll::Ready(Outcome::Error(error.clone()));
+        }
+        let opens_at = state.opens_at;
+        if opens_at != ALREADY && opens_at != Clock::NEVER {
+            // The alarm is set before the time is read, so that no jump of the clock can fall between the two.
+            self.waiters.ring_by(&mut state, opens_at);
+        }
+        if self.waiters.clock.has_reached(opens_at) {
+            return Poll::Ready(Outcome::Retry);
+        }
+        _earlier = state.wakers.insert(self.arrival, context.waker().clone());
+        Poll::Pending
+    }
+
+    /// Returns whether that has left the load [deserted](Waiters::is_deserted).
+    pub(crate) fn leave(&self) -> bool {
+        let mut state = self.waiters.state.lock();
+        state.present -= 1;
+        let _own = state.wakers.remove(&self.arrival);
+        let (next, is_deserted) = (self.waiters.first_if_open(&mut state), state.is_deserted());
+        drop(state);
+        next.into_iter().for_each(Waker::wake);
+        is_deserted
+    }
+}

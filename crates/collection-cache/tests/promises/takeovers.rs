@@ -1,0 +1,177 @@
+//! When a fetch fails and keeps its error to itself, one waiter takes over, and the others sleep on.
+
+use std::cell::{Cell, RefCell};
+use std::future::{pending, poll_fn};
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::time::Duration;
+
+use tokio::sync::oneshot;
+use tokio::task::{JoinSet, yield_now};
+
+use crate::support::*;
+
+const CROWD: u32 = 2_000;
+
+/// The polls of a crowd of tasks that each make this call.
+fn polls_of_a_crowd<F: Future + Send + 'static>(
+    cache: &Numbers,
+    call: fn(Numbers, u32) -> F,
+) -> u32 {
+    let polls = Arc::new(AtomicU32::new(0));
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .build()
+        .unwrap();
+    runtime.block_on(async {
+        let tasks = JoinSet::from_iter((1..=CROWD).map(|number| {
+            let (call, polls) = (call(cache.clone(), number), polls.clone());
+            async move {
+                let mut call = pin!(call);
+                poll_fn(|context| (polls.fetch_add(1, Relaxed), call.as_mut().poll(context)).1)
+                    .await;
+            }
+        }));
+        tasks.join_all().await;
+    });
+    polls.load(Relaxed)
+}
+
+async fn fail(cache: &Numbers) -> Fetched {
+    let fetch = || async { (yield_now().await, Fetched::Err("down")).1 };
+    cache.get_or_fetch_async(&0, fetch).await
+}
+
+#[test]
+fn a_key_that_keeps_failing_costs_each_caller_a_few_polls() {
+    each_setup(|setup| {
+        let cache = setup.cache();
+        let polls = polls_of_a_crowd(&cache, |cache, _| async move { fail(&cache).await });
+        assert!(polls <= 3 * CROWD, "{polls} polls");
+        assert_eq!(cache.stats().load_failures, CROWD.into());
+
+        let polls = polls_of_a_crowd(&cache, |cache, key| async move {
+            cache.get_or_fetch_async(&key, || fail(&cache)).await
+        });
+        assert!(
+            polls <= 3 * CROWD,
+            "{polls} polls from inside other fetches"
+        );
+    });
+}
+
+/// A caller whose fetch notes its number, and then never ends.
+fn stuck<'a>(cache: &'a Numbers, number: u32, fetched: &'a RefCell<Vec<u32>>) -> Task<'a, u32> {
+    let fetch = move || (fetched.borrow_mut().push(number), pending()).1;
+    Task::start(cache.get_or_fetch_async(&0, fetch))
+}
+
+fn woken(tasks: &[Task<'_, u32>]) -> Vec<bool> {
+    tasks.iter().map(Task::is_woken).collect()
+}
+
+#[test]
+fn the_longest_waiting_is_woken_alone_and_passes_its_turn_on_if_it_is_cancelled() {
+    each_setup(|setup| {
+        let (cache, fetched) = (setup.cache(), RefCell::default());
+        let mut tasks = Vec::from_iter((0..5).map(|number| stuck(&cache, number, &fetched)));
+        drop(tasks.remove(0));
+        assert_eq!(woken(&tasks), [true, false, false, false]);
+        drop(tasks.remove(0));
+        assert_eq!(woken(&tasks), [true, false, false]);
+        tasks[0].assert_waiting();
+        setup.clock.advance(SECOND);
+        assert_eq!(
+            (woken(&tasks), fetched.take()),
+            (vec![false; 3], vec![0, 2])
+        );
+    });
+}
+
+#[test]
+fn a_waiter_keeps_its_place_if_a_new_caller_takes_over_first() {
+    each_setup(|setup| {
+        let (cache, fetched) = (setup.cache(), RefCell::default());
+        let mut tasks = Vec::from_iter((0..3).map(|number| stuck(&cache, number, &fetched)));
+        drop(tasks.remove(0));
+        let newcomer = stuck(&cache, 9, &fetched);
+        tasks[0].assert_waiting();
+        drop(newcomer);
+        assert_eq!(
+            (woken(&tasks), fetched.take()),
+            (vec![true, false], vec![0, 9])
+        );
+    });
+}
+
+#[test]
+fn waiters_that_are_never_polled_again_delay_the_others_only_briefly() {
+    each_setup(|setup| {
+        let (cache, fetched) = (setup.cache(), RefCell::default());
+        let mut tasks = Vec::from_iter((0..500).map(|number| stuck(&cache, number, &fetched)));
+        let last = waiter(&cache, 0, 7);
+        drop(tasks.remove(0));
+        (0..10).for_each(|_| setup.clock.advance(Duration::from_millis(100)));
+        assert_eq!(last.finish(), Ok(7));
+        assert!(tasks.into_iter().all(|task| task.finish() == 7));
+    });
+}
+
+#[test]
+fn a_leader_that_stalls_wakes_one_waiter_too() {
+    each_setup(|setup| {
+        let cache = setup.builder().load_patience(SECOND).build().unwrap();
+        let fetched = RefCell::default();
+        let mut tasks = Vec::from_iter((0..4).map(|number| stuck(&cache, number, &fetched)));
+        for next in 1..4 {
+            setup.clock.advance(SECOND);
+            assert_eq!(woken(&tasks), [0, 1, 2, 3].map(|it| it == next));
+            tasks[next].assert_waiting();
+        }
+        assert_eq!(fetched.take(), [0, 1, 2, 3]);
+    });
+}
+
+#[test]
+fn a_load_that_all_its_waiters_leave_keeps_no_key() {
+    each_setup(|setup| {
+        for is_revoked in [false, true] {
+            let (cache, key) = (
+                setup.builder::<Arc<u32>, u32>().build().unwrap(),
+                Arc::new(0),
+            );
+            let call = || Task::start(cache.get_or_fetch_async(&key, pending::<u32>));
+            let (leader, waiters) = (call(), [call(), call()]);
+            drop(leader);
+            if is_revoked {
+                cache.remove(&key);
+            }
+            drop(waiters);
+            assert_eq!((Arc::strong_count(&key), cache.stats().misses), (1, 3));
+        }
+    });
+}
+
+#[test]
+fn a_circle_is_found_through_a_waiter_that_slept_through_a_takeover() {
+    each_setup(|setup| {
+        let (cache, fetched) = (setup.cache(), RefCell::default());
+        let first = stuck(&cache, 0, &fetched);
+        let (go, may_go) = oneshot::channel();
+        let inner_fetches = Cell::new(0);
+        let mut heir = Task::start(cache.get_or_fetch_async(&0, || async {
+            may_go.await.unwrap();
+            let fetch = || async { inner_fetches.replace(1) + 10 };
+            cache.get_or_fetch_async(&1, fetch).await
+        }));
+        let fetch = || cache.get_or_fetch_async(&0, pending::<u32>);
+        let sleeper = Task::start(cache.get_or_fetch_async(&1, fetch));
+        drop(first);
+        heir.assert_waiting();
+        go.send(()).unwrap();
+        assert_eq!(
+            (heir.finish(), sleeper.finish(), inner_fetches.get()),
+            (10, 10, 1)
+        );
+    });
+}
