@@ -1,10 +1,12 @@
-//! What the estimators are told, and the sizes that a curve has points for.
+//! What the estimator is told, and the sizes that a curve has points for.
 
 use crate::hash::Tag;
 use crate::meta::EntryMeta;
 
 /// The multiples of the present limit that the curve has points for.
 pub(crate) const FACTORS: [f64; 6] = [0.25, 0.5, 1.0, 2.0, 4.0, 8.0];
+
+pub(super) type PerFactor<T> = [T; FACTORS.len()];
 
 /// What happened to a sampled key.
 pub(crate) enum Event {
@@ -18,10 +20,10 @@ pub(crate) enum Event {
 
 /// All that is kept of a key: its shard and its tag.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) struct SampleId(u32, u32);
+pub(crate) struct SampleId(u32, u32);
 
 impl SampleId {
-    pub(super) fn new(shard: u32, tag: Tag) -> Self {
+    pub(crate) fn new(shard: u32, tag: Tag) -> Self {
         Self(shard, tag.bits())
     }
 
@@ -31,10 +33,5 @@ impl SampleId {
 
     pub(super) fn tag(self) -> u32 {
         self.1
-    }
-
-    /// A sampled tag's high bits are all zero, so mix it again.
-    pub(super) fn table_hash(self) -> u64 {
-        u64::from(self.1).wrapping_mul(0x9e37_79b9_7f4a_7c15)
     }
 }

@@ -1,11 +1,11 @@
-//! The models' misses against the cache's lookups, with older traffic counting for less.
+//! The misses at each factor against the cache's lookups, with older traffic counting for less.
 //!
 //! Traffic is cut into periods. The past fades slowly, which evens out the swings that any workload
 //! has. But a period that is plainly unlike the past replaces it.
 
-use super::event::FACTORS;
+use super::event::PerFactor;
 
-/// A period has this many lookups, and enough for the largest model to turn over twice.
+/// A period has this many lookups, and enough for the largest cache to turn over twice.
 const LEAST_PERIOD: f64 = 100_000.0;
 const PERIOD_PER_ENTRY: f64 = 16.0;
 /// In a quiet cache a period ends after five minutes, if it has enough lookups to judge by.
@@ -18,8 +18,6 @@ const BREAK: f64 = 0.2;
 /// Before this many lookups, a curve would show little but the cache filling.
 pub(super) const LEAST_LOOKUPS: f64 = 1_000.0;
 const LEAST_LOOKUPS_PER_ENTRY: f64 = 4.0;
-
-type PerFactor = [f64; FACTORS.len()];
 
 /// Lookups of all keys, sampled or not.
 #[derive(Clone, Copy, Default)]
@@ -34,7 +32,7 @@ struct PeriodCounts {
     misses: f64,
     /// The sample's estimate of `misses`.
     sampled_misses: f64,
-    model_misses: PerFactor,
+    misses_by_factor: PerFactor<f64>,
 }
 
 impl PeriodCounts {
@@ -44,15 +42,17 @@ impl PeriodCounts {
             lookups: add(self.lookups, other.lookups),
             misses: add(self.misses, other.misses),
             sampled_misses: add(self.sampled_misses, other.sampled_misses),
-            model_misses: std::array::from_fn(|i| add(self.model_misses[i], other.model_misses[i])),
+            misses_by_factor: std::array::from_fn(|i| {
+                add(self.misses_by_factor[i], other.misses_by_factor[i])
+            }),
         }
     }
 
-    fn hit_ratios(self) -> PerFactor {
-        // The sample's error is known for the real cache. A model has as much of that error as it
+    fn hit_ratios(self) -> PerFactor<f64> {
+        // The sample's error is known for the real cache. Another has as much of that error as it
         // has of the real cache's misses.
         let error = self.sampled_misses - self.misses;
-        self.model_misses.map(|misses| {
+        self.misses_by_factor.map(|misses| {
             let share = if misses < self.sampled_misses {
                 misses / self.sampled_misses
             } else {
@@ -87,12 +87,16 @@ impl History {
         }
     }
 
-    /// PeriodCounts a sampled event, which stands for `scale` of them. `missed` has a bit for each model
-    /// in which it was a miss.
-    pub(super) fn count_sample(&mut self, really_missed: bool, missed: u8, scale: f64) {
+    /// Counts a sampled lookup, which stands for `scale` of them.
+    pub(super) fn count_sample(
+        &mut self,
+        really_missed: bool,
+        missed: PerFactor<bool>,
+        scale: f64,
+    ) {
         self.period.sampled_misses += f64::from(really_missed) * scale;
-        for (model, misses) in self.period.model_misses.iter_mut().enumerate() {
-            *misses += f64::from(missed >> model & 1) * scale;
+        for (misses, missed) in self.period.misses_by_factor.iter_mut().zip(missed) {
+            *misses += f64::from(missed) * scale;
         }
     }
 
@@ -114,7 +118,7 @@ impl History {
         }
     }
 
-    pub(super) fn hit_ratios(&self, entries: f64) -> Option<PerFactor> {
+    pub(super) fn hit_ratios(&self, entries: f64) -> Option<PerFactor<f64>> {
         let all = self.period.plus(1.0, self.past);
         all.is_enough(entries).then(|| all.hit_ratios())
     }

@@ -1,108 +1,165 @@
-//! An LRU stack of sampled keys that tells how much weight lies above each.
+//! An LRU stack of sampled keys that tells how much lies above each, and that drops those which have expired.
 //!
-//! Each use takes the next position, and a Fenwick tree sums the weights by position. When the
-//! positions run out, the keys move to the front of a new tree.
+//! Each use takes the next position, and a Fenwick tree sums the keys and their weights by position. When the
+//! positions run out, the keys are numbered afresh.
 
-use foldhash::HashMap;
+use std::ops::AddAssign;
+
+use foldhash::fast::RandomState;
+use hashlink::LinkedHashMap;
+use timing_wheel::{Clock, TimerId, Wheel};
 
 use super::event::SampleId;
+use super::sample::Sample;
 
-#[derive(Clone, Copy)]
-pub(super) struct StackEntry {
-    pub(super) id: SampleId,
+/// Some of the stack's keys: their number and their weight.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Depth {
+    pub(super) keys: f64,
     pub(super) weight: f64,
-    pub(super) expires_at: u64,
-    pub(super) idles_at: u64,
-    /// The real cache has missed, so the next write is a fill that a larger one would not see.
-    pub(super) awaits_fill: bool,
+}
+
+impl AddAssign for Depth {
+    fn add_assign(&mut self, other: Self) {
+        self.keys += other.keys;
+        self.weight += other.weight;
+    }
+}
+
+struct Placed {
+    sample: Sample,
+    position: usize,
+    timer: Option<TimerId>,
 }
 
 #[derive(Default)]
 pub(super) struct Stack {
-    positions: HashMap<SampleId, usize>,
-    entries: Vec<Option<StackEntry>>,
-    /// The Fenwick tree, which is as long as `entries` may get.
-    sums: Vec<f64>,
-    /// No entry has a lower position.
-    bottom: usize,
-    weight: f64,
+    /// From the bottom to the top.
+    samples: LinkedHashMap<SampleId, Placed, RandomState>,
+    sums: Sums,
+    /// A key that has expired takes no room in a cache, and so must not deepen those below it.
+    timers: Wheel<SampleId>,
 }
 
 impl Stack {
     pub(super) fn len(&self) -> usize {
-        self.positions.len()
+        self.samples.len()
     }
 
-    pub(super) fn weight(&self) -> f64 {
-        self.weight
-    }
-
-    pub(super) fn get_mut(&mut self, id: SampleId) -> Option<&mut StackEntry> {
-        self.entries[*self.positions.get(&id)?].as_mut()
+    pub(super) fn mean_weight(&self) -> f64 {
+        self.sums.total.weight / self.len().max(1) as f64
     }
 
     /// Puts a key that is not in the stack on its top.
-    pub(super) fn push(&mut self, entry: StackEntry) {
-        if self.entries.len() == self.sums.len() {
-            self.retain(|_| true);
+    pub(super) fn push(&mut self, id: SampleId, sample: Sample) {
+        if self.sums.used == self.sums.tree.len() {
+            self.sums.clear(2 * self.len() + 64);
+            (self.samples.values_mut())
+                .for_each(|it| it.position = self.sums.push(it.sample.weight));
         }
-        self.positions.insert(entry.id, self.entries.len());
-        self.add(self.entries.len(), entry.weight);
-        self.entries.push(Some(entry));
-    }
-
-    /// Takes a key out, and returns it with the weight of itself and of all that lay above it.
-    pub(super) fn remove(&mut self, id: SampleId) -> Option<(StackEntry, f64)> {
-        let position = self.positions.remove(&id)?;
-        let (entry, depth) = (
-            self.entries[position].take()?,
-            self.weight - self.below(position),
+        let (position, timer) = (
+            self.sums.push(sample.weight),
+            set_timer(&mut self.timers, id, &sample),
         );
-        self.add(position, -entry.weight);
-        Some((entry, depth))
+        self.samples.insert(
+            id,
+            Placed {
+                sample,
+                position,
+                timer,
+            },
+        );
     }
 
-    pub(super) fn remove_bottom(&mut self) {
-        while let Some(&entry) = self.entries.get(self.bottom) {
-            self.bottom += 1;
-            if let Some(entry) = entry {
-                self.remove(entry.id);
-                return;
-            }
+    /// Takes a key out, and returns it with the depth of itself and of all that lay above it.
+    pub(super) fn remove(&mut self, id: SampleId) -> Option<(Sample, Depth)> {
+        let Placed {
+            sample,
+            position,
+            timer,
+        } = self.samples.remove(&id)?;
+        timer.and_then(|timer| self.timers.remove(timer));
+        let depth = self.sums.starting_at(position);
+        self.sums.add(
+            position,
+            Depth {
+                keys: -1.0,
+                weight: -sample.weight,
+            },
+        );
+        Some((sample, depth))
+    }
+
+    /// Changes a key's deadlines, and leaves it in its place.
+    pub(super) fn amend(&mut self, id: SampleId, change: impl FnOnce(&mut Sample)) {
+        if let Some(placed) = self.samples.get_mut(&id) {
+            change(&mut placed.sample);
+            placed.timer.and_then(|timer| self.timers.remove(timer));
+            placed.timer = set_timer(&mut self.timers, id, &placed.sample);
         }
     }
 
-    pub(super) fn rename(&mut self, old: SampleId, new: SampleId) {
-        if let Some(position) = self.positions.remove(&old) {
-            self.entries[position].iter_mut().for_each(|it| it.id = new);
-            self.positions.insert(new, position);
+    pub(super) fn truncate(&mut self, len: usize) {
+        while let Some((&bottom, _)) = self.samples.front().filter(|_| self.len() > len) {
+            self.remove(bottom);
         }
     }
 
-    /// Rebuilds the stack from the keys that are to be kept, with room for as many uses again.
     pub(super) fn retain(&mut self, keep: impl Fn(SampleId) -> bool) {
-        let old = std::mem::take(self).entries.into_iter().flatten();
-        let kept = Vec::from_iter(old.filter(|entry| keep(entry.id)));
-        self.sums = vec![0.0; 2 * kept.len() + 64];
-        self.entries.reserve_exact(self.sums.len());
-        self.positions.reserve(kept.len());
-        kept.into_iter().for_each(|entry| self.push(entry));
+        let unwanted = Vec::from_iter(self.samples.keys().copied().filter(|&id| !keep(id)));
+        unwanted.into_iter().for_each(|id| _ = self.remove(id));
     }
 
-    fn add(&mut self, mut position: usize, weight: f64) {
-        self.weight += weight;
-        while let Some(sum) = self.sums.get_mut(position) {
-            *sum += weight;
+    pub(super) fn expire(&mut self, now: u64) {
+        while let Some(id) = self.timers.poll(now) {
+            self.remove(id);
+        }
+    }
+}
+
+fn set_timer(timers: &mut Wheel<SampleId>, id: SampleId, sample: &Sample) -> Option<TimerId> {
+    let at = sample.last_deadline();
+    (at != Clock::NEVER).then(|| timers.insert(at, id))
+}
+
+/// A Fenwick tree.
+#[derive(Default)]
+struct Sums {
+    tree: Vec<Depth>,
+    used: usize,
+    total: Depth,
+}
+
+impl Sums {
+    fn clear(&mut self, positions: usize) {
+        *self = Self::default();
+        self.tree.resize(positions, Depth::default());
+    }
+
+    /// Adds a key at the next position, which it returns.
+    fn push(&mut self, weight: f64) -> usize {
+        self.add(self.used, Depth { keys: 1.0, weight });
+        self.used += 1;
+        self.used - 1
+    }
+
+    fn add(&mut self, mut position: usize, change: Depth) {
+        self.total += change;
+        while let Some(sum) = self.tree.get_mut(position) {
+            *sum += change;
             position |= position + 1;
         }
     }
 
-    fn below(&self, mut position: usize) -> f64 {
-        let mut sum = 0.0;
+    fn starting_at(&self, mut position: usize) -> Depth {
+        let mut below = Depth::default();
         while position > 0 {
-            sum += self.sums[position - 1];
+            below += self.tree[position - 1];
             position &= position - 1;
         }
-        sum
+        Depth {
+            keys: self.total.keys - below.keys,
+            weight: self.total.weight - below.weight,
+        }
     }
 }

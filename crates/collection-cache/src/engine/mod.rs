@@ -229,7 +229,10 @@ impl<K, V> Engine<K, V> {
         for mut shard in self.shards.each() {
             shard.hand_over_traffic(&mut traffic);
         }
-        self.cx.curve.points(&self.cx.limits, traffic)
+        self.cx
+            .curve
+            .points(&self.cx.limits, traffic)
+            .unwrap_or_default()
     }
 
     /// Publishes the cache's figures. The counts of a shard that is in use wait for the next report.
@@ -248,7 +251,7 @@ impl<K, V> Engine<K, V> {
                 weight: cx.limits.weight(),
                 limit: cx.limits.limit().map(|limit| limit as u64),
                 weight_limit: cx.limits.weight_limit(),
-                curve: cx.curve.points(&cx.limits, traffic),
+                curve: cx.curve.points(&cx.limits, traffic).unwrap_or_default(),
             }
         });
     }

@@ -118,7 +118,11 @@ impl<K: Send, V: Send> Member for SharedEngine<K, V> {
     fn state(&self, fade: f64) -> MemberState {
         let loads = self.pool.as_ref().map(|link| &*link.loads);
         MemberState {
-            demand: self.cx.curve.demand(&self.cx.limits, fade),
+            demand: self
+                .cx
+                .curve
+                .demand(&self.cx.limits, fade)
+                .unwrap_or_default(),
             policy: self.cx.policy,
             loads: loads.map_or((0, 0), |it| (it.0.swap(0, Relaxed), it.1.swap(0, Relaxed))),
         }

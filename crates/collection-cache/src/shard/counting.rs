@@ -5,7 +5,7 @@ use std::mem;
 use super::Shard;
 use super::lookup::meta_of;
 use crate::context::Context;
-use crate::curve::{Event, LookupCounts};
+use crate::curve::{Event, LookupCounts, SampleId};
 use crate::hash::Tag;
 use crate::stats::Counts;
 
@@ -82,7 +82,7 @@ impl<K, V> Shard<K, V> {
         let mut traffic = LookupCounts::default();
         self.hand_over_traffic(&mut traffic);
         cx.curve
-            .record(&cx.limits, (self.index, tag), traffic, event);
+            .record(&cx.limits, SampleId::new(self.index, tag), traffic, event);
     }
 
     /// Adds the lookups since the last call to `traffic`.

@@ -1,0 +1,83 @@
+//! The whole hit curve of a cache in a pool, whose share keeps changing. A histogram of the reuse distances
+//! gives the hits at every size at once, whatever size the cache has meanwhile.
+
+use super::event::{FACTORS, PerFactor};
+use super::history::LEAST_LOOKUPS;
+
+/// Each bin is about 4 % wider than the one before.
+const BINS_PER_DOUBLING: f64 = 16.0;
+/// A sample may understate a distance, and a cache that is a little too small for a loop never hits.
+/// So each distance is raised by this many standard errors.
+const MARGIN: f64 = 1.5;
+
+/// What a cache could do with more room or less, on its recent traffic.
+#[derive(Clone, Default)]
+pub(crate) struct Demand {
+    pub(crate) lookups: f64,
+    /// Rising weights, each with the hits that a cache of that weight would get.
+    pub(crate) hits: Vec<(f64, f64)>,
+}
+
+impl Demand {
+    pub(crate) fn hits_at(&self, weight: f64) -> f64 {
+        let fitting = self.hits.partition_point(|it| it.0 <= weight);
+        fitting.checked_sub(1).map_or(0.0, |it| self.hits[it].1)
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Histogram {
+    /// These are scaled up by the sampling rate, and fade as the pool tells them to.
+    bins: Vec<f64>,
+    lookups: f64,
+    /// The lookups of all keys, sampled or not.
+    all_lookups: f64,
+}
+
+impl Histogram {
+    /// `depth` is the weight of the sampled keys down to the one looked up, if any cache could hold that.
+    pub(super) fn count_sample(&mut self, depth: Option<f64>, mean_weight: f64, rate: f64) {
+        self.lookups += 1.0 / rate;
+        if let Some(depth) = depth {
+            let error = (depth * mean_weight * (1.0 - rate)).max(0.0).sqrt();
+            let distance = ((depth + MARGIN * error) / rate).max(1.0);
+            let bin = (distance.log2() * BINS_PER_DOUBLING).ceil() as usize;
+            if self.bins.len() <= bin {
+                self.bins.resize(bin + 1, 0.0);
+            }
+            self.bins[bin] += 1.0 / rate;
+        }
+    }
+
+    pub(super) fn count_traffic(&mut self, lookups: u64) {
+        self.all_lookups += lookups as f64;
+    }
+
+    /// Multiplies the weight of all that has been seen by `factor`.
+    pub(super) fn fade(&mut self, factor: f64) {
+        let totals = [&mut self.lookups, &mut self.all_lookups];
+        for count in self.bins.iter_mut().chain(totals) {
+            *count = Some(*count * factor).filter(|&it| it > 1e-3).unwrap_or(0.0);
+        }
+    }
+
+    /// The hit ratio at each multiple of `share`, once there has been enough traffic.
+    pub(super) fn hit_ratios(&self, share: u64) -> Option<PerFactor<f64>> {
+        let demand = self.demand();
+        let misses = |factor| demand.lookups - demand.hits_at(share as f64 * factor);
+        let ratio = |factor| (1.0 - misses(factor) / self.all_lookups).clamp(0.0, 1.0);
+        (self.all_lookups >= LEAST_LOOKUPS).then(|| FACTORS.map(ratio))
+    }
+
+    pub(super) fn demand(&self) -> Demand {
+        let mut total = 0.0;
+        let point = |(bin, &count): (usize, &f64)| {
+            total += count;
+            (count > 0.0).then(|| ((bin as f64 / BINS_PER_DOUBLING).exp2().floor(), total))
+        };
+        Demand {
+            lookups: self.lookups,
+            hits: self.bins.iter().enumerate().filter_map(point).collect(),
+        }
+    }
+}
