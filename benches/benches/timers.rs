@@ -17,7 +17,6 @@ use tokio_util::time::{DelayQueue, delay_queue};
 
 const SPAN_MS: u64 = 60_000;
 const STEP_MS: u64 = 10;
-const TARGET: f64 = 1.5;
 
 /// The time to set, move and fire many timers.
 #[derive(clap::Parser)]
@@ -286,20 +285,20 @@ fn main() -> std::io::Result<()> {
             .find(|result| result.0 == wanted)
             .map(|result| total(&result.1))
     };
-    for (ours, theirs) in [
-        (Contender::Wheel, Contender::DelayQueue),
-        (Contender::TimingWheel, Contender::KeyedDelayQueue),
+    for (ours, theirs, least) in [
+        (Contender::Wheel, Contender::DelayQueue, 2.2),
+        (Contender::TimingWheel, Contender::KeyedDelayQueue, 1.5),
     ] {
         if let Some(ratio) = time(theirs)
             .zip(time(ours))
             .map(|(theirs, ours)| theirs / ours)
         {
             let goal = format!(
-                "{} is at least {TARGET} times as fast as {}",
+                "{} is at least {least} times as fast as {}",
                 ours.name(),
                 theirs.name()
             );
-            target(ratio >= TARGET, &goal, format!("{ratio:.2}"));
+            target(ratio >= least, &goal, format!("{ratio:.2}"));
         }
     }
     Ok(())

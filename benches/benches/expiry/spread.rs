@@ -19,7 +19,10 @@ const SECOND: u64 = 1_000_000_000;
 /// The width of a slot in the seventh level of a wheel whose tick is a nanosecond.
 const SLOT: u64 = 1 << 36;
 const NAP: u64 = SECOND / 500;
-const PROMISED_MILLIS: f64 = 50.0;
+/// A report is on time if it comes within this many nanoseconds.
+const ON_TIME: u64 = SECOND / 20;
+/// Up to so many entries over a minute, the latest report is promised within so many milliseconds.
+const PROMISED: [(u32, f64); 2] = [(1_000_000, 50.0), (4_000_000, 250.0)];
 
 #[derive(Debug, Clone, Copy, PartialEq, clap::ValueEnum)]
 pub enum Holder {
@@ -45,6 +48,7 @@ fn text(rng: &mut fastrand::Rng) -> String {
 struct Lateness {
     first_deadline: u64,
     reports: AtomicU32,
+    late_reports: AtomicU32,
     worst_in_first_second: AtomicU64,
     worst: AtomicU64,
     /// How late the machine woke a thread that only sleeps.
@@ -58,6 +62,8 @@ impl Lateness {
             self.worst_in_first_second.fetch_max(late, Relaxed);
         }
         self.worst.fetch_max(late, Relaxed);
+        self.late_reports
+            .fetch_add((late > ON_TIME).into(), Relaxed);
         self.reports.fetch_add(1, Relaxed);
     }
 
@@ -127,7 +133,12 @@ fn measure<V: Clone + Send + 'static>(
 pub fn run(options: &Options) -> Result<()> {
     let mut table = Table::new(
         &["reported by"],
-        &["in the first second", "in all", "a sleeping thread"],
+        &[
+            "in the first second",
+            "in all",
+            "a sleeping thread",
+            "in 1,000 over 50 ms",
+        ],
     );
     let mut worst_of_each = Vec::new();
     for &holder in &options.holders {
@@ -142,21 +153,31 @@ pub fn run(options: &Options) -> Result<()> {
             &lateness.worst_wake,
         ]
         .map(|it| it.load(Relaxed) as f64 / 1e6);
+        let late_in_1000 =
+            1e3 * f64::from(lateness.late_reports.load(Relaxed)) / f64::from(options.entries);
         table.row(
             [format!("{holder:?}")]
                 .into_iter()
-                .chain(millis.map(|it| format!("{it:.1}"))),
+                .chain(millis.map(|it| format!("{it:.1}")))
+                .chain([format!("{late_in_1000:.2}")]),
         );
-        worst_of_each.push((holder, millis[1]));
+        worst_of_each.push((holder, millis[1], late_in_1000));
     }
     println!(
         "## Spread deadlines\n\nThe latest report in milliseconds, with {} deadlines over {} s.\n\n{table}",
         grouped(options.entries.into()),
         options.seconds
     );
-    for (holder, worst) in worst_of_each {
-        let goal = format!("{holder:?} reports within {PROMISED_MILLIS} ms");
-        target(worst <= PROMISED_MILLIS, &goal, format!("{worst:.1}"));
+    let promised = PROMISED
+        .iter()
+        .find(|it| options.entries <= it.0 && options.seconds >= 60);
+    if let Some((_, millis)) = promised {
+        for (holder, worst, late_in_1000) in worst_of_each {
+            let goal = format!("{holder:?} reports within {millis} ms");
+            target(worst <= *millis, &goal, format!("{worst:.1}"));
+            let goal = format!("{holder:?} has at most 1 report in 1,000 over 50 ms");
+            target(late_in_1000 <= 1.0, &goal, format!("{late_in_1000:.2}"));
+        }
     }
     Ok(())
 }

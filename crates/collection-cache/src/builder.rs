@@ -190,6 +190,8 @@ impl<K, V, S> Builder<K, V, S> {
 
     /// Spreads [`ttl`](Self::ttl) by this fraction either way, so that values loaded together do not
     /// expire together. The default is 0.05, and 0.0 is exact. It must be below 1.
+    ///
+    /// With [`refresh_after`](Self::refresh_after), it takes at most half of the time between that and the TTL.
     pub fn jitter(mut self, fraction: f64) -> Self {
         self.options.jitter = Some(fraction);
         self
@@ -244,7 +246,8 @@ impl<K, V, S> Builder<K, V, S> {
     ///
     /// That caller waits for its fetch and counts as a hit; under [`Cache::take_detached`] it does not
     /// wait either. If the fetch fails or is cancelled, that is logged, the old value is served
-    /// until its deadline, and the next attempt waits at least a second.
+    /// until its deadline, and the next attempt waits at least a second. An age that is not under
+    /// [`ttl`](Self::ttl) is logged as a warning, since values then expire before they are due.
     ///
     /// ```
     /// # use std::time::Duration;
@@ -367,6 +370,10 @@ impl<K, V, S> Builder<K, V, S> {
     /// [`send_removals_to`](Self::send_removals_to) is for slow work. A panic in it is logged, and
     /// goes no further.
     ///
+    /// If listeners' writes evict values whose listeners write in turn, the reports nest eight deep at most, and
+    /// the rest follow in order. Only a value that a call returns, as `remove` does, is always reported inside
+    /// that call.
+    ///
     /// If the cache is built inside a tokio runtime, expiry runs inside that runtime too. So the listener,
     /// and a value's `Drop`, can call `tokio::spawn`.
     ///
@@ -477,15 +484,15 @@ impl<K, V, S> Builder<K, V, S> {
     {
         let Self { options, hooks, .. } = self;
         options.check()?;
-        let jitter = options.jitter.unwrap_or(0.05);
-        let jittered = |ttl| JitteredTtl::new(ttl, jitter, &options.clock);
+        options.warn_of_late_refresh();
+        let jittered = |ttl| JitteredTtl::new(ttl, options.spread_of(ttl), &options.clock);
         let pool = self.pool.filter(|_| !options.disabled);
         let mut limits = Limits::new(options.limit, options.weight_limit, !options.disabled);
         if let Some(pool) = &pool {
             limits = limits.in_pool(pool.usage());
         }
         let engine = Engine::start(EngineConfig {
-            name: options.name.as_deref().unwrap_or("proc").into(),
+            name: options.name().into(),
             reported: !options.unreported,
             estimates_curve: options.estimates_curve && !options.disabled,
             policy: options.policy,

@@ -85,6 +85,7 @@ mod hash;
 mod list;
 mod number;
 mod policy;
+mod reentry;
 mod stats;
 mod sync;
 

@@ -49,9 +49,9 @@ pub(crate) struct JitteredTtl {
 
 impl JitteredTtl {
     /// Returns `None` if the TTL is too long ever to pass.
-    pub(crate) fn new(ttl: Duration, jitter: f64, clock: &Clock) -> Option<Self> {
+    pub(crate) fn new(ttl: Duration, spread: u64, clock: &Clock) -> Option<Self> {
         let ttl = Some(Clock::nanos(ttl)).filter(|&ttl| ttl != Clock::NEVER)?;
-        let reach = ((ttl as f64 * jitter) as u64).min(ttl - 1);
+        let reach = spread.min(ttl - 1);
         // The lag may use up at most an eighth of the range.
         let from_recent = reach >= 4 * clock.lag();
         let shortest = ttl - reach + if from_recent { clock.lag() } else { 0 };

@@ -1,10 +1,19 @@
 //! The values that [`Cache::increment`](crate::Cache::increment) works on.
 
+use std::fmt;
+
 /// The result would not fit the value's type. The cached value is unchanged.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("the result is out of range for the cached number's type")]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct OverflowError;
+
+impl fmt::Display for OverflowError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("the result is out of range for the cached number's type")
+    }
+}
+
+impl std::error::Error for OverflowError {}
 
 /// Rust's integer and floating-point types. A float overflows when the result is not finite.
 pub trait Number: sealed::Arithmetic {}

@@ -1,5 +1,6 @@
 //! A cache's plain options: their checks, and the defaults that follow from them.
 
+use std::fmt;
 use std::num::NonZero;
 use std::sync::LazyLock;
 use std::time::Duration;
@@ -14,12 +15,19 @@ const MOST_SHARDS: usize = 4096;
 const LEAST_ENTRIES_PER_SHARD: usize = 128;
 
 /// An option has a value that cannot work. The message says which, and how to mend it.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("`{option}` {problem}")]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ConfigError {
     option: &'static str,
     problem: String,
 }
+
+impl fmt::Display for ConfigError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "`{}` {}", self.option, self.problem)
+    }
+}
+
+impl std::error::Error for ConfigError {}
 
 impl ConfigError {
     pub(crate) fn new(option: &'static str, problem: impl Into<String>) -> Self {
@@ -112,6 +120,30 @@ impl Options {
         let (option, _, without, off) = options.into_iter().find(|it| it.1)?;
         let problem = format!("is zero: give more, or leave it out {without}{off}");
         Some(ConfigError::new(option, problem))
+    }
+
+    pub(crate) fn name(&self) -> &str {
+        self.name.as_deref().unwrap_or("proc")
+    }
+
+    pub(crate) fn warn_of_late_refresh(&self) {
+        if let Some((age, ttl)) = self
+            .refresh_after
+            .zip(self.ttl)
+            .filter(|(age, ttl)| age >= ttl && !self.disabled)
+        {
+            tracing::warn!(
+                "cache({}) - `refresh_after` ({age:?}) is not under `ttl` ({ttl:?}), so values expire unrefreshed",
+                self.name().escape_debug(),
+            );
+        }
+    }
+
+    /// How many nanoseconds the jitter may add to the TTL or take from it. It leaves time to refresh.
+    pub(crate) fn spread_of(&self, ttl: Duration) -> u64 {
+        let by_jitter = (Clock::nanos(ttl) as f64 * self.jitter.unwrap_or(0.05)) as u64;
+        let refresh_after = self.refresh_after.filter(|&age| age < ttl);
+        refresh_after.map_or(by_jitter, |age| by_jitter.min(Clock::nanos(ttl - age) / 2))
     }
 
     fn has_weights(&self) -> bool {

@@ -1,10 +1,13 @@
 //! Values that leave the cache, and those who hear of them.
 
+use std::mem;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use tokio::runtime::{EnterGuard, Handle};
 
+use crate::reentry::{self, Report};
 use crate::report::DueTime;
 
 /// Why a value left the cache.
@@ -47,6 +50,8 @@ pub(crate) struct Listeners<K, V> {
     report_due: DueTime,
     /// The tokio runtime in which the cache was built.
     runtime: Option<Handle>,
+    /// It knows that the keys and values are `'static`, which a `Drop` cannot ask for.
+    defer: fn(Arc<Self>, Removal<K, V>) -> Report,
 }
 
 impl<K, V> Listeners<K, V> {
@@ -54,14 +59,24 @@ impl<K, V> Listeners<K, V> {
         listener: Option<Listener<K, V>>,
         channel: Option<Channel<K, V>>,
         report_due: DueTime,
-    ) -> Self {
-        Self {
+    ) -> Arc<Self>
+    where
+        K: 'static,
+        V: 'static,
+    {
+        Arc::new(Self {
             listener,
             channel,
             dropped: AtomicU64::new(0),
             report_due,
             runtime: Handle::try_current().ok(),
-        }
+            defer: |this, removal| {
+                Box::new(move || {
+                    let _runtime = this.enter_runtime();
+                    this.dispose_now(removal);
+                })
+            },
+        })
     }
 
     pub(crate) fn dropped(&self) -> u64 {
@@ -89,7 +104,15 @@ impl<K, V> Listeners<K, V> {
 
     /// Reports a removal and drops its value.
     #[inline]
-    pub(crate) fn dispose(&self, removal: Removal<K, V>) {
+    pub(crate) fn dispose(self: &Arc<Self>, removal: Removal<K, V>) {
+        if mem::needs_drop::<Removal<K, V>>() || self.listener.is_some() || self.channel.is_some() {
+            let defer = |removal| (self.defer)(self.clone(), removal);
+            reentry::run_or_defer(removal, |it| self.dispose_now(it), defer);
+        }
+    }
+
+    #[inline]
+    fn dispose_now(&self, removal: Removal<K, V>) {
         // The user does not choose the thread on which a value expires.
         let _runtime = (removal.cause == Cause::Expired).then(|| self.enter_runtime());
         self.tell(&removal);

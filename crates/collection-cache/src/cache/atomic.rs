@@ -112,17 +112,8 @@ where
                 None => cx.config.meta(&cx.clock, hash, &key, value, None),
             };
             let value = value.clone();
-            shard.put(
-                cx,
-                NewEntry {
-                    hash,
-                    key,
-                    value,
-                    meta,
-                },
-                Old::Unchecked,
-                out,
-            );
+            let new = NewEntry::new(hash, key, value, meta);
+            shard.put(cx, new, Old::Unchecked, out);
         });
         made.expect("the write has made a value")
     }
@@ -174,17 +165,8 @@ where
                 return Some(value);
             }
             let old = if present { Old::Live } else { Old::Unchecked };
-            shard.put(
-                cx,
-                NewEntry {
-                    hash,
-                    key,
-                    value,
-                    meta,
-                },
-                old,
-                out,
-            );
+            let new = NewEntry::new(hash, key, value, meta);
+            shard.put(cx, new, old, out);
             None
         });
         (refused.is_none(), replaced)
@@ -212,17 +194,8 @@ where
                 let meta = cx.config.inherit(&cx.clock, &entry.key, value, meta);
                 let key = entry.key.clone();
                 let value = value.clone();
-                shard.put(
-                    cx,
-                    NewEntry {
-                        hash,
-                        key,
-                        value,
-                        meta,
-                    },
-                    Old::Unchecked,
-                    out,
-                );
+                let new = NewEntry::new(hash, key, value, meta);
+                shard.put(cx, new, Old::Unchecked, out);
             }
             Ok(())
         });
@@ -265,17 +238,9 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
                 Op::Remove => None,
             };
             match (mem::replace(&mut op, Op::Keep), meta) {
-                (Op::Insert(value), Some(meta)) => shard.put(
-                    cx,
-                    NewEntry {
-                        hash,
-                        key,
-                        value,
-                        meta,
-                    },
-                    old,
-                    out,
-                ),
+                (Op::Insert(value), Some(meta)) => {
+                    shard.put(cx, NewEntry::new(hash, key, value, meta), old, out)
+                }
                 _ => shard.remove(cx, hash.tag(), &key, old, Cause::Removed, out),
             }
         });

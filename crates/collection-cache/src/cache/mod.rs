@@ -253,17 +253,8 @@ where
         let (cx, hash) = (&self.engine.cx, self.hash(&key));
         let meta = cx.config.meta(&cx.clock, hash, &key, &value, ttl);
         let ((), replaced) = self.engine.write(hash, |shard, out| {
-            shard.put(
-                cx,
-                NewEntry {
-                    hash,
-                    key,
-                    value,
-                    meta,
-                },
-                Old::Unchecked,
-                out,
-            );
+            let new = NewEntry::new(hash, key, value, meta);
+            shard.put(cx, new, Old::Unchecked, out);
         });
         replaced
     }

@@ -64,7 +64,7 @@ pub(crate) struct Engine<K, V> {
     pub(crate) cx: Context<K, V>,
     /// This is held while evicting across shards. It guards the index of the next shard to compare with.
     trimming: CachePadded<Mutex<usize>>,
-    listeners: Listeners<K, V>,
+    listeners: Arc<Listeners<K, V>>,
     pub(crate) name: Arc<str>,
     pub(crate) reporter: Option<CacheReporter>,
     pub(crate) pool: Option<PoolLink>,
@@ -100,8 +100,7 @@ impl<K: Send + 'static, V: Send + 'static> Engine<K, V> {
             })
         });
         if let Some(link) = &engine.pool {
-            link.pool
-                .join(Arc::<SharedEngine<K, V>>::downgrade(&engine));
+            link.pool.join(engine.clone());
         }
         engine.cx.choose_exactness();
         engine.report();

@@ -1,8 +1,8 @@
 //! What a cache and its pool ask of each other.
 
 use std::ptr;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Weak};
 
 use crossbeam_utils::CachePadded;
 
@@ -20,7 +20,7 @@ const MOST_TRIES: usize = 4;
 
 /// A pool, as its caches see it.
 pub(crate) trait Membership: Send + Sync {
-    fn join(&self, member: Weak<dyn Member>);
+    fn join(&self, member: Arc<dyn Member>);
 
     /// Has the caches other than `writer` evict until the pool is within its limit. They go below their
     /// shares only with `below_shares`.

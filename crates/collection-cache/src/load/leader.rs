@@ -131,12 +131,7 @@ impl<'a, K: Eq, V> LeaderGuard<'a, K, V> {
         if let Some(key) = ended.key
             && let Some(copy) = copy.take()
         {
-            let new = NewEntry {
-                hash: attempt.hash,
-                key,
-                value: copy,
-                meta,
-            };
+            let new = NewEntry::new(attempt.hash, key, copy, meta);
             shard.put(cx, new, Old::Unchecked, &mut out);
         }
 

@@ -14,7 +14,7 @@ const CANDIDATES: usize = 16;
 
 #[derive(Default)]
 pub(super) struct Members {
-    list: Mutex<Arc<[Weak<dyn Member>]>>,
+    list: Mutex<Arc<Vec<Weak<dyn Member>>>>,
     /// The index of the cache that evicted last. The next search starts there.
     last_chosen: AtomicUsize,
 }
@@ -26,7 +26,11 @@ impl Members {
 
     pub(super) fn replace(&self, members: &[Arc<dyn Member>]) {
         let list = members.iter().map(Arc::downgrade).collect();
-        *self.list.lock() = list;
+        *self.list.lock() = Arc::new(list);
+    }
+
+    pub(super) fn push(&self, member: &Arc<dyn Member>) {
+        Arc::make_mut(&mut self.list.lock()).push(Arc::downgrade(member));
     }
 
     /// Has the caches other than `writer` evict until the pool is within its limit. They go below their

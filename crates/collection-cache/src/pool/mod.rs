@@ -183,9 +183,18 @@ impl PoolState {
 }
 
 impl Membership for PoolState {
-    fn join(&self, member: Weak<dyn Member>) {
-        self.balance.lock().join(member);
-        self.change(|_, _| {});
+    fn join(&self, member: Arc<dyn Member>) {
+        let (lender, mut balance);
+        balance = self.balance.lock();
+        lender = balance.join(Arc::downgrade(&member));
+        let Some(lender) = &lender else {
+            drop(balance);
+            return drop(self.change(|_, _| {}));
+        };
+        let share = lender.limits().weight_limit().unwrap_or(0);
+        lender.set_share(share - share / 2);
+        member.set_share(share / 2);
+        self.members.push(&member);
     }
 
     fn make_room(&self, writer: Option<&Limits>, below_shares: bool) {

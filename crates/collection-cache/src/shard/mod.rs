@@ -80,6 +80,18 @@ pub(crate) struct NewEntry<K, V> {
     pub(crate) meta: EntryMeta,
 }
 
+impl<K, V> NewEntry<K, V> {
+    #[inline]
+    pub(crate) fn new(hash: KeyHash, key: K, value: V, meta: EntryMeta) -> Self {
+        Self {
+            hash,
+            key,
+            value,
+            meta,
+        }
+    }
+}
+
 /// What a write knows of its key's present value.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Old {

@@ -1,13 +1,14 @@
 //! Values on their way out. They are gathered under a lock, then reported and dropped outside it.
 
 use std::mem::{self, ManuallyDrop};
+use std::sync::Arc;
 
 use crate::removal::{Cause, Listeners, Removal, catch_panic};
 
 /// What one call has taken out of the cache. Dropping it reports them, so it must be declared
 /// before any lock's guard: then even a panic unlocks first.
 pub(crate) struct PendingRemovals<'a, K, V> {
-    listeners: &'a Listeners<K, V>,
+    listeners: &'a Arc<Listeners<K, V>>,
     /// The live value that the call replaced or removed, which its caller gets back.
     displaced: Option<Removal<K, V>>,
     /// This is kept apart from the rest so that the usual single eviction allocates nothing.
@@ -18,7 +19,7 @@ pub(crate) struct PendingRemovals<'a, K, V> {
 
 impl<'a, K, V> PendingRemovals<'a, K, V> {
     #[inline]
-    pub(crate) fn new(listeners: &'a Listeners<K, V>) -> Self {
+    pub(crate) fn new(listeners: &'a Arc<Listeners<K, V>>) -> Self {
         Self {
             listeners,
             displaced: None,

@@ -8,8 +8,9 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use timing_wheel::Clock;
 
-use super::codec::{Fault, Fit, decode, encode};
+use super::codec::{Fit, decode, encode};
 use super::error::Problem;
+use super::fault::Fault;
 use super::lifetimes::Lifetimes;
 use super::wire::{Input, put_number, put_run};
 

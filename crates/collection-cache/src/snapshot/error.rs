@@ -4,8 +4,6 @@ use std::error::Error;
 use std::path::{Path, PathBuf};
 use std::{fmt, io};
 
-use super::frame::VERSION;
-
 /// A snapshot could not be saved or loaded. The message names the path and the cause.
 ///
 /// ```
@@ -60,8 +58,8 @@ pub(super) enum Problem {
     Truncated(u64),
     #[error("it is damaged: {0}")]
     Damaged(String),
-    #[error("it has the newer format version {0}, and this release reads up to {VERSION}")]
-    NewerVersion(u32),
+    #[error("it has the newer format version {0}, and this release reads up to {1}")]
+    NewerVersion(u32, u32),
     #[error("it holds the wrong type: {0}")]
     WrongType(String),
     #[error("{0}")]
@@ -94,7 +92,7 @@ impl SnapshotError {
             Problem::NotASnapshot => SnapshotErrorKind::NotASnapshot,
             Problem::Truncated(_) => SnapshotErrorKind::Truncated,
             Problem::Damaged(_) => SnapshotErrorKind::Damaged,
-            Problem::NewerVersion(_) => SnapshotErrorKind::NewerVersion,
+            Problem::NewerVersion(..) => SnapshotErrorKind::NewerVersion,
             Problem::WrongType(_) => SnapshotErrorKind::WrongType,
             Problem::Unserializable(_) => SnapshotErrorKind::Unserializable,
         }

@@ -80,7 +80,7 @@ fn read_header(reader: &mut dyn Read) -> Result<u64, Problem> {
         (VERSION, Some(_)) => Ok(length),
         (VERSION, None) => Err(Problem::damaged("its header fails its checksum")),
         (0, _) => Err(Problem::damaged("there is no format version 0")),
-        (_, Some(_)) => Err(Problem::NewerVersion(version)),
+        (_, Some(_)) => Err(Problem::NewerVersion(version, VERSION)),
         (_, None) => Err(Problem::damaged(format_args!(
             "its header claims the newer format version {version}, but fails its checksum"
         ))),

@@ -7,6 +7,7 @@ mod body;
 mod capture;
 mod codec;
 mod error;
+mod fault;
 mod file;
 mod frame;
 #[cfg(test)]

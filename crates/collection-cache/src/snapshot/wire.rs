@@ -1,6 +1,6 @@
 //! Numbers and runs, as the format writes them. A *run* is a length followed by that many bytes.
 
-use super::codec::Fault;
+use super::fault::Fault;
 
 const CUT_SHORT: Fault = Fault::Malformed("a part runs past the end of what holds it");
 

@@ -6,6 +6,7 @@ use shuttle::scheduler::RandomScheduler;
 use timing_wheel::Clock;
 
 use super::{Layout, Log, builder, config};
+use crate::store::BLOCK;
 use crate::{ManualClock, Policy};
 
 const TTL: Duration = Duration::from_secs(1);
@@ -22,7 +23,7 @@ fn reported(policy: Policy, taken: usize) -> usize {
     (&cache).extend((0..200).map(|key| (key, ())));
 
     let mut shard = cache.engine.shards.lock_existing(0).unwrap();
-    assert_eq!(shard.wheel().len(), 200usize.div_ceil(32));
+    assert_eq!(shard.wheel().len(), 200 / BLOCK);
     let due = Clock::from(clock.clone()).after(TTL);
     (0..taken).for_each(|_| assert!(shard.wheel().poll(due).is_some()));
     drop(shard);
@@ -36,7 +37,10 @@ fn reported(policy: Policy, taken: usize) -> usize {
 fn entries_are_reported_by_their_timers_on_the_wheel_and_by_nothing_else() {
     for policy in [Policy::Lru, Policy::Adaptive] {
         shuttle::Runner::new(RandomScheduler::new_from_seed(0, 1), config()).run(move || {
-            assert_eq!([0, 7].map(|taken| reported(policy, taken)), [200, 0]);
+            assert_eq!(
+                [0, 200 / BLOCK].map(|taken| reported(policy, taken)),
+                [200, 0]
+            );
         });
     }
 }

@@ -138,3 +138,20 @@ async fn a_detached_fetch_logs_in_its_callers_span() {
         .unwrap();
     assert_eq!(logged(&clock, SECOND), " INFO request: querying\n");
 }
+
+#[test]
+fn a_refresh_that_would_come_too_late_is_a_warning() {
+    let clock = ManualClock::new();
+    let log_of_building = |age| {
+        logged(&clock, Duration::ZERO);
+        named("late", &clock)
+            .ttl(MINUTE)
+            .refresh_after(age)
+            .build()
+            .unwrap();
+        logged(&clock, Duration::ZERO)
+    };
+    assert_eq!(log_of_building(MINUTE - SECOND), "");
+    let expected = "WARN cache(late) - `refresh_after` (60s) is not under `ttl` (60s), so values expire unrefreshed";
+    assert_eq!(log_of_building(MINUTE).trim(), expected);
+}

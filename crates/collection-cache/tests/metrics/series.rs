@@ -8,7 +8,7 @@ use std::time::Duration;
 use collection_cache::{ManualClock, Policy};
 use metrics::{Counter, Gauge, Histogram, Key, KeyName, Metadata, Recorder, SharedString, Unit};
 
-use crate::support::{ODD_NAMES, SECOND, look_up, named, recorded};
+use crate::support::{ODD_NAMES, SECOND, Scrape, look_up, named, recorded};
 
 #[test]
 fn every_series_exists_from_the_start_with_help_text() {
@@ -404,5 +404,23 @@ fn a_pool_has_series_of_its_own_and_a_caches_share_is_its_weight_limit() {
         let values = series.map(|it| scrape.value(&format!("cache_pool_{it}")));
         assert_eq!(values, [2.0, 3.0, 100.0, 0.0]);
         scrape.assert_promtool_passes();
+    });
+}
+
+#[test]
+fn a_fetch_is_timed_after_the_recorder_has_forgotten_the_idle_series() {
+    let builder = metrics_exporter_prometheus::PrometheusBuilder::new();
+    let forgetful = builder.idle_timeout(metrics_util::MetricKindMask::ALL, Some(SECOND / 10));
+    let recorder = forgetful.build_recorder();
+    let count = r#"cache_load_duration_seconds_count{cache="quiet"}"#;
+    let scraped = || Scrape(recorder.handle().render()).find(count);
+    metrics::with_local_recorder(&recorder, || {
+        let cache = named("quiet", &ManualClock::new()).build().unwrap();
+        cache.get_or_fetch(&1, || 1);
+        while scraped().is_some() {
+            std::thread::yield_now();
+        }
+        cache.get_or_fetch(&2, || 2);
+        assert_eq!(scraped(), Some(1.0));
     });
 }

@@ -315,3 +315,63 @@ fn a_loads_waiters_do_not_wait_for_the_listener_of_the_cache_that_gives_room() {
         assert_eq!(polls, [Poll::Pending, Poll::Ready(1)]);
     });
 }
+
+/// Counts the calls of `code`, and how deep they have nested.
+#[derive(Default)]
+struct Nesting {
+    calls: AtomicU64,
+    depth: AtomicU64,
+    deepest: AtomicU64,
+}
+
+impl Nesting {
+    fn run(&self, code: impl FnOnce()) {
+        self.calls.fetch_add(1, Relaxed);
+        self.deepest
+            .fetch_max(self.depth.fetch_add(1, Relaxed) + 1, Relaxed);
+        code();
+        self.depth.fetch_sub(1, Relaxed);
+    }
+}
+
+#[test]
+fn listeners_that_pass_values_on_to_another_cache_nest_only_a_few_deep() {
+    each_policy(20_000, |stage| {
+        let (second, nesting) = (stage.tenant(MILLI), Arc::new(Nesting::default()));
+        let (to, counted) = (second.cache.clone(), nesting.clone());
+        let listener = move |&key: &u32, &value: &u32, _| counted.run(|| _ = to.insert(key, value));
+        let mut first = stage.builder().on_removal(listener).build().unwrap();
+        first.extend((0..=20_000).map(|key| (key, 1)));
+
+        assert_eq!((stage.pool.weight(), first.len()), (20_000, 10_000));
+        assert_eq!(nesting.calls.load(Relaxed), first.stats().evictions);
+        assert_eq!(nesting.deepest.load(Relaxed), 8);
+    });
+}
+
+#[test]
+fn so_do_the_drops_of_values_that_write_to_a_cache() {
+    #[derive(Clone)]
+    struct PassesOn(u32, Cache<u32, u32, Seeded>, Arc<Nesting>);
+
+    impl Drop for PassesOn {
+        fn drop(&mut self) {
+            self.2.run(|| _ = self.1.insert(self.0, 1));
+        }
+    }
+
+    each_policy(20_000, |stage| {
+        let (second, nesting) = (stage.tenant(MILLI), Arc::new(Nesting::default()));
+        let mut first = Cache::builder()
+            .pool(&stage.pool, |_, _| 1)
+            .build()
+            .unwrap();
+        first.extend(
+            (0..=20_000).map(|key| (key, PassesOn(key, second.cache.clone(), nesting.clone()))),
+        );
+        assert_eq!(
+            (nesting.calls.load(Relaxed), nesting.deepest.load(Relaxed)),
+            (10_001, 8)
+        );
+    });
+}

@@ -22,6 +22,7 @@ mod get_or_fetch;
 mod keys;
 mod many_keys;
 mod options;
+mod panics;
 mod parallel_reads;
 mod rebuilds;
 mod refresh;

@@ -206,3 +206,18 @@ fn keys_that_are_due_keep_their_values_if_a_batchs_fetch_fails() {
         assert_eq!(cache.stats().load_failures, 2);
     });
 }
+
+#[test]
+fn jitter_takes_at_most_half_of_the_time_between_the_refresh_and_the_ttl() {
+    each_setup(|setup| {
+        let builder = setup.real_time().clock(setup.clock.clone());
+        let cache = builder
+            .ttl(60 * SECOND)
+            .refresh_after(58 * SECOND)
+            .build()
+            .unwrap();
+        fill(&cache, 0..1_000);
+        let lives = sorted((0..1_000).map(|key| cache.expires_in(&key).unwrap().as_millis()));
+        assert!((59_000..59_100).contains(&lives[0]) && (60_900..=61_000).contains(&lives[999]));
+    });
+}

@@ -1,10 +1,13 @@
 //! Decoding a value from bytes, and checking that each part is what the type asks for.
 
 use serde::de::value::BorrowedStrDeserializer;
-use serde::de::{DeserializeOwned, Deserializer, Visitor};
+use serde::de::{
+    DeserializeOwned, DeserializeSeed, Deserializer, EnumAccess, MapAccess, SeqAccess,
+    VariantAccess, Visitor,
+};
 
-use super::nested::{PartsDecoder, Variant};
-use super::{DEEPEST, Fault, Mark};
+use super::{DEEPEST, Mark};
+use crate::snapshot::fault::Fault;
 use crate::snapshot::wire::Input;
 
 /// How closely the data must match the type.
@@ -253,5 +256,82 @@ impl<'de> Deserializer<'de> for &mut Decoder<'de> {
             }
             found => Err(self.mismatch(found, &format_args!("a variant of {name}"))),
         }
+    }
+}
+
+/// The elements or pairs of a collection.
+struct PartsDecoder<'a, 'de> {
+    decoder: &'a mut Decoder<'de>,
+    left: usize,
+}
+
+impl<'de> SeqAccess<'de> for PartsDecoder<'_, 'de> {
+    type Error = Fault;
+
+    #[inline]
+    fn next_element_seed<T>(&mut self, seed: T) -> Result<Option<T::Value>, Fault>
+    where
+        T: DeserializeSeed<'de>,
+    {
+        if self.left == 0 {
+            return Ok(None);
+        }
+        self.left -= 1;
+        seed.deserialize(&mut *self.decoder).map(Some)
+    }
+
+    fn size_hint(&self) -> Option<usize> {
+        Some(self.left)
+    }
+}
+
+impl<'de> MapAccess<'de> for PartsDecoder<'_, 'de> {
+    type Error = Fault;
+
+    fn next_key_seed<T>(&mut self, seed: T) -> Result<Option<T::Value>, Fault>
+    where
+        T: DeserializeSeed<'de>,
+    {
+        self.next_element_seed(seed)
+    }
+
+    fn next_value_seed<T: DeserializeSeed<'de>>(&mut self, seed: T) -> Result<T::Value, Fault> {
+        seed.deserialize(&mut *self.decoder)
+    }
+
+    fn size_hint(&self) -> Option<usize> {
+        Some(self.left)
+    }
+}
+
+/// A variant that holds data: its name, and then the data.
+struct Variant<'a, 'de>(&'a mut Decoder<'de>);
+
+impl<'de> EnumAccess<'de> for Variant<'_, 'de> {
+    type Error = Fault;
+    type Variant = Self;
+
+    fn variant_seed<T: DeserializeSeed<'de>>(self, seed: T) -> Result<(T::Value, Self), Fault> {
+        Ok((seed.deserialize(&mut *self.0)?, self))
+    }
+}
+
+impl<'de> VariantAccess<'de> for Variant<'_, 'de> {
+    type Error = Fault;
+
+    fn unit_variant(self) -> Result<(), Fault> {
+        Err(Fault::refused("found a variant with data, expected none"))
+    }
+
+    fn newtype_variant_seed<T: DeserializeSeed<'de>>(self, seed: T) -> Result<T::Value, Fault> {
+        seed.deserialize(self.0)
+    }
+
+    fn tuple_variant<V: Visitor<'de>>(self, _: usize, visitor: V) -> Result<V::Value, Fault> {
+        self.0.expect(Mark::Tuple, visitor)
+    }
+
+    fn struct_variant<V: Visitor<'de>>(self, _: &[&str], visitor: V) -> Result<V::Value, Fault> {
+        self.0.expect(Mark::Struct, visitor)
     }
 }

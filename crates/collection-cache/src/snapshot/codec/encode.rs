@@ -5,7 +5,8 @@
 
 use serde::ser::{self, Serialize, Serializer};
 
-use super::{DEEPEST, Fault, Mark};
+use super::{DEEPEST, Mark};
+use crate::snapshot::fault::Fault;
 use crate::snapshot::wire::{Blank, put_run};
 
 /// Appends a value, as a run.

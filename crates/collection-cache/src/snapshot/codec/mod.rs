@@ -7,9 +7,6 @@
 
 mod decode;
 mod encode;
-mod nested;
-
-use std::fmt::Display;
 
 pub(super) use self::decode::{Fit, decode};
 pub(super) use self::encode::encode;
@@ -72,35 +69,5 @@ impl Mark {
                     | (Sequence | Tuple, Sequence | Tuple)
                     | (Map | Struct, Map | Struct)
             )
-    }
-}
-
-/// Why bytes and a value could not be turned into each other.
-#[derive(Debug, thiserror::Error)]
-pub(super) enum Fault {
-    /// No writer makes such bytes.
-    #[error("{0}")]
-    Malformed(&'static str),
-    /// The type and the data do not suit each other.
-    #[error("{0}")]
-    Refused(Box<str>),
-}
-
-impl Fault {
-    #[cold]
-    fn refused(why: impl Display) -> Self {
-        Self::Refused(why.to_string().into())
-    }
-}
-
-impl serde::ser::Error for Fault {
-    fn custom<T: Display>(why: T) -> Self {
-        Self::refused(why)
-    }
-}
-
-impl serde::de::Error for Fault {
-    fn custom<T: Display>(why: T) -> Self {
-        Self::refused(why)
     }
 }
