@@ -4,7 +4,6 @@ use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
-use bench_harness::report::{Table, grouped};
 use fastrand::Rng;
 
 use crate::subject::{Kind, Subject};
@@ -121,9 +120,9 @@ impl fmt::Display for Memory {
 }
 
 /// What each cache has been through.
-pub fn table(subjects: &[Arc<Subject>]) -> Table {
+pub fn table(subjects: &[Arc<Subject>]) -> String {
     let columns = [
-        "reads checked",
+        "checked",
         "loads",
         "shared",
         "cancelled",
@@ -133,7 +132,7 @@ pub fn table(subjects: &[Arc<Subject>]) -> Table {
         "replaced",
         "removed",
     ];
-    let mut table = Table::new(&["cache"], &columns);
+    let mut table = row("cache", columns);
     for subject in subjects {
         let (stats, counts) = (subject.cache.stats(), &subject.history.counts);
         let figures = [
@@ -147,8 +146,12 @@ pub fn table(subjects: &[Arc<Subject>]) -> Table {
             stats.replacements,
             stats.removals,
         ];
-        let name = subject.history.name.to_owned();
-        table.row([name].into_iter().chain(figures.map(grouped)));
+        table += &row(subject.history.name, figures);
     }
     table
+}
+
+fn row(name: &str, cells: [impl fmt::Display; 9]) -> String {
+    let cells = cells.map(|cell| format!(" {cell:>10}")).concat();
+    format!("{name:<16}{cells}\n")
 }
