@@ -18,10 +18,10 @@ pub fn any(subject: &Subject, rng: &mut Rng) {
     let key = subject.key(rng);
     if rng.u16(..500) == 0 {
         // A run of hits is what makes a shard lend its table to parallel readers.
-        return (0..300).for_each(|_| get(subject, key));
+        return (0..300).for_each(|_| subject.get(key));
     }
     match rng.u8(..37) {
-        0..7 => get(subject, key),
+        0..7 => subject.get(key),
         7 => get_with_ttl(subject, key),
         8 => get_many(subject, &subject.keys(rng)),
         9..13 => peek(subject, key),
@@ -30,20 +30,12 @@ pub fn any(subject: &Subject, rng: &mut Rng) {
         22..24 => replace(subject, key, rng),
         24..27 => update(subject, key, rng),
         27 => set_ttl(subject, key, rng),
-        28..30 => remove(subject, key),
+        28..30 => subject.remove(key),
         30 => count(subject, rng),
         31..33 => read(subject, key),
         33..35 => compute(subject, key, rng),
         35 => remove_if(subject, key, rng),
         _ => subject.receive(),
-    }
-}
-
-pub fn get(subject: &Subject, key: u64) {
-    let visit = subject.history.visit(key);
-    subject.history.counts.lookups.add(1);
-    if let Some(value) = subject.cache.get(&key) {
-        value.found(&visit.before);
     }
 }
 
@@ -190,15 +182,6 @@ fn set_ttl(Subject { cache, history, .. }: &Subject, key: u64, rng: &mut Rng) {
     }
 }
 
-pub fn remove(subject: &Subject, key: u64) {
-    let visit = subject.history.visit(key);
-    let old = subject.cache.remove(&key);
-    visit.revoke();
-    if let Some(old) = old {
-        old.displaced(&visit.before, Cause::Removed);
-    }
-}
-
 fn count(Subject { numbers, sum, .. }: &Subject, rng: &mut Rng) {
     let by = rng.i64(-100..=100);
     let result = match rng.bool() {
@@ -268,7 +251,7 @@ fn save_and_load(subject: &Subject, rng: &mut Rng) {
     let (start, mut bytes) = (now(), Vec::new());
     let saved = cache.save_to(&mut bytes).unwrap();
     for _ in 0..64 {
-        remove(subject, subject.key(rng));
+        subject.remove(subject.key(rng));
     }
     let loaded = value::restore(history, start, || cache.load_from(&bytes[..]).unwrap());
     assert!(loaded <= saved, "loaded {loaded} entries of {saved}");

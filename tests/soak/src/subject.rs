@@ -1,4 +1,4 @@
-//! The caches under test, and the keys and values that they are given.
+//! The caches under test, their listener, and the keys and values that they are given.
 
 use std::sync::atomic::AtomicI64;
 use std::sync::{Arc, Mutex, Weak};
@@ -10,7 +10,7 @@ use tokio::sync::mpsc::{self, Receiver};
 
 use crate::history::{History, ticket};
 use crate::value::{JITTER, Traits, USUAL_TTL, Value};
-use crate::{ops, watch};
+use crate::watch;
 
 /// Few enough that calls on one key often overlap.
 const HOT_KEYS: u64 = 6;
@@ -131,6 +131,25 @@ impl Subject {
         Value::new(&self.history, key, traits)
     }
 
+    /// A checked `get`, for the workers and the listener.
+    pub fn get(&self, key: u64) {
+        let visit = self.history.visit(key);
+        self.history.counts.lookups.add(1);
+        if let Some(value) = self.cache.get(&key) {
+            value.found(&visit.before);
+        }
+    }
+
+    /// A checked `remove`, for the workers and the listener.
+    pub fn remove(&self, key: u64) {
+        let visit = self.history.visit(key);
+        let old = self.cache.remove(&key);
+        visit.revoke();
+        if let Some(old) = old {
+            old.displaced(&visit.before, Cause::Removed);
+        }
+    }
+
     /// Empties the channel of removals.
     pub fn receive(&self) {
         let mut removals = self.removals.lock().unwrap();
@@ -160,8 +179,8 @@ fn listen(subject: &Weak<Subject>, history: &History, key: u64, value: &Value, c
             counts.panics.add(1);
             watch::planned_panic();
         }
-        (1..5, Some(subject)) => ops::get(&subject, key % HOT_KEYS),
-        (5..8, Some(subject)) => ops::remove(&subject, key % HOT_KEYS),
+        (1..5, Some(subject)) => subject.get(key % HOT_KEYS),
+        (5..8, Some(subject)) => subject.remove(key % HOT_KEYS),
         _ => {}
     }
 }
