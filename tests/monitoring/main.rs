@@ -13,11 +13,11 @@ use std::process::Command;
 use serde_json::{Deserializer, Value};
 
 fn in_repository(path: &str) -> String {
-    format!("{}/../{path}", env!("CARGO_MANIFEST_DIR"))
+    format!("{}/../../{path}", env!("CARGO_MANIFEST_DIR"))
 }
 
-/// Returns the executable's path. Cargo tells a test where its package's binaries are, but not its
-/// examples.
+/// Returns the executable's path. Cargo tells a test where its own package's binaries are, but not
+/// where an example is.
 fn build_example(name: &str, flags: &[&str]) -> String {
     let build = Command::new(env!("CARGO"))
         .args(["build", "--example", name, "--message-format=json"])
