@@ -4,11 +4,11 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use bench_harness::progress::Progress;
 use bench_harness::report::{Table, mean, target};
-use bench_harness::simulate;
-use bench_harness::trace::Trace;
 use collection_cache::{Cache, CurvePoint};
+use collection_cache_replay::progress::Progress;
+use collection_cache_replay::simulate;
+use collection_cache_replay::trace::Trace;
 
 const LEAST_REQUESTS: usize = 50_000;
 

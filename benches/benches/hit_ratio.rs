@@ -6,9 +6,9 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 use bench_harness::report::{Table, mean, target};
-use bench_harness::trace::Trace;
 use benches::Candidate::{self, Adaptive, ExactLru, Lru, LruOneShard, Moka, Optimum, QuickCache};
 use benches::{Limit, Sweep, from_shell};
+use collection_cache_replay::trace::Trace;
 
 const PERCENTS: [f64; 3] = [2.0, 10.0, 30.0];
 const LEAST_LIMIT: NonZeroUsize = NonZeroUsize::new(100).unwrap();

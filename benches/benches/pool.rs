@@ -8,9 +8,9 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use bench_harness::report::{Table, grouped, target};
-use bench_harness::trace::Trace;
-use bench_harness::workload::Zipf;
 use collection_cache::{Cache, ManualClock, Policy, Pool};
+use collection_cache_replay::trace::Trace;
+use collection_cache_replay::workload::Zipf;
 
 const PARTS: usize = 40;
 const POLICIES: [Policy; 2] = [Policy::Lru, Policy::Adaptive];

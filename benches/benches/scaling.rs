@@ -9,9 +9,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use bench_harness::report::{Table, median, target};
-use bench_harness::workload::Zipf;
 use clap::value_parser;
 use collection_cache::{Cache, Policy};
+use collection_cache_replay::workload::Zipf;
 
 const RUN: Duration = Duration::from_millis(40);
 

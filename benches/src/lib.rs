@@ -7,9 +7,10 @@ use std::time::Duration;
 use std::{env, fs, thread};
 
 use anyhow::{Context, Result};
-use bench_harness::trace::{ReadOptions, Trace};
-use bench_harness::{TTL, workload};
+use bench_harness::TTL;
 use collection_cache::{Builder, Cache, DURATION_BUCKETS, Policy};
+use collection_cache_replay::trace::{ReadOptions, Trace};
+use collection_cache_replay::workload;
 pub use collection_cache_replay::{ADAPTIVE, Candidate, LRU, Limit, Sweep, picture, read_through};
 use metrics_exporter_prometheus::PrometheusBuilder;
 

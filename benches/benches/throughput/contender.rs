@@ -4,12 +4,12 @@ use std::future::ready;
 use std::hint::black_box;
 
 use bench_harness::TTL;
-use bench_harness::chart::Series;
 use bench_harness::timed::{
     Key, Keys, LIMIT, Peer, Runner, Subject, Take, Taking, Workload, warm_up,
 };
 use benches::{ADAPTIVE, LRU};
 use collection_cache::{Cache, Policy};
+use collection_cache_replay::chart::Series;
 use futures_util::FutureExt;
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]

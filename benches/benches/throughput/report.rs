@@ -1,9 +1,9 @@
 //! The tables, the targets and the picture.
 
 use anyhow::{Result, ensure};
-use bench_harness::chart::{self, Bars};
 use bench_harness::report::{Table, geometric_mean, mean, target};
 use bench_harness::timed::Workload;
+use collection_cache_replay::chart::{self, Bars};
 
 use crate::contender::Contender::{
     self, Adaptive, AdaptiveTake, AdaptiveTakeAsync, Curve, Idle, Lru, LruTake, Moka, MokaTake,

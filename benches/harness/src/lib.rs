@@ -1,18 +1,9 @@
-//! What the benchmarks and `replay` are made of: traces, peers, timed loops, tables and pictures.
-//!
-//! Nothing here depends on this workspace's caches. That keeps the peers' generic code, which is
-//! slow to compile, from being built again whenever a cache changes.
+//! What the benchmarks are made of: peers, timed loops and reports.
 
 #![forbid(unsafe_code)]
 
-pub mod chart;
-pub mod progress;
 pub mod report;
-pub mod simulate;
-#[cfg(feature = "timed")]
 pub mod timed;
-pub mod trace;
-pub mod workload;
 
 use std::time::Duration;
 

@@ -4,8 +4,9 @@ use std::borrow::Borrow;
 use std::fmt::{Debug, Write};
 use std::hash::Hash;
 
+use collection_cache_replay::workload::Zipf;
+
 use super::Workload;
-use crate::workload::Zipf;
 
 /// Requests in a stream. It is walked in a circle, and is far longer than any cache's memory.
 const STREAM: usize = 1 << 22;

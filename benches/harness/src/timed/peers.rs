@@ -4,12 +4,12 @@ use std::num::NonZeroUsize;
 use std::sync::Mutex;
 use std::time::Instant;
 
+use collection_cache_replay::chart::{Series, colour};
 use foldhash::fast::RandomState;
 use quick_cache::UnitWeighter;
 
 use super::{Key, Keys, LIMIT, Runner, Subject, Take, Taking, churn, warm_up};
 use crate::TTL;
-use crate::chart::{Series, colour};
 
 /// A cache to compare with.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -28,7 +28,7 @@ pub struct HitCount {
 }
 
 /// Passes each key of `trace` to `request`, which says whether it was a hit.
-pub fn count_hits(
+pub(crate) fn count_hits(
     trace: &Trace,
     progress: &Progress,
     mut request: impl FnMut(u64) -> bool,
@@ -85,17 +85,17 @@ impl<'a> Simulation<'a> {
     }
 
     /// The limit to give a cache.
-    pub fn limit(&self) -> u64 {
+    pub(crate) fn limit(&self) -> u64 {
         self.limit
     }
 
     /// How much of the limit a key's entry takes.
-    pub fn weight(&self, key: u64) -> u64 {
+    pub(crate) fn weight(&self, key: u64) -> u64 {
         self.weights.map_or(1, |weights| weights[key as usize])
     }
 
     /// Passes each key to `request`, which says whether it was a hit.
-    pub fn run(&self, request: impl FnMut(u64) -> bool) -> HitCount {
+    pub(crate) fn run(&self, request: impl FnMut(u64) -> bool) -> HitCount {
         count_hits(self.trace, self.progress, request)
     }
 
@@ -119,7 +119,7 @@ impl<'a> Simulation<'a> {
     }
 
     /// quick_cache's single-threaded cache, which loses nothing to sharding.
-    pub fn quick_cache(&self) -> HitCount {
+    pub(crate) fn quick_cache(&self) -> HitCount {
         let mut cache = quick_cache::unsync::Cache::with_weighter(self.limit, ValueIsWeight);
         self.run(|key| {
             let hit = cache.get(&key).is_some();
@@ -131,7 +131,7 @@ impl<'a> Simulation<'a> {
     }
 
     /// moka, held to its limit: it evicts only when it runs its pending tasks.
-    pub fn moka(&self) -> HitCount {
+    pub(crate) fn moka(&self) -> HitCount {
         let mut builder = moka::sync::Cache::builder().max_capacity(self.limit);
         if self.weights.is_some() {
             builder = builder.weigher(|_, &weight: &u64| weight.try_into().unwrap_or(u32::MAX));

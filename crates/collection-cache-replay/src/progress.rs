@@ -14,10 +14,10 @@ pub struct Progress(AtomicU64);
 
 impl Progress {
     /// How many requests to handle between calls to [`add`](Self::add).
-    pub const STEP: usize = 1 << 14;
+    pub(crate) const STEP: usize = 1 << 14;
 
     /// Counts `requests` more.
-    pub fn add(&self, requests: usize) {
+    pub(crate) fn add(&self, requests: usize) {
         self.0.fetch_add(requests as u64, Relaxed);
     }
 

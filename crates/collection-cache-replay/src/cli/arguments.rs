@@ -3,11 +3,13 @@
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
-use bench_harness::trace::{Condition, Encoding, ReadOptions, TraceColumn, TraceFormat};
 use clap::{Parser, ValueEnum};
-use collection_cache_replay::{Candidate, parse_bytes, parse_count};
+use encoding_rs::Encoding;
 
-use crate::limits::LimitArgument;
+use super::limits::LimitArgument;
+use crate::candidate::Candidate;
+use crate::limit::{parse_bytes, parse_count};
+use crate::trace::{Condition, ReadOptions, TraceColumn, TraceFormat};
 
 const EXAMPLES: &str = "\
 Examples (in a checkout, `cargo replay` is the same command):

@@ -1,11 +1,11 @@
 //! The result as tables for people to read.
 
-use bench_harness::report::{Table, grouped};
-use bench_harness::simulate::LimitUnit;
-use bench_harness::trace::byte_size;
-use collection_cache_replay::{Candidate, Sweep, SweepPoint};
-
-use crate::advice::{self, limit_label};
+use super::advice::{self, limit_label};
+use crate::candidate::Candidate;
+use crate::report::{Table, grouped};
+use crate::simulate::LimitUnit;
+use crate::sweep::{Sweep, SweepPoint};
+use crate::trace::byte_size;
 
 pub fn render(sweeps: &[Sweep], candidates: &[Candidate]) -> String {
     let sections = sweeps.iter().map(|sweep| section(sweep, candidates));

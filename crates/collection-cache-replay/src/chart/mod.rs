@@ -4,7 +4,7 @@ mod bars;
 mod curves;
 
 pub use bars::{Bars, bars};
-pub use curves::{Curves, curves};
+pub(crate) use curves::{Curves, curves};
 
 /// A cache's name and colour, the same in every picture.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

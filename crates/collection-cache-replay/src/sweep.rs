@@ -5,11 +5,10 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::thread;
 
-use bench_harness::progress::Progress;
-use bench_harness::simulate::{LimitUnit, Simulation};
-use bench_harness::trace::Trace;
-
 use crate::candidate::Candidate;
+use crate::progress::Progress;
+use crate::simulate::{LimitUnit, Simulation};
+use crate::trace::Trace;
 
 /// The hits that each candidate got at each limit of one trace.
 #[derive(Debug)]
@@ -17,26 +16,26 @@ pub struct Sweep {
     /// The trace's name.
     pub name: String,
     /// How many requests it has.
-    pub requests: u64,
+    pub(crate) requests: u64,
     /// How many different keys it has.
-    pub distinct: u64,
+    pub(crate) distinct: u64,
     /// Its bytes, if it has sizes.
-    pub bytes: Option<ByteTotals>,
+    pub(crate) bytes: Option<ByteTotals>,
     /// Whether the reader warned that the trace was probably misread.
-    pub has_warnings: bool,
+    pub(crate) has_warnings: bool,
     /// What the limits count.
-    pub unit: LimitUnit,
+    pub(crate) unit: LimitUnit,
     /// One for each limit, in rising order.
     pub points: Vec<SweepPoint>,
 }
 
 /// The sums of a trace's sizes.
 #[derive(Debug, Clone, Copy)]
-pub struct ByteTotals {
+pub(crate) struct ByteTotals {
     /// The sum over all requests.
-    pub requested: u64,
+    pub(crate) requested: u64,
     /// The sum over all keys, which is what a cache with no limit ends up holding.
-    pub distinct: u64,
+    pub(crate) distinct: u64,
 }
 
 /// The outcome at one limit.
@@ -47,7 +46,7 @@ pub struct SweepPoint {
     /// The hits of each candidate, in the order that they were given.
     pub hits: Vec<u64>,
     /// The bytes of those hits.
-    pub byte_hits: Vec<u64>,
+    pub(crate) byte_hits: Vec<u64>,
 }
 
 impl Sweep {
@@ -62,7 +61,7 @@ impl Sweep {
 
     /// Runs every pair of a limit and a candidate, as many at once as there are cores. Limits in
     /// bytes need a trace with sizes.
-    pub fn run_in(
+    pub(crate) fn run_in(
         unit: LimitUnit,
         trace: &Trace,
         limits: impl IntoIterator<Item = NonZeroUsize>,

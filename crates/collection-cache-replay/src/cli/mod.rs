@@ -1,6 +1,4 @@
-//! Which policy and limit should I use? See `docs/replay.md`.
-
-#![forbid(unsafe_code)]
+//! The command: it reads its arguments and the traces, replays them, and prints the result.
 
 mod advice;
 mod arguments;
@@ -14,15 +12,17 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result, bail, ensure};
-use bench_harness::simulate::LimitUnit;
-use bench_harness::trace::{ReadOptions, Trace};
-use bench_harness::workload;
 use clap::{Parser, ValueEnum};
-use collection_cache_replay::{Sweep, picture};
 
-use crate::arguments::{BuiltInWorkload, OutputFormat, ReplayArguments};
+use self::arguments::{BuiltInWorkload, OutputFormat, ReplayArguments};
+use crate::picture::picture;
+use crate::simulate::LimitUnit;
+use crate::sweep::Sweep;
+use crate::trace::{ReadOptions, Trace};
+use crate::workload;
 
-fn main() -> ExitCode {
+/// Runs the command with the arguments of this process.
+pub fn main() -> ExitCode {
     match run(ReplayArguments::parse()) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {

@@ -30,12 +30,11 @@ use std::io::Read;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-pub use encoding_rs::Encoding;
 use foldhash::HashMap;
 
 use self::collector::Collected;
 pub use self::options::{Condition, ReadOptions, TraceColumn, TraceFormat};
-pub use self::text::byte_size;
+pub(crate) use self::text::byte_size;
 use crate::progress::Progress;
 
 /// Requests for keys, which are numbered from 0 in order of first use.
@@ -79,13 +78,13 @@ impl Trace {
     }
 
     /// Reads a stream, plain or compressed. An error names its cause and, where it has one, its line.
-    pub fn read(name: &str, input: impl Read, options: &ReadOptions) -> Result<Self> {
+    pub(crate) fn read(name: &str, input: impl Read, options: &ReadOptions) -> Result<Self> {
         Progress::show("reading", None, |progress| {
             Self::read_with_progress(name, input, options, progress)
         })
     }
 
-    /// Reads as [`read`](Self::read) does, but counts requests in `progress` and shows nothing.
+    /// Reads a stream, plain or compressed, and counts its requests in `progress`.
     pub fn read_with_progress(
         name: &str,
         mut input: impl Read,
@@ -120,12 +119,12 @@ impl Trace {
     }
 
     /// What the reader guessed or left out, for the user to check.
-    pub fn notes(&self) -> &[String] {
+    pub(crate) fn notes(&self) -> &[String] {
         &self.content.notes
     }
 
     /// The reasons to think that the file was misread, each with the flag that would mend it.
-    pub fn warnings(&self) -> &[String] {
+    pub(crate) fn warnings(&self) -> &[String] {
         &self.content.warnings
     }
 }

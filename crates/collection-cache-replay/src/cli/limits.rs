@@ -3,8 +3,8 @@
 use std::num::NonZeroUsize;
 use std::str::FromStr;
 
-use bench_harness::simulate::LimitUnit;
-use collection_cache_replay::{Limit, parse_bytes};
+use crate::limit::{Limit, parse_bytes};
+use crate::simulate::LimitUnit;
 
 /// One limit, and how it was written.
 #[derive(Clone)]

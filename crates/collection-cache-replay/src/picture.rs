@@ -1,9 +1,8 @@
 //! The sweeps as an SVG picture.
 
-use bench_harness::chart::{self, Curves};
-use bench_harness::simulate::LimitUnit;
-
 use crate::candidate::Candidate;
+use crate::chart::{self, Curves};
+use crate::simulate::LimitUnit;
 use crate::sweep::{Sweep, SweepPoint};
 
 /// Draws hit ratio against limit, for those of the sweeps' `candidates` that are in `drawn`.

@@ -1,9 +1,10 @@
 //! What the tool recommends.
 
-use bench_harness::report::{grouped, mean};
-use bench_harness::simulate::LimitUnit;
-use bench_harness::trace::byte_size;
-use collection_cache_replay::{Candidate, Sweep, SweepPoint};
+use crate::candidate::Candidate;
+use crate::report::{grouped, mean};
+use crate::simulate::LimitUnit;
+use crate::sweep::{Sweep, SweepPoint};
+use crate::trace::byte_size;
 
 /// A point's limit, as tables and advice write it.
 pub fn limit_label(sweep: &Sweep, point: &SweepPoint) -> String {

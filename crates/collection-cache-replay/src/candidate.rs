@@ -1,11 +1,13 @@
 //! The caches that a trace can be replayed through.
 
-use bench_harness::TTL;
-use bench_harness::chart::{Series, colour};
-use bench_harness::progress::Progress;
-use bench_harness::simulate::{self, HitCount, LimitUnit, Simulation};
-use bench_harness::trace::Trace;
+use std::time::Duration;
+
 use collection_cache::{Cache, ManualClock, Policy};
+
+use crate::chart::{Series, colour};
+use crate::progress::Progress;
+use crate::simulate::{self, HitCount, LimitUnit, Simulation};
+use crate::trace::Trace;
 
 /// `Policy::Lru` in tables and pictures.
 pub const LRU: Series = Series::new("Lru", colour::LRU);
@@ -56,7 +58,7 @@ impl Candidate {
         let ours = |policy| {
             Cache::builder()
                 .policy(policy)
-                .ttl(TTL)
+                .ttl(Duration::from_secs(600))
                 .clock(ManualClock::new())
         };
         let builder = match self {

@@ -7,9 +7,9 @@
 
 use std::num::NonZeroUsize;
 
-use bench_harness::progress::Progress;
-use bench_harness::simulate::{LimitUnit, Simulation};
-use bench_harness::trace::{Condition, ReadOptions, Trace, TraceColumn, TraceFormat};
+use collection_cache_replay::progress::Progress;
+use collection_cache_replay::simulate::{LimitUnit, Simulation};
+use collection_cache_replay::trace::{Condition, ReadOptions, Trace, TraceColumn, TraceFormat};
 
 fn column(choice: u8, name: &str) -> Option<TraceColumn> {
     match choice & 3 {

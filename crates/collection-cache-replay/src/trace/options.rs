@@ -61,7 +61,7 @@ impl Default for ReadOptions {
 
 impl ReadOptions {
     /// Every column that the options name.
-    pub fn columns(&self) -> impl Iterator<Item = &TraceColumn> {
+    pub(crate) fn columns(&self) -> impl Iterator<Item = &TraceColumn> {
         let filtered = self.conditions.iter().map(|condition| &condition.column);
         self.column.iter().chain(&self.size).chain(filtered)
     }

@@ -1,9 +1,11 @@
 //! The result as CSV or JSON, with a record for each trace, limit and cache.
 
 use anyhow::Result;
-use bench_harness::simulate::LimitUnit;
-use collection_cache_replay::{Candidate, Sweep};
 use serde_json::{Value, json};
+
+use crate::candidate::Candidate;
+use crate::simulate::LimitUnit;
+use crate::sweep::Sweep;
 
 const FIELDS: [&str; 11] = [
     "trace",

@@ -1,0 +1,25 @@
+//! Replays a trace through several caches at several limits.
+//!
+//! The product is the `collection-cache-replay` command, which `docs/replay.md` describes. This
+//! library is not a stable interface: it shows what the command, its fuzz target and this
+//! repository's benchmarks need, and any release may change it.
+
+#![forbid(unsafe_code)]
+
+mod candidate;
+pub mod chart;
+mod cli;
+mod limit;
+mod picture;
+pub mod progress;
+pub mod report;
+pub mod simulate;
+mod sweep;
+pub mod trace;
+pub mod workload;
+
+pub use crate::candidate::{ADAPTIVE, Candidate, LRU, read_through};
+pub use crate::cli::main;
+pub use crate::limit::Limit;
+pub use crate::picture::picture;
+pub use crate::sweep::{Sweep, SweepPoint};

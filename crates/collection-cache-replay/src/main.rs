@@ -1,0 +1,5 @@
+//! Which policy and limit should I use? See `docs/replay.md`.
+
+fn main() -> std::process::ExitCode {
+    collection_cache_replay::main()
+}
