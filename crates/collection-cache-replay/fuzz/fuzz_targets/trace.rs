@@ -1,7 +1,7 @@
 //! Feeds the trace reader. It refuses a file or gives a consistent trace, and never panics, hangs or
 //! allocates much.
 //!
-//! The first two bytes choose the options, and the rest is the file.
+//! The first three bytes choose the options, and the rest is the file.
 
 #![no_main]
 
@@ -20,7 +20,7 @@ fn column(choice: u8, name: &str) -> Option<TraceColumn> {
     }
 }
 
-fn options(first: u8, second: u8) -> ReadOptions {
+fn options(first: u8, second: u8, third: u8) -> ReadOptions {
     let formats = [
         TraceFormat::Lines,
         TraceFormat::Table,
@@ -28,11 +28,15 @@ fn options(first: u8, second: u8) -> ReadOptions {
         TraceFormat::Monitor,
         TraceFormat::JsonLines,
         TraceFormat::OracleGeneral,
+        TraceFormat::Arc,
     ];
     let condition = column(second >> 4, "op").map(|column| Condition {
         column,
         value: "get".to_owned(),
     });
+    let log_column = ["", "uri", "cs-uri-stem", "field3"][usize::from(third >> 4 & 3)];
+    let log_column = (!log_column.is_empty()).then(|| TraceColumn::Name(log_column.to_owned()));
+    let key = [column(second, "key"), column(third, "host"), log_column];
     ReadOptions {
         format: formats
             .get(usize::from(first & 15).wrapping_sub(1))
@@ -40,7 +44,8 @@ fn options(first: u8, second: u8) -> ReadOptions {
         skip_bad_rows: first & 16 != 0,
         header: (first & 32 != 0).then_some(first & 64 != 0),
         delimiter: (first & 128 != 0).then_some(b' '),
-        column: column(second, "key"),
+        key: key.into_iter().flatten().collect(),
+        count: column(third >> 2, "n"),
         size: column(second >> 2, "size"),
         conditions: Vec::from_iter(condition),
         skip: u64::from(second >> 6 & 1),
@@ -52,15 +57,19 @@ fn options(first: u8, second: u8) -> ReadOptions {
 }
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
-    let &[first, second, ref file @ ..] = input else {
+    let &[first, second, third, ref file @ ..] = input else {
         return;
     };
-    let (options, progress) = (options(first, second), Progress::default());
+    let (options, progress) = (options(first, second, third), Progress::default());
     let Ok(trace) = Trace::read_with_progress("fuzz", file, &options, &progress) else {
         return;
     };
     let highest = trace.requests().iter().max().expect("a trace has requests");
     assert_eq!(*highest as usize + 1, trace.distinct());
+    let most = options
+        .first
+        .map_or(options.max_memory as usize / 4, NonZeroUsize::get);
+    assert!(trace.requests().len() <= most);
 
     if let Some(sizes) = trace.sizes() {
         assert_eq!(sizes.len(), trace.distinct());

@@ -91,13 +91,17 @@ pub struct InputArguments {
     input_format: Option<InputFormat>,
 
     /// The column that holds the keys, by name or by number from 1; in JSON, a field such as
-    /// request.key
+    /// request.key. If repeated, the columns together are the key
     #[arg(short, long, value_parser = column)]
-    column: Option<TraceColumn>,
+    column: Vec<TraceColumn>,
 
     /// The column that holds each value's size in bytes; access logs and oracleGeneral have one
     #[arg(long, value_name = "COLUMN", value_parser = column)]
     size: Option<TraceColumn>,
+
+    /// The column that says how many requests each row stands for
+    #[arg(long, value_name = "COLUMN", value_parser = column)]
+    count: Option<TraceColumn>,
 
     /// Keep only such rows. If repeated, a row needs one of the values given for each column
     #[arg(long = "where", value_name = "COLUMN=VALUE", value_parser = condition)]
@@ -158,7 +162,7 @@ enum InputFormat {
     /// CSV or TSV
     #[value(aliases = ["csv", "tsv"])]
     Table,
-    /// A web server's log, in the common or the combined format
+    /// The log of a web server or a proxy
     AccessLog,
     /// The output of redis-cli MONITOR
     Monitor,
@@ -168,6 +172,8 @@ enum InputFormat {
     /// libCacheSim's binary records
     #[value(alias = "oracleGeneral")]
     OracleGeneral,
+    /// A run of blocks on each line, as in the traces of the ARC paper
+    Arc,
 }
 
 impl From<InputFormat> for TraceFormat {
@@ -179,6 +185,7 @@ impl From<InputFormat> for TraceFormat {
             InputFormat::Monitor => Self::Monitor,
             InputFormat::JsonLines => Self::JsonLines,
             InputFormat::OracleGeneral => Self::OracleGeneral,
+            InputFormat::Arc => Self::Arc,
         }
     }
 }
@@ -188,7 +195,8 @@ impl InputArguments {
         let defaults = ReadOptions::default();
         let options = ReadOptions {
             format: self.input_format.map(TraceFormat::from),
-            column: self.column.clone(),
+            key: self.column.clone(),
+            count: self.count.clone(),
             size: self.size.clone(),
             conditions: self.conditions.clone(),
             delimiter: self.delimiter.map(|delimiter| match delimiter {
@@ -210,7 +218,7 @@ impl InputArguments {
                 && options
                     .columns()
                     .any(|it| matches!(it, TraceColumn::Name(_)))),
-            "a table with no header has no names; give --column a number, and --size and --where too"
+            "a table with no header has no names; give --column a number, and --size, --count and --where too"
         );
         Ok(options)
     }
@@ -218,7 +226,8 @@ impl InputArguments {
     /// The first flag that was given and that means nothing without a file.
     pub fn flag_that_needs_a_trace(&self) -> Option<&'static str> {
         let flags = [
-            ("--column", self.column.is_some()),
+            ("--column", !self.column.is_empty()),
+            ("--count", self.count.is_some()),
             ("--size", self.size.is_some()),
             ("--where", !self.conditions.is_empty()),
             ("--input-format", self.input_format.is_some()),

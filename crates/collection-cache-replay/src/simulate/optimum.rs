@@ -164,7 +164,7 @@ mod tests {
     fn no_choice_of_entries_beats_the_bounds_in_bytes() {
         let mut rng = fastrand::Rng::with_seed(7);
         let options = ReadOptions {
-            column: Some(TraceColumn::Name("key".to_owned())),
+            key: vec![TraceColumn::Name("key".to_owned())],
             size: Some(TraceColumn::Name("size".to_owned())),
             ..ReadOptions::default()
         };

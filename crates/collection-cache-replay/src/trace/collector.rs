@@ -11,6 +11,8 @@ use crate::report::grouped;
 /// About how many bytes a key takes beside its text: its allocation, its size and its map slot.
 const KEY_OVERHEAD: u64 = 80;
 
+const MAX_REQUESTS: u64 = u32::MAX as u64;
+
 /// Why a line was left out, as the subject of a note: "rows with an empty key".
 pub(super) type Omission = &'static str;
 
@@ -76,38 +78,71 @@ impl<'a> Collector<'a> {
         wanted.is_some_and(|wanted| self.requests.len() >= wanted.get())
     }
 
-    /// Adds a request. A reader gives a size with every request, or with none.
-    pub fn push(&mut self, key: &[u8], size: Option<u64>, line: u64) -> Result<()> {
-        if self.is_full() {
+    /// Adds `count` requests for a key. A reader gives a size with every request, or with none.
+    pub fn push(&mut self, key: &[u8], size: Option<u64>, count: u64, line: u64) -> Result<()> {
+        let count = self.wanted(count);
+        if count == 0 {
             return Ok(());
         }
         let known = self.ids.get(key).copied();
-        self.memory += 4 + known.map_or(key.len() as u64 + KEY_OVERHEAD, |_| 0);
-        ensure!(
-            self.memory <= self.options.max_memory,
-            "after {} requests it takes more than the limit of {} of memory; read a part with \
-             --first, or raise --max-memory",
-            grouped(self.requests.len() as u64),
-            byte_size(self.options.max_memory)
-        );
-        ensure!(
-            self.requests.len() < u32::MAX as usize,
-            "it has over {} requests; read a part with --first",
-            grouped(u32::MAX.into())
-        );
+        let key_memory = known.map_or(key.len() as u64 + KEY_OVERHEAD, |_| 0);
+        self.memory = self.check_limits(count, key_memory, line)?;
         let id = known.unwrap_or_else(|| self.add_key(key, size, line));
         if let Some(size) = size {
             let largest = &mut self.sizes[id as usize];
             self.sizes_vary |= size != *largest;
             *largest = size.max(*largest);
         }
-        let room = self.requests.try_reserve(1);
+        let before = self.requests.len();
+        let room = self.requests.try_reserve(count as usize);
         room.context("there is no memory for more requests; read a part with --first")?;
-        self.requests.push(id);
-        if self.requests.len().is_multiple_of(Progress::STEP) {
-            self.progress.add(Progress::STEP);
+        self.requests.resize(before + count as usize, id);
+        let steps = self.requests.len() / Progress::STEP - before / Progress::STEP;
+        if steps > 0 {
+            self.progress.add(steps * Progress::STEP);
         }
         Ok(())
+    }
+
+    /// How many to add of a run of requests for different keys. It refuses a run that cannot fit.
+    pub fn room_for_run(&self, length: u64, line: u64) -> Result<u64> {
+        let length = self.wanted(length);
+        let new_keys = length.saturating_sub(self.ids.len() as u64);
+        self.check_limits(length, new_keys.saturating_mul(KEY_OVERHEAD), line)?;
+        Ok(length)
+    }
+
+    /// As many of `count` requests as `--first` leaves room for.
+    fn wanted(&self, count: u64) -> u64 {
+        let left = self.options.first.map(|it| it.get() - self.requests.len());
+        left.map_or(count, |left| count.min(left as u64))
+    }
+
+    /// The memory that the trace would take with `count` more requests, if it keeps to the limits.
+    fn check_limits(&self, count: u64, key_memory: u64, line: u64) -> Result<u64> {
+        let requests = self.requests.len() as u64;
+        let place = || {
+            format!(
+                "{} {line}: after {} requests",
+                self.unit(),
+                grouped(requests)
+            )
+        };
+        ensure!(
+            count <= MAX_REQUESTS - requests,
+            "{} it passes the limit of {} requests; read a part with --first",
+            place(),
+            grouped(MAX_REQUESTS)
+        );
+        let memory = self.memory + 4 * count + key_memory;
+        ensure!(
+            memory <= self.options.max_memory,
+            "{} it takes more than the limit of {} of memory; read a part with --first, or raise \
+             --max-memory",
+            place(),
+            byte_size(self.options.max_memory)
+        );
+        Ok(memory)
     }
 
     fn add_key(&mut self, key: &[u8], size: Option<u64>, line: u64) -> u32 {
@@ -218,7 +253,7 @@ impl<'a> Collector<'a> {
             }
             TraceFormat::Table | TraceFormat::JsonLines => "check that --column names the keys",
             TraceFormat::AccessLog => "if query strings set the targets apart, pass --column path",
-            TraceFormat::Monitor | TraceFormat::OracleGeneral => {
+            TraceFormat::Monitor | TraceFormat::OracleGeneral | TraceFormat::Arc => {
                 "record for longer, or check --input-format"
             }
         };

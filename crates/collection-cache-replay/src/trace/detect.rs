@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 
-use super::lines::NumberedLine;
+use super::lines::{NumberedLine, one_in};
 use super::options::{ReadOptions, TraceColumn, TraceFormat};
 use super::text::trim;
 use super::{access_log, json_lines, monitor, oracle_general, table};
@@ -19,50 +19,69 @@ pub(super) fn is_oracle_general(name: &str, start: &[u8], options: &ReadOptions)
     is_named || oracle_general::is_plausible(start)
 }
 
-pub(super) fn text_format(sample: &[NumberedLine], options: &ReadOptions) -> Result<TraceFormat> {
+pub(super) fn text_format(
+    name: &str,
+    sample: &[NumberedLine],
+    options: &ReadOptions,
+) -> Result<TraceFormat> {
     if let Some(format) = options.format {
         return Ok(format);
     }
     if options.delimiter.is_some() || options.no_quoting || has_key_column(sample, options) {
         return Ok(TraceFormat::Table);
     }
-    let lines = || {
-        let trimmed = sample.iter().map(|line| trim(&line.text));
-        trimmed.filter(|text| !text.is_empty())
-    };
+    let lines = sample.iter().map(|line| trim(&line.text));
     ensure!(
-        !json_lines::starts_one_document(lines()),
+        !json_lines::starts_one_document(lines.filter(|text| !text.is_empty())),
         "it looks like one JSON document, and not an object on each line; convert it with \
          `jq -c '.[]'` (`jq -c .` if it is no array), or pass --input-format lines"
     );
-    let one_in = |share: usize, recognises: fn(&[u8]) -> bool| {
-        share * lines().filter(|text| recognises(text)).count() >= lines().count()
-    };
     // A log is often mixed with other output, and no key looks like one of its lines by chance.
-    Ok(if one_in(2, json_lines::recognises) {
+    Ok(if one_in(2, sample, json_lines::recognises) {
         TraceFormat::JsonLines
-    } else if one_in(10, monitor::recognises) {
+    } else if one_in(10, sample, monitor::recognises) {
         TraceFormat::Monitor
-    } else if one_in(10, access_log::recognises) {
+    } else if one_in(10, sample, access_log::is_common)
+        || is_other_access_log(name, sample, options)
+    {
         TraceFormat::AccessLog
-    } else if options.column.is_some() {
+    } else if !options.key.is_empty() {
         TraceFormat::Table
     } else {
         TraceFormat::Lines
     })
 }
 
+/// Whether the file is an access log outside the common format. Keys and a table's fields may hold
+/// a request too, so this is so only where nothing speaks for those.
+fn is_other_access_log(name: &str, sample: &[NumberedLine], options: &ReadOptions) -> bool {
+    let position = |test: fn(&[u8]) -> bool| sample.iter().position(|it| test(trim(&it.text)));
+    let fields_line = position(access_log::is_fields_line);
+    let first_request = || position(access_log::holds_request).unwrap_or(0);
+    let head = &sample[..fields_line.map_or_else(first_request, |at| at + 1)];
+    let is_in_header = |name| table::is_header_with(name, head, options);
+    let is_table = match options.key.first() {
+        None => fields_line.is_none() && (table::is_named_so(name) || is_in_header("method")),
+        Some(TraceColumn::Number(_)) => true,
+        Some(TraceColumn::Name(name)) => is_in_header(name),
+    };
+    let is_plain_keys = table::space_warning(sample).is_none();
+    !is_table
+        && (fields_line.is_some()
+            || !is_plain_keys && one_in(10, sample, access_log::holds_request))
+}
+
 /// Whether `--column` fits the file as a table, whose other columns may then hold JSON or the
 /// lines of a log. A name must be in the header, and a number needs a tab on every line.
 fn has_key_column(sample: &[NumberedLine], options: &ReadOptions) -> bool {
     let first = trim(&sample[0].text);
-    match &options.column {
+    match options.key.first() {
         Some(TraceColumn::Name(name)) => {
             let is_data = first.starts_with(b"{")
                 || first.starts_with(b"[")
-                || access_log::recognises(first)
+                || access_log::is_common(first)
                 || monitor::recognises(first);
-            !is_data && table::is_header_with(name, &sample[0], options)
+            !is_data && table::is_header_with(name, &sample[..1], options)
         }
         Some(TraceColumn::Number(_)) => {
             let mut texts = sample.iter().map(|line| trim(&line.text));

@@ -26,6 +26,13 @@ pub(super) struct NumberedLine {
     pub text: Vec<u8>,
 }
 
+/// Whether at least one in `share` of the lines that are not blank passes the test.
+pub(super) fn one_in(share: usize, sample: &[NumberedLine], test: fn(&[u8]) -> bool) -> bool {
+    let texts = sample.iter().map(|line| trim(&line.text));
+    let texts = texts.filter(|text| !text.is_empty());
+    share * texts.clone().filter(|text| test(text)).count() >= texts.count()
+}
+
 /// Why the reading of a line stopped.
 #[derive(PartialEq)]
 enum LineEnd {

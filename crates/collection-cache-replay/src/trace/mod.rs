@@ -2,11 +2,12 @@
 //!
 //! `source` unpacks and decodes a file, `lines` cuts it into bounded lines, and `detect` guesses
 //! its format. Each format has a module that splits it into columns. `selection` applies
-//! `--column`, `--size` and `--where` to those, and `collector` gathers the requests.
+//! `--column`, `--size`, `--count` and `--where` to those, and `collector` gathers the requests.
 //!
 //! Keys are compared as bytes, so a legacy code page gives the same trace without being decoded.
 
 mod access_log;
+mod arc;
 mod collector;
 mod detect;
 mod json_lines;

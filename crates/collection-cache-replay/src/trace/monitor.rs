@@ -60,7 +60,11 @@ pub(super) fn read(
         for escaped in &arguments[keys] {
             unescape(escaped, &mut key);
             let values = [time, db, client, &command, &key];
-            let scope = if selection.key == KEY { db } else { b"" };
+            let scope = if selection.keys.contains(&KEY) {
+                db
+            } else {
+                b""
+            };
             let outcome = selection.add(line.number, scope, |at| values[at], collector)?;
             if outcome.is_none() {
                 counted.add(&command);
@@ -75,7 +79,7 @@ pub(super) fn read(
     } else {
         "a reading command"
     };
-    let mut lookup = format!("each {} of {commands}", COLUMNS[selection.key]);
+    let mut lookup = format!("each {} of {commands}", selection.key_names(&COLUMNS));
     if counted.values().next().is_some() {
         lookup = format!("{lookup}: {}", counted.summary());
     }

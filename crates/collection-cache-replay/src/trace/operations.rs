@@ -1,7 +1,7 @@
 //! Finds a column that says what each row does, so that writes are not taken for lookups.
 
 use super::redis_commands;
-use super::text::ValueCounts;
+use super::text::{ValueCounts, is_among};
 
 const COLUMN_NAMES: &str = "op ops op_type optype opcode operation cmd command method verb";
 const READS: &str = "get gets gat gats mget getmulti read r head lookup fetch take select hit miss";
@@ -45,12 +45,12 @@ impl OperationColumn {
     }
 
     /// What to tell the user, if the column shows that the requests are not all lookups of keys.
-    pub fn warning(&self, key_index: usize) -> Option<String> {
+    pub fn warning(&self, keys: &[usize]) -> Option<String> {
         let (reads, others): (Vec<_>, Vec<_>) = self.counts.values().partition(|it| is_read(it));
         let writes = others.iter().filter(|it| has_word(it, WRITES)).count();
         let (label, summary) = (&self.label, self.counts.summary());
         let finding = format!("column {label} looks like operations ({summary})");
-        if self.index == key_index {
+        if keys == [self.index] {
             let is_mostly =
                 !reads.is_empty() && 2 * (reads.len() + writes) > reads.len() + others.len();
             return is_mostly.then(|| format!("{finding}; give --column the keys"));
@@ -103,9 +103,4 @@ fn has_word(value: &[u8], words: &str) -> bool {
     let is_separator = |byte: &u8| b"_.-".contains(byte);
     let is_name = |byte: &u8| byte.is_ascii_alphabetic() || is_separator(byte);
     value.iter().all(is_name) && value.split(is_separator).any(|part| is_among(part, words))
-}
-
-fn is_among(word: &[u8], words: &str) -> bool {
-    let mut words = words.split(' ');
-    words.any(|known| known.as_bytes().eq_ignore_ascii_case(word))
 }

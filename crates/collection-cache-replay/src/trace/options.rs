@@ -10,10 +10,12 @@ use encoding_rs::Encoding;
 pub struct ReadOptions {
     /// The file's format; detected if absent.
     pub format: Option<TraceFormat>,
-    /// The column that holds the keys.
-    pub column: Option<TraceColumn>,
+    /// The columns that together make a key.
+    pub key: Vec<TraceColumn>,
     /// The column that holds the size of each key's value, in bytes.
     pub size: Option<TraceColumn>,
+    /// The column that says how many requests a row stands for.
+    pub count: Option<TraceColumn>,
     /// A row is kept if, for each column that these name, it meets one of that column's conditions.
     pub conditions: Vec<Condition>,
     /// What separates a table's columns; detected if absent.
@@ -42,8 +44,9 @@ impl Default for ReadOptions {
     fn default() -> Self {
         Self {
             format: None,
-            column: None,
+            key: Vec::new(),
             size: None,
+            count: None,
             conditions: Vec::new(),
             delimiter: None,
             merge_spaces: false,
@@ -63,7 +66,11 @@ impl ReadOptions {
     /// Every column that the options name.
     pub(crate) fn columns(&self) -> impl Iterator<Item = &TraceColumn> {
         let filtered = self.conditions.iter().map(|condition| &condition.column);
-        self.column.iter().chain(&self.size).chain(filtered)
+        self.key
+            .iter()
+            .chain(&self.size)
+            .chain(&self.count)
+            .chain(filtered)
     }
 }
 
@@ -74,7 +81,7 @@ pub enum TraceFormat {
     Lines,
     /// CSV, TSV and the like.
     Table,
-    /// A web server's log, in the common or the combined format.
+    /// The log of a web server or a proxy.
     AccessLog,
     /// The output of `redis-cli MONITOR`.
     Monitor,
@@ -82,6 +89,8 @@ pub enum TraceFormat {
     JsonLines,
     /// libCacheSim's binary records.
     OracleGeneral,
+    /// Each line is a run of blocks, as in the traces of the ARC paper.
+    Arc,
 }
 
 /// A column of a table or a log, or a field of a JSON object.

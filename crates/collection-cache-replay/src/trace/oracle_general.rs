@@ -36,7 +36,7 @@ pub(super) fn read(
 ) -> Result<()> {
     let selection = Selection::among(&COLUMNS, KEY, Some(SIZE), options);
     let mut selection = selection.with_context(|| format!("read as {FORMAT}"))?;
-    let lookup = format!("the {} of each record", COLUMNS[selection.key]);
+    let lookup = format!("the {} of each record", selection.key_names(&COLUMNS));
     collector.describe(FORMAT, &lookup);
     if options.format.is_none() && !is_plausible(start) {
         collector.warnings.push(format!(

@@ -7,7 +7,9 @@ use anyhow::{Result, ensure};
 use super::collector::{Collected, Collector};
 use super::lines::{Lines, MAX_LINE, MAX_LOG_LINE};
 use super::options::{ReadOptions, TraceFormat};
-use super::{access_log, detect, json_lines, monitor, oracle_general, source, table, whole_lines};
+use super::{
+    access_log, arc, detect, json_lines, monitor, oracle_general, source, table, whole_lines,
+};
 use crate::progress::Progress;
 
 pub(super) fn read(
@@ -26,8 +28,11 @@ pub(super) fn read(
     let mut lines = Lines::new(source::decode(&start, input, options.encoding)?);
     let mut sample = lines.sample(options.skip)?;
     ensure!(!sample.is_empty(), "there are no keys in it");
-    let format = detect::text_format(&sample, options)?;
-    let is_log = !matches!(format, TraceFormat::Lines | TraceFormat::Table);
+    let format = detect::text_format(name, &sample, options)?;
+    let is_log = !matches!(
+        format,
+        TraceFormat::Lines | TraceFormat::Table | TraceFormat::Arc
+    );
     let limit = if is_log { MAX_LOG_LINE } else { MAX_LINE };
     lines.set_limit(limit, &mut sample)?;
 
@@ -36,7 +41,8 @@ pub(super) fn read(
     match format {
         TraceFormat::Lines => whole_lines::read(name, &sample, lines, options, into),
         TraceFormat::Table => table::read(&sample, lines, options, into),
-        TraceFormat::AccessLog => access_log::read(lines, options, into),
+        TraceFormat::AccessLog => access_log::read(&sample, lines, options, into),
+        TraceFormat::Arc => arc::read(lines, options, into),
         TraceFormat::Monitor => monitor::read(lines, options, into),
         TraceFormat::JsonLines => json_lines::read(&sample, lines, options, into),
         TraceFormat::OracleGeneral => unreachable!("a binary file is not cut into lines"),

@@ -1,11 +1,11 @@
-//! Applies `--column`, `--size` and `--where` to the rows of any format that has columns.
+//! Applies `--column`, `--size`, `--count` and `--where` to the rows of any format that has columns.
 
 use anyhow::{Context, Result, bail, ensure};
 
 use super::collector::{Collector, Omission};
 use super::operations::{OperationColumn, is_operation};
 use super::options::{ReadOptions, TraceColumn};
-use super::text::{ValueCounts, excerpt};
+use super::text::{ValueCounts, excerpt, parse_count, parse_whole};
 
 /// All the conditions on one column. A row must hold one of the values.
 struct ColumnFilter {
@@ -34,22 +34,33 @@ impl ColumnFilter {
 
 /// The columns that the user chose, by their indexes in a row.
 pub(super) struct Selection {
-    pub key: usize,
+    pub keys: Vec<usize>,
     size: Option<usize>,
+    count: Option<usize>,
     filters: Vec<ColumnFilter>,
     operations: Vec<OperationColumn>,
     skip_bad_rows: bool,
-    scoped_key: Vec<u8>,
+    joined_key: Vec<u8>,
 }
 
 impl Selection {
     /// `find` gives the index of a column that the options name.
     pub fn new(
-        key: usize,
+        default_key: Option<usize>,
         default_size: Option<usize>,
         options: &ReadOptions,
         mut find: impl FnMut(&TraceColumn) -> Result<usize>,
     ) -> Result<Self> {
+        let mut keys = options
+            .key
+            .iter()
+            .map(&mut find)
+            .collect::<Result<Vec<_>>>()?;
+        if keys.is_empty() {
+            keys.extend(default_key);
+        }
+        let count = options.count.as_ref().map(&mut find).transpose();
+        let count = count.context("--count")?;
         let size = options.size.as_ref().map(&mut find).transpose();
         let size = size.context("--size")?.or(default_size);
         let mut filters = Vec::<ColumnFilter>::new();
@@ -69,12 +80,13 @@ impl Selection {
             }
         }
         Ok(Self {
-            key,
+            keys,
             size,
+            count,
             filters,
             operations: Vec::new(),
             skip_bad_rows: options.skip_bad_rows,
-            scoped_key: Vec::new(),
+            joined_key: Vec::new(),
         })
     }
 
@@ -86,20 +98,17 @@ impl Selection {
         options: &ReadOptions,
     ) -> Result<Self> {
         let find = |column: &TraceColumn| {
-            let index = match column {
-                TraceColumn::Name(name) => {
-                    let is_named = |known: &&str| known.eq_ignore_ascii_case(name.trim());
-                    names.iter().position(is_named)
-                }
-                TraceColumn::Number(number) => Some(number.get() - 1),
-            };
-            index.filter(|&at| at < names.len()).with_context(|| {
+            index_among(names, column).with_context(|| {
                 let names = names.join(", ");
                 format!("there is no column {column}; the columns are {names}")
             })
         };
-        let key = options.column.as_ref().map_or(Ok(default_key), find)?;
-        Self::new(key, default_size, options, find)
+        Self::new(Some(default_key), default_size, options, find)
+    }
+
+    /// The names of the key's columns, given those of all: `host and path`.
+    pub fn key_names(&self, names: &[&str]) -> String {
+        Vec::from_iter(self.keys.iter().map(|&at| names[at])).join(" and ")
     }
 
     /// Whether `--where` names this column.
@@ -138,8 +147,8 @@ impl Selection {
         if !is_kept {
             return Ok(Some("rows that fail --where"));
         }
-        let mut key = value_at(self.key);
-        if key.is_empty() && scope.is_empty() {
+        let parts = self.keys.iter().map(|&at| value_at(at));
+        if parts.clone().all(<[u8]>::is_empty) && scope.is_empty() {
             return Ok(Some("rows with an empty key"));
         }
         let size = match self.size.map(&value_at).map(|it| parse_size(it).ok_or(it)) {
@@ -152,17 +161,42 @@ impl Selection {
                 excerpt(value)
             ),
         };
+        let count = match self
+            .count
+            .map(&value_at)
+            .map(|it| parse_count(it).ok_or(it))
+        {
+            None => 1,
+            Some(Ok(0)) => return Ok(Some("rows with a count of 0")),
+            Some(Ok(count)) => count,
+            Some(Err(_)) if self.skip_bad_rows => return Ok(Some("rows with a bad count")),
+            Some(Err(value)) => bail!(
+                "line {line}: the count {} is not a whole number; check --count, \
+                 or pass --skip-bad-rows",
+                excerpt(value)
+            ),
+        };
         for column in &mut self.operations {
             column.count(value_at(column.index));
         }
-        if !scope.is_empty() {
-            self.scoped_key.clear();
-            for part in [scope, b" ", key] {
-                self.scoped_key.extend_from_slice(part);
+        let key = if scope.is_empty() && self.keys.len() == 1 {
+            value_at(self.keys[0])
+        } else {
+            self.joined_key.clear();
+            self.joined_key.extend_from_slice(scope);
+            for part in parts {
+                self.joined_key.push(b' ');
+                // The lengths keep `a b` with `c` apart from `a` with `b c`.
+                if self.keys.len() > 1 {
+                    self.joined_key
+                        .extend(itoa::Buffer::new().format(part.len()).bytes());
+                    self.joined_key.push(b':');
+                }
+                self.joined_key.extend_from_slice(part);
             }
-            key = &self.scoped_key;
-        }
-        collector.push(key, size, line).map(|()| None)
+            &self.joined_key
+        };
+        collector.push(key, size, count, line).map(|()| None)
     }
 
     /// Reports what each filter left out, and columns that mix lookups with other operations.
@@ -180,20 +214,29 @@ impl Selection {
             let note = format!("--where leaves out these values of column {label}: {rejected}");
             collector.notes.push(note);
         }
-        let warnings = self.operations.iter().filter_map(|it| it.warning(self.key));
+        let warnings = self
+            .operations
+            .iter()
+            .filter_map(|it| it.warning(&self.keys));
         collector.warnings.extend(warnings);
         Ok(())
     }
 }
 
-/// Logs write an unknown size as `-` or nothing, and data frames write 100 as `100.0`. `1.000` is
-/// refused, as it is a thousand in many countries.
+/// The index of a column among fixed `names`.
+pub(super) fn index_among(names: &[&str], column: &TraceColumn) -> Option<usize> {
+    match column {
+        TraceColumn::Name(name) => names
+            .iter()
+            .position(|it| it.eq_ignore_ascii_case(name.trim())),
+        TraceColumn::Number(number) => Some(number.get() - 1).filter(|&at| at < names.len()),
+    }
+}
+
+/// Logs write an unknown size as `-` or nothing.
 fn parse_size(text: &[u8]) -> Option<u64> {
-    match str::from_utf8(text).ok()? {
-        "" | "-" => Some(0),
-        text => {
-            let whole = text.strip_suffix(".0").or(text.strip_suffix(".00"));
-            whole.unwrap_or(text).parse().ok()
-        }
+    match text {
+        b"" | b"-" => Some(0),
+        _ => parse_whole(text).ok(),
     }
 }

@@ -1,6 +1,7 @@
 //! Small helpers for text that may not be UTF-8, and for messages.
 
 use std::cmp::Reverse;
+use std::num::{IntErrorKind, ParseIntError};
 
 use crate::report::grouped;
 
@@ -37,6 +38,27 @@ pub(super) fn split_quoted(text: &[u8]) -> Option<(&[u8], &[u8])> {
 
 pub(super) fn is_digits(text: &[u8]) -> bool {
     !text.is_empty() && text.iter().all(u8::is_ascii_digit)
+}
+
+/// Data frames write 100 as `100.0`. `1.000` is refused, as it is a thousand in many countries.
+pub(super) fn parse_whole(text: &[u8]) -> Result<u64, ParseIntError> {
+    let whole = text.strip_suffix(b".0").or(text.strip_suffix(b".00"));
+    String::from_utf8_lossy(whole.unwrap_or(text)).parse()
+}
+
+/// A number of requests. One that is too large for the result gives the largest, which is over
+/// every limit too.
+pub(super) fn parse_count(text: &[u8]) -> Option<u64> {
+    match parse_whole(text) {
+        Ok(count) => Some(count),
+        Err(error) => (*error.kind() == IntErrorKind::PosOverflow).then_some(u64::MAX),
+    }
+}
+
+/// Whether `word` is one of the space-separated `words`, in any case.
+pub(super) fn is_among(word: &[u8], words: &str) -> bool {
+    let mut words = words.split(' ');
+    words.any(|known| known.as_bytes().eq_ignore_ascii_case(word))
 }
 
 /// The start of a value in quotes, with its control characters escaped.

@@ -19,8 +19,8 @@ pub(super) fn read(
 ) -> Result<()> {
     ensure!(
         options.columns().next().is_none(),
-        "whole lines have no columns; --size and --where need --column, and none of the three \
-         goes with --input-format lines"
+        "whole lines have no columns; --size, --count and --where need --column, and none of the \
+         four goes with --input-format lines"
     );
     if options.format.is_none() {
         check_for_columns(name, sample, options, collector)?;
@@ -30,7 +30,7 @@ pub(super) fn read(
     while !collector.is_full() && lines.read(&mut line)? {
         let key = trim(&line.text);
         if !key.is_empty() && !std::mem::take(&mut at_header) {
-            collector.push(key, None, line.number)?;
+            collector.push(key, None, 1, line.number)?;
         }
     }
     Ok(())
@@ -44,8 +44,7 @@ fn check_for_columns(
     options: &ReadOptions,
     collector: &mut Collector<'_>,
 ) -> Result<()> {
-    let name = name.to_ascii_lowercase();
-    let named_as_table = name.ends_with(".csv") || name.ends_with(".tsv");
+    let named_as_table = table::is_named_so(name);
     table::refuse_lone_header(sample, named_as_table, options)?;
     let first_row = table::first_row(sample, options);
     if let Some(row) = first_row.as_ref().filter(|_| named_as_table) {
@@ -57,7 +56,10 @@ fn check_for_columns(
              --column, {OR_KEEP_LINES}"
         )
     });
-    let warning = warning.or_else(|| table::space_warning(sample));
+    let mut warning = warning.or_else(|| table::space_warning(sample));
+    if let Some(warning) = warning.as_mut().filter(|_| name.ends_with(".lis")) {
+        warning.push_str(", or --input-format arc if each is a run of blocks");
+    }
     if warning.is_none() && named_as_table && options.header.is_none() {
         collector.notes.push(format!(
             "line {} counts as a key; pass --header if it is a name",

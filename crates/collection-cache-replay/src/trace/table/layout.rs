@@ -14,26 +14,23 @@ pub(super) const ONLY_A_HEADER: &str =
 
 const DELIMITERS: &[u8] = b",\t;|";
 
-/// Where the keys are.
+/// Where the table is, and how it is split.
 pub(super) struct TableLayout {
     pub delimiter: u8,
     /// The header, or else the first row of data. Every row must be as wide.
     pub first: SampledRow,
     pub has_header: bool,
-    /// The index of the column that holds the keys.
-    pub key: usize,
     /// The first rows of data.
     pub sample: Vec<SampledRow>,
 }
 
 impl TableLayout {
-    fn new(split: &SplitSample, first: &SampledRow, has_header: bool, key: usize) -> Self {
+    fn new(split: &SplitSample, first: &SampledRow, has_header: bool) -> Self {
         let is_data = |row: &&SampledRow| row.line >= first.line + u64::from(has_header);
         Self {
             delimiter: split.delimiter,
             first: first.clone(),
             has_header,
-            key,
             sample: split.rows.iter().filter(is_data).cloned().collect(),
         }
     }
@@ -137,13 +134,13 @@ pub(in crate::trace) fn first_row(
     (best.width > 1 && 2 * best.votes > best.rows.len()).then(|| best.table()[0].clone())
 }
 
-/// Whether some delimiter splits `line` so that a column has this name.
+/// Whether some delimiter splits one of the lines so that a column has this name.
 pub(in crate::trace) fn is_header_with(
     name: &str,
-    line: &NumberedLine,
+    lines: &[NumberedLine],
     options: &ReadOptions,
 ) -> bool {
-    let splits = splits(std::slice::from_ref(line), options);
+    let splits = splits(lines, options);
     let mut rows = splits.iter().flat_map(|split| &split.rows);
     rows.any(|row| !columns_named(row, name).is_empty())
 }
@@ -199,7 +196,7 @@ pub(super) fn find(
         TraceColumn::Number(_) => None,
     });
     let layout = match (name, column) {
-        (Some(name), _) | (None, TraceColumn::Name(name)) => by_name(&splits, name, column)?,
+        (Some(name), _) | (None, TraceColumn::Name(name)) => by_name(&splits, name)?,
         (None, TraceColumn::Number(number)) => by_number(&splits, number.get(), options, notes)?,
     };
     if layout.first.line > sample[0].number {
@@ -211,7 +208,7 @@ pub(super) fn find(
     Ok(layout)
 }
 
-fn by_name(splits: &[SplitSample], name: &str, key: &TraceColumn) -> Result<TableLayout> {
+fn by_name(splits: &[SplitSample], name: &str) -> Result<TableLayout> {
     // The name may also stand in a title or as a value. The header is the row that the most
     // rows below it agree with.
     let headers = splits.iter().flat_map(|split| {
@@ -228,9 +225,7 @@ fn by_name(splits: &[SplitSample], name: &str, key: &TraceColumn) -> Result<Tabl
         (split, row)
     });
     only_column_named(header, name)?;
-    let mut layout = TableLayout::new(split, header, true, 0);
-    layout.key = layout.index_of(key)?;
-    Ok(layout)
+    Ok(TableLayout::new(split, header, true))
 }
 
 fn only_column_named(header: &SampledRow, name: &str) -> Result<usize> {
@@ -324,7 +319,7 @@ fn by_number(
             first.line
         ));
     }
-    Ok(TableLayout::new(best, first, has_header, key))
+    Ok(TableLayout::new(best, first, has_header))
 }
 
 fn starts_with_digit(field: &[u8]) -> bool {

@@ -23,7 +23,7 @@ pub(super) fn read(
     options: &ReadOptions,
     collector: &mut Collector<'_>,
 ) -> Result<()> {
-    let Some(key) = &options.column else {
+    let Some(key) = options.key.first() else {
         let row = first_row(sample, options).map(|row| format!(" ({row})"));
         let row = row.unwrap_or_default();
         bail!("choose the table's keys with --column{row}");
@@ -35,10 +35,17 @@ pub(super) fn read(
         collector.warnings.extend(space_warning(sample));
     }
 
+    let mut selection = Selection::new(None, None, options, |it| layout.index_of(it))?;
     // A delimiter at the end of a line adds an empty field, which is harmless.
     let last_filled = first.fields.iter().rposition(|field| !field.is_empty());
-    let needed = last_filled.unwrap_or(0).max(layout.key) + 1;
-    let mut selection = Selection::new(layout.key, None, options, |it| layout.index_of(it))?;
+    let needed = selection
+        .keys
+        .iter()
+        .copied()
+        .chain(last_filled)
+        .max()
+        .unwrap_or(0)
+        + 1;
     for column in operation_columns(&layout) {
         selection.watch(column);
     }
@@ -94,6 +101,12 @@ pub(super) fn read(
         ));
     }
     selection.finish(collector)
+}
+
+/// Whether a file's name says that it is a table.
+pub(super) fn is_named_so(name: &str) -> bool {
+    let name = name.to_ascii_lowercase();
+    name.ends_with(".csv") || name.ends_with(".tsv")
 }
 
 /// A warning, if most lines hold several words. Spaces are never taken for the delimiter unasked,

@@ -62,7 +62,7 @@ fn an_access_logs_columns_have_names_and_the_numbers_of_awk() {
     assert_eq!(requests(filtered(named("target"), &["method=post"])), [0]);
     assert_refused(
         ACCESS_LOG.as_bytes(),
-        &named("uri"),
+        &named("url"),
         "method, target, protocol",
     );
 }

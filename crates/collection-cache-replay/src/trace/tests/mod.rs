@@ -13,14 +13,14 @@ use super::*;
 
 fn named(name: &str) -> ReadOptions {
     ReadOptions {
-        column: Some(TraceColumn::Name(name.to_owned())),
+        key: vec![TraceColumn::Name(name.to_owned())],
         ..ReadOptions::default()
     }
 }
 
 fn numbered(number: usize) -> ReadOptions {
     ReadOptions {
-        column: NonZeroUsize::new(number).map(TraceColumn::Number),
+        key: vec![TraceColumn::Number(NonZeroUsize::new(number).unwrap())],
         ..ReadOptions::default()
     }
 }
