@@ -94,6 +94,7 @@ fn a_request_is_found_whatever_stands_around_it() {
         r#"INFO:     192.0.2.1:500$n - "$method $target HTTP/1.1" 200 OK"#,
         r#"[GIN] 2026/03/03 - 10:00:00 | 200 | 1.$nms | 192.0.2.1 | $method      "$target""#,
         r#"time=$n msg="$method $target took $nms""#,
+        r#""$n" "$method" "$target" "200""#,
         "$n|$method $target|200|$n",
         "$method $target 200 0.$n ms - 50",
     ] {
@@ -152,10 +153,23 @@ fn other_names_are_not_taken_for_the_host() {
         format!("198.51.100.$n {COMMON}"),
         format!("Mar  3 10:00:00 web$n.example nginx: {COMMON}"),
         format!("<134>1 2026-03-03T10:00:00Z web$n.example nginx - - - {COMMON}"),
-        format!(r#"{COMMON} "spam$n.example" "bot$n.example" 192.0.2.$n:80 TLSv1.$n"#),
+        format!(r#"{COMMON} "-" "-" 192.0.2.$n:80 TLSv1.$n"#),
     ] {
         assert_read(&log(&format), "", WITHOUT_HOSTS);
     }
+    let text = log(&format!(r#"{COMMON} "-" "curl/8.5""#));
+    let text = text.replacen(r#""-" "curl/8.5""#, r#""spam.example" "node.js""#, 1);
+    assert_read(&text, "", WITHOUT_HOSTS);
+}
+
+#[test]
+fn the_hosts_place_is_the_same_on_every_line() {
+    let text = log(&format!(r#"{COMMON} "-" "node.js" "$host""#));
+    for other_host in ["b.example", "localhost", "192.0.2.9"] {
+        assert_read(&text.replace("b.example", other_host), "", WITH_HOSTS);
+    }
+    let forwarded = log(&format!("$host {COMMON}")).replacen(" 192", " 198.51.100.1, 192", 1);
+    assert_read(&forwarded, "", WITH_HOSTS);
 }
 
 #[test]
@@ -188,8 +202,10 @@ fn keys_and_tables_that_hold_requests_are_no_logs() {
         "--column path",
         (7, 5),
     );
-    let outcome = replay_file("a.csv", &rows, "");
+    let outcome = replay_file("a.tsv", &rows.replace(',', "\t"), "");
     assert!(outcome.messages.contains("this is a table"));
+    let quoted = log(r#"$host,"$method $target HTTP/1.1""#);
+    assert!(replay(&quoted, "").messages.contains("looks like a table"));
     let table = format!("method\tpath\tquery\n{}", log("$method\t$path\t$query"));
     assert!(replay(&table, "").messages.contains("looks like a table"));
 }

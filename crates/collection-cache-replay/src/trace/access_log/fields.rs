@@ -1,6 +1,7 @@
-//! Splits a line of a log at white space. Text in quotes is one field, and so is a `[time]`.
+//! Splits a line of a log at white space. Text in quotes is one field, and so are a `[time]`
+//! and HAProxy's `{headers}`.
 
-use crate::trace::text::split_quoted;
+use crate::trace::text::{split_once, split_quoted};
 
 /// The most fields that are looked at. It bounds the work on a line of many megabytes.
 const MAX_FIELDS: usize = 256;
@@ -28,7 +29,9 @@ pub(super) fn fields(mut text: &[u8]) -> impl Iterator<Item = Field<'_>> {
         let ends =
             |byte: &u8| byte.is_ascii_whitespace() || member.is_some() && b",{}".contains(byte);
         let word = || rest.split_at(rest.iter().position(ends).unwrap_or(rest.len()));
-        let (value, rest) = quoted.or_else(|| split_time(rest)).unwrap_or_else(word);
+        let braced = || split_once(rest.strip_prefix(b"{").filter(|_| name.is_empty())?, b"}");
+        let enclosed = quoted.or_else(|| split_time(rest)).or_else(braced);
+        let (value, rest) = enclosed.unwrap_or_else(word);
         text = rest;
         Some(Field {
             name,

@@ -9,8 +9,8 @@
 //! The first is the common format, which may have anything before and after it. The second is a
 //! method and a target anywhere, and in the third they have names.
 
-use super::fields::{fields, first_word, last_word, split_time};
-use super::host::{self, Surroundings};
+use super::fields::{Field, fields, first_word, last_word, split_time};
+use super::host;
 use super::named;
 use super::request::{Request, split_url};
 use crate::trace::text::{is_digits, split_once, split_quoted};
@@ -28,6 +28,9 @@ const METHODS: [&[u8]; 11] = [
     b"PURGE",
     b"PROPFIND",
 ];
+
+/// How many methods on a line are tried. It bounds the work on a line of many megabytes.
+const MAX_METHODS: usize = 16;
 
 /// A line, cut at its request.
 struct Parts<'a> {
@@ -76,68 +79,59 @@ pub(super) fn parse(line: &[u8]) -> Option<Request<'_>> {
 fn parse_named(line: &[u8]) -> Option<Request<'_>> {
     let fields: Vec<_> = fields(line).filter(|it| !it.name.is_empty()).collect();
     let request = named::request(|name| {
-        let mut named = fields.iter();
-        Some(
-            named
-                .find(|it| it.name.eq_ignore_ascii_case(name.as_bytes()))?
-                .value,
-        )
+        let is_named = |it: &&Field<'_>| it.name.eq_ignore_ascii_case(name.as_bytes());
+        Some(fields.iter().find(is_named)?.value)
     });
-    (METHODS.contains(&request.method) && is_target(request.method, &request.target))
-        .then_some(request)
+    let is_valid = METHODS.contains(&request.method) && is_target(request.method, &request.target);
+    is_valid.then_some(request)
 }
 
 fn find_request(line: &[u8]) -> Option<Parts<'_>> {
-    /// It bounds the work on a line of many megabytes.
-    const MAX_TRIES: usize = 16;
     let starts = (0..line.len()).filter(|&at| line[at].is_ascii_uppercase());
     let methods = starts.filter_map(|at| {
-        let (before, opener) = line[..at]
-            .split_last()
-            .map_or((&b""[..], b' '), |(last, rest)| (rest, *last));
-        let closer = match opener {
-            b' ' | b'\t' | b'=' => None,
-            b'"' | b'\'' | b'|' | b',' => Some(opener),
-            b'[' => Some(b']'),
-            _ => return None,
-        };
         let method = METHODS.into_iter().find(|it| line[at..].starts_with(it))?;
-        let rest = &line[at + method.len()..];
-        rest.first()?
-            .is_ascii_whitespace()
-            .then_some((before, method, rest, closer))
+        Some((&line[..at], method, &line[at + method.len()..]))
     });
-    methods
-        .take(MAX_TRIES)
-        .find_map(|(before, method, rest, closer)| {
-            let enclosed = closer.and_then(|closer| split_once(rest, &[closer]));
-            let (target, protocol, after) = match enclosed {
-                Some((request, after)) => {
-                    let first = (first_word(request).0, &b""[..]);
-                    let (target, protocol) = split_protocol(request.trim_ascii()).unwrap_or(first);
-                    (target, protocol, after)
-                }
-                None => {
-                    let rest = rest.trim_ascii_start();
-                    let (target, rest) = split_quoted(rest).unwrap_or_else(|| first_word(rest));
-                    match first_word(rest) {
-                        (protocol, after) if protocol.starts_with(b"HTTP/") => {
-                            (target, protocol, after)
-                        }
-                        _ => (target, &b""[..], rest),
-                    }
-                }
-            };
-            let is_quoted = closer == Some(b'"');
-            is_target(method, target).then_some(Parts {
-                before,
-                method,
-                target,
-                protocol,
-                after,
-                is_quoted,
-            })
-        })
+    let mut methods = methods.take(MAX_METHODS);
+    methods.find_map(|(before, method, rest)| split_at_method(before, method, rest))
+}
+
+fn split_at_method<'a>(before: &'a [u8], method: &'a [u8], rest: &'a [u8]) -> Option<Parts<'a>> {
+    let (before, closer, rest) = match (before, rest) {
+        // A table's rows need `--column`, as its other columns may be part of the key.
+        ([.., b',' | b';', b'"'], _) => return None,
+        ([before @ .., b'"'], [b'"', rest @ ..]) => (before, None, rest),
+        ([before @ .., opener @ (b'"' | b'\'' | b'|')], _) => (before, Some(*opener), rest),
+        ([before @ .., b'['], _) => (before, Some(b']'), rest),
+        ([] | [.., b' ' | b'\t' | b'='], _) => (before, None, rest),
+        _ => return None,
+    };
+    let rest = rest
+        .strip_prefix(b" ")
+        .or(rest.strip_prefix(b"\t"))?
+        .trim_ascii_start();
+    let (target, protocol, after) = match closer.and_then(|it| split_once(rest, &[it])) {
+        Some((request, after)) => {
+            let (target, protocol) =
+                split_protocol(request).unwrap_or((first_word(request).0, b""));
+            (target, protocol, after)
+        }
+        None => {
+            let (target, rest) = split_quoted(rest).unwrap_or_else(|| first_word(rest));
+            let protocol = Some(first_word(rest)).filter(|it| it.0.starts_with(b"HTTP/"));
+            let (protocol, after) = protocol.unwrap_or((b"", rest));
+            (target, protocol, after)
+        }
+    };
+    let is_quoted = closer == Some(b'"');
+    is_target(method, target).then_some(Parts {
+        before,
+        method,
+        target,
+        protocol,
+        after,
+        is_quoted,
+    })
 }
 
 /// A careless client may put spaces in the target, so the protocol is sought from the end.
@@ -162,54 +156,43 @@ fn is_size(text: &[u8]) -> bool {
 
 /// Takes from around the request those fields that stand where the combined format has them.
 fn assemble(parts: Parts<'_>) -> Request<'_> {
+    let Parts { before, after, .. } = parts;
     let mut request = Request {
         method: parts.method,
         target: parts.target.into(),
         protocol: parts.protocol,
+        before,
+        after,
         ..Request::default()
     };
-    let mut around = Surroundings {
-        prefix: b"",
-        before: parts.before,
-        after: parts.after,
-    };
 
-    let mut brackets = memchr::memrchr_iter(b'[', parts.before);
+    let mut times =
+        memchr::memrchr_iter(b'[', before).filter_map(|at| Some((at, split_time(&before[at..])?)));
     // Syslog's `nginx[123]:` is too short for a time.
-    let time_at = |at| {
-        Some((
-            at,
-            split_time(&parts.before[at..]).filter(|it| it.0.len() >= 8)?,
-        ))
-    };
-    if let Some((bracket, (time, between))) = brackets.find_map(time_at) {
+    if let Some((bracket, (time, between))) = times.find(|(_, (time, _))| time.len() >= 8) {
         (request.time, request.zone) = first_word(time);
-        let mut rest = &parts.before[..bracket];
+        let mut rest = &before[..bracket];
         for field in [&mut request.user, &mut request.ident, &mut request.client] {
             (rest, *field) = last_word(rest);
         }
         // With fewer than three words before the time, any of them may be the host.
         if !request.client.is_empty() {
-            around.prefix = &parts.before[..rest.len() + usize::from(!rest.is_empty())];
-            around.before = between;
+            request.prefix = &before[..rest.len() + usize::from(!rest.is_empty())];
+            request.before = between;
         }
     }
 
-    let (status, rest) = first_word(parts.after);
+    let (status, rest) = first_word(after);
+    let (size, rest) = first_word(rest);
     if is_size(status) && status.len() <= 3 {
         request.status = status;
         // After a bare request, the next number is as often a duration.
-        let (size, rest) = first_word(rest);
         if parts.is_quoted && is_size(size) {
-            request.size = size;
-            if let Some((referer, rest)) = split_quoted(rest) {
-                request.referer = referer;
-                if let Some((agent, rest)) = split_quoted(rest.trim_ascii_start()) {
-                    (request.agent, around.after) = (agent, rest);
-                }
-            }
+            let (referer, rest) = split_quoted(rest).unwrap_or_default();
+            let (agent, _) = split_quoted(rest.trim_ascii_start()).unwrap_or_default();
+            (request.size, request.referer, request.agent) = (size, referer, agent);
         }
     }
-    request.host = host::find(parts.target, &request, &around);
+    request.host = host::stated(parts.target, &request);
     request
 }

@@ -15,6 +15,7 @@ use anyhow::{Context, Result, ensure};
 
 use self::columns::OwnColumns;
 use self::fields::fields;
+use self::host::Place;
 use self::request::{HOST, METHOD, PATH, SIZE, TARGET};
 use self::w3c::Header;
 use super::collector::{Collector, MALFORMED};
@@ -65,6 +66,14 @@ pub(super) fn read(
         );
     }
 
+    let parse = if only_common {
+        line::parse_common
+    } else {
+        line::parse
+    };
+    let requests = sample.iter().filter_map(|it| parse(trim(&it.text)));
+    let host_place = Place::choose(&Vec::from_iter(requests));
+
     let (mut header, mut hosts) = (None, ValueCounts::default());
     let mut line = NumberedLine::default();
     while !collector.is_full() && lines.read(&mut line)? {
@@ -87,10 +96,9 @@ pub(super) fn read(
         let by_name = |name: &str| Some(row.as_ref()?[header.as_ref()?.index_of(name)?]);
         let request = match &header {
             Some(_) => row.is_some().then(|| named::request(by_name)),
-            None if only_common => line::parse_common(text),
-            None => line::parse(text),
+            None => parse(text),
         };
-        let Some(request) = request else {
+        let Some(mut request) = request else {
             collector.omit(MALFORMED, line.number);
             continue;
         };
@@ -100,6 +108,9 @@ pub(super) fn read(
             continue;
         }
 
+        if let Some(place) = host_place.filter(|_| request.host.is_empty()) {
+            request.host = place.host(&request);
+        }
         let values = request.values();
         let own_values = own.values(|column| match (column.position, &row) {
             (Some(position), Some(row)) => row.get(position).copied(),

@@ -31,13 +31,22 @@ pub(super) struct Request<'a> {
     pub referer: &'a [u8],
     pub agent: &'a [u8],
     pub host: &'a [u8],
+    /// The text before the client, if the line has a client and a bracketed time.
+    pub prefix: &'a [u8],
+    /// The text from that time, or else from the line's start, to the request.
+    pub before: &'a [u8],
+    /// The text after the request.
+    pub after: &'a [u8],
 }
 
 impl Request<'_> {
+    pub fn path(&self) -> &[u8] {
+        split_once(&self.target, b"?").map_or(&self.target, |(path, _)| path)
+    }
+
     /// The value of each of `COLUMNS`.
     pub fn values(&self) -> [&[u8]; COLUMNS.len()] {
         let target = &*self.target;
-        let path = split_once(target, b"?").map_or(target, |(path, _)| path);
         let uri = split_url(target).map_or(target, |(_, uri)| uri);
         [
             self.client,
@@ -52,7 +61,7 @@ impl Request<'_> {
             self.size,
             self.referer,
             self.agent,
-            path,
+            self.path(),
             self.host,
             uri,
         ]
