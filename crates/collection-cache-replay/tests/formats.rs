@@ -248,6 +248,15 @@ fn the_fields_may_change_within_a_file() {
 }
 
 #[test]
+fn values_under_a_fields_line_may_be_quoted_or_missing() {
+    for delimiter in [" ", "\t"] {
+        let rows = "\"GET\",\"/a b\",5.0\nGET,\"/a b\",-\n-,/c,1\n".replace(',', delimiter);
+        let text = format!("#Fields: cs-method cs-uri sc-bytes\n{rows}");
+        assert_eq!(assert_read(&text, "", (2, 1)).record["requested_bytes"], 10);
+    }
+}
+
+#[test]
 fn fields_without_a_target_need_a_column() {
     let text = "#Fields: time key\n1 a\n2 b\n3 a\n";
     assert_refused(text, "", "line 1: #Fields names no target");

@@ -16,6 +16,7 @@ use anyhow::{Context, Result, ensure};
 use self::columns::OwnColumns;
 use self::fields::fields;
 use self::host::Place;
+use self::named::{METHOD_NAMES, PATH_NAMES, TARGET_NAMES};
 use self::request::{HOST, METHOD, PATH, SIZE, TARGET};
 use self::w3c::Header;
 use super::collector::{Collector, MALFORMED};
@@ -80,7 +81,7 @@ pub(super) fn read(
         let text = trim(&line.text);
         if let Some(next) = Header::parse(text) {
             ensure!(
-                !key_is_url || next.names_a_target(),
+                !key_is_url || next.has_any(TARGET_NAMES) || next.has_any(PATH_NAMES),
                 "line {}: #Fields names no target, such as cs-uri-stem; choose the keys with \
                  --column, among {}",
                 line.number,
@@ -102,7 +103,7 @@ pub(super) fn read(
             collector.omit(MALFORMED, line.number);
             continue;
         };
-        let has_no_method = header.is_some() && request.method.is_empty();
+        let has_no_method = header.as_ref().is_some_and(|it| !it.has_any(METHOD_NAMES));
         if !(user_chose_methods || has_no_method || matches!(request.method, b"GET" | b"HEAD")) {
             collector.omit("requests other than GET and HEAD", line.number);
             continue;

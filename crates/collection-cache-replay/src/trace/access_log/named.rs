@@ -1,7 +1,7 @@
 //! Makes a request of fields that have names, from a `#Fields:` line or from `name=value`.
 
 use super::request::{Request, split_url};
-use crate::trace::text::{is_among, is_digits, split_once};
+use crate::trace::text::{is_among, is_digits, parse_whole, split_once};
 
 // Of the names for one column, the earliest that has a value is taken.
 pub(super) const METHOD_NAMES: &str = "cs-method method request_method";
@@ -26,7 +26,7 @@ pub(super) fn request<'a>(field: impl Fn(&str) -> Option<&'a [u8]>) -> Request<'
     let target = first(TARGET_NAMES).unwrap_or_else(|| value(PATH_NAMES));
     let query = first(QUERY_NAMES).filter(|_| !target.contains(&b'?'));
     let host = split_url(target).map_or_else(|| value(HOST_NAMES), |(host, _)| host);
-    let size = first("sc-bytes bytes body_bytes_sent size").filter(|it| is_digits(it));
+    let size = first("sc-bytes bytes body_bytes_sent size").filter(|it| parse_whole(it).is_ok());
     Request {
         client: value("c-ip"),
         user: value("cs-username"),

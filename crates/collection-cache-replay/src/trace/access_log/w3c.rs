@@ -8,7 +8,6 @@
 use foldhash::HashMap;
 
 use super::fields::{fields, first_word};
-use super::named::{PATH_NAMES, TARGET_NAMES};
 use crate::trace::text::{split_quoted, trim};
 
 /// The names on a `#Fields:` line, which hold until the next such line.
@@ -34,9 +33,9 @@ impl Header {
         self.indexes.get(name).copied()
     }
 
-    pub fn names_a_target(&self) -> bool {
-        let mut names = TARGET_NAMES.split(' ').chain(PATH_NAMES.split(' '));
-        names.any(|name| self.indexes.contains_key(name))
+    /// Whether it has one of the space-separated `names`.
+    pub fn has_any(&self, names: &str) -> bool {
+        names.split(' ').any(|name| self.indexes.contains_key(name))
     }
 
     /// The values of a row, if it has one for each name.
@@ -44,7 +43,11 @@ impl Header {
         let width = self.names.len();
         let mut values = Vec::with_capacity(width);
         if trim(line).contains(&b'\t') {
-            values.extend(line.split(|&it| it == b'\t').map(trim).take(width + 1));
+            let unquoted = |value| match trim(value) {
+                [b'"', inner @ .., b'"'] => inner,
+                value => value,
+            };
+            values.extend(line.split(|&it| it == b'\t').map(unquoted).take(width + 1));
         } else {
             let mut rest = trim(line);
             while !rest.is_empty() && values.len() <= width {
