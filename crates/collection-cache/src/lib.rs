@@ -33,7 +33,7 @@
 //!
 //! # Guarantees
 //!
-//! - No call sees an expired entry, and it is dropped within 50 ms even if there is no traffic.
+//! - No call sees an expired entry, and a timing wheel has it dropped even if there is no traffic.
 //! - Limits are the whole cache's, and hold when `insert` returns. Up to 1,024 entries, LRU is exact.
 //! - Callers that miss a key at once share one fetch. If it panics or is cancelled, another takes over.
 //! - Once a write to a key has returned, a fetch that began before it is never stored.

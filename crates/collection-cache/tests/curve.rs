@@ -248,7 +248,7 @@ fn it_is_off_unless_asked_for_and_needs_a_limit() {
 
 #[test]
 fn it_takes_at_most_a_mebibyte_even_for_a_moment() {
-    // Weightless values leave only the cap on records to bound the models.
+    // Weightless values leave only the cap on sampled keys to bound the memory.
     let configurations: [fn(Options) -> Options; 2] = [
         |it| limited(it, 400),
         |it| it.limit(100_000).weight_limit(10, |_, _| 0),

@@ -52,7 +52,7 @@ fn a_batch_larger_than_the_limit_is_returned_whole() {
 }
 
 #[test]
-fn a_batch_joins_a_flight_under_way_and_takes_over_if_that_is_dropped() {
+fn a_batch_joins_a_load_under_way_and_takes_over_if_that_is_dropped() {
     each_setup(|setup| {
         for (result, expected) in [
             (Some(Ok(5)), Ok(5)),

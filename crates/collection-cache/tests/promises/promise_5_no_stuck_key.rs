@@ -149,7 +149,7 @@ fn an_async_or_detached_fetch_of_its_own_key_does_not_deadlock() {
 }
 
 #[test]
-fn two_takes_of_one_key_inside_a_fetch_share_a_flight() {
+fn two_takes_of_one_key_inside_a_fetch_share_a_load() {
     each_setup(|setup| {
         let cache = setup.cache();
         let outer = cache.take(&1, || {

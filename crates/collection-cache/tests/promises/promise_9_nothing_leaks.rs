@@ -36,7 +36,7 @@ fn memory_is_flat_under_churn() {
 }
 
 #[test]
-fn waiters_that_give_up_leave_nothing_on_a_stalled_flight() {
+fn waiters_that_give_up_leave_nothing_on_a_stalled_load() {
     each_setup(|setup| {
         let cache = setup.cache();
         let _stalled = Slow::take(&cache, 1);
