@@ -199,6 +199,9 @@ impl<K, V, S> Builder<K, V, S> {
 
     /// Gives each value its own exact TTL, or `None` for the usual one.
     ///
+    /// [`update`](Cache::update), [`upsert`](Cache::upsert) and [`increment`](Cache::increment) keep the deadline
+    /// of the value that they change, and do not ask `ttl`. To have it asked, write with [`compute`](Cache::compute).
+    ///
     /// ```
     /// # use std::time::Duration;
     /// # use collection_cache::Cache;
@@ -307,6 +310,25 @@ impl<K, V, S> Builder<K, V, S> {
     /// ```
     pub fn load_patience(mut self, patience: Duration) -> Self {
         self.options.load_patience = Some(patience);
+        self
+    }
+
+    /// A caller that has waited through this many failed fetches runs its own at once.
+    ///
+    /// The error of a [`get_or_fetch`](Cache::get_or_fetch) is not shared. By default its waiters then fetch one at
+    /// a time, which spares the source: 20 callers of a fetch that fails after 5 s take 100 s. With 1, the other 19
+    /// fetch together, and all are answered in 10 s. The first value to arrive is stored.
+    ///
+    /// A panic, a dropped [`Reservation`](crate::Reservation) and an answer that the waiter cannot use count as
+    /// failures too. A cancelled fetch does not.
+    ///
+    /// ```
+    /// # use collection_cache::Cache;
+    /// let pages: Cache<String, String> = Cache::builder().limit(1_000).max_failed_waits(1).build()?;
+    /// # Ok::<(), collection_cache::ConfigError>(())
+    /// ```
+    pub fn max_failed_waits(mut self, failures: u32) -> Self {
+        self.options.max_failed_waits = Some(failures);
         self
     }
 
@@ -509,6 +531,7 @@ impl<K, V, S> Builder<K, V, S> {
                 weigher: hooks.weigher,
             },
             load_patience: options.load_patience,
+            max_failed_waits: options.max_failed_waits,
             listener: hooks.listener,
             channel: hooks.channel,
             clock: options.clock,

@@ -17,6 +17,8 @@ pub(crate) struct Context<K, V> {
     pub(crate) limits: Limits,
     pub(crate) config: EntryConfig<K, V>,
     pub(crate) load_patience: Option<Duration>,
+    /// It is `u64::MAX` if callers wait through any number.
+    pub(crate) max_failed_waits: u64,
     pub(crate) epoch: Epoch,
     pub(crate) curve: Curve,
     /// Whether there is more than one shard. It changes only under the first shard's lock.

@@ -29,6 +29,7 @@
 //! | --- | --- |
 //! | `macros` | `#[memoize]`, which caches a function's results |
 //! | `prometheus` | `prometheus::serve` and `prometheus::render`, which get the metrics to Prometheus |
+//! | `serde` | Reading a [`Policy`] from a configuration file, and writing it or the [`Stats`] |
 //! | `snapshot` | `Cache::save` and `Cache::load`, for a warm restart |
 //!
 //! # Guarantees
@@ -93,7 +94,7 @@ mod sync;
 mod tests;
 
 pub use builder::Builder;
-pub use cache::{Cache, Iter, Op, WeakCache};
+pub use cache::{Cache, Iter, Lookup, Op, Reservation, WeakCache};
 #[cfg(feature = "macros")]
 pub use collection_cache_macros::memoize;
 pub use curve::CurvePoint;

@@ -151,18 +151,20 @@ impl<K, V> EntryConfig<K, V> {
     ) -> EntryMeta {
         let weight = self.weigh(key, value);
         let ttl = ttl.or_else(|| self.ttl_by.as_ref()?(key, value));
-        let expires_at = match ttl {
-            Some(ttl) => exact_deadline(clock, ttl),
-            None => self.usual_deadline(clock, hash, None),
-        };
-        self.meta_with(clock, expires_at, weight)
+        self.meta_with(clock, self.deadline(clock, hash, None, ttl), weight)
     }
 
     /// As [`meta`](Self::meta), in a cache without hooks. `now` is a reading of the clock, if the
     /// caller has just taken one.
     #[inline]
-    pub(crate) fn usual_meta(&self, clock: &Clock, hash: KeyHash, now: Option<u64>) -> EntryMeta {
-        self.meta_with(clock, self.usual_deadline(clock, hash, now), 1)
+    pub(crate) fn usual_meta(
+        &self,
+        clock: &Clock,
+        hash: KeyHash,
+        now: Option<u64>,
+        ttl: Option<Duration>,
+    ) -> EntryMeta {
+        self.meta_with(clock, self.deadline(clock, hash, now, ttl), 1)
     }
 
     /// The metadata of a value that takes another's place and keeps its deadline.
@@ -196,9 +198,18 @@ impl<K, V> EntryConfig<K, V> {
     }
 
     #[inline]
-    fn usual_deadline(&self, clock: &Clock, hash: KeyHash, now: Option<u64>) -> u64 {
-        let ttl = self.ttl.as_ref();
-        ttl.map_or(Clock::NEVER, |ttl| ttl.deadline(clock, hash, now))
+    fn deadline(
+        &self,
+        clock: &Clock,
+        hash: KeyHash,
+        now: Option<u64>,
+        ttl: Option<Duration>,
+    ) -> u64 {
+        match (ttl, &self.ttl) {
+            (Some(own), _) => exact_deadline(clock, own),
+            (None, Some(usual)) => usual.deadline(clock, hash, now),
+            (None, None) => Clock::NEVER,
+        }
     }
 
     #[inline]

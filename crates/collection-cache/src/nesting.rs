@@ -58,8 +58,8 @@ fn inside<R: Default>(f: impl FnOnce(&mut Vec<LoadId>) -> R) -> R {
         .unwrap_or_default()
 }
 
-pub(crate) fn is_inside_any(fetches: &[LoadId]) -> bool {
-    inside(|entered| entered.iter().any(|it| fetches.contains(it)))
+pub(crate) fn is_inside(wanted: impl Fn(LoadId) -> bool) -> bool {
+    inside(|entered| entered.iter().copied().any(wanted))
 }
 
 /// The number of fetches that the thread is inside.
@@ -153,9 +153,9 @@ impl Dependence {
         Some(Self { graph, edges })
     }
 
-    /// Notes that `waiting` waits for these fetches. The caller knows that this closes no circle.
-    pub(crate) fn between(waiting: LoadId, awaited: &[LoadId]) -> Self {
-        let edges = Vec::from_iter(awaited.iter().map(|&to| (waiting, to)));
+    /// Notes that `waiting` waits for `awaited`. The caller knows that this closes no circle.
+    pub(crate) fn between(waiting: LoadId, awaited: LoadId) -> Self {
+        let edges = vec![(waiting, awaited)];
         GRAPH.get().lock().add(&edges);
         let graph = Some(GRAPH.get());
         Self { graph, edges }

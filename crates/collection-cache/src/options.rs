@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::num::NonZero;
+use std::str::FromStr;
 use std::sync::LazyLock;
 use std::time::Duration;
 
@@ -47,6 +48,36 @@ impl ConfigError {
     }
 }
 
+/// Reads a policy's name, in any letter case.
+///
+/// ```
+/// # use collection_cache::Policy;
+/// assert_eq!("Adaptive".parse(), Ok(Policy::Adaptive));
+/// let error = "fifo".parse::<Policy>().unwrap_err();
+/// assert_eq!(error.to_string(), r#"`policy` is "fifo": give one of lru, adaptive"#);
+/// ```
+impl FromStr for Policy {
+    type Err = ConfigError;
+
+    fn from_str(name: &str) -> Result<Self, ConfigError> {
+        let named = Self::ALL
+            .into_iter()
+            .find(|it| it.name().eq_ignore_ascii_case(name));
+        named.ok_or_else(|| {
+            let names = Self::ALL.map(Self::name).join(", ");
+            ConfigError::new("policy", format!("is {name:?}: give one of {names}"))
+        })
+    }
+}
+
+#[cfg(feature = "serde")]
+impl<'de> serde::Deserialize<'de> for Policy {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let name = String::deserialize(deserializer)?;
+        name.parse().map_err(serde::de::Error::custom)
+    }
+}
+
 #[derive(Debug, Default)]
 pub(crate) struct Options {
     pub(crate) name: Option<String>,
@@ -63,6 +94,7 @@ pub(crate) struct Options {
     pub(crate) refresh_after: Option<Duration>,
     pub(crate) refresh_before: Option<Duration>,
     pub(crate) load_patience: Option<Duration>,
+    pub(crate) max_failed_waits: Option<u32>,
     pub(crate) policy: Policy,
     pub(crate) shards: Option<usize>,
     pub(crate) clock: Clock,
@@ -76,6 +108,11 @@ impl Options {
         if self.load_patience == Some(Duration::ZERO) {
             let problem = "is zero: give more, or leave it out to wait for any fetch";
             return Err(ConfigError::new("load_patience", problem));
+        }
+        if self.max_failed_waits == Some(0) {
+            let problem =
+                "is zero, so that no fetch would be shared: give 1 or more, or leave it out";
+            return Err(ConfigError::new("max_failed_waits", problem));
         }
         if self.pooled && self.weight_limit.is_some() {
             let problem = "takes the place of `weight_limit`: give one of them";

@@ -1,9 +1,9 @@
 //! Values that leave the cache, and those who hear of them.
 
-use std::mem;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::{fmt, mem};
 
 use tokio::runtime::{EnterGuard, Handle};
 
@@ -22,6 +22,18 @@ pub enum Cause {
     Replaced,
     /// `remove`, `retain` or `clear` took it out, or the cache was dropped.
     Removed,
+}
+
+/// In lower case, as in the metrics' label `cause`.
+impl fmt::Display for Cause {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Expired => "expired",
+            Self::Evicted => "evicted",
+            Self::Replaced => "replaced",
+            Self::Removed => "removed",
+        })
+    }
 }
 
 /// A value that has left the cache, as [`send_removals_to`](crate::Builder::send_removals_to)

@@ -1,10 +1,13 @@
 //! What a cache has done since it was built.
 
+use std::time::Duration;
+
 /// A cache's counts since it was built, from [`Cache::stats`](crate::Cache::stats).
 ///
 /// Each `get` or `take`, and each distinct key of a `get_many` or `take_many`, is one hit or one
 /// miss.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize))]
 #[non_exhaustive]
 pub struct Stats {
     /// Lookups answered from the cache, or by another caller's fetch.
@@ -17,6 +20,9 @@ pub struct Stats {
     pub loads: u64,
     /// Fetches that returned an error or panicked.
     pub load_failures: u64,
+    /// The total time of the fetches that have returned, and of the reservations that have ended, on the
+    /// cache's clock.
+    pub load_time: Duration,
     /// Values that left as [`Cause::Evicted`](crate::Cause::Evicted).
     pub evictions: u64,
     /// Values that left as [`Cause::Expired`](crate::Cause::Expired).
@@ -43,20 +49,22 @@ impl Stats {
     }
 
     pub(crate) fn plus(self, other: Self) -> Self {
-        self.combine(other, |a, b| a + b)
+        let load_time = self.load_time.saturating_add(other.load_time);
+        self.combine(other, load_time, |a, b| a + b)
     }
 
     pub(crate) fn minus(self, earlier: Self) -> Self {
-        self.combine(earlier, |a, b| a - b)
+        self.combine(earlier, self.load_time - earlier.load_time, |a, b| a - b)
     }
 
-    fn combine(self, other: Self, f: impl Fn(u64, u64) -> u64) -> Self {
+    fn combine(self, other: Self, load_time: Duration, f: impl Fn(u64, u64) -> u64) -> Self {
         Self {
             hits: f(self.hits, other.hits),
             misses: f(self.misses, other.misses),
             shared_loads: f(self.shared_loads, other.shared_loads),
             loads: f(self.loads, other.loads),
             load_failures: f(self.load_failures, other.load_failures),
+            load_time,
             evictions: f(self.evictions, other.evictions),
             expirations: f(self.expirations, other.expirations),
             replacements: f(self.replacements, other.replacements),

@@ -49,12 +49,15 @@ struct State {
     /// How many callers have joined, and how many of them have yet to leave.
     arrivals: u64,
     present: usize,
-    /// Those who sleep, by arrival.
-    wakers: BTreeMap<u64, Waker>,
+    /// Those who sleep, the longest waiting first.
+    wakers: BTreeMap<Place, Waker>,
+    /// How many of the load's fetches have failed.
+    failures: u64,
     /// This counts the takeovers, so that a leader can tell whether it is the latest.
     generation: u64,
-    /// The fetches that are running. Only a takeover from one that has stalled makes them more than one.
-    fetches: Vec<LoadId>,
+    /// The fetches that are running, each with the stand-in's dependence on it. They are more than one only
+    /// if waiters have lost patience.
+    fetches: BTreeMap<LoadId, Option<Dependence>>,
     /// The last generation that ended with an error while an earlier leader ran on.
     failed_attempt: Option<(u64, Erased)>,
     opens_at: u64,
@@ -64,13 +67,30 @@ struct State {
     woken_by_alarm: usize,
     /// What a waiter that is inside a fetch depends on. It depends in turn on the fetches that are running,
     /// so that circles are found whoever has taken over.
-    stand_in: Option<(LoadId, Dependence)>,
+    stand_in: Option<LoadId>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Place {
+    /// The waiter runs its own fetch once the load has had this many failures.
+    most_failures: u64,
+    arrival: u64,
+}
+
+/// Why a leader has no value.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Resignation {
+    Cancelled,
+    /// Its fetch has failed, and the waiters are not told how.
+    Failed,
+    /// It has an error for the waiters.
+    SharesError,
 }
 
 impl Waiters {
     pub(crate) fn new(load: LoadId, fetch: LoadId, opens_at: u64, clock: &Clock) -> Arc<Self> {
         let state = State {
-            fetches: vec![fetch],
+            fetches: [(fetch, None)].into(),
             opens_at,
             ..State::default()
         };
@@ -78,32 +98,35 @@ impl Waiters {
         Arc::new(Self { load, clock, state })
     }
 
-    /// Returns the new leader's generation. A stalled leader goes on too: if every fetch outlasts the
-    /// patience, one must still get to store its value.
-    pub(crate) fn take_over_if_open(
+    /// Returns the new leader's generation, if the load is open or the caller `must_lead`. The other leaders go
+    /// on too: if every fetch outlasts the patience, one must still get to store its value.
+    pub(crate) fn take_over(
         &self,
         fetch: LoadId,
         patience: Option<Duration>,
+        must_lead: bool,
     ) -> Option<u64> {
         let mut state = self.state.lock();
-        if !self.clock.has_reached(state.opens_at) || nesting::is_inside_any(&state.fetches) {
+        let may_lead = must_lead || self.clock.has_reached(state.opens_at);
+        if !may_lead || nesting::is_inside(|it| state.fetches.contains_key(&it)) {
             return None;
         }
         state.opens_at = after(&self.clock, patience);
         state.alarm.iter().for_each(|it| it.ring_by(state.opens_at));
         state.woken_by_alarm = 0;
         state.generation += 1;
-        state.fetches.push(fetch);
-        state.update_stand_in();
+        let dependence = state.stand_in.map(|it| Dependence::between(it, fetch));
+        state.fetches.insert(fetch, dependence);
         Some(state.generation)
     }
 
     /// Counts out a leader that has no value, and returns whether the load goes on. It does if it has another
-    /// leader, or if it `may_open` and someone waits.
-    pub(crate) fn resign(&self, fetch: LoadId, may_open: bool) -> bool {
+    /// leader, or if a waiter can take over.
+    pub(crate) fn resign(&self, fetch: LoadId, why: Resignation, is_revoked: bool) -> bool {
         let mut state = self.state.lock();
-        state.fetches.retain(|&it| it != fetch);
-        state.update_stand_in();
+        state.fetches.remove(&fetch);
+        state.failures += u64::from(why != Resignation::Cancelled);
+        let may_open = why != Resignation::SharesError && !is_revoked;
         let opens = state.fetches.is_empty() && may_open && state.present > 0;
         if opens {
             state.opens_at = ALREADY;
@@ -123,9 +146,16 @@ impl Waiters {
                 wakers = mem::take(&mut state.wakers);
             }
         }
-        let first = self.first_if_open(&mut state);
+        let most_failures = state.failures + 1;
+        let patient = state.wakers.split_off(&Place {
+            most_failures,
+            arrival: 0,
+        });
+        let impatient = mem::replace(&mut state.wakers, patient);
+        let first = impatient.is_empty().then(|| self.first_if_open(&mut state));
         drop(state);
-        wakers.into_values().chain(first).for_each(Waker::wake);
+        let woken = wakers.into_values().chain(impatient.into_values());
+        woken.chain(first.flatten()).for_each(Waker::wake);
     }
 
     /// Ends every wait. The first outcome stands.
@@ -185,15 +215,14 @@ impl State {
         self.fetches.is_empty() && self.present == 0 && self.outcome.is_none()
     }
 
-    fn update_stand_in(&mut self) {
-        if let Some((id, dependence)) = &mut self.stand_in {
-            *dependence = Dependence::between(*id, &self.fetches);
-        }
-    }
-
     fn stand_in(&mut self) -> LoadId {
-        let new = |id| (id, Dependence::between(id, &self.fetches));
-        self.stand_in.get_or_insert_with(|| new(LoadId::new())).0
+        *self.stand_in.get_or_insert_with(|| {
+            let id = LoadId::new();
+            for (&fetch, dependence) in &mut self.fetches {
+                *dependence = Some(Dependence::between(id, fetch));
+            }
+            id
+        })
     }
 }
 
@@ -202,13 +231,16 @@ pub(crate) struct Wait {
     pub(crate) waiters: Arc<Waiters>,
     /// The generation in which it joined.
     generation: u64,
-    arrival: u64,
+    /// The load's failures when it joined.
+    failures_before: u64,
+    place: Place,
     _dependence: Option<Dependence>,
 }
 
 impl Wait {
     /// Returns `None` if the load cannot end until the caller has returned. The load's shard must be locked.
-    pub(crate) fn unless_circular(waiters: Arc<Waiters>) -> Option<Self> {
+    /// The wait ends after so many `failures` at the latest.
+    pub(crate) fn unless_circular(waiters: Arc<Waiters>, failures: u64) -> Option<Self> {
         let mut state = waiters.state.lock();
         let _dependence = match nesting::depth() {
             0 => None,
@@ -216,12 +248,17 @@ impl Wait {
         };
         state.arrivals += 1;
         state.present += 1;
-        let (generation, arrival) = (state.generation, state.arrivals);
+        let (generation, failures_before) = (state.generation, state.failures);
+        let place = Place {
+            most_failures: failures_before.saturating_add(failures),
+            arrival: state.arrivals,
+        };
         drop(state);
         Some(Self {
             waiters,
             generation,
-            arrival,
+            failures_before,
+            place,
             _dependence,
         })
     }
@@ -242,18 +279,23 @@ impl Wait {
             // The alarm is set before the time is read, so that no jump of the clock can fall between the two.
             self.waiters.ring_by(&mut state, opens_at);
         }
-        if self.waiters.clock.has_reached(opens_at) {
+        if self.waiters.clock.has_reached(opens_at) || state.failures >= self.place.most_failures {
             return Poll::Ready(Outcome::Retry);
         }
-        _earlier = state.wakers.insert(self.arrival, context.waker().clone());
+        _earlier = state.wakers.insert(self.place, context.waker().clone());
         Poll::Pending
+    }
+
+    /// How many fetches have failed during the wait.
+    pub(crate) fn failures(&self) -> u64 {
+        self.waiters.state.lock().failures - self.failures_before
     }
 
     /// Returns whether that has left the load [deserted](Waiters::is_deserted).
     pub(crate) fn leave(&self) -> bool {
         let mut state = self.waiters.state.lock();
         state.present -= 1;
-        let _own = state.wakers.remove(&self.arrival);
+        let _own = state.wakers.remove(&self.place);
         let (next, is_deserted) = (self.waiters.first_if_open(&mut state), state.is_deserted());
         drop(state);
         next.into_iter().for_each(Waker::wake);

@@ -162,7 +162,7 @@ where
     ///
     /// # Errors
     ///
-    /// [`Error::Closed`] after [`stop`](Self::stop), as for every other method.
+    /// [`Error::Closed`] after [`stop`](Self::stop), as for every other method that changes a timer.
     #[doc(alias = "SetTimer")]
     pub fn set_timer(&self, key: K, value: V, delay: Duration) -> Result<(), Error> {
         let hash = self.shared.hasher.hash_one(&key);
@@ -206,6 +206,37 @@ where
         // Unlock first: the key's `Drop` may call the wheel.
         drop(running);
         Ok(removed.map(|(_, value)| value))
+    }
+
+    /// The number of pending timers. Those that are in the channel do not count, and a stopped wheel has none.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # use timing_wheel::TimingWheel;
+    /// let (timers, _expired) = TimingWheel::new(Duration::from_secs(1))?;
+    /// timers.set_timer("ann".to_owned(), (), Duration::MAX)?;
+    /// assert_eq!((timers.len(), timers.contains_key("ann"), timers.contains_key("bob")), (1, true, false));
+    /// timers.stop();
+    /// assert!(timers.is_empty() && !timers.contains_key("ann"));
+    /// # Ok::<(), timing_wheel::Error>(())
+    /// ```
+    pub fn len(&self) -> usize {
+        self.shared.lock().map_or(0, |it| it.pending.len())
+    }
+
+    /// Whether no timer is pending.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// Whether the key has a pending timer.
+    pub fn contains_key<Q>(&self, key: &Q) -> bool
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
+        let hash = self.shared.hasher.hash_one(key);
+        (self.shared.lock()).is_ok_and(|it| it.pending.find(hash, key).is_some())
     }
 
     /// Cancels every pending timer and returns them, earliest first. The wheel stays usable.

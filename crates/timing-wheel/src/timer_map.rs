@@ -105,7 +105,7 @@ impl<K, V> TimerMap<K, V> {
             .collect()
     }
 
-    fn find<Q>(&self, hash: u64, key: &Q) -> Option<TimerId>
+    pub(crate) fn find<Q>(&self, hash: u64, key: &Q) -> Option<TimerId>
     where
         K: Borrow<Q>,
         Q: Eq + ?Sized,

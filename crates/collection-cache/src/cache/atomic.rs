@@ -29,7 +29,6 @@ pub enum Op<V> {
 impl<K, V, S> Cache<K, V, S>
 where
     K: Hash + Eq,
-    V: Clone,
     S: BuildHasher,
 {
     /// Inserts only if the key has no live value. Returns whether it had none.
@@ -82,6 +81,7 @@ where
     /// ```
     pub fn update<Q>(&self, key: &Q, change: impl FnOnce(&V) -> V) -> Option<V>
     where
+        V: Clone,
         K: Borrow<Q> + Clone,
         Q: Hash + Eq + ?Sized,
     {
@@ -100,7 +100,10 @@ where
     /// assert_eq!(cache.upsert("visits", count), 1);
     /// assert_eq!(cache.upsert("visits", count), 2);
     /// ```
-    pub fn upsert(&self, key: K, make: impl FnOnce(Option<&V>) -> V) -> V {
+    pub fn upsert(&self, key: K, make: impl FnOnce(Option<&V>) -> V) -> V
+    where
+        V: Clone,
+    {
         let (cx, hash) = (&self.engine.cx, self.hash(&key));
         // The value is held out here, so that even a panic drops it after the unlock.
         let mut made = None;
@@ -178,6 +181,7 @@ where
         change: impl FnOnce(&V) -> Result<V, E>,
     ) -> Result<Option<V>, E>
     where
+        V: Clone,
         K: Borrow<Q> + Clone,
         Q: Hash + Eq + ?Sized,
     {
@@ -253,12 +257,15 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// `unwanted` cannot judge a value that has yet to arrive. `unwanted` runs **under a lock**, and
     /// must not call the cache. The key may be borrowed as for [`read`](Self::read).
     ///
+    /// So **do not call it before each fetch**: every caller would revoke the fetch under way, and a busy key would
+    /// never be filled. [`get_or_reserve`](Self::get_or_reserve) replaces a bad value with one fetch.
+    ///
     /// ```
-    /// # let tokens = collection_cache::Cache::<u32, &str>::builder().build().unwrap();
-    /// tokens.insert(7, "renewed");
-    /// // Only the token that the server refused is to go, and not one that has replaced it.
-    /// assert_eq!(tokens.remove_if(&7, |token| *token == "refused"), None);
-    /// assert!(tokens.contains_key(&7));
+    /// # let owners = collection_cache::Cache::<u32, &str>::builder().build().unwrap();
+    /// owners.insert(7, "bob");
+    /// // Ann's claim is to go, and not one that has replaced it.
+    /// assert_eq!(owners.remove_if(&7, |owner| *owner == "ann"), None);
+    /// assert!(owners.contains_key(&7));
     /// ```
     pub fn remove_if<Q>(&self, key: &Q, unwanted: impl FnOnce(&V) -> bool) -> Option<V>
     where

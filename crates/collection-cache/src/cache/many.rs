@@ -13,7 +13,6 @@ use crate::hash::Tag;
 impl<K, V, S> Cache<K, V, S>
 where
     K: Hash + Eq,
-    V: Clone,
     S: BuildHasher,
 {
     /// The live values of those keys that have one: a [`get`](Self::get) of each distinct key.
@@ -27,6 +26,7 @@ where
     #[doc(alias = "GetMulti")]
     pub fn get_many<'a, Q>(&self, keys: impl IntoIterator<Item = &'a Q>) -> HashMap<K, V>
     where
+        V: Clone,
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned: Into<K>> + ?Sized + 'a,
     {
@@ -67,6 +67,7 @@ where
     #[doc(alias = "Items")]
     pub fn iter(&self) -> Iter<'_, K, V>
     where
+        V: Clone,
         K: Clone,
     {
         Iter {
@@ -130,7 +131,7 @@ impl<'a, K: Hash + Eq + Clone, V: Clone, S: BuildHasher> IntoIterator for &'a Ca
 }
 
 /// An [`insert`](Cache::insert) of each pair, through a shared reference: `(&cache).extend(pairs)`.
-impl<K: Hash + Eq, V: Clone, S: BuildHasher> Extend<(K, V)> for &Cache<K, V, S> {
+impl<K: Hash + Eq, V, S: BuildHasher> Extend<(K, V)> for &Cache<K, V, S> {
     fn extend<I: IntoIterator<Item = (K, V)>>(&mut self, pairs: I) {
         for (key, value) in pairs {
             self.insert(key, value);
@@ -139,7 +140,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Extend<(K, V)> for &Cache<K, V, S> 
 }
 
 /// An [`insert`](Cache::insert) of each pair.
-impl<K: Hash + Eq, V: Clone, S: BuildHasher> Extend<(K, V)> for Cache<K, V, S> {
+impl<K: Hash + Eq, V, S: BuildHasher> Extend<(K, V)> for Cache<K, V, S> {
     fn extend<I: IntoIterator<Item = (K, V)>>(&mut self, pairs: I) {
         (&*self).extend(pairs);
     }

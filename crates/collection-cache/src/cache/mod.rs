@@ -2,6 +2,7 @@
 
 mod atomic;
 mod many;
+mod reserve;
 mod size;
 mod take;
 mod take_many;
@@ -18,10 +19,11 @@ use timing_wheel::Clock;
 
 pub use self::atomic::Op;
 pub use self::many::Iter;
+pub use self::reserve::{Lookup, Reservation};
 pub use self::weak::WeakCache;
 use crate::curve::Event;
 use crate::engine::SharedEngine;
-use crate::hash::{DefaultHashBuilder, KeyHash};
+use crate::hash::{DefaultHashBuilder, HashedKey, KeyHash};
 use crate::meta::exact_deadline;
 use crate::removal::Cause;
 use crate::shard::{NewEntry, Old};
@@ -30,13 +32,15 @@ use crate::shard::{NewEntry, Old};
 ///
 /// Clones share the entries, and dropping the last one frees them. It needs no async runtime.
 ///
-/// A read returns a clone of the value, so wrap a large one in an [`Arc`]. A value's `Clone`, and a
+/// A read returns a clone of the value, so wrap a large one in an [`Arc`]. One that cannot be cloned can
+/// still be written, removed and [`read`](Self::read) in place. A value's `Clone`, and a
 /// key's `Borrow`, `Eq`, `Equivalent`, `Clone`, `ToOwned` and `Drop`, run under a lock and must not call the cache.
 ///
 /// | to | call |
 /// | --- | --- |
 /// | read, or fetch on a miss | [`get_or_fetch`](Self::get_or_fetch), [`get_or_fetch_async`](Self::get_or_fetch_async) |
 /// | the same, with one error for all who wait | [`take`](Self::take), [`take_async`](Self::take_async), [`take_detached`](Self::take_detached), [`take_many`](Self::take_many) |
+/// | the same, without a closure or for a value that has gone bad | [`get_or_reserve`](Self::get_or_reserve), [`get_or_reserve_async`](Self::get_or_reserve_async) |
 /// | read | [`get`](Self::get), [`read`](Self::read), [`get_many`](Self::get_many), [`peek`](Self::peek), [`iter`](Self::iter) |
 /// | write | [`insert`](Self::insert), [`insert_with_ttl`](Self::insert_with_ttl), [`set_ttl`](Self::set_ttl) |
 /// | write atomically | [`add`](Self::add), [`replace`](Self::replace), [`update`](Self::update), [`upsert`](Self::upsert), [`compute`](Self::compute), [`increment`](Self::increment) |
@@ -59,7 +63,6 @@ pub struct Cache<K, V, S = DefaultHashBuilder> {
 impl<K, V, S> Cache<K, V, S>
 where
     K: Hash + Eq,
-    V: Clone,
     S: BuildHasher,
 {
     /// The key's value, if it has a live one. This counts as a use, and as a hit or a miss.
@@ -74,6 +77,7 @@ where
     #[inline]
     pub fn get<Q>(&self, key: &Q) -> Option<V>
     where
+        V: Clone,
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
@@ -94,6 +98,7 @@ where
     #[doc(alias = "GetWithExpiration")]
     pub fn get_with_ttl<Q>(&self, key: &Q) -> Option<(V, Duration)>
     where
+        V: Clone,
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
@@ -113,6 +118,7 @@ where
     /// ```
     pub fn peek<Q>(&self, key: &Q) -> Option<V>
     where
+        V: Clone,
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
@@ -282,6 +288,12 @@ impl<K, V, S: BuildHasher> Cache<K, V, S> {
     #[inline]
     pub(crate) fn hash<Q: Hash + ?Sized>(&self, key: &Q) -> KeyHash {
         KeyHash::of(&*self.hasher, key)
+    }
+
+    #[inline]
+    fn hashed<'a, Q: Hash + ?Sized>(&self, key: &'a Q) -> HashedKey<'a, Q> {
+        let hash = self.hash(key);
+        HashedKey { hash, key }
     }
 
     /// As [`get`](Self::get), but `look` is shown the value, which is not cloned.

@@ -8,9 +8,9 @@ use std::sync::Arc;
 use equivalent::Equivalent;
 
 use super::Cache;
-use crate::engine::Lookup;
-use crate::hash::HashedKey;
-use crate::load::{self, FetchResult, Fetched, LoadKey, Role, SharedResult};
+use crate::engine::Probe;
+use crate::load::{self, FetchResult, Fetched, LoadKey, Role, SharedResult, any};
+use crate::shard::Caller;
 
 impl<K, V, S> Cache<K, V, S>
 where
@@ -22,7 +22,10 @@ where
     /// value, an `Option`, or a `Result` of either, with any type of error.
     ///
     /// Only a value is stored. `None` also reaches the callers that were waiting, and is no failure.
-    /// An error goes to its own caller alone, and one waiter then runs its own fetch.
+    /// An error goes to its own caller alone, and one waiter then runs its own fetch. So **failures queue**: 20
+    /// callers of a fetch that fails after 5 s are answered in turn, the last after 100 s. That spares the source.
+    /// [`max_failed_waits`](crate::Builder::max_failed_waits) bounds the wait, and [`take`](Self::take) gives one
+    /// error to all.
     ///
     /// In all else this is a [`take`](Self::take), and the two share their loads. A
     /// [refresh](crate::Builder::refresh_after) that finds `None` removes the old value.
@@ -196,9 +199,9 @@ where
         T: FetchResult<V>,
     {
         let (engine, key) = (&**self.engine, self.hashed(key));
-        match engine.look_up_fresh(key) {
-            Lookup::Answered(value) => T::from_value(value),
-            Lookup::Unanswered(shard) => load::load(engine, key, shard, fetch),
+        match engine.look_up_fresh(key, any) {
+            Probe::Answered(value) => T::from_value(value),
+            Probe::Unanswered(shard) => load::load(engine, key, shard, fetch),
         }
     }
 
@@ -215,17 +218,11 @@ where
         T: FetchResult<V>,
     {
         let (engine, key) = (&**self.engine, self.hashed(key));
-        let role = match engine.look_up_fresh(key) {
-            Lookup::Answered(value) => return T::from_value(value),
-            Lookup::Unanswered(shard) => Role::after_miss(engine, key, shard, None),
+        let role = match engine.look_up_fresh(key, any) {
+            Probe::Answered(value) => return T::from_value(value),
+            Probe::Unanswered(shard) => Role::after_miss(engine, key, shard, Caller::default()),
         };
         // The rest is boxed, so that a hit does not carry the fetch's future around with it.
         Box::pin(load::load_async(engine, key, role, fetch, wrap)).await
-    }
-
-    #[inline(always)]
-    fn hashed<'a, Q: Hash + ?Sized>(&self, key: &'a Q) -> HashedKey<'a, Q> {
-        let hash = self.hash(key);
-        HashedKey { hash, key }
     }
 }

@@ -7,7 +7,8 @@ use super::shards::ShardGuard;
 use crate::hash::{HashedKey, KeyHash};
 use crate::shard::{Hit, SharedRead};
 
-pub(crate) enum Lookup<'a, K, V, R> {
+/// How far a lookup has got.
+pub(crate) enum Probe<'a, K, V, R> {
     /// The lookup has been counted as a hit or a miss.
     Answered(R),
     /// It is yet to be counted, and the key's shard is still locked.
@@ -22,21 +23,21 @@ impl<K, V> Engine<K, V> {
         hash: KeyHash,
         key: &Q,
         mut answer: impl FnMut(Option<Hit<V>>) -> Option<R>,
-    ) -> Lookup<'_, K, V, R> {
+    ) -> Probe<'_, K, V, R> {
         if self.shards.is_lent(hash)
             && let Some(result) = self.look_up_lent(hash, key, &mut answer)
         {
-            return Lookup::Answered(result);
+            return Probe::Answered(result);
         }
         let mut shard = self.shards.lock_for_lookup(&self.cx, hash);
         let hit = shard.read(&self.cx, hash.tag(), key);
         let is_hit = hit.is_some();
         let Some(result) = answer(hit) else {
-            return Lookup::Unanswered(shard);
+            return Probe::Unanswered(shard);
         };
         shard.count_lookup(&self.cx, hash.tag(), is_hit);
         self.shards.unlock_after_lookup(shard);
-        Lookup::Answered(result)
+        Probe::Answered(result)
     }
 
     #[inline(never)]
@@ -69,25 +70,29 @@ impl<K, V> Engine<K, V> {
     ) -> Option<R> {
         let answer = |hit: Option<Hit<V>>| hit.map_or(Some(None), |hit| read(hit).map(Some));
         match self.look_up(hash, key, answer) {
-            Lookup::Answered(found) => found,
-            Lookup::Unanswered(mut shard) => {
+            Probe::Answered(found) => found,
+            Probe::Unanswered(mut shard) => {
                 shard.count_lookup(&self.cx, hash.tag(), false);
                 None
             }
         }
     }
 
-    /// Answers with a clone of a live value that is not due for a refresh.
-    #[inline(always)]
+    /// Answers with a clone of a live value that is `usable`, and not due for a refresh.
+    ///
+    /// A debug build does not inline it, or its locals would stay on the stack during a recursive fetch.
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn look_up_fresh<Q: Equivalent<K> + ?Sized>(
         &self,
         key: HashedKey<'_, Q>,
-    ) -> Lookup<'_, K, V, V>
+        mut usable: impl FnMut(&V) -> bool,
+    ) -> Probe<'_, K, V, V>
     where
         V: Clone,
     {
         self.look_up(key.hash, key.key, |hit| {
-            let fresh = hit.filter(|it| !self.cx.clock.has_reached(it.refresh_at));
+            let fresh =
+                hit.filter(|it| usable(it.value) && !self.cx.clock.has_reached(it.refresh_at));
             fresh.map(|it| it.value.clone())
         })
     }

@@ -20,7 +20,7 @@ use std::time::Duration;
 use crossbeam_utils::CachePadded;
 use timing_wheel::Clock;
 
-pub(crate) use self::lookup::Lookup;
+pub(crate) use self::lookup::Probe;
 use self::parallel::Readers;
 pub(crate) use self::parallel::{Share, share};
 pub(crate) use self::pooling::{Member, MemberState, Membership, PoolLink};
@@ -55,6 +55,7 @@ pub(crate) struct EngineConfig<K, V> {
     pub(crate) pool: Option<Arc<dyn Membership>>,
     pub(crate) entries: EntryConfig<K, V>,
     pub(crate) load_patience: Option<Duration>,
+    pub(crate) max_failed_waits: Option<u32>,
     pub(crate) listener: Option<Listener<K, V>>,
     pub(crate) channel: Option<Channel<K, V>>,
 }
@@ -94,6 +95,7 @@ impl<K: Send + 'static, V: Send + 'static> Engine<K, V> {
                     limits: config.limits,
                     config: config.entries,
                     load_patience: config.load_patience,
+                    max_failed_waits: config.max_failed_waits.map_or(u64::MAX, u64::from),
                     epoch: Epoch::default(),
                     sharded: sharded.into(),
                 },

@@ -11,10 +11,11 @@ use std::sync::Arc;
 use super::fetched::{Answer, FetchResult};
 use super::leader::FetchTime;
 use super::lookup::{CountAs, LookupGuard};
-use super::role::{Fetcher, Role, old_value};
+use super::role::{Fetcher, Role, any, old_value};
 use crate::engine::Engine;
 use crate::hash::{HashedKey, KeyHash};
 use crate::nesting::{self, LoadId};
+use crate::shard::Caller;
 
 /// One key's result from another caller's fetch.
 struct KeyResult<V, E>(Result<Option<V>, Arc<E>>);
@@ -40,6 +41,13 @@ impl<V, E: Send + Sync + 'static> FetchResult<V> for KeyResult<V, E> {
     }
 }
 
+/// A key that has no result yet.
+struct Wanted<'a, K, V> {
+    key: K,
+    lookup: LookupGuard<'a, K, V>,
+    failed_waits: u64,
+}
+
 pub(crate) async fn take_many<K, V, E, F>(
     engine: &Engine<K, V>,
     keys: Vec<(KeyHash, K)>,
@@ -55,12 +63,26 @@ where
     let mut found = HashMap::with_capacity(wanted.len());
     while !wanted.is_empty() {
         let (id, mut fetchers, mut waiters) = (LoadId::new(), Vec::new(), Vec::new());
-        for (hash, key, lookup) in std::mem::take(&mut wanted) {
+        for Wanted {
+            key,
+            lookup,
+            failed_waits,
+        } in std::mem::take(&mut wanted)
+        {
+            let (hash, batch) = (lookup.hash, Some(id));
             lookup.end(CountAs::Nothing);
-            match Role::new(engine, HashedKey { hash, key: &key }, Some(id)) {
+            match Role::new(
+                engine,
+                HashedKey { hash, key: &key },
+                Caller {
+                    batch,
+                    failed_waits,
+                },
+                &mut any,
+            ) {
                 Role::Hit(value) => _ = found.insert(key, value),
                 Role::Fetch(fetcher) => fetchers.push((key, fetcher)),
-                Role::Wait(waiter) => waiters.push((hash, key, waiter)),
+                Role::Wait(waiter) => waiters.push((key, waiter)),
             }
         }
         // The fetch is counted for a refresh if it has one, so that its failure is logged.
@@ -68,18 +90,22 @@ where
         if let Some(counted) = all.min_by_key(|it| it.refresh.is_none()) {
             counted.leader.count_for_batch();
             let missing = Vec::from_iter(fetchers.iter().map(|(key, _)| key.clone()));
-            let began = FetchTime::begin(engine);
+            let began = engine.cx.clock.now();
             // It is boxed, so that the caller's future need not have room for it.
             let mut future = Box::pin(nesting::within(id, || fetch(missing)));
             let result = nesting::Within(id, future.as_mut()).await;
-            let time = FetchTime::end(engine, began);
+            let time = Some(FetchTime::since(engine, began));
             // Storing one value can run a listener, which may take a key whose load has yet to end.
             nesting::within(id, || finish(fetchers, result, time, &mut found))?;
         }
-        for (hash, key, mut waiter) in waiters {
-            match waiter.reply().await {
+        for (key, mut waiter) in waiters {
+            match waiter.reply(&mut any).await {
                 Some(KeyResult(result)) => found.extend(result?.map(|value| (key, value))),
-                None => wanted.push((hash, key, LookupGuard::new(engine, hash))),
+                None => wanted.push(Wanted {
+                    key,
+                    lookup: LookupGuard::new(engine, waiter.lookup.hash),
+                    failed_waits: waiter.failed_waits,
+                }),
             }
         }
     }
@@ -90,10 +116,14 @@ where
 fn distinct<K: Hash + Eq + Clone, V>(
     engine: &Engine<K, V>,
     keys: Vec<(KeyHash, K)>,
-) -> Vec<(KeyHash, K, LookupGuard<'_, K, V>)> {
+) -> Vec<Wanted<'_, K, V>> {
     let mut seen = HashSet::new();
     let keys = keys.into_iter().filter(|(_, key)| seen.insert(key.clone()));
-    let with_lookup = |(hash, key)| (hash, key, LookupGuard::new(engine, hash));
+    let with_lookup = |(hash, key)| Wanted {
+        key,
+        lookup: LookupGuard::new(engine, hash),
+        failed_waits: 0,
+    };
     keys.map(with_lookup).collect()
 }
 
@@ -117,7 +147,7 @@ where
             Ok(values) => Ok(values.remove(&key)),
             Err(error) => Err(error.clone()),
         });
-        leader.finish(result.answer(), time.take());
+        leader.finish(result.answer(), time.take(), None);
         let lookup = refresh.map(|(_, lookup)| lookup);
         let value = match result.0 {
             Ok(value) => value.inspect(|_| lookup.into_iter().for_each(|it| it.end(CountAs::Hit))),

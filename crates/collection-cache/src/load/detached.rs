@@ -1,38 +1,19 @@
 //! Loading one key, with the fetch as a tokio task that outlives its caller.
 
 use std::panic;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 
 use tracing::Instrument;
 
 use super::fetched::{FetchResult, SharedResult};
-use super::leader::{FetchTime, Leader, LeaderGuard};
+use super::leader::LeaderGuard;
 use super::lookup::CountAs;
-use super::role::{Fetcher, LoadKey, Role, Settled};
-use crate::engine::{Engine, SharedEngine};
+use super::owned::OwnedLeader;
+use super::role::{Fetcher, LoadKey, Role, Settled, any};
+use crate::engine::SharedEngine;
 use crate::hash::HashedKey;
 use crate::nesting::{self, Dependence};
-
-/// A [`LeaderGuard`] that does not keep the entries of a dropped cache alive.
-struct DetachedLeader<K: Eq, V> {
-    engine: Weak<SharedEngine<K, V>>,
-    leader: Option<Leader<K>>,
-}
-
-impl<K: Eq, V> DetachedLeader<K, V> {
-    /// Runs `end` on the leader, unless the load has ended or its cache has gone.
-    fn attach(&mut self, end: impl FnOnce(&Engine<K, V>, LeaderGuard<'_, K, V>)) {
-        if let Some((engine, leader)) = self.engine.upgrade().zip(self.leader.take()) {
-            end(&engine, LeaderGuard::new(&engine, leader));
-        }
-    }
-}
-
-impl<K: Eq, V> Drop for DetachedLeader<K, V> {
-    fn drop(&mut self) {
-        self.attach(|_, leader| drop(leader));
-    }
-}
+use crate::shard::Caller;
 
 pub(crate) async fn take_detached<K, V, Q, E, F>(
     engine: &Arc<SharedEngine<K, V>>,
@@ -46,9 +27,9 @@ where
     E: Send + Sync + 'static,
     F: Future<Output = Result<V, E>> + Send + 'static,
 {
-    let settled = match Role::new(engine, key, None) {
+    let settled = match Role::new(engine, key, Caller::default(), &mut any) {
         Role::Hit(value) => return Ok(value),
-        other => Box::pin(other.settle(engine, key)).await,
+        other => Box::pin(other.settle(engine, key, any)).await,
     };
     let (_dependence, task) = match settled {
         Settled::Answered(SharedResult(result)) => return result,
@@ -83,20 +64,12 @@ where
     E: Send + Sync + 'static,
     F: Future<Output = Result<V, E>> + Send + 'static,
 {
-    let (id, began) = (leader.fetch_id(), FetchTime::begin(engine));
+    let (id, began) = (leader.fetch_id(), engine.cx.clock.now());
     let mut future = Box::pin(nesting::within(id, fetch));
-    let mut leader = DetachedLeader {
-        engine: Arc::downgrade(engine),
-        leader: Some(leader.into_inner()),
-    };
+    let leader = OwnedLeader::new(engine, leader, began);
     let task = async move {
         let result = SharedResult::new(nesting::Within(id, future.as_mut()).await);
-        leader.attach(|engine, leader| {
-            leader.finish(
-                FetchResult::<V>::answer(&result),
-                FetchTime::end(engine, began),
-            );
-        });
+        leader.finish(FetchResult::<V>::answer(&result));
         result.0
     };
     tokio::spawn(task.in_current_span())

@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 use std::thread;
+use std::time::Duration;
 
 use super::fetched::Answer;
 use crate::engine::Engine;
 use crate::nesting::{self, LoadId};
 use crate::removal::{Cause, catch_panic};
 use crate::shard::{Attempt, NewEntry, Old, Resigned};
-use crate::waiters::{Erased, Outcome, Waiters};
+use crate::waiters::{Erased, Outcome, Resignation, Waiters};
 
 /// What a leader needs to end its load.
 pub(super) struct Leader<K> {
@@ -20,7 +21,7 @@ pub(super) struct Leader<K> {
     pub(super) counts_failure: bool,
 }
 
-/// When a fetch began and ended, in a cache that times its fetches.
+/// When a fetch began and ended.
 #[derive(Clone, Copy)]
 pub(super) struct FetchTime {
     began: u64,
@@ -29,16 +30,9 @@ pub(super) struct FetchTime {
 
 impl FetchTime {
     #[inline]
-    pub(super) fn begin<K, V>(engine: &Engine<K, V>) -> Option<u64> {
-        (engine.reporter.is_some() || engine.pool.is_some()).then(|| engine.cx.clock.now())
-    }
-
-    #[inline]
-    pub(super) fn end<K, V>(engine: &Engine<K, V>, began: Option<u64>) -> Option<Self> {
-        began.map(|began| Self {
-            began,
-            ended: engine.cx.clock.now(),
-        })
+    pub(super) fn since<K, V>(engine: &Engine<K, V>, began: u64) -> Self {
+        let ended = engine.cx.clock.now();
+        Self { began, ended }
     }
 }
 
@@ -47,7 +41,7 @@ pub(super) struct LeaderGuard<'a, K: Eq, V> {
     engine: &'a Engine<K, V>,
     /// This is `None` once the load has ended, or gone to others.
     leader: Option<Leader<K>>,
-    /// How many nanoseconds the fetch took, unless the shard has counted that.
+    /// How many nanoseconds the fetch took, until that has been recorded.
     unrecorded: Option<u64>,
 }
 
@@ -83,21 +77,39 @@ impl<'a, K: Eq, V> LeaderGuard<'a, K, V> {
         self.engine.lock(hash).count_load();
     }
 
-    /// Ends the load with what its fetch found.
+    /// Ends the load with what its fetch found. A batch gives its `time` with one of its keys. `ttl` is the
+    /// value's own.
     #[inline]
-    pub(super) fn finish(mut self, answer: Answer<'_, V>, time: Option<FetchTime>)
-    where
+    pub(super) fn finish(
+        mut self,
+        answer: Answer<'_, V>,
+        time: Option<FetchTime>,
+        ttl: Option<Duration>,
+    ) where
         V: Clone + Send + Sync + 'static,
     {
+        self.timed(time, |this| match answer {
+            Answer::Value(value) => this.store(value, time.map(|it| it.ended), ttl),
+            Answer::Absent => this.end_absent(),
+            Answer::Failure(None) => this.resign(Resignation::Failed, None, true),
+            Answer::Failure(error) => this.resign(Resignation::SharesError, error, true),
+        });
+    }
+
+    /// Ends the part of a caller that has dropped its reservation.
+    pub(super) fn decline(mut self, time: FetchTime) {
+        self.timed(Some(time), |this| {
+            this.resign(Resignation::Failed, None, thread::panicking())
+        });
+    }
+
+    #[inline]
+    fn timed(&mut self, time: Option<FetchTime>, end: impl FnOnce(&mut Self)) {
         self.unrecorded = time.map(|it| it.ended - it.began);
         if let Some(link) = &self.engine.pool {
             link.count_load(self.unrecorded.unwrap_or(0));
         }
-        match answer {
-            Answer::Value(value) => self.store(value, time.map(|it| it.ended)),
-            Answer::Absent => self.end_absent(),
-            Answer::Failure(error) => self.resign(error, true),
-        }
+        end(self);
         if let Some((reporter, nanos)) = self.engine.reporter.as_ref().zip(self.unrecorded) {
             reporter.record_fetch(nanos);
         }
@@ -105,7 +117,7 @@ impl<'a, K: Eq, V> LeaderGuard<'a, K, V> {
 
     /// Stores the value unless a write has revoked the load, and hands it to the waiters.
     #[inline]
-    fn store(&mut self, value: &V, now: Option<u64>)
+    fn store(&mut self, value: &V, now: Option<u64>, ttl: Option<Duration>)
     where
         V: Clone + Send + Sync + 'static,
     {
@@ -116,9 +128,9 @@ impl<'a, K: Eq, V> LeaderGuard<'a, K, V> {
         let attempt = leader.attempt;
         let meta = match &leader.key_for_hooks {
             Some(key) => nesting::within(attempt.fetch, || {
-                cx.config.meta(&cx.clock, attempt.hash, key, value, None)
+                cx.config.meta(&cx.clock, attempt.hash, key, value, ttl)
             }),
-            None => cx.config.usual_meta(&cx.clock, attempt.hash, now),
+            None => cx.config.usual_meta(&cx.clock, attempt.hash, now, ttl),
         };
         // These are declared before the lock is taken, so that they are dropped after it.
         let (mut copy, mut out) = (Some(value.clone()), engine.pending_removals());
@@ -127,7 +139,7 @@ impl<'a, K: Eq, V> LeaderGuard<'a, K, V> {
         let mut shard = engine.lock(attempt.hash);
         let ended = shard.end_load(attempt);
         (_leader, waiters) = (self.leader.take(), WakeGuard(ended.waiters));
-        shard.count_if_quick(&engine.cx, &mut self.unrecorded);
+        shard.count_fetch_time(&engine.cx, &mut self.unrecorded);
         if let Some(key) = ended.key
             && let Some(copy) = copy.take()
         {
@@ -160,7 +172,7 @@ impl<'a, K: Eq, V> LeaderGuard<'a, K, V> {
         let mut shard = engine.lock(attempt.hash);
         let ended = shard.end_load(attempt);
         (_leader, waiters) = (self.leader.take(), WakeGuard(ended.waiters));
-        shard.count_if_quick(&engine.cx, &mut self.unrecorded);
+        shard.count_fetch_time(&engine.cx, &mut self.unrecorded);
         if let Some(key) = ended.key.filter(|_| is_refresh) {
             shard.remove(
                 &engine.cx,
@@ -175,17 +187,17 @@ impl<'a, K: Eq, V> LeaderGuard<'a, K, V> {
         waiters.complete(|| Outcome::Absent);
     }
 
-    /// Ends this leader's part with no value. `error` is for the waiters.
+    /// Ends this leader's part with no value. `error` is for the waiters, and `has_failed` for the stats.
     #[inline(never)]
-    fn resign(&mut self, error: Option<Erased>, has_failed: bool) {
+    fn resign(&mut self, why: Resignation, error: Option<Erased>, has_failed: bool) {
         let Some(leader) = self.leader.take() else {
             return;
         };
         let (engine, attempt) = (self.engine, leader.attempt);
 
         let mut shard = engine.lock(attempt.hash);
-        let resigned = shard.resign_load(attempt, error.is_some());
-        shard.count_if_quick(&engine.cx, &mut self.unrecorded);
+        let resigned = shard.resign_load(attempt, why);
+        shard.count_fetch_time(&engine.cx, &mut self.unrecorded);
         if has_failed && leader.counts_failure {
             shard.count_load_failure();
         }
@@ -218,7 +230,10 @@ impl<K: Eq, V> Drop for LeaderGuard<'_, K, V> {
     #[inline]
     fn drop(&mut self) {
         if self.leader.is_some() {
-            self.resign(None, thread::panicking());
+            match thread::panicking() {
+                true => self.resign(Resignation::Failed, None, true),
+                false => self.resign(Resignation::Cancelled, None, false),
+            }
         }
     }
 }

@@ -6,10 +6,11 @@ use super::fetched::FetchResult;
 use super::leader::{Leader, LeaderGuard};
 use super::lookup::{CountAs, LookupGuard};
 use super::waiter::Waiter;
-use crate::engine::{Engine, Lookup, ShardGuard};
+use crate::engine::{Engine, Probe, ShardGuard};
 use crate::hash::HashedKey;
-use crate::nesting::LoadId;
-use crate::shard::{Attempt, Joined};
+use crate::nesting;
+use crate::removal::Cause;
+use crate::shard::{Attempt, Caller, Joined, Old};
 use crate::waiters::Wait;
 
 /// A borrowed key from which a load can make an owned one.
@@ -32,23 +33,44 @@ pub(crate) struct Fetcher<'a, K: Eq, V> {
 }
 
 /// A caller's part once it has no more to wait for.
-pub(super) enum Settled<'a, K: Eq, V, T> {
+pub(crate) enum Settled<'a, K: Eq, V, T> {
     Answered(T),
     Fetch(Fetcher<'a, K, V>),
 }
 
 impl<'a, K: Eq, V: Clone> Role<'a, K, V> {
-    /// Looks the key up, and on a miss joins its load or starts one. `batch` is the caller's fetch, if
-    /// that is for several keys.
-    pub(super) fn new<Q: LoadKey<K> + ?Sized>(
+    /// Looks the key up, and on a miss joins its load or starts one. A value that is not `usable` is removed.
+    pub(crate) fn new<Q: LoadKey<K> + ?Sized>(
         engine: &'a Engine<K, V>,
         key: HashedKey<'_, Q>,
-        batch: Option<LoadId>,
+        caller: Caller,
+        usable: &mut impl FnMut(&V) -> bool,
     ) -> Self {
-        match engine.look_up_fresh(key) {
-            Lookup::Answered(value) => Self::Hit(value),
-            Lookup::Unanswered(shard) => Self::after_miss(engine, key, shard, batch),
+        let (mut out, mut is_rejected) = (engine.pending_removals(), false);
+        let judge = |value: &V| {
+            is_rejected = !usable(value);
+            !is_rejected
+        };
+        let mut shard = match engine.look_up_fresh(key, judge) {
+            Probe::Answered(value) => return Self::Hit(value),
+            Probe::Unanswered(shard) => shard,
+        };
+        if is_rejected {
+            shard.remove_value(
+                &engine.cx,
+                key.hash.tag(),
+                key.key,
+                Old::Unchecked,
+                Cause::Removed,
+                &mut out,
+            );
         }
+        let mut role = Self::after_miss(engine, key, shard, caller);
+        if let Self::Fetch(Fetcher { leader, .. }) = &mut role {
+            // The listener may take the key, and must not wait for this caller.
+            nesting::within(leader.fetch_id(), || drop(out));
+        }
+        role
     }
 
     /// The rest of [`new`](Self::new), under the lock that the lookup took.
@@ -57,9 +79,13 @@ impl<'a, K: Eq, V: Clone> Role<'a, K, V> {
         engine: &'a Engine<K, V>,
         key: HashedKey<'_, Q>,
         shard: ShardGuard<'a, K, V>,
-        batch: Option<LoadId>,
+        caller: Caller,
     ) -> Self {
         let (cx, hash) = (&engine.cx, key.hash);
+        let Caller {
+            batch,
+            failed_waits,
+        } = caller;
         // It is declared before the lock's guard, so that even a panic drops it unlocked.
         let mut due = None;
         let mut shard = shard;
@@ -70,7 +96,7 @@ impl<'a, K: Eq, V: Clone> Role<'a, K, V> {
                 .map(|(entry, _)| entry.value.clone());
         }
         let key_for_hooks = cx.config.has_hooks().then(|| key.key.to_owned().into());
-        let attempt = match shard.join_load(cx, key, batch) {
+        let attempt = match shard.join_load(cx, key, caller) {
             Joined::AsLeader(attempt) => attempt,
             Joined::AsWaiter(waiters) => {
                 if let Some(present) = due {
@@ -79,10 +105,16 @@ impl<'a, K: Eq, V: Clone> Role<'a, K, V> {
                     drop(key_for_hooks);
                     return Self::Hit(present);
                 }
-                if let Some(wait) = Wait::unless_circular(waiters) {
+                if let Some(wait) =
+                    Wait::unless_circular(waiters, cx.max_failed_waits.saturating_sub(failed_waits))
+                {
                     drop(shard);
                     let lookup = LookupGuard::new(engine, hash);
-                    let waiter = Waiter { wait, lookup };
+                    let waiter = Waiter {
+                        wait,
+                        lookup,
+                        failed_waits,
+                    };
                     drop(key_for_hooks);
                     return Self::Wait(waiter);
                 }
@@ -109,10 +141,11 @@ impl<'a, K: Eq, V: Clone> Role<'a, K, V> {
     }
 
     /// Waits for other callers' loads until one gives an answer, or it falls to this caller to fetch.
-    pub(super) async fn settle<Q: LoadKey<K> + ?Sized, T: FetchResult<V>>(
+    pub(crate) async fn settle<Q: LoadKey<K> + ?Sized, T: FetchResult<V>>(
         mut self,
         engine: &'a Engine<K, V>,
         key: HashedKey<'_, Q>,
+        mut usable: impl FnMut(&V) -> bool,
     ) -> Settled<'a, K, V, T>
     where
         V: 'static,
@@ -123,12 +156,22 @@ impl<'a, K: Eq, V: Clone> Role<'a, K, V> {
                 Self::Fetch(fetcher) => return Settled::Fetch(fetcher),
                 Self::Wait(waiter) => waiter,
             };
-            if let Some(result) = waiter.reply().await {
+            if let Some(result) = waiter.reply(&mut usable).await {
                 return Settled::Answered(result);
             }
-            self = Self::new(engine, key, None);
+            let caller = Caller {
+                batch: None,
+                failed_waits: waiter.failed_waits,
+            };
+            self = Self::new(engine, key, caller, &mut usable);
         }
     }
+}
+
+/// What is usable to a caller that does not judge values.
+#[inline(always)]
+pub(crate) fn any<V>(_: &V) -> bool {
+    true
 }
 
 /// Ends the lookup of a refresh that has failed. Returns the old value, unless that has expired or been

@@ -5,10 +5,11 @@ use std::pin::pin;
 use super::fetched::{Answer, FetchResult};
 use super::leader::FetchTime;
 use super::lookup::CountAs;
-use super::role::{Fetcher, LoadKey, Role, Settled, old_value};
+use super::role::{Fetcher, LoadKey, Role, Settled, any, old_value};
 use crate::engine::{Engine, ShardGuard};
 use crate::hash::HashedKey;
 use crate::nesting;
+use crate::shard::Caller;
 use crate::sync::block_on;
 
 /// The value of a key that has missed in `shard`: from another caller's fetch, or else from this one.
@@ -27,16 +28,32 @@ where
     Q: LoadKey<K> + ?Sized,
     T: FetchResult<V>,
 {
-    let mut fetcher = match Role::after_miss(engine, key, shard, None) {
-        Role::Fetch(fetcher) => fetcher,
-        other => match block_on(other.settle(engine, key)) {
-            Settled::Answered(result) => return result,
-            Settled::Fetch(fetcher) => fetcher,
-        },
+    let mut fetcher = match settle_blocking(engine, key, shard) {
+        Settled::Answered(result) => return result,
+        Settled::Fetch(fetcher) => fetcher,
     };
-    let began = FetchTime::begin(engine);
+    let began = engine.cx.clock.now();
     let result = nesting::within(fetcher.leader.fetch_id(), fetch);
-    finish(key.key, fetcher, result, FetchTime::end(engine, began))
+    finish(engine, key.key, fetcher, result, began)
+}
+
+/// It is a function of its own so that, in a debug build, its locals have left the stack before the fetch.
+#[inline]
+fn settle_blocking<'a, K, V, Q, T>(
+    engine: &'a Engine<K, V>,
+    key: HashedKey<'_, Q>,
+    shard: ShardGuard<'a, K, V>,
+) -> Settled<'a, K, V, T>
+where
+    K: Eq,
+    V: Clone + 'static,
+    Q: LoadKey<K> + ?Sized,
+    T: FetchResult<V>,
+{
+    match Role::after_miss(engine, key, shard, Caller::default()) {
+        Role::Fetch(fetcher) => Settled::Fetch(fetcher),
+        other => block_on(other.settle(engine, key, any)),
+    }
 }
 
 /// As [`load`], for a fetch that is a future. `wrap` makes the caller's result of the future's.
@@ -56,27 +73,23 @@ where
 {
     let mut fetcher = match role {
         Role::Fetch(fetcher) => fetcher,
-        other => match other.settle(engine, key).await {
+        other => match other.settle(engine, key, any).await {
             Settled::Answered(result) => return result,
             Settled::Fetch(fetcher) => fetcher,
         },
     };
-    let (id, began) = (fetcher.leader.fetch_id(), FetchTime::begin(engine));
+    let (id, began) = (fetcher.leader.fetch_id(), engine.cx.clock.now());
     let output = nesting::Within(id, pin!(nesting::within(id, fetch))).await;
-    finish(
-        key.key,
-        fetcher,
-        wrap(output),
-        FetchTime::end(engine, began),
-    )
+    finish(engine, key.key, fetcher, wrap(output), began)
 }
 
 #[inline]
 fn finish<K, V, Q, T>(
+    engine: &Engine<K, V>,
     key: &Q,
     Fetcher { leader, refresh }: Fetcher<'_, K, V>,
     result: T,
-    time: Option<FetchTime>,
+    began: u64,
 ) -> T
 where
     K: Eq,
@@ -84,7 +97,7 @@ where
     Q: LoadKey<K> + ?Sized,
     T: FetchResult<V>,
 {
-    leader.finish(result.answer(), time);
+    leader.finish(result.answer(), Some(FetchTime::since(engine, began)), None);
     let Some((_, lookup)) = refresh else {
         return result;
     };

@@ -34,17 +34,18 @@ const LEAST_PERIOD: u64 = 400_000_000;
 /// ```
 /// use collection_cache::{Cache, Pool};
 ///
-/// let pool = Pool::new(64 << 20);
-/// let pages: Cache<u64, String> = Cache::builder()
-///     .pool(&pool, |_, html: &String| html.len() as u64)
-///     .build()?;
-/// let images: Cache<u64, Vec<u8>> = Cache::builder()
-///     .pool(&pool, |_, bytes: &Vec<u8>| bytes.len() as u64)
-///     .build()?;
+/// /// An entry's bytes: what the cache needs for it, the key and the value themselves, and what they own.
+/// fn bytes(key: &String, value: &Vec<u8>) -> u64 {
+///     (100 + size_of_val(key) + size_of_val(value) + key.capacity() + value.capacity()) as u64
+/// }
 ///
-/// pages.insert(1, "<p>".to_owned());
-/// images.insert(1, vec![0; 600]);
-/// assert_eq!(pool.weight(), 603);
+/// let pool = Pool::new(64 << 20);
+/// let pages = Cache::builder().pool(&pool, bytes).build()?;
+/// let images = Cache::builder().pool(&pool, bytes).build()?;
+///
+/// pages.insert("/".to_owned(), b"<p>".to_vec());
+/// images.insert("logo.png".to_owned(), vec![0; 600]);
+/// assert_eq!(pool.weight(), pages.weight() + images.weight());
 /// # Ok::<(), collection_cache::ConfigError>(())
 /// ```
 ///

@@ -1,6 +1,7 @@
 //! Counting a shard's lookups and loads, and telling the hit curve of the keys that it samples.
 
 use std::mem;
+use std::time::Duration;
 
 use super::Shard;
 use super::lookup::meta_of;
@@ -43,13 +44,18 @@ impl<K, V> Shard<K, V> {
         self.counts.stats.load_failures += 1;
     }
 
-    /// Takes a fetch's duration out of `unrecorded` and counts it here, if it is one of a great many
-    /// quick ones. Recording those one by one would cost more than they did.
+    /// Counts a fetch's nanoseconds. It takes them out of `unrecorded` if the fetch is one of a great many
+    /// quick ones, since recording those one by one would cost more than they did.
     #[inline]
-    pub(crate) fn count_if_quick(&mut self, cx: &Context<K, V>, unrecorded: &mut Option<u64>) {
-        let Some(nanos) = unrecorded.filter(|&it| it < QUICK_FETCH && !cx.clock.is_manual()) else {
+    pub(crate) fn count_fetch_time(&mut self, cx: &Context<K, V>, unrecorded: &mut Option<u64>) {
+        let Some(nanos) = *unrecorded else {
             return;
         };
+        let total = &mut self.counts.stats.load_time;
+        *total = total.saturating_add(Duration::from_nanos(nanos));
+        if nanos >= QUICK_FETCH || cx.clock.is_manual() {
+            return;
+        }
         if self.quick_fetches_recorded < RECORDED_AT_ONCE {
             self.quick_fetches_recorded += 1;
             return;

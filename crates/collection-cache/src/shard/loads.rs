@@ -12,10 +12,19 @@ use crate::context::Context;
 use crate::hash::{HashedKey, KeyHash, Tag};
 use crate::meta::after;
 use crate::nesting::LoadId;
-use crate::waiters::Waiters;
+use crate::waiters::{Resignation, Waiters};
 
 /// After a refresh that brought no value, the old one is served this long before the next attempt.
 const REFRESH_RETRY: Duration = Duration::from_secs(1);
+
+/// What a caller brings to a load.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Caller {
+    /// Its fetch, if that is for several keys.
+    pub(crate) batch: Option<LoadId>,
+    /// How many fetches of the key it has waited for in vain.
+    pub(crate) failed_waits: u64,
+}
 
 /// One leader's part in a load.
 #[derive(Clone, Copy)]
@@ -63,20 +72,19 @@ pub(crate) enum Resigned<K> {
 
 impl<K, V> Shard<K, V> {
     /// Starts a load of the key, takes over one that is open, or else joins the one under way.
-    /// `batch` is the caller's fetch, if that is for several keys.
     #[inline]
     pub(crate) fn join_load<Q>(
         &mut self,
         cx: &Context<K, V>,
         HashedKey { hash, key }: HashedKey<'_, Q>,
-        batch: Option<LoadId>,
+        caller: Caller,
     ) -> Joined
     where
         Q: Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
     {
-        let attempt = Attempt::first(hash, batch);
+        let attempt = Attempt::first(hash, caller.batch);
         if let Some(load) = self.loads.find(hash.tag(), key) {
-            return join_existing(cx, load, attempt);
+            return join_existing(cx, load, attempt, caller);
         }
         self.loads.insert(Load {
             id: attempt.load,
@@ -95,18 +103,14 @@ impl<K, V> Shard<K, V> {
         ended(self.loads.remove(attempt.hash.tag(), attempt.load))
     }
 
-    /// Counts out a leader that has no value. `has_error` is whether it has an error for the waiters.
-    pub(crate) fn resign_load(&mut self, attempt: Attempt, has_error: bool) -> Resigned<K> {
+    /// Counts out a leader that has no value.
+    pub(crate) fn resign_load(&mut self, attempt: Attempt, why: Resignation) -> Resigned<K> {
         let Some(load) = self.loads.remove(attempt.hash.tag(), attempt.load) else {
             return Resigned::Ended(ended(None));
         };
         // This happens under the shard's lock, so nobody joins between the count and the removal.
-        let may_open = !has_error && load.key.is_some();
-        let Some(waiters) = load
-            .waiters
-            .clone()
-            .filter(|it| it.resign(attempt.fetch, may_open))
-        else {
+        let goes_on = |it: &Arc<Waiters>| it.resign(attempt.fetch, why, load.key.is_none());
+        let Some(waiters) = load.waiters.clone().filter(goes_on) else {
             return Resigned::Ended(ended(Some(load)));
         };
         self.loads.insert(load);
@@ -156,10 +160,16 @@ fn ended<K>(load: Option<Load<K>>) -> EndedLoad<K> {
 }
 
 #[inline(never)]
-fn join_existing<K, V>(cx: &Context<K, V>, load: &mut Load<K>, attempt: Attempt) -> Joined {
+fn join_existing<K, V>(
+    cx: &Context<K, V>,
+    load: &mut Load<K>,
+    attempt: Attempt,
+    caller: Caller,
+) -> Joined {
     let first_waiter = || Waiters::new(load.id, load.fetch, load.stalls_at, &cx.clock);
     let waiters = load.waiters.get_or_insert_with(first_waiter);
-    match waiters.take_over_if_open(attempt.fetch, cx.load_patience) {
+    let must_lead = caller.failed_waits >= cx.max_failed_waits;
+    match waiters.take_over(attempt.fetch, cx.load_patience, must_lead) {
         None => Joined::AsWaiter(waiters.clone()),
         Some(generation) => Joined::AsLeader(Attempt {
             load: load.id,

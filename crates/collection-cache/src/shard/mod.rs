@@ -21,7 +21,7 @@ use equivalent::Equivalent;
 use timing_wheel::Clock;
 
 use self::load_table::LoadTable;
-pub(crate) use self::loads::{Attempt, Joined, Resigned};
+pub(crate) use self::loads::{Attempt, Caller, Joined, Resigned};
 pub(crate) use self::lookup::{Hit, SharedRead, Table};
 use self::lookup::{has, is_live, meta_of};
 pub(crate) use self::pending::PendingRemovals;
@@ -327,6 +327,20 @@ impl<K, V> Shard<K, V> {
         out: &mut PendingRemovals<'_, K, V>,
     ) {
         self.loads.revoke(tag, key);
+        self.remove_value(cx, tag, key, old, cause, out);
+    }
+
+    /// As [`remove`](Self::remove), but the key's load goes on.
+    #[inline]
+    pub(crate) fn remove_value(
+        &mut self,
+        cx: &Context<K, V>,
+        tag: Tag,
+        key: &(impl Equivalent<K> + ?Sized),
+        old: Old,
+        cause: Cause,
+        out: &mut PendingRemovals<'_, K, V>,
+    ) {
         if cause == Cause::Removed {
             self.sample(cx, tag, || Event::Removal);
         }

@@ -4,6 +4,7 @@ use std::cell::Cell;
 use std::hash::{Hash, Hasher};
 use std::panic::resume_unwind;
 use std::thread;
+use std::time::Duration;
 
 use collection_cache::{Cache, Op};
 
@@ -84,7 +85,7 @@ const WRITES: [(&str, Write); 20] = [
     }),
     ("set_ttl", |it, key| _ = it.set_ttl(&key, SECOND)),
     ("set_ttl to zero", |it, key| {
-        _ = it.set_ttl(&key, 0 * SECOND)
+        _ = it.set_ttl(&key, Duration::ZERO)
     }),
     ("retain", |it, key| it.retain(|other, _| *other != key)),
     ("clear", |it, _| it.clear()),

@@ -9,8 +9,8 @@ use std::task::{Context, Waker};
 use std::time::Duration;
 
 use super::{RaceBuilder, SECOND, World, explore, pause, plain};
-use crate::Op;
 use crate::nesting;
+use crate::{Lookup, Op};
 
 #[test]
 fn racing_takes_share_one_fetch() {
@@ -88,6 +88,42 @@ fn each_caller_of_a_key_that_keeps_failing_gets_its_turn_while_others_leave() {
         cancelled.join();
         assert_eq!(world.cache.stats().misses, 4);
     });
+}
+
+#[test]
+fn callers_that_reject_a_value_replace_it_once() {
+    explore(plain, |world| {
+        world.cache.insert(0, 0);
+        let replace = |it: &World, new| match it.cache.get_or_reserve(&0, |&value| value != 0) {
+            Lookup::Hit(value) => value,
+            Lookup::Miss(reservation) => (reservation.insert(pause(new).unwrap()), new).1,
+        };
+        let racers = [1, 2, 3].map(|new| world.spawn(move |it| replace(it, new)));
+        assert_eq!(racers.map(|it| Some(it.join())), [world.cache.peek(&0); 3]);
+        assert_eq!((world.cache.stats().loads, world.removals().len()), (1, 1));
+    });
+}
+
+#[test]
+fn callers_that_lose_patience_store_no_value_that_a_write_has_beaten() {
+    explore(
+        |it| it.max_failed_waits(1),
+        |world| {
+            let (row, reservation) = (
+                Arc::new(AtomicU32::new(1)),
+                world.cache.get_or_reserve(&0, |_| true),
+            );
+            let readers = [row.clone(), row.clone(), row.clone()].map(|row| {
+                world.spawn(move |it| it.cache.get_or_fetch(&0, || pause(row.load(SeqCst))))
+            });
+            pause(()).unwrap();
+            drop(reservation);
+            row.store(2, SeqCst);
+            world.cache.remove(&0);
+            assert!(readers.into_iter().all(|it| it.join().is_ok()));
+            assert_ne!(world.cache.peek(&0), Some(1));
+        },
+    );
 }
 
 #[test]
