@@ -2,9 +2,14 @@
 //!
 //! A link is either a node's index or, at the two ends of a list, that list's number. So a timer
 //! can leave its list without remembering which one it is in.
+//!
+//! A large wheel spends its time waiting for nodes to come from memory. So each node also names one a few
+//! places behind it, which is prefetched when it leaves the front.
 
 use std::mem;
 use std::num::NonZeroU32;
+
+use prefetch_index::prefetch_index;
 
 /// Lists come in pages of this many, and a page is made when one of its lists is first used.
 pub(crate) const PAGE: usize = 128;
@@ -16,6 +21,8 @@ const NO_PAGE: u16 = u16::MAX;
 /// Links from here up name a list rather than a node.
 const FIRST_LIST: u32 = u32::MAX - (PAGES * PAGE) as u32;
 const NO_NODE: u32 = u32::MAX;
+/// How many places behind it the node lies that a node has prefetched.
+const LOOKAHEAD: usize = 4;
 
 /// Names one timer of one [`Wheel`](crate::Wheel).
 ///
@@ -44,6 +51,8 @@ struct Node<T> {
     prev: u32,
     /// In a vacant node this names the next vacant one.
     next: u32,
+    /// It is only a hint, and may be out of date.
+    later: u32,
     /// The generation and the value, unless the node is vacant.
     timer: Option<(NonZeroU32, T)>,
 }
@@ -107,6 +116,7 @@ impl<T> Lists<T> {
             at: 0,
             prev: 0,
             next: NO_NODE,
+            later: 0,
             timer: None,
         });
     }
@@ -180,9 +190,21 @@ impl<T> Lists<T> {
     /// Adds a node at the back of a list.
     #[inline]
     pub(crate) fn push(&mut self, list: usize, index: u32) {
+        let end = FIRST_LIST + list as u32;
         let last = self.last(list);
-        self.link(last, index);
-        self.link(index, FIRST_LIST + list as u32);
+        let earlier =
+            (1..LOOKAHEAD).try_fold(last, |link, _| Some(self.nodes.get(link as usize)?.prev));
+        if let Some(earlier) = earlier.and_then(|it| self.nodes.get_mut(it as usize)) {
+            earlier.later = index;
+        }
+        let place = self.place(list);
+        self.ends[place].last = index;
+        match self.nodes.get_mut(last as usize) {
+            Some(node) => node.next = index,
+            None => self.ends[place].first = index,
+        }
+        let node = &mut self.nodes[index as usize];
+        (node.prev, node.next) = (last, end);
     }
 
     /// Adds a node to a list that is in the order of its ticks, behind those of the same tick.
@@ -221,7 +243,15 @@ impl<T> Lists<T> {
     /// Takes a node out of its list, and returns the list's number if that left it empty.
     #[inline]
     pub(crate) fn unlink(&mut self, index: u32) -> Option<usize> {
-        let Node { prev, next, .. } = self.nodes[index as usize];
+        let Node {
+            prev, next, later, ..
+        } = self.nodes[index as usize];
+        // A write to a node that is not in the processor's cache would hold up all later writes.
+        prefetch_index(
+            &self.nodes,
+            if prev < FIRST_LIST { prev } else { later } as usize,
+        );
+        prefetch_index(&self.nodes, next as usize);
         self.link(prev, next);
         (prev == next).then(|| (prev - FIRST_LIST) as usize)
     }

@@ -262,7 +262,7 @@ impl<T> Wheel<T> {
     #[inline]
     fn cascade(&mut self, index: u32, from_level: usize) -> Step<T> {
         self.unfile(index);
-        self.file_under(from_level, index);
+        self.file_under(from_level, index, self.lists.at(index));
         Step::Moved
     }
 
@@ -341,7 +341,7 @@ impl<T> Wheel<T> {
             }
             self.start_levels();
         }
-        self.file_under(LEVELS, index);
+        self.file_under(LEVELS, index, at);
     }
 
     #[cold]
@@ -354,8 +354,7 @@ impl<T> Wheel<T> {
 
     /// Files a timer, whose tick has not passed, at one of the levels under `ceiling`.
     #[inline]
-    fn file_under(&mut self, ceiling: usize, index: u32) {
-        let at = self.lists.at(index);
+    fn file_under(&mut self, ceiling: usize, index: u32, at: u64) {
         let distance = at - self.elapsed;
         let enough = (distance | 1).ilog2() as usize / LEVEL_BITS;
         let shift = enough * LEVEL_BITS;
