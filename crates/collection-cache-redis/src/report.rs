@@ -7,7 +7,8 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use collection_cache::__private::SampleValue::{Counter, Durations, Gauge};
-use collection_cache::__private::{self as core, Clock, DueTime, Sample, Source, Totals};
+use collection_cache::__private::{self as core, DueTime, Sample, Source, Totals};
+use timing_wheel::Clock;
 use tokio::time::{Instant, sleep_until};
 use tokio_util::task::AbortOnDropHandle;
 
