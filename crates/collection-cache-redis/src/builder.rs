@@ -235,6 +235,9 @@ impl<C: Encoding> Builder<C> {
 
     /// How soon the lease of a process that has died lapses. Default 3 s. A live holder renews its
     /// lease three times in that time.
+    ///
+    /// A take that is made inside a fetch waits this long for another process's lease. It then
+    /// fetches without storing, in case the two processes are waiting for each other.
     pub fn lease_ttl(mut self, ttl: Duration) -> Self {
         self.settings.lease_ttl = ttl;
         self
@@ -248,7 +251,8 @@ impl<C: Encoding> Builder<C> {
     }
 
     /// Lets a waiter take over from a fetch that it has known of for this long, in any process. By
-    /// default it waits for as long as the fetch is alive.
+    /// default it waits for as long as the fetch is alive, unless it is
+    /// [inside a fetch](Self::lease_ttl) itself.
     pub fn load_patience(mut self, patience: Duration) -> Self {
         self.settings.load_patience = Some(patience);
         self

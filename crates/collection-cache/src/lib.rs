@@ -116,6 +116,7 @@ pub use timing_wheel::ManualClock;
 pub mod __private {
     pub use timing_wheel::Clock;
 
+    pub use crate::flight::nesting::{Dependence, LoadId, Within, is_inside_any, is_inside_fetch};
     #[cfg(feature = "macros")]
     pub use crate::memoize::*;
     pub use crate::report::{DueTime, Reporter, Sample, SampleValue, Source, Totals};

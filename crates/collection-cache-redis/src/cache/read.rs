@@ -78,6 +78,10 @@ impl<C: Encoding> TieredCache<C> {
     /// fetch is cached as a not-found marker; an error is not cached. If the key is written or
     /// removed meanwhile, or the result cannot be stored, the caller still gets the result.
     ///
+    /// The fetch may take other keys. If fetches take each other's keys, one inner fetch runs and
+    /// is not stored: at once within a process, and after [`lease_ttl`](crate::Builder::lease_ttl)
+    /// across processes.
+    ///
     /// While Redis is unavailable this returns [`TakeError::Cache`] and does not fetch, unless
     /// [`fetch_during_outage`](crate::Builder::fetch_during_outage) is set.
     ///

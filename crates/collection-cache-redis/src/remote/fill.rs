@@ -1,6 +1,6 @@
 //! Runs a fetch, and stores what it returns.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -21,18 +21,6 @@ use crate::{Cacheable, Encoding, Error};
 /// other leases queue behind them, and on a slow link would otherwise come too late.
 const FILL_BYTES: usize = 1 << 20;
 
-tokio::task_local! {
-    /// The fetches that the running code is inside of.
-    static ENCLOSING: Vec<Arc<Fetching>>;
-}
-
-struct Fetching {
-    /// The cache's address in memory, which tells it from other caches.
-    cache: usize,
-    keys: HashSet<String>,
-    has_permit: bool,
-}
-
 /// The right to fetch a key.
 pub(super) struct FetchRight<'a> {
     pub fill: Fill<'a>,
@@ -50,27 +38,6 @@ pub(super) enum Fill<'a> {
 }
 
 impl<C: Encoding> Call<'_, C> {
-    /// Whether the running code is inside a fetch of `key`.
-    pub(super) fn is_fetching(&self, key: &str) -> bool {
-        self.is_inside(|fetch| fetch.keys.contains(key))
-    }
-
-    /// Whether the running code is inside a fetch that counts against the limit.
-    pub(super) fn has_permit(&self) -> bool {
-        self.is_inside(|fetch| fetch.has_permit)
-    }
-
-    fn is_inside(&self, test: impl Fn(&Fetching) -> bool) -> bool {
-        let cache = Arc::as_ptr(self.remote).addr();
-        ENCLOSING
-            .try_with(|fetches| {
-                fetches
-                    .iter()
-                    .any(|fetch| fetch.cache == cache && test(fetch))
-            })
-            .unwrap_or(false)
-    }
-
     /// Fails only if the fetch does. A fetched value reaches the caller even if it cannot be stored.
     pub(super) async fn fetch_and_fill<T, E, Fut>(
         &self,
@@ -115,21 +82,14 @@ impl<C: Encoding> Call<'_, C> {
         uncached: bool,
         fetch: impl FnOnce(Vec<String>) -> Fut,
     ) -> Fut::Output {
-        // A fetch within a fetch shares its permit, or the two could wait for each other.
-        let has_permit = uncached && !self.has_permit();
-        let _permit = match has_permit {
-            true => self.remote.uncached_fetches.acquire().await.ok(),
-            false => None,
+        let counted = || {
+            self.remote.counters.fetches.add(1);
+            fetch(keys)
         };
-        let mut enclosing = ENCLOSING.try_with(Vec::clone).unwrap_or_default();
-        let cache = Arc::as_ptr(self.remote).addr();
-        enclosing.push(Arc::new(Fetching {
-            cache,
-            keys: keys.iter().cloned().collect(),
-            has_permit,
-        }));
-        self.remote.counters.fetches.add(1);
-        ENCLOSING.scope(enclosing, fetch(keys)).await
+        match uncached {
+            true => self.remote.uncached_fetches.run(counted).await,
+            false => counted().await,
+        }
     }
 
     async fn fill<T: Cacheable>(

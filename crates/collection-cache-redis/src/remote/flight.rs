@@ -8,6 +8,7 @@ use std::any::Any;
 use std::sync::Arc;
 use std::time::Duration;
 
+use collection_cache::__private::{LoadId, is_inside_any};
 use foldhash::HashMap;
 use parking_lot::Mutex;
 use tokio::sync::watch;
@@ -23,7 +24,7 @@ pub(super) enum LoadResult {
 
 pub(super) struct SharedLoads {
     running: Mutex<HashMap<String, Follower>>,
-    /// A flight older than this is replaced rather than joined.
+    /// A flight older than this is replaced rather than joined, except from inside its own fetch.
     patience: Option<Duration>,
 }
 
@@ -43,6 +44,8 @@ pub(super) struct Leader<'a> {
 pub(super) struct Follower {
     outcome: watch::Receiver<Option<LoadResult>>,
     pub began: Instant,
+    /// The fetch that has to end before the flight does.
+    pub fetch: LoadId,
 }
 
 impl SharedLoads {
@@ -53,23 +56,22 @@ impl SharedLoads {
         }
     }
 
-    pub fn join(&self, name: &str) -> Joined<'_> {
+    pub fn join(&self, name: &str, fetch: LoadId) -> Joined<'_> {
         let mut running = self.running.lock();
         match running.get(name) {
-            Some(flight)
-                if self
-                    .patience
-                    .is_none_or(|limit| flight.began.elapsed() < limit) =>
-            {
-                Joined::Follower(flight.clone())
-            }
-            _ => Joined::Leader(self.start(&mut running, name)),
+            Some(flight) if !self.may_replace(flight) => Joined::Follower(flight.clone()),
+            _ => Joined::Leader(self.start(&mut running, name, fetch)),
         }
     }
 
+    fn may_replace(&self, flight: &Follower) -> bool {
+        let has_lasted = |limit| flight.began.elapsed() >= limit;
+        self.patience.is_some_and(has_lasted) && !is_inside_any(&[flight.fetch])
+    }
+
     /// Starts a flight under a name that nobody else has.
-    pub fn lead(&self, name: &str) -> Leader<'_> {
-        self.start(&mut self.running.lock(), name)
+    pub fn lead(&self, name: &str, fetch: LoadId) -> Leader<'_> {
+        self.start(&mut self.running.lock(), name, fetch)
     }
 
     pub fn follow(&self, name: &str) -> Option<Follower> {
@@ -87,13 +89,19 @@ impl SharedLoads {
             .retain(|name, _| !name.starts_with(prefix));
     }
 
-    fn start(&self, running: &mut HashMap<String, Follower>, name: &str) -> Leader<'_> {
+    fn start(
+        &self,
+        running: &mut HashMap<String, Follower>,
+        name: &str,
+        fetch: LoadId,
+    ) -> Leader<'_> {
         let (sender, outcome) = watch::channel(None);
         running.insert(
             name.to_owned(),
             Follower {
                 outcome,
                 began: Instant::now(),
+                fetch,
             },
         );
         Leader {

@@ -1,11 +1,14 @@
 //! A lease: a token, unique to one load, that sits in the data key while the load runs.
 //!
-//! The token ends in its own TTL, so a waiter can tell when another client has prolonged it.
+//! The token starts with the id of its fetch, so that any cache in the holder's process can tell which
+//! fetch it would wait for. It ends in its own TTL, so a waiter can tell when another client has
+//! prolonged it.
 
 use std::hash::{BuildHasher, RandomState};
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
+use collection_cache::__private::LoadId;
 use redis::Value;
 use tokio::time::{Instant, sleep};
 
@@ -36,12 +39,13 @@ pub(super) enum Claim {
 }
 
 impl<'a> Lease<'a> {
-    pub fn new(renewer: &'a Renewer<'a>, key: &str) -> Self {
+    pub fn new(renewer: &'a Renewer<'a>, key: &str, fetch: LoadId) -> Self {
         let remote = renewer.remote;
         // The standard hasher's keys come from the operating system, and differ at each call.
-        let random = || RandomState::new().hash_one(0_u8);
+        let random = RandomState::new().hash_one(0_u8);
+        let holder = fetch.get() ^ process_mask();
         let (prefix, millis) = (lease_prefix!(), remote.settings.lease_ttl.as_millis());
-        let token = format!("{prefix}{:016x}{:016x}:{millis}", random(), random());
+        let token = format!("{prefix}{holder:016x}{random:016x}:{millis}");
         let key = key.to_owned();
         Self {
             renewer,
@@ -148,6 +152,22 @@ impl Remote {
             )
             .await;
     }
+}
+
+/// The fetch that holds `lease`. For another process's lease this is a random id that no fetch here
+/// has, and is the same for all the leases of one batch.
+pub(super) fn holder(lease: &str) -> LoadId {
+    let digits = lease
+        .strip_prefix(lease_prefix!())
+        .and_then(|rest| rest.get(..16));
+    let masked = digits.and_then(|digits| u64::from_str_radix(digits, 16).ok());
+    LoadId::from_number(masked.unwrap_or(0) ^ process_mask())
+}
+
+/// A random number that is constant in one process, and differs in a child of `fork`.
+fn process_mask() -> u64 {
+    static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+    HASHER.hash_one(std::process::id())
 }
 
 /// The TTL at the end of a token, or zero for bytes that only look like a lease.

@@ -4,6 +4,7 @@
 //! where a notice arrives.
 
 mod decoded;
+mod fetch_limit;
 mod fill;
 mod fingerprints;
 mod flight;
@@ -19,20 +20,23 @@ mod renewal;
 mod retry;
 mod scan;
 mod scripts;
+mod slow_holders;
 mod state;
+mod wait;
 mod write;
 
 use std::sync::Arc;
 
 use tokio::runtime::Handle;
-use tokio::sync::Semaphore;
 use tokio::sync::mpsc::Receiver;
 
+use self::fetch_limit::FetchLimit;
 use self::flight::SharedLoads;
 pub(crate) use self::invalidation::Invalidation;
 use self::local_tier::LocalTier;
 use self::pending::PendingInvalidations;
 pub(crate) use self::read::Call;
+use self::slow_holders::SlowHolders;
 pub(crate) use self::state::Remote;
 use crate::Error;
 use crate::net::{Access, ChangeListener, Deployment, NetContext, Router};
@@ -106,8 +110,11 @@ impl RemoteParts {
             local_tier: self.local_tier,
             pending: self.pending,
             leased: SharedLoads::new(None),
+            watched: SharedLoads::new(None),
+            bypassing: SharedLoads::new(self.settings.load_patience),
+            slow_holders: SlowHolders::new(),
             unleased: SharedLoads::new(self.settings.load_patience),
-            uncached_fetches: Semaphore::new(permits.min(Semaphore::MAX_PERMITS)),
+            uncached_fetches: FetchLimit::new(permits),
             runtime: Handle::current(),
             settings: self.settings,
         });

@@ -5,12 +5,13 @@ use std::sync::Arc;
 
 use redis::Value;
 use tokio::runtime::Handle;
-use tokio::sync::Semaphore;
 
+use super::fetch_limit::FetchLimit;
 use super::flight::SharedLoads;
 use super::local_tier::LocalTier;
 use super::pending::PendingInvalidations;
 use super::queue::Stamp;
+use super::slow_holders::SlowHolders;
 use crate::Error;
 use crate::net::{Effect, Expiry, Router};
 use crate::settings::Settings;
@@ -24,11 +25,16 @@ pub(crate) struct Remote {
     pub(super) router: Router,
     pub local_tier: Option<Arc<LocalTier>>,
     pub(super) pending: Arc<PendingInvalidations>,
-    /// This process's loads, and its polls of other processes' leases, listed by lease.
+    /// This cache's loads, by their lease.
     pub(super) leased: SharedLoads,
+    /// Its polls of others' leases, by lease.
+    pub(super) watched: SharedLoads,
+    /// Its loads that have stopped waiting for another's lease, by that lease.
+    pub(super) bypassing: SharedLoads,
+    pub(super) slow_holders: SlowHolders,
     /// Loads without a lease, by their key.
     pub(super) unleased: SharedLoads,
-    pub(super) uncached_fetches: Semaphore,
+    pub(super) uncached_fetches: FetchLimit,
     /// A `Drop` may run outside any runtime, so it spawns its remaining work on this one.
     pub(super) runtime: Handle,
 }

@@ -2,6 +2,7 @@
 //! the `PATH`.
 
 mod access;
+mod circles;
 mod cluster;
 mod config;
 mod credentials;

@@ -6,7 +6,7 @@ use collection_cache_redis::{Error, TakeError, TieredCache};
 use futures_util::FutureExt;
 use futures_util::future::join_all;
 use redis_testbed::{Server, until};
-use tokio::sync::Semaphore;
+use tokio::sync::{Barrier, Semaphore};
 
 use crate::support::*;
 
@@ -122,6 +122,39 @@ async fn a_fetch_during_an_outage_does_not_wait_for_one_that_needs_its_permit() 
     });
     let (outer, inner) = tokio::join!(outer, take(&cache, "inner", 1));
     assert_eq!((outer.unwrap(), inner), (Some(1), Some(1)));
+}
+
+#[tokio::test]
+async fn fetches_during_an_outage_do_not_wait_for_each_others_permits() {
+    let (first, second) = (in_an_outage(1).await, in_an_outage(1).await);
+    let both_fetch = Barrier::new(2);
+    let takes = [(&first, &second), (&second, &first)].map(|(own, other)| {
+        own.take("outer", async || {
+            both_fetch.wait().await;
+            Ok::<_, ()>(take(other, "inner", 1).await)
+        })
+    });
+    for taken in join_all(takes).await {
+        assert_eq!(taken.unwrap(), Some(1));
+    }
+}
+
+#[tokio::test]
+async fn the_limit_in_an_outage_holds_inside_the_fetches_of_another_cache() {
+    let cache = in_an_outage(3).await;
+    let core = collection_cache::Cache::<u32, _>::builder()
+        .build()
+        .unwrap();
+    let (begun, keys) = (AtomicU32::new(0), Vec::from_iter(0..10));
+    let fetch = || {
+        begun.fetch_add(1, Relaxed);
+        std::future::pending::<Fetched<i64>>()
+    };
+    let takes = keys
+        .iter()
+        .map(|key| core.take_async(key, async || cache.take(&key.to_string(), fetch).await));
+    abandon(join_all(takes));
+    assert_eq!(begun.into_inner(), 3);
 }
 
 #[tokio::test]

@@ -81,10 +81,15 @@ pub async fn get<C: Encoding>(cache: &TieredCache<C>, key: &str) -> Option<i64> 
     cache.get(key).await.unwrap()
 }
 
+/// Fails the test if `future` hangs.
+pub async fn unstuck<T>(future: impl Future<Output = T>) -> T {
+    let output = tokio::time::timeout(60 * SECOND, future).await;
+    output.expect("the key is not stuck")
+}
+
 /// Takes `key` from a source that holds `value`.
 pub async fn take<C: Encoding>(cache: &TieredCache<C>, key: &str, value: i64) -> Option<i64> {
-    let taken = tokio::time::timeout(60 * SECOND, cache.take(key, || found(value)));
-    taken.await.expect("the key is not stuck").unwrap()
+    unstuck(cache.take(key, || found(value))).await.unwrap()
 }
 
 pub async fn found<T>(value: T) -> Fetched<T> {

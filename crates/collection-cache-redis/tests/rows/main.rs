@@ -1,6 +1,7 @@
 //! The row cache over real SQLite and a real `redis-server`, with the queries counted.
 
 mod batches;
+mod circles;
 mod collations;
 mod database;
 mod failures;

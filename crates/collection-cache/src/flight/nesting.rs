@@ -20,14 +20,16 @@ use crate::sync::thread_local;
 
 /// A number that no other load or fetch of the process has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct LoadId(NonZeroU64);
+pub struct LoadId(NonZeroU64);
 
 impl LoadId {
     const MIN: Self = Self(NonZeroU64::MIN);
     const MAX: Self = Self(NonZeroU64::MAX);
 
+    /// Takes the next number.
+    #[expect(clippy::new_without_default, reason = "no two are equal")]
     #[inline]
-    pub(crate) fn new() -> Self {
+    pub fn new() -> Self {
         /// Each thread takes this many at a time, so that threads seldom write to the same counter.
         const RANGE: u64 = 1 << 16;
         static NEXT_RANGE: AtomicU64 = AtomicU64::new(0);
@@ -41,8 +43,14 @@ impl LoadId {
         Self(NonZeroU64::MIN.saturating_add(last))
     }
 
-    pub(crate) fn get(self) -> u64 {
+    /// The number.
+    pub fn get(self) -> u64 {
         self.0.get()
+    }
+
+    /// The inverse of [`get`](Self::get). Any other number gives an id that waits for nothing.
+    pub fn from_number(number: u64) -> Self {
+        NonZeroU64::new(number).map_or(Self::MAX, Self)
     }
 }
 
@@ -58,7 +66,13 @@ fn inside<R: Default>(f: impl FnOnce(&mut Vec<LoadId>) -> R) -> R {
         .unwrap_or_default()
 }
 
-pub(super) fn is_inside_any(fetches: &[LoadId]) -> bool {
+/// Whether the thread is inside a fetch of any cache.
+pub fn is_inside_fetch() -> bool {
+    inside(|entered| !entered.is_empty())
+}
+
+/// Whether the thread is inside one of `fetches`.
+pub fn is_inside_any(fetches: &[LoadId]) -> bool {
     inside(|entered| entered.iter().any(|it| fetches.contains(it)))
 }
 
@@ -84,11 +98,12 @@ pub(crate) fn within<R>(fetch: LoadId, code: impl FnOnce() -> R) -> R {
     code()
 }
 
-/// Runs each poll of a future [`within`] a fetch. It takes a pinned future so as not to hold a copy.
+/// Runs each poll of a future within a fetch. It takes a pinned future so as not to hold a copy.
 ///
 /// It is a struct because the type of a closure would name `F::Output`. The compiler then fails to prove
 /// some callers' futures `Send`.
-pub(crate) struct Within<'a, F>(pub(crate) LoadId, pub(crate) Pin<&'a mut F>);
+#[derive(Debug)]
+pub struct Within<'a, F>(pub LoadId, pub Pin<&'a mut F>);
 
 impl<F: Future> Future for Within<'_, F> {
     type Output = F::Output;
@@ -101,7 +116,7 @@ impl<F: Future> Future for Within<'_, F> {
 }
 
 /// For each pair of a waiting fetch and an awaited one, the number of waits.
-#[derive(Default)]
+#[derive(Debug, Default)]
 struct WaitGraph(BTreeMap<(LoadId, LoadId), usize>);
 
 impl WaitGraph {
@@ -122,14 +137,15 @@ impl WaitGraph {
 }
 
 /// While it lives, the fetches that the thread was inside are noted as waiting for others.
-pub(crate) struct Dependence {
+#[derive(Debug)]
+pub struct Dependence {
     graph: Option<&'static Mutex<WaitGraph>>,
     edges: Vec<(LoadId, LoadId)>,
 }
 
 impl Dependence {
     /// Returns `None` if waiting for these fetches would close a circle.
-    pub(crate) fn on(awaited: &[LoadId]) -> Option<Self> {
+    pub fn on(awaited: &[LoadId]) -> Option<Self> {
         static GRAPH: PerProcess<Mutex<WaitGraph>> = PerProcess::new();
 
         let waiting = inside(|entered| entered.clone());
