@@ -1,6 +1,6 @@
 //! Redis Cluster: the map from slots to primaries, and redirects.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,6 +16,7 @@ use super::deployment::{Access, Address, Endpoint};
 use super::errors::runtime_gone;
 use super::gauge::{DownGauge, GaugeHandle};
 use super::link::Link;
+use super::migrations::Probes;
 use super::primary::{Effect, Primary};
 use super::session::Replies;
 use super::slots::{SlotRange, parse_ranges, parse_redirect, slot, unknown_endpoint};
@@ -53,6 +54,19 @@ struct SlotMap {
 impl SlotMap {
     fn knows_every_address(&self) -> bool {
         !self.ranges.is_empty() && self.ranges.iter().all(|range| range.primary.is_some())
+    }
+
+    fn slots_by_owner(&self) -> HashMap<Address, Vec<u16>> {
+        let mut slots = HashMap::<_, Vec<_>>::new();
+        for range in &self.ranges {
+            if let Some(owner) = range.primary.clone() {
+                slots
+                    .entry(owner)
+                    .or_default()
+                    .extend(range.first..=range.last);
+            }
+        }
+        slots
     }
 }
 
@@ -162,13 +176,32 @@ impl ClusterRouter {
         Ok((address.clone(), Arc::clone(&map.nodes[address])))
     }
 
-    /// The primaries that are known, and an error if there may be others.
-    pub async fn primaries(&self) -> (Vec<Arc<Primary>>, Result<(), Error>) {
-        let mut complete = self.inner.refresh().await;
-        if complete.is_ok() && !self.inner.map.read().knows_every_address() {
+    /// The known primaries that may have keys with this prefix, and an error if there may be others.
+    pub async fn primaries(&self, prefix: &str) -> (Vec<Arc<Primary>>, Result<(), Error>) {
+        let inner = &*self.inner;
+        let mut complete = inner.refresh().await;
+        if complete.is_ok() && !inner.map.read().knows_every_address() {
             complete = Err(unknown_endpoint());
         }
-        (self.inner.nodes(), complete)
+        let (mut nodes, slots) = {
+            let map = inner.map.read();
+            (map.nodes.clone(), map.slots_by_owner())
+        };
+        let probes = Probes::new(prefix);
+        let redirects = slots
+            .into_iter()
+            .map(async |(owner, slots)| probes.redirects(&nodes[&owner], &owner.0, slots).await);
+        for targets in join_all(redirects).await {
+            let targets = targets.unwrap_or_else(|error| {
+                complete = Err(error);
+                HashSet::new()
+            });
+            for address in targets {
+                let node = inner.node(&mut inner.map.write(), &address);
+                nodes.insert(address, node);
+            }
+        }
+        (nodes.into_values().collect(), complete)
     }
 }
 

@@ -78,6 +78,11 @@ pub(super) fn scan_refusal(cause: &str) -> Error {
     Error::Refused(format!("{NO_SCAN} ({cause}); remove the keys by name"))
 }
 
+/// Whether the user's ACL allows the command, but not its key.
+pub(super) fn denies_key(error: &ServerError) -> bool {
+    error.code() == "NOPERM" && error.details().is_some_and(|it| it.contains(" to access "))
+}
+
 /// Whether the server will not scan, so that there is no use in trying again.
 pub(crate) fn is_scan_refusal(error: &Error) -> bool {
     matches!(error, Error::Refused(text) if text.starts_with(NO_SCAN))

@@ -1,4 +1,4 @@
-//! Asks a server who it is, and whether it is a primary.
+//! Asks a server who it is, whether it is a primary, and whether it hangs up on commands.
 //!
 //! No permission is needed for any of this. A server that will not say who it is may be another
 //! one at each connection, and one that will not say its role counts as a primary.
@@ -27,6 +27,8 @@ pub(super) struct ServerFacts {
     /// The command that makes this server name its role.
     pub role_command: Option<&'static str>,
     pub is_replica: bool,
+    /// Whether it hung up when it was asked for the other facts.
+    pub hung_up: bool,
 }
 
 /// Opens a link to a server that answers a ping.
@@ -43,8 +45,29 @@ pub(super) async fn greet(
     match ask_facts(&link).await {
         Ok(facts) => Ok((link, facts)),
         // Proxies such as twemproxy hang up on a command that they do not know.
-        Err(_) => Ok((open().await?, ServerFacts::default())),
+        Err(_) => {
+            let facts = ServerFacts {
+                hung_up: true,
+                ..ServerFacts::default()
+            };
+            Ok((open().await?, facts))
+        }
     }
+}
+
+/// Whether the server is seen to hang up on `SCAN`, as twemproxy does. This uses connections of its
+/// own, so that no call and no local tier is lost to it.
+pub(super) async fn hangs_up_on_scan(endpoint: &Endpoint, limit: Duration) -> bool {
+    let hangs_up = async || {
+        let link = Link::open(endpoint, limit, None).await?;
+        link.ping().await?;
+        let reply = link
+            .reply_to(redis::cmd("SCAN").arg(0).arg("COUNT").arg(1))
+            .await;
+        Ok::<_, Error>(reply.is_err() && link.has_ended())
+    };
+    // One hang-up could be chance.
+    hangs_up().await == Ok(true) && hangs_up().await == Ok(true)
 }
 
 async fn ask_facts(link: &Link) -> Result<ServerFacts, Error> {

@@ -10,6 +10,7 @@
 //! | module | job |
 //! | --- | --- |
 //! | [`router`], [`cluster`] | Choose the primary for a key. |
+//! | [`migrations`] | Finds the nodes of a Cluster that are importing keys. |
 //! | [`primary`] | Sends a call to one primary, and repeats it after an idle close. |
 //! | [`supervisor`], [`sentinel`], [`login`] | Connect, ping, follow failovers, renew credentials. |
 //! | [`recent`] | Remembers the writes that a failover may lose. |
@@ -25,6 +26,7 @@ mod gauge;
 mod handshake;
 mod link;
 mod login;
+mod migrations;
 mod primary;
 mod recent;
 mod router;

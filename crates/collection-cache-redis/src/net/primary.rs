@@ -9,9 +9,11 @@ use tokio::sync::watch;
 use tokio::time::{Instant, timeout_at};
 use tokio_util::task::AbortOnDropHandle;
 
+use super::batch::PIPELINE;
 use super::context::NetContext;
 use super::errors::{runtime_gone, scan_refusal, server_error};
 use super::gauge::DownGauge;
+use super::handshake::hangs_up_on_scan;
 use super::recent::RecentWrites;
 use super::session::{CallKind, Replies, Session};
 use super::supervisor::{Health, Locator, Supervisor};
@@ -108,7 +110,7 @@ impl Primary {
         }
     }
 
-    /// Pings an idle session, and returns the next one if it turns out to be closed.
+    /// Pings a session, and returns the next one if it turns out to be closed.
     async fn checked(&self, session: Arc<Session>, began: Instant) -> Result<Arc<Session>, Error> {
         let mut ping = redis::pipe();
         match session.send(ping.cmd("PING"), CallKind::Ping, began).await {
@@ -120,15 +122,29 @@ impl Primary {
     /// Sends one `SCAN`. With a `prefix`, a failover will repeat the removal of that prefix.
     pub(super) async fn scan(
         &self,
-        scan: &Pipeline,
+        pattern: &str,
+        cursor: u64,
         prefix: Option<&str>,
     ) -> Result<Replies, Error> {
         let mut session = self.session_in_time(Instant::now()).await?;
-        if session.link.traffic.last_input().elapsed() >= IDLE {
+        if cursor == 0 || session.link.traffic.last_input().elapsed() >= IDLE {
             session = self.checked(session, Instant::now()).await?;
         }
-        session.check_scan().await?;
-        let replies = session.send(scan, CallKind::Read, Instant::now()).await?;
+        let (link, hung_up) = (&session.link, || scan_refusal("it closes the connection"));
+        if session.hangs_up_on_scan {
+            return Err(hung_up());
+        }
+        let mut scan = redis::pipe();
+        scan.cmd("SCAN").arg(cursor).arg("MATCH").arg(pattern);
+        scan.arg("COUNT").arg(PIPELINE);
+        let replies = session.send(&scan, CallKind::Read, Instant::now()).await;
+        if replies.is_err()
+            && link.has_ended()
+            && hangs_up_on_scan(&link.endpoint, link.limit).await
+        {
+            return Err(hung_up());
+        }
+        let replies = replies?;
         if let Some(Value::ServerError(error)) = replies.values.first()
             && matches!(error.code(), "ERR" | "NOPERM")
         {
@@ -136,7 +152,7 @@ impl Primary {
         }
         if let Some(prefix) = prefix {
             self.recent.record_prefix(prefix);
-            if session.link.has_ended() || self.replaced.load(Relaxed) {
+            if link.has_ended() || self.replaced.load(Relaxed) {
                 // The failover may have looked at the recent writes before the prefix was there.
                 return Err(Error::Unavailable("the connection ended in a scan".into()));
             }

@@ -6,7 +6,6 @@ use std::time::Duration;
 use redis::{Cmd, Pipeline, Value};
 use tokio::time::Instant;
 
-use super::batch::PIPELINE;
 use super::cluster::ClusterRouter;
 use super::context::NetContext;
 use super::deployment::{Access, Deployment};
@@ -155,11 +154,11 @@ impl Router {
         matches!(owner.session(), Some(Ok(_))).then(|| Arc::as_ptr(&owner).addr())
     }
 
-    /// Every known server that holds keys, and an error if there may be others.
-    pub async fn primaries(&self) -> (Vec<Arc<Primary>>, Result<(), Error>) {
+    /// Every known server that may have keys with this prefix, and an error if there may be others.
+    pub async fn primaries(&self, prefix: &str) -> (Vec<Arc<Primary>>, Result<(), Error>) {
         match &self.servers {
             Servers::One(node) => (vec![Arc::clone(node)], Ok(())),
-            Servers::Cluster(cluster) => cluster.primaries().await,
+            Servers::Cluster(cluster) => cluster.primaries(prefix).await,
         }
     }
 
@@ -172,15 +171,8 @@ impl Router {
         cursor: u64,
         prefix: Option<&str>,
     ) -> Result<(u64, Vec<Vec<u8>>), Error> {
-        let mut scan = redis::pipe();
-        scan.cmd("SCAN")
-            .arg(cursor)
-            .arg("MATCH")
-            .arg(pattern)
-            .arg("COUNT")
-            .arg(PIPELINE);
         let asked = Instant::now();
-        let replies = node.scan(&scan, prefix).await;
+        let replies = node.scan(pattern, cursor, prefix).await;
         let reply = self.account(asked, replies)?;
         redis::from_redis_value(reply.value).map_err(|_| unexpected("SCAN"))
     }

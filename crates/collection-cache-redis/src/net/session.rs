@@ -12,13 +12,12 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use redis::{Pipeline, Value};
-use tokio::sync::{Mutex, OnceCell};
+use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::context::NetContext;
 use super::deployment::Endpoint;
-use super::errors::{is_transient, scan_refusal};
-use super::handshake::{Identity, ServerFacts, greet, says_replica};
+use super::handshake::{Identity, ServerFacts, greet, hangs_up_on_scan, says_replica};
 use super::link::{Link, check_pong};
 use crate::Error;
 
@@ -55,7 +54,8 @@ pub(super) struct Session {
     /// How many bytes the link had received when it was found to be blocked.
     blocked_at: AtomicU64,
     spare: Mutex<Option<Arc<Link>>>,
-    hangs_up_on_scan: OnceCell<bool>,
+    /// This is known in advance only of a server that has hung up in the handshake.
+    pub hangs_up_on_scan: bool,
 }
 
 impl Session {
@@ -71,6 +71,7 @@ impl Session {
         } else if facts.is_replica {
             return Err(is_a_replica(&link));
         }
+        let hangs_up_on_scan = facts.hung_up && hangs_up_on_scan(endpoint, context.timeout).await;
         if context.tracker().is_some() {
             // `NOLOOP` is left out. With it, Redis also keeps quiet about a key that it evicts
             // while it runs a command of ours, yet stops tracking that key.
@@ -89,7 +90,7 @@ impl Session {
             unanswered_writes: AtomicUsize::new(0),
             blocked_at: AtomicU64::new(u64::MAX),
             spare: Mutex::default(),
-            hangs_up_on_scan: OnceCell::new(),
+            hangs_up_on_scan,
         })
     }
 
@@ -216,31 +217,6 @@ impl Session {
         let (link, facts) = greeted.ok()?;
         let run_id = |facts: &ServerFacts| facts.identity.as_ref().map(|it| it.run_id.clone());
         (run_id(&facts) == run_id(&self.facts) && !facts.is_replica).then(|| Arc::new(link))
-    }
-
-    /// Fails if the server hangs up on `SCAN`, as twemproxy does. The first call finds that out on
-    /// a connection of its own, so that the main link and the local tier are not lost to it.
-    pub async fn check_scan(&self) -> Result<(), Error> {
-        let try_scan = async || {
-            // One hang-up could be chance.
-            for _ in 0..2 {
-                let link = Link::open(&self.link.endpoint, self.link.limit, None).await?;
-                link.ping().await?;
-                match link
-                    .ask(redis::cmd("SCAN").arg(0).arg("COUNT").arg(1))
-                    .await
-                {
-                    Err(_) if link.has_ended() => {}
-                    Err(error) if is_transient(&error) => return Err(error),
-                    _ => return Ok(false),
-                }
-            }
-            Ok(true)
-        };
-        match self.hangs_up_on_scan.get_or_try_init(try_scan).await? {
-            true => Err(scan_refusal("it closes the connection")),
-            false => Ok(()),
-        }
     }
 }
 

@@ -15,26 +15,39 @@ pub(super) enum Selection<'a> {
     Fingerprinted,
 }
 
+impl<'a> Selection<'a> {
+    fn prefix(self) -> Option<&'a str> {
+        match self {
+            Self::Prefix(prefix) => Some(prefix),
+            Self::Fingerprinted => None,
+        }
+    }
+}
+
 impl Remote {
     /// A primary that fails does not keep the others from being cleared.
     pub(super) async fn scan_and_delete(&self, selection: Selection<'_>) -> Result<(), Error> {
-        let (primaries, complete) = self.router.primaries().await;
-        let scans = primaries.iter().map(|node| self.scan_one(node, selection));
+        let start = [&self.settings.key_prefix, selection.prefix().unwrap_or("")].concat();
+        let (primaries, complete) = self.router.primaries(&start).await;
+        let pattern = pattern(&start);
+        let scans = primaries
+            .iter()
+            .map(|node| self.scan_one(node, &pattern, selection));
         let results = join_all(scans).await.into_iter().chain([complete]);
         // An error that is worth a retry wins over a refusal, which ends the retries.
         let error = results.filter_map(Result::err).min_by_key(is_scan_refusal);
         error.map_or(Ok(()), Err)
     }
 
-    async fn scan_one(&self, node: &Primary, selection: Selection<'_>) -> Result<(), Error> {
-        let prefix = match selection {
-            Selection::Prefix(prefix) => Some(prefix),
-            Selection::Fingerprinted => None,
-        };
-        let pattern = pattern(&[&self.settings.key_prefix, prefix.unwrap_or("")].concat());
-        let mut cursor = 0;
+    async fn scan_one(
+        &self,
+        node: &Primary,
+        pattern: &str,
+        selection: Selection<'_>,
+    ) -> Result<(), Error> {
+        let (prefix, mut cursor) = (selection.prefix(), 0);
         loop {
-            let (next, keys) = self.router.scan(node, &pattern, cursor, prefix).await?;
+            let (next, keys) = self.router.scan(node, pattern, cursor, prefix).await?;
             let deleted = pipelined(keys, |key| async move {
                 self.delete_found(&key, selection).await
             });

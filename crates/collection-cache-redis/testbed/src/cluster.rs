@@ -88,6 +88,28 @@ impl Cluster {
         }
     }
 
+    /// Leaves the slot of `key` with its owner.
+    pub fn cancel_migration(&self, key: &str) {
+        for node in &self.nodes {
+            node.run(&["CLUSTER", "SETSLOT", &self.slot(key), "STABLE"]);
+        }
+    }
+
+    /// Adds a primary that owns no slot, waits until all nodes know each other, and returns its index.
+    pub fn add_primary(&mut self) -> usize {
+        let primary = Server::with_config(CONFIG);
+        self.nodes.iter().for_each(|node| meet(&primary, node));
+        self.nodes.push(primary);
+        let ids = Vec::from_iter(self.nodes.iter().map(id));
+        block_until("the nodes know each other", || {
+            self.nodes.iter().all(|node| {
+                let known: String = node.query(&["CLUSTER", "NODES"]);
+                is_serving(node) && ids.iter().all(|id| known.contains(id))
+            })
+        });
+        self.nodes.len() - 1
+    }
+
     /// Adds a replica of a primary, waits until it is in sync, and returns its index.
     pub fn add_replica(&mut self, primary: usize) -> usize {
         let replica = Server::with_config(CONFIG);

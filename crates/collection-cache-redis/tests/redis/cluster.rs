@@ -154,6 +154,97 @@ async fn remove_prefix_clears_the_live_primaries_while_one_is_dead() {
     }
 }
 
+/// The user of a Cluster as the manual describes it, with and without the optional permission.
+async fn connect_as_user(cluster: &Cluster, optional: &str) -> TieredCache {
+    let user = format!(
+        "ACL SETUSER app reset on >pw ~app:* {RELEASED_PERMISSIONS} +cluster|slots +asking {optional}"
+    );
+    for node in &cluster.nodes {
+        node.run(&Vec::from_iter(user.split_whitespace()));
+    }
+    let builder = patient().cluster([cluster.nodes[0].url()]);
+    connect(builder.username("app").password("pw").key_prefix("app:")).await
+}
+
+#[tokio::test]
+async fn remove_prefix_reaches_a_node_that_has_imported_a_key_and_owns_no_slot() {
+    let mut cluster = Cluster::start();
+    let new = cluster.add_primary();
+    for optional in ["", "+cluster|nodes"] {
+        // The prefix leaves the slot open, or decides it, or ends inside the tag that does.
+        for (prefix, rest) in [("a", "1"), ("{b}", "1"), ("{c", "1}")] {
+            let key = format!("app:{prefix}{optional}{rest}");
+            let from = cluster.owner(&key);
+            cluster.nodes[from].run(&["SET", &key, "1"]);
+            cluster.begin_migration(&key, from, new);
+            cluster.migrate_key(&key, from, new);
+            assert_eq!(cluster.nodes[new].query::<u8>(&["DBSIZE"]), 1);
+
+            let cache = connect_as_user(&cluster, optional).await;
+            cache.remove_prefix(prefix).await.unwrap();
+            assert_eq!(cluster.nodes[new].query::<u8>(&["DBSIZE"]), 0, "{key}");
+            assert_eq!(cache.stats().redis_errors, 0);
+            cluster.cancel_migration(&key);
+        }
+    }
+}
+
+#[tokio::test]
+async fn remove_prefix_is_retried_until_an_importing_node_can_be_reached() {
+    let mut cluster = Cluster::start();
+    let (new, from) = (cluster.add_primary(), cluster.owner("app:k"));
+    cluster.nodes[from].run(&["SET", "app:k", "1"]);
+    cluster.begin_migration("app:k", from, new);
+    cluster.migrate_key("app:k", from, new);
+    let cache = connect_as_user(&cluster, "").await;
+    cluster.nodes[new].run(&["ACL", "SETUSER", "app", "off"]);
+    let removed = cache.remove_prefix("k").await;
+    assert!(matches!(removed, Err(Error::InvalidationPending(_))));
+
+    cluster.nodes[new].run(&["ACL", "SETUSER", "app", "on"]);
+    until_settled(&cache).await;
+    assert_eq!(cluster.nodes[new].query::<u8>(&["DBSIZE"]), 0);
+}
+
+#[tokio::test]
+async fn remove_prefix_may_be_wider_than_the_keys_that_the_user_is_allowed() {
+    let cluster = Cluster::start();
+    connect_as_user(&cluster, "").await;
+    let builder = patient().cluster(cluster.urls());
+    let cache = connect(builder.username("app").password("pw")).await;
+    cache.set("app:k", &1_i64).await.unwrap();
+    assert_eq!(cache.remove_prefix("").await, Ok(()));
+    assert_eq!(get(&cache, "app:k").await, None);
+}
+
+#[tokio::test]
+async fn remove_prefix_works_on_a_cluster_that_takes_no_new_connection() {
+    let cluster = Cluster::start();
+    let cache = connect_as_user(&cluster, "").await;
+    cache.set("k", &1_i64).await.unwrap();
+    for node in &cluster.nodes {
+        node.run(&["ACL", "SETUSER", "app", "resetpass", ">another"]);
+    }
+    assert_eq!(cache.remove_prefix("k").await, Ok(()));
+    assert_eq!(get(&cache, "k").await, None);
+}
+
+#[tokio::test]
+async fn remove_prefix_asks_about_single_slots_only_if_it_has_to() {
+    let cluster = Cluster::start();
+    for (optional, prefix, slots) in [
+        ("+cluster|nodes", "k", 0),
+        ("", "{k}", 1),
+        ("", "k", 16_384),
+    ] {
+        let cache = connect_as_user(&cluster, optional).await;
+        let deletions = || -> u64 { cluster.nodes.iter().map(|node| node.calls("del")).sum() };
+        let before = deletions();
+        cache.remove_prefix(prefix).await.unwrap();
+        assert_eq!(deletions() - before, slots);
+    }
+}
+
 #[tokio::test]
 async fn connect_fails_if_no_primary_answers_at_its_announced_address() {
     let closed = Proxy::start(&Server::start()).await;

@@ -171,6 +171,85 @@ async fn behind_twemproxy_remove_prefix_is_refused_and_caching_goes_on() {
 }
 
 #[tokio::test]
+async fn a_queued_prefix_is_removed_over_the_connection_that_ends_the_outage() {
+    let server = Server::start();
+    let proxy = Proxy::start(&server).await;
+    let cache = connect(tiered(&proxy.url()).clock(ManualClock::new())).await;
+    server.run(&["SET", "a:1", "1"]);
+    let connections = || {
+        let info = server.info("stats");
+        let count = info.split("total_connections_received:").nth(1).unwrap();
+        count.lines().next().unwrap().parse::<u32>().unwrap()
+    };
+
+    // The clock stands still, so only the reconnection brings a retry. That makes one connection,
+    // and so does each question to the server.
+    proxy.cut();
+    until("the loss is noticed", async || !cache.stats().redis_up).await;
+    cache.remove_prefix("a:").await.unwrap_err();
+    let before = connections();
+    proxy.heal();
+    until_settled(&cache).await;
+    assert_eq!(connections() - before, 2);
+    assert_eq!(server.get("a:1"), None);
+}
+
+#[tokio::test]
+async fn remove_prefix_works_after_the_password_has_changed() {
+    let server = Server::with_config("user app on >pw ~* +@all");
+    let cache = connect(tiered(&server.url()).username("app").password("pw")).await;
+    server.run(&["SET", "user:1", "1"]);
+    server.run(&["ACL", "SETUSER", "app", "resetpass", ">another"]);
+    assert_eq!(cache.remove_prefix("user:").await, Ok(()));
+    assert_eq!(server.get("user:1"), None);
+}
+
+#[tokio::test]
+async fn remove_prefix_works_while_the_server_has_all_the_clients_it_takes() {
+    let server = Server::start();
+    let cache = connect(tiered(&server.url())).await;
+    cache.set("user:1", &1_i64).await.unwrap();
+    server.run(&["CONFIG", "SET", "maxclients", "1"]);
+    assert_eq!(cache.remove_prefix("user:").await, Ok(()));
+    assert_eq!(get(&cache, "user:1").await, None);
+}
+
+#[tokio::test]
+async fn remove_prefix_needs_no_new_connection_behind_a_proxy_that_hangs_up_on_info() {
+    let server = Server::with_config("user app on >pw ~* +@all");
+    let proxy = Proxy::start(&server).await;
+    proxy.hang_up_on("INFO");
+    let cache = connect(tiered(&proxy.url()).username("app").password("pw")).await;
+    server.run(&["SET", "user:1", "1"]);
+    server.run(&["ACL", "SETUSER", "app", "resetpass", ">another"]);
+    assert_eq!(cache.remove_prefix("user:").await, Ok(()));
+    assert_eq!(server.get("user:1"), None);
+}
+
+#[tokio::test]
+async fn remove_prefix_works_when_the_connection_has_just_closed() {
+    let server = Server::start();
+    let cache = connect(redis_alone(&server.url())).await;
+    server.run(&["SET", "user:1", "1"]);
+    // This holds up the runtime's only thread, so the cache has noticed nothing when it scans.
+    server.run(&["CLIENT", "KILL", "TYPE", "normal"]);
+    assert_eq!(cache.remove_prefix("user:").await, Ok(()));
+    assert_eq!(server.get("user:1"), None);
+}
+
+#[tokio::test]
+async fn remove_prefix_is_refused_behind_a_proxy_that_hangs_up_on_scan_alone() {
+    let server = Server::start();
+    let proxy = Proxy::start(&server).await;
+    proxy.hang_up_on("SCAN");
+    let cache = connect(tiered(&proxy.url())).await;
+    let refused = cache.remove_prefix("k").await;
+    assert!(matches!(refused, Err(Error::Refused(_))), "{refused:?}");
+    assert_eq!(cache.stats().pending_invalidations, 0);
+    assert_eq!(take(&cache, "k", 1).await, Some(1));
+}
+
+#[tokio::test]
 async fn a_prefix_that_was_queued_is_given_up_if_the_server_has_no_scan() {
     for config in [
         "rename-command SCAN \"\"",
