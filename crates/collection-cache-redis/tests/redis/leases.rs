@@ -180,6 +180,43 @@ async fn overlapping_batches_in_two_processes_fetch_each_key_once() {
     assert_eq!(fetched.into_inner(), 700);
 }
 
+/// This checks the manual's advice on `maxmemory-policy`.
+#[tokio::test]
+async fn a_full_server_keeps_leases_under_lru_and_evicts_them_first_under_ttl_or_lfu() {
+    for (policy, usage, keeps) in [
+        ("allkeys-lru", "IDLETIME", true),
+        ("volatile-lru", "IDLETIME", true),
+        ("allkeys-lfu", "FREQ", false),
+        ("volatile-ttl", "IDLETIME", false),
+    ] {
+        let server = Server::with_config(&format!("maxmemory-policy {policy}"));
+        let cache = connect(redis_alone(&server.url())).await;
+        // The values last a week. Each has been read often, but not for a while.
+        let preload = "redis.call('SETRANGE', 'old', 1000, 'x')
+            local value = redis.call('DUMP', 'old')
+            for n = 1, 5000 do redis.call('RESTORE', 'old' .. n, 604800000, value, ARGV[1], 100) end";
+        server.run(&["EVAL", preload, "0", usage]);
+        let fetch = async |missing: Vec<String>| {
+            let info: redis::InfoDict = server.query(&["INFO", "memory"]);
+            let limit = info.get::<u64>("used_memory").unwrap() * 2 / 3;
+            server.run(&["CONFIG", "SET", "maxmemory", &limit.to_string()]);
+            until("a fifth of the keys are evicted", async || {
+                server.query::<u32>(&["DBSIZE"]) < 4000
+            })
+            .await;
+            server.run(&["CONFIG", "SET", "maxmemory", "0"]);
+            Ok::<_, ()>(missing.into_iter().map(|key| (key, 1_i64)).collect())
+        };
+        let keys = (0..100).map(|n| n.to_string());
+        assert_eq!(cache.take_many(keys, fetch).await.unwrap().len(), 100);
+        let refused = cache.stats().refused_fills;
+        assert!(
+            if keeps { refused < 10 } else { refused > 30 },
+            "{policy}: {refused}"
+        );
+    }
+}
+
 #[tokio::test]
 async fn script_flush_breaks_nothing() {
     let server = Server::start();
