@@ -2,6 +2,10 @@
 //!
 //! A Bloom filter cannot list them for a retry, but it can tell a reader that a key may be one.
 //! The reader then deletes that key first, so a false match costs what an eviction does.
+//!
+//! It does not replace the fingerprints, because a scan would delete its false matches among other
+//! services' keys. Nor do they replace it: they take sixteen times the memory, and once they are full,
+//! every key counts as stale.
 
 use std::collections::BTreeSet;
 use std::hash::BuildHasher;
