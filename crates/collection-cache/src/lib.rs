@@ -115,9 +115,8 @@ pub use timing_wheel::ManualClock;
 /// What the other crates of this project need. It is not part of the stable interface.
 #[doc(hidden)]
 pub mod __private {
-    pub use timing_wheel::Clock;
-
     #[cfg(feature = "macros")]
     pub use crate::memoize::*;
+    pub use crate::nesting::{Dependence, LoadId, Within, is_inside, is_inside_fetch};
     pub use crate::report::{DueTime, Reporter, Sample, SampleValue, Source, Totals};
 }

@@ -242,9 +242,9 @@ impl Wait {
     /// The wait ends after so many `failures` at the latest.
     pub(crate) fn unless_circular(waiters: Arc<Waiters>, failures: u64) -> Option<Self> {
         let mut state = waiters.state.lock();
-        let _dependence = match nesting::depth() {
-            0 => None,
-            _ => Some(Dependence::on(&[state.stand_in()])?),
+        let _dependence = match nesting::is_inside_fetch() {
+            false => None,
+            true => Some(Dependence::on(&[state.stand_in()])?),
         };
         state.arrivals += 1;
         state.present += 1;

@@ -142,7 +142,14 @@ where
 {
     let mut fetched = result.map(HashMap::<K, V>::from_iter).map_err(Arc::new);
     let mut outcome = Ok(());
-    for (key, Fetcher { leader, refresh }) in fetchers {
+    for (
+        key,
+        Fetcher {
+            mut leader,
+            refresh,
+        },
+    ) in fetchers
+    {
         let result = KeyResult(match &mut fetched {
             Ok(values) => Ok(values.remove(&key)),
             Err(error) => Err(error.clone()),

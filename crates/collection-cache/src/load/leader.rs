@@ -81,7 +81,7 @@ impl<'a, K: Eq, V> LeaderGuard<'a, K, V> {
     /// value's own.
     #[inline]
     pub(super) fn finish(
-        mut self,
+        &mut self,
         answer: Answer<'_, V>,
         time: Option<FetchTime>,
         ttl: Option<Duration>,

@@ -28,13 +28,14 @@ where
     Q: LoadKey<K> + ?Sized,
     T: FetchResult<V>,
 {
-    let mut fetcher = match settle_blocking(engine, key, shard) {
-        Settled::Answered(result) => return result,
-        Settled::Fetch(fetcher) => fetcher,
-    };
-    let began = engine.cx.clock.now();
-    let result = nesting::within(fetcher.leader.fetch_id(), fetch);
-    finish(engine, key.key, fetcher, result, began)
+    match settle_blocking(engine, key, shard) {
+        Settled::Answered(result) => result,
+        Settled::Fetch(ref mut fetcher) => {
+            let began = engine.cx.clock.now();
+            let result = nesting::within(fetcher.leader.fetch_id(), fetch);
+            finish(engine, key.key, fetcher, result, began)
+        }
+    }
 }
 
 /// It is a function of its own so that, in a debug build, its locals have left the stack before the fetch.
@@ -80,14 +81,14 @@ where
     };
     let (id, began) = (fetcher.leader.fetch_id(), engine.cx.clock.now());
     let output = nesting::Within(id, pin!(nesting::within(id, fetch))).await;
-    finish(engine, key.key, fetcher, wrap(output), began)
+    finish(engine, key.key, &mut fetcher, wrap(output), began)
 }
 
 #[inline]
 fn finish<K, V, Q, T>(
     engine: &Engine<K, V>,
     key: &Q,
-    Fetcher { leader, refresh }: Fetcher<'_, K, V>,
+    Fetcher { leader, refresh }: &mut Fetcher<'_, K, V>,
     result: T,
     began: u64,
 ) -> T
@@ -98,7 +99,7 @@ where
     T: FetchResult<V>,
 {
     leader.finish(result.answer(), Some(FetchTime::since(engine, began)), None);
-    let Some((_, lookup)) = refresh else {
+    let Some((_, lookup)) = refresh.take() else {
         return result;
     };
     match result.answer() {

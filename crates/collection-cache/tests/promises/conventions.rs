@@ -67,5 +67,5 @@ fn a_level_of_recursion_takes_little_stack() {
 
     let deepest = |levels| descend(&Cache::builder().build().unwrap(), levels);
     let bytes = deepest(0).abs_diff(deepest(100)) / 100;
-    assert!(bytes <= 800, "{bytes} bytes a level");
+    assert!(bytes <= 700, "{bytes} bytes a level");
 }
