@@ -7,12 +7,14 @@ use std::mem;
 
 use proc_macro2::{Span, TokenStream};
 use quote::{format_ident, quote};
+use syn::spanned::Spanned;
 use syn::{
     Error, FnArg, Ident, Pat, PatType, Receiver, ReceiverKind, Result, Signature, parse_quote,
 };
 
 use crate::key::Key;
-use crate::options::MemoizeOptions;
+use crate::options::{KeyedField, MemoizeOptions};
+use crate::pattern::KeyedPattern;
 use crate::syntax::{bindings, mentions};
 
 #[derive(Default)]
@@ -50,6 +52,10 @@ impl Arguments {
         options: &MemoizeOptions,
         runtime: &TokenStream,
     ) -> Result<()> {
+        if !options.keyed_fields.is_empty() {
+            let mut fields = options.keyed_fields.iter();
+            return fields.try_for_each(|field| self.read_field(receiver, field, runtime));
+        }
         let is_skipped = options.skipped.iter().any(|name| name == "self");
         let refuse = |message| Err(Error::new_spanned(receiver, message));
         let ty = match (is_skipped, options.keyed_self.is_some(), &receiver.kind) {
@@ -57,8 +63,9 @@ impl Arguments {
             (true, true, _) => return refuse("`self` is both skipped and keyed; choose one"),
             (false, false, _) => {
                 return refuse(
-                    "say whether the result depends on `self`: add `key(self)` if it does, or \
-                     `skip(self)` if all instances may share their results",
+                    "say whether the result depends on `self`: add `key(self)` or \
+                     `key(self.field)` if it does, or `skip(self)` if all instances may share \
+                     their results",
                 );
             }
             (.., ReceiverKind::Reference(_, _, Some(_))) => {
@@ -76,6 +83,27 @@ impl Arguments {
         (self.before_lookup).extend(quote!(let #copy = ::core::clone::Clone::clone(&#original);));
         self.key_parts
             .push(Key::of(&ty, quote!((&#copy)), runtime)?);
+        Ok(())
+    }
+
+    fn read_field(
+        &mut self,
+        receiver: &Receiver,
+        KeyedField { members, ty }: &KeyedField,
+        runtime: &TokenStream,
+    ) -> Result<()> {
+        let this = receiver.self_token;
+        let mut value = quote!((&#this #(.#members)*));
+        // The body may change or move any other `self`, which the key then cannot borrow.
+        if !matches!(receiver.kind, ReceiverKind::Reference(_, _, None)) {
+            let copy = format_ident!("field_{}", self.key_parts.len(), span = Span::mixed_site());
+            (self.before_lookup).extend(quote!(let #copy = ::core::clone::Clone::clone(#value);));
+            value = quote!((&#copy));
+        }
+        self.key_parts.push(match ty {
+            Some(ty) => Key::of(ty, value, runtime)?,
+            None => Key::opaque(members.last().span(), value, runtime),
+        });
         Ok(())
     }
 
@@ -99,6 +127,16 @@ impl Arguments {
         };
         let pattern = mem::replace(&mut *argument.pat, parse_quote!(#name));
         let attributes = &argument.attrs;
+        if !is_skipped && let Some(keyed) = KeyedPattern::of(&pattern, &argument.ty, runtime) {
+            let key = format_ident!("key_{place}", span = Span::mixed_site());
+            let (make_key, copy_names) = (keyed.make_key(&name), keyed.copy_names(&key));
+            let names = keyed.names_pattern();
+            (self.before_lookup).extend(quote!(let #key = #make_key;));
+            (self.clones).extend(quote!(let #name = #copy_names;));
+            (self.patterns).extend(quote!(#(#attributes)* let #names = #name;));
+            self.key_parts.push(keyed.key(&key, runtime));
+            return Ok(());
+        }
         (self.patterns).extend(quote!(#(#attributes)* let #pattern = #name;));
         if !is_skipped {
             (self.clones).extend(quote!(let #name = ::core::clone::Clone::clone(&#name);));
@@ -109,7 +147,7 @@ impl Arguments {
     }
 }
 
-fn is_skipped(pattern: &Pat, options: &MemoizeOptions) -> Result<bool> {
+pub(crate) fn is_skipped(pattern: &Pat, options: &MemoizeOptions) -> Result<bool> {
     let (skipped, keyed): (Vec<_>, Vec<_>) = bindings(pattern)
         .into_iter()
         .partition(|name| options.skipped.contains(name));

@@ -6,12 +6,10 @@ use proc_macro2::{Span, TokenStream};
 use quote::{format_ident, quote, quote_spanned};
 use syn::ext::IdentExt;
 use syn::spanned::Spanned;
-use syn::{
-    Error, FnArg, GenericParam, Ident, ItemFn, Result, ReturnType, Signature, Stmt, Type,
-    parse_quote,
-};
+use syn::{Error, Ident, ItemFn, Result, ReturnType, Signature, Stmt, Type, parse_quote};
 
 use crate::arguments::Arguments;
+use crate::generics;
 use crate::key::Key;
 use crate::options::MemoizeOptions;
 use crate::syntax::{TypeFacts, ungrouped, with_static_lifetimes};
@@ -22,6 +20,7 @@ pub(crate) fn memoize(options: MemoizeOptions, mut function: ItemFn) -> Result<T
         ReturnType::Type(_, ty) => (**ty).clone(),
     };
     check(&function.sig, &returned)?;
+    generics::check(&function.sig, &options)?;
 
     let library = &options.library;
     let runtime = quote!(#library::__private);
@@ -29,7 +28,10 @@ pub(crate) fn memoize(options: MemoizeOptions, mut function: ItemFn) -> Result<T
     let key = Key::join(std::mem::take(&mut arguments.key_parts))?;
     let (owned, value) = (&key.owned, value_type(&returned, &runtime));
     let name = function.sig.ident.unraw().to_string();
-    let find_cache = find_cache(&name, quote!(#owned, #value), &options, &runtime);
+    let (id, types) = (site_id(), quote!(#owned, #value));
+    let find = |is_generic| find_cache(&name, &id, is_generic, &types, &options);
+    let (find_in_function, find_in_accessor) =
+        (find(generics::is_generic(&function.sig)), find(false));
 
     let cache = Ident::new("cache", Span::mixed_site());
     let fetch = fetch(&function, &returned, &arguments);
@@ -39,7 +41,7 @@ pub(crate) fn memoize(options: MemoizeOptions, mut function: ItemFn) -> Result<T
         None => quote!(#cache.get_or_fetch(#lookup, #fetch)),
     };
     let body = quote! {
-        let #cache = { #find_cache };
+        let #cache = { #find_in_function };
         #before_lookup
         #call
     };
@@ -58,26 +60,12 @@ pub(crate) fn memoize(options: MemoizeOptions, mut function: ItemFn) -> Result<T
         #[doc = #doc]
         #[allow(dead_code, non_snake_case, clippy::type_complexity)]
         #visibility fn #accessor() -> &'static #library::Cache<#owned, #value, #hasher> {
-            #find_cache
+            #find_in_accessor
         }
     })
 }
 
 fn check(signature: &Signature, returned: &Type) -> Result<()> {
-    const GENERIC: &str = "a generic function cannot be memoized, as a cache has one type of key \
-                           and of value; use concrete types, or call a memoized function from it";
-
-    let mut parameters = signature.generics.params.iter();
-    if let Some(parameter) = parameters.find(|it| !matches!(it, GenericParam::Lifetime(_))) {
-        return Err(Error::new_spanned(parameter, GENERIC));
-    }
-    for input in &signature.inputs {
-        if let FnArg::Typed(argument) = input
-            && TypeFacts::of(&argument.ty).has_impl_trait
-        {
-            return Err(Error::new_spanned(&argument.ty, GENERIC));
-        }
-    }
     if let Some(constness) = signature.constness {
         let message = "a `const fn` cannot use a cache; remove `const`";
         return Err(Error::new_spanned(constness, message));
@@ -110,23 +98,27 @@ fn value_type(returned: &Type, runtime: &TokenStream) -> TokenStream {
     quote_spanned!(returned.span()=> <#returned as #runtime::Returned<#fallible, #optional>>::Value)
 }
 
-/// Statements that give the `&'static Cache`, for both the function and its accessor.
-fn find_cache(
-    name: &str,
-    types: TokenStream,
-    options: &MemoizeOptions,
-    runtime: &TokenStream,
-) -> TokenStream {
+/// An expression for a string that no other memoized function has.
+fn site_id() -> TokenStream {
     /// Tells apart the functions that one call of a `macro_rules!` declares, which share a line.
     static EXPANSIONS: AtomicU64 = AtomicU64::new(0);
 
     let expansion = EXPANSIONS.fetch_add(1, Relaxed);
+    quote!(::core::concat!(::core::file!(), ":", ::core::line!(), ":", #expansion))
+}
+
+/// Statements that give the `&'static Cache`, for the function or for its accessor.
+fn find_cache(
+    name: &str,
+    id: &TokenStream,
+    is_generic: bool,
+    types: &TokenStream,
+    options: &MemoizeOptions,
+) -> TokenStream {
     let (library, calls) = (&options.library, &options.builder_calls);
+    let site = quote!(#library::__private::Site);
     quote! {
-        static __MEMOIZE_SITE: #runtime::Site = #runtime::Site::new(
-            #name,
-            ::core::concat!(::core::file!(), ":", ::core::line!(), ":", #expansion),
-        );
+        static __MEMOIZE_SITE: #site = #site::new(#name, #id, #is_generic);
         __MEMOIZE_SITE.cache(|| #library::Cache::<#types>::builder().name(#name) #calls)
     }
 }

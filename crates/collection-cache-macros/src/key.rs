@@ -75,12 +75,30 @@ impl Key {
                 Self::tuple(parts.collect::<Result<_>>()?)
             }
             None if facts.borrows => refuse("this type borrows, and has no owned form to be a key"),
-            None => Ok(Self {
-                owned: quote!(#ty),
-                borrowed: quote_spanned!(ty.span()=> #runtime::argument::<#ty>(#value)),
-                is_reference: true,
-            }),
+            None => Ok(Self::plain(quote!(#ty), ty.span(), value, runtime)),
         }
+    }
+
+    /// The key for a value whose type is stored as it is. If it cannot be, the error is at `span`.
+    pub(crate) fn plain(
+        ty: TokenStream,
+        span: Span,
+        value: TokenStream,
+        runtime: &TokenStream,
+    ) -> Self {
+        Self {
+            borrowed: quote_spanned!(span=> #runtime::argument::<#ty>(#value)),
+            owned: ty,
+            is_reference: true,
+        }
+    }
+
+    /// The key for a value whose type the signature does not show.
+    pub(crate) fn opaque(span: Span, value: TokenStream, runtime: &TokenStream) -> Self {
+        Self::composite(
+            quote!(#runtime::OpaqueKey),
+            quote_spanned!(span=> #runtime::OpaqueRef::new(#value)),
+        )
     }
 
     /// The key for all the arguments.

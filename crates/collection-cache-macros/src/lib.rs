@@ -7,7 +7,11 @@
 
 mod expand;
 
+mod generics;
+
 mod arguments;
+
+mod pattern;
 
 mod key;
 mod options;
@@ -45,6 +49,7 @@ use syn::{Error, ItemFn};
 /// | `limit = 100`, `parallel_reads`, `pool(&POOL, weigher)` | Calls the `Builder` method of that name with one argument, none, or several. |
 /// | `skip(db, self)` | Leaves these arguments out of the key. For a pattern, give the names that it binds. |
 /// | `key(self)` | Makes `self` the first part of the key. A method must either skip `self` or key it. |
+/// | `key(self.tenant)`, `key(self.tenant: String, self.0: u8)` | Makes these fields the first parts of the key, and leaves the rest of `self` out. |
 /// | `crate = path` | Says where `collection_cache` is, if it is renamed. |
 ///
 /// At least one limit or lifetime is required. The expressions are evaluated once, when the cache is
@@ -64,7 +69,60 @@ use syn::{Error, ItemFn};
 /// | `Option<&str>`, `(&str, u32)` | `Option<String>`, `(String, u32)` |
 /// | `&[&str]`, `Vec<&str>`, `[&str; 2]` | `Vec<String>` |
 ///
-/// A hit copies no argument, except a `self` that is taken by value and those of the last row.
+/// A hit copies no argument, except those of the last row, a `self` that is taken by value, and the
+/// fields of any `self` but `&self`.
+///
+/// ## Patterns
+///
+/// An argument whose type can be a key is in the key whole, whatever its pattern. Otherwise the names
+/// that its pattern binds are, so an axum handler can be memoized as it is:
+///
+/// ```
+/// # use collection_cache::memoize;
+/// # struct Path<T>(T);
+/// # struct State<T>(T);
+/// # struct Db;
+/// #[memoize(limit = 100, skip(db))]
+/// async fn page(State(db): State<Db>, Path(id): Path<u64>) -> String {
+///     format!("page {id}")
+/// }
+///
+/// page_cache().remove(&7);
+/// ```
+///
+/// | argument | in the key |
+/// | --- | --- |
+/// | `Path(id): Path<u64>`, `Query(paging): Query<Paging>` | `u64`, `Paging` |
+/// | `Path((shop, _, id)): Path<(String, u8, u64)>` | `(String, u64)` |
+/// | `Query(Paging { page, .. }): Query<Paging>`, `Tenant(name): Tenant` | opaque |
+///
+/// The signature does not show the type of an *opaque* part. It must be `Sync`, and you cannot write
+/// a key that has one, so use `clear`, or `retain` on the other parts. In a pattern it costs each
+/// call an allocation.
+///
+/// The type must be a key itself if the pattern has `ref`, or if the type has a lifetime or may name a
+/// parameter of an `impl`, as `Wrapper<Item>` may. `Item` is not taken for one if the wrapper's name
+/// ends in `Path`, `Query`, `Json`, `Form`, `Header`, `Extension`, `State` or `ConnectInfo`.
+///
+/// ## Fields of `self`
+///
+/// A field is an opaque part, unless you give its type:
+///
+/// ```
+/// # use collection_cache::memoize;
+/// struct Client { tenant: String }
+///
+/// impl Client {
+///     #[memoize(limit = 100, key(self.tenant))]
+///     fn quota(&self, id: u64) -> u32 { 10 }
+///
+///     #[memoize(limit = 100, key(self.tenant: String))]
+///     fn usage(&self, id: u64) -> u32 { 3 }
+/// }
+///
+/// Client::quota_cache().retain(|(_, id), _| *id != 7);
+/// Client::usage_cache().remove(&("shop".to_owned(), 7));
+/// ```
 ///
 /// # The value
 ///
@@ -72,14 +130,59 @@ use syn::{Error, ItemFn};
 /// the cache holds `V`. It must be `Clone`, `Send` and `Sync`. Errors and `None` are not stored. Only
 /// those layers are taken off, so to remember an absence return `Some(None)`.
 ///
+/// A value outlives the call, so it cannot borrow from an argument. The compiler's words for that are
+/// "lifetime may not live long enough":
+///
+/// ```compile_fail
+/// # use collection_cache::memoize;
+/// #[memoize(limit = 100)]
+/// fn first_word(text: &str) -> Option<&str> {
+///     text.split(' ').next()
+/// }
+/// ```
+///
+/// Neither `move` nor a `'static` argument is the remedy. Return an owned value, or an `Arc`:
+///
+/// ```
+/// # use collection_cache::memoize;
+/// #[memoize(limit = 100)]
+/// fn first_word(text: &str) -> Option<String> {
+///     text.split(' ').next().map(str::to_owned)
+/// }
+/// ```
+///
 /// # The cache
 ///
 /// `NAME_cache()` returns the cache. It is declared beside the function and is as visible, so for an
-/// associated function it is `Self::NAME_cache()`. A trait's `impl` has no room for it: call a
-/// memoized function from there.
+/// associated function it is `Self::NAME_cache()`.
 ///
-/// The function cannot have type or const parameters. It can be in a generic `impl` if its return
-/// type names none of the parameters, nor `Self`. Each instance of the `impl` then has its own cache.
+/// A trait's `impl` has no room for it, and the compiler says "method `price_cache` is not a member of
+/// trait". Do not add it to the trait. Memoize an inherent method, and call that:
+///
+/// ```
+/// # use collection_cache::memoize;
+/// # trait Prices { fn price(&self, id: u64) -> u64; }
+/// # struct Shop;
+/// impl Prices for Shop {
+///     fn price(&self, id: u64) -> u64 {
+///         self.cached_price(id)
+///     }
+/// }
+///
+/// impl Shop {
+///     #[memoize(limit = 100, skip(self))]
+///     fn cached_price(&self, id: u64) -> u64 { 250 }
+/// }
+/// ```
+///
+/// # Generics
+///
+/// The function's own generics may occur only in skipped arguments, as `db: &impl Db` with `skip(db)`,
+/// and in their bounds. All its instances share one cache, so a result that was read through one type
+/// of `Db` is returned for another.
+///
+/// The function can be in a generic `impl` if its return type names none of the parameters, nor `Self`.
+/// Each instance of the `impl` then has its own cache.
 ///
 /// # Panics
 ///

@@ -4,7 +4,9 @@ use proc_macro2::{Span, TokenStream};
 use quote::quote;
 use syn::ext::IdentExt;
 use syn::parse::{Parse, ParseStream};
-use syn::{Error, Expr, Ident, Path, Result, Token, parenthesized, parse_quote, token};
+use syn::{
+    Error, Expr, Ident, Member, Path, Result, Token, Type, parenthesized, parse_quote, token,
+};
 
 /// The options that keep a cache from growing without end.
 const BOUNDS: [&str; 6] = ["limit", "weight_limit", "pool", "ttl", "ttl_by", "idle"];
@@ -14,9 +16,17 @@ pub(crate) struct MemoizeOptions {
     pub(crate) builder_calls: TokenStream,
     pub(crate) has_hasher: bool,
     pub(crate) skipped: Vec<Ident>,
-    /// The `self` in `key(self)`.
+    /// The first `self` in `key(..)`.
     pub(crate) keyed_self: Option<Ident>,
+    /// With none of these, `keyed_self` is in the key whole.
+    pub(crate) keyed_fields: Vec<KeyedField>,
     pub(crate) library: Path,
+}
+
+/// The `self.account.tenant: String` in `key(..)`.
+pub(crate) struct KeyedField {
+    pub(crate) members: Vec<Member>,
+    pub(crate) ty: Option<Type>,
 }
 
 impl Parse for MemoizeOptions {
@@ -26,6 +36,7 @@ impl Parse for MemoizeOptions {
             has_hasher: false,
             skipped: Vec::new(),
             keyed_self: None,
+            keyed_fields: Vec::new(),
             library: parse_quote!(::collection_cache),
         };
         let mut given = Vec::new();
@@ -62,12 +73,9 @@ impl MemoizeOptions {
             let message = "`skip` takes the names of arguments, as in `skip(db, self)`";
             self.skipped = names(input).map_err(|_| Error::new(name.span(), message))?;
         } else if name == "key" {
-            let message = "only `key(self)` is allowed: the other arguments are in the key, unless \
-                           `skip` names them";
-            match names(input).as_deref() {
-                Ok([only]) if only == "self" => self.keyed_self = Some(only.clone()),
-                _ => return Err(Error::new(name.span(), message)),
-            }
+            let message = "`key` takes `self` or its fields, as in `key(self.tenant)`; the other \
+                           arguments are in the key, unless `skip` names them";
+            (self.read_key(input)).map_err(|_| Error::new(name.span(), message))?;
         } else {
             let arguments = builder_arguments(input)?;
             self.builder_calls.extend(quote!(.#name(#(#arguments),*)));
@@ -75,6 +83,43 @@ impl MemoizeOptions {
         }
         Ok(())
     }
+
+    fn read_key(&mut self, input: ParseStream) -> Result<()> {
+        let list;
+        parenthesized!(list in input);
+        let parts = list.parse_terminated(self_or_field, Token![,])?;
+        let is_alone = parts.len() == 1;
+        for (receiver, field) in parts {
+            self.keyed_self.get_or_insert(receiver);
+            if !field.members.is_empty() {
+                self.keyed_fields.push(field);
+            } else if !is_alone || field.ty.is_some() {
+                return Err(list.error("`self` stands alone"));
+            }
+        }
+        match self.keyed_self {
+            Some(_) => Ok(()),
+            None => Err(list.error("the list is empty")),
+        }
+    }
+}
+
+fn self_or_field(input: ParseStream) -> Result<(Ident, KeyedField)> {
+    let (mut expression, mut members) = (input.parse()?, Vec::new());
+    let receiver = loop {
+        expression = match expression {
+            Expr::Field(field) => {
+                members.insert(0, field.member);
+                *field.base
+            }
+            Expr::Group(group) => *group.expr,
+            Expr::Path(it) if it.path.is_ident("self") => break it.path.require_ident()?.clone(),
+            _ => return Err(input.error("this is no field of `self`")),
+        };
+    };
+    let colon = input.parse::<Option<Token![:]>>()?;
+    let ty = colon.map(|_| input.parse()).transpose()?;
+    Ok((receiver, KeyedField { members, ty }))
 }
 
 fn names(input: ParseStream) -> Result<Vec<Ident>> {

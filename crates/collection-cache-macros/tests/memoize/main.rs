@@ -5,8 +5,11 @@
 mod associated;
 mod asynchronous;
 mod bodies;
+mod fields;
+mod generics;
 mod keys;
 mod options;
+mod patterns;
 mod values;
 
 use std::cell::Cell;

@@ -19,6 +19,19 @@ fn generic<T>(_: T) {}
 #[memoize(limit = 1)]
 fn anonymous(_: impl Copy) {}
 
+#[memoize(limit = 1, skip(it))]
+fn generic_result<T>(it: T) -> Result<u8, T> {
+    Err(it)
+}
+
+#[memoize(limit = 1)]
+fn in_no_argument<T>() -> usize {
+    size_of::<T>()
+}
+
+#[memoize(limit = N, skip(_it))]
+fn generic_option<const N: usize>(_it: [u8; N]) {}
+
 #[memoize(limit = 1)]
 const fn constant() {}
 

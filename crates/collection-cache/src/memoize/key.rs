@@ -10,7 +10,8 @@ use equivalent::Equivalent;
 #[diagnostic::on_unimplemented(
     message = "`{Self}` cannot be part of a memoized function's key",
     label = "this must be `Clone`, `Hash` and `Eq`",
-    note = "if the result does not depend on this argument, name it in `skip(..)`"
+    note = "derive those, or take a wrapper apart in the signature, as in `Path(id): Path<u64>`",
+    note = "name the argument in `skip(..)` only if all of its values may share one result"
 )]
 pub trait Argument {}
 
@@ -102,7 +103,7 @@ impl<B: BorrowedKey> Hash for HashAsOwned<'_, B> {
 
 /// A `BorrowedKey` for `K`, as `get_or_fetch` takes it.
 #[derive(Debug)]
-pub struct CompositeKey<B, K>(B, PhantomData<fn() -> K>);
+pub struct CompositeKey<B, K>(pub(super) B, PhantomData<fn() -> K>);
 
 impl<B: BorrowedKey<Owned = K>, K> CompositeKey<B, K> {
     #[inline]

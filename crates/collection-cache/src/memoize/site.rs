@@ -6,11 +6,12 @@
 //! list, where the second finds it. After that neither takes a lock.
 //!
 //! A static cannot name `Self`, and all instances of a generic `impl` share it. So a site holds its
-//! caches as `dyn Any`, one for each type of the closure that has the options.
+//! caches as `dyn Any`, one for each type of the closure that has the options. The instances of a
+//! generic function have a type each too, but share the one cache that its accessor has.
 
 use std::any::{Any, TypeId, type_name};
-use std::ptr;
 use std::sync::OnceLock;
+use std::{iter, ptr};
 
 use parking_lot::Mutex;
 
@@ -25,13 +26,16 @@ pub struct Site {
     function: &'static str,
     /// This is the same for a function and its accessor, and differs for all others.
     id: &'static str,
+    /// Whether the function has type or const parameters of its own. An accessor never has.
+    is_generic: bool,
     first: OnceLock<Instance>,
 }
 
-/// A site's cache for one instance of the `impl` around it. Most sites have just one.
+/// A site's cache for one instance of the function and `impl` around it. Most sites have just one.
 #[derive(Debug)]
 struct Instance {
     closure: TypeId,
+    scope: &'static str,
     slot: &'static CacheSlot,
     next: Box<OnceLock<Instance>>,
 }
@@ -44,10 +48,11 @@ struct UnpairedSlot {
 }
 
 impl Site {
-    pub const fn new(function: &'static str, id: &'static str) -> Self {
+    pub const fn new(function: &'static str, id: &'static str, is_generic: bool) -> Self {
         Self {
             function,
             id,
+            is_generic,
             first: OnceLock::new(),
         }
     }
@@ -73,15 +78,24 @@ impl Site {
     fn slot<F: 'static>(&'static self) -> &'static CacheSlot {
         let mut link = &self.first;
         loop {
-            let instance = link.get_or_init(|| Instance {
-                closure: TypeId::of::<F>(),
-                slot: self.pair(scope(type_name::<F>())),
-                next: Box::default(),
-            });
+            let instance = link.get_or_init(|| self.instance(TypeId::of::<F>(), type_name::<F>()));
             if instance.closure == TypeId::of::<F>() {
                 return instance.slot;
             }
             link = &instance.next;
+        }
+    }
+
+    /// Makes the instance that is to follow those that the site has.
+    fn instance(&'static self, closure: TypeId, closure_name: &'static str) -> Instance {
+        let scope = scope(closure_name);
+        let mut earlier = iter::successors(self.first.get(), |it| it.next.get());
+        let shared = earlier.find(|it| self.is_generic && it.scope == scope);
+        Instance {
+            closure,
+            scope,
+            slot: shared.map_or_else(|| self.pair(scope), |it| it.slot),
+            next: Box::default(),
         }
     }
 
@@ -104,6 +118,23 @@ impl Site {
 
 /// What a closure's function is declared in: `app::Shop<u32>` for `app::Shop<u32>::price::{{closure}}`.
 fn scope(closure: &'static str) -> &'static str {
-    let function = closure.trim_end_matches("::{{closure}}");
+    let function = without_generics(closure.trim_end_matches("::{{closure}}"));
     function.rsplit_once("::").map_or("", |(scope, _)| scope)
+}
+
+/// `app::user` for `app::user<app::Db<fn() -> u8>, '<'>`.
+fn without_generics(function: &str) -> &str {
+    let mut depth = 0;
+    for (place, character) in function.char_indices().rev() {
+        let (before, after) = (&function[..place], &function[place..]);
+        match character {
+            '<' | '>' if before.ends_with('\'') && after[1..].starts_with('\'') => {}
+            '>' if !before.ends_with('-') => depth += 1,
+            _ if depth == 0 => break,
+            '<' if depth == 1 => return before,
+            '<' => depth -= 1,
+            _ => {}
+        }
+    }
+    function
 }

@@ -1,0 +1,214 @@
+//! Keys an argument such as `Path(id): Path<u64>` by its names, if its type cannot be a key.
+//!
+//! The compiler decides that, through a constant in the type of the cache. Such a constant cannot
+//! name a parameter of the `impl`, and an attribute does not see the `impl`. So a type that may have
+//! such a parameter is not asked about, and is the key whole.
+
+use proc_macro2::TokenStream;
+use quote::quote;
+use syn::spanned::Spanned;
+use syn::visit_mut::{self, VisitMut};
+use syn::{Attribute, GenericArgument, Ident, Macro, Pat, PatIdent, Path, PathArguments, Type};
+
+use crate::key::Key;
+use crate::syntax::{TypeFacts, ungrouped};
+
+/// How the names of web frameworks' extractors end. What they hold is seldom a type parameter.
+const EXTRACTORS: [&str; 8] = [
+    "ConnectInfo",
+    "Extension",
+    "Form",
+    "Header",
+    "Json",
+    "Path",
+    "Query",
+    "State",
+];
+
+pub(crate) struct KeyedPattern<'a> {
+    pattern: &'a Pat,
+    ty: &'a Type,
+    names: Vec<PatIdent>,
+    /// The library's `Pattern` type for this argument.
+    selected: TokenStream,
+}
+
+impl<'a> KeyedPattern<'a> {
+    /// Returns `None` if the argument is to be the key whole, whatever its type.
+    pub(crate) fn of(pattern: &'a Pat, ty: &'a Type, runtime: &TokenStream) -> Option<Self> {
+        let is_struct = matches!(pattern, Pat::TupleStruct(_) | Pat::Struct(_));
+        if !is_struct || TypeFacts::of(ty).has_lifetime || may_have_parameter(ty) {
+            return None;
+        }
+        let names = moved_names(pattern)?;
+        let written = match type_of_names(pattern, ty) {
+            _ if names.is_empty() => quote!(#runtime::Written<()>),
+            Some(ty) => quote!(#runtime::Written<#ty>),
+            None => quote!(#runtime::Unwritten),
+        };
+        let is_whole = quote!({
+            #[allow(unused_imports)]
+            use #runtime::NoKey as _;
+            #runtime::Whole::<#ty>::IS_KEY
+        });
+        Some(Self {
+            pattern,
+            ty,
+            names,
+            selected: quote!(#runtime::Pattern<#is_whole, #ty, #written>),
+        })
+    }
+
+    /// An expression that moves the key out of `argument`, and leaves the rest of it in place.
+    pub(crate) fn make_key(&self, argument: &Ident) -> TokenStream {
+        let (selected, pattern, names) = (&self.selected, self.pattern, self.names_expression());
+        quote!(if <#selected>::IS_WHOLE {
+            <#selected>::key_of_whole(#argument)
+        } else {
+            #[allow(unused_mut)]
+            let #pattern = #argument;
+            <#selected>::key_of_names(#names)
+        })
+    }
+
+    /// The part of the cache's key, given the variable that holds what `make_key` has made.
+    pub(crate) fn key(&self, key: &Ident, runtime: &TokenStream) -> Key {
+        let selected = &self.selected;
+        let ty = quote!(<#selected as #runtime::PatternKey>::Key);
+        Key::plain(ty, self.ty.span(), quote!((&#key)), runtime)
+    }
+
+    /// An expression that copies the names out of that variable, for `names_pattern` to bind.
+    pub(crate) fn copy_names(&self, key: &Ident) -> TokenStream {
+        let (selected, pattern, names) = (&self.selected, self.pattern, self.names_expression());
+        quote!(<#selected>::names(&#key, |#[allow(unused_mut)] #pattern| #names))
+    }
+
+    pub(crate) fn names_pattern(&self) -> TokenStream {
+        let names = self.names.iter().map(|it| (&it.mutability, &it.ident));
+        tuple_or_only(names.map(|(mutability, name)| quote!(#mutability #name)))
+    }
+
+    fn names_expression(&self) -> TokenStream {
+        let names = self.names.iter().map(|it| &it.ident);
+        tuple_or_only(names.map(|name| quote!(#name)))
+    }
+}
+
+fn tuple_or_only(parts: impl Iterator<Item = TokenStream>) -> TokenStream {
+    match &Vec::from_iter(parts)[..] {
+        [only] => only.clone(),
+        parts => quote!((#(#parts),*)),
+    }
+}
+
+/// The names that a pattern binds, if they are certain and it moves each one.
+fn moved_names(pattern: &Pat) -> Option<Vec<PatIdent>> {
+    struct Names(Option<Vec<PatIdent>>);
+
+    impl VisitMut for Names {
+        fn visit_pat_ident_mut(&mut self, name: &mut PatIdent) {
+            // `PhantomData` is spelt like a name, and is none.
+            if name.by_ref.is_some() || is_capitalized(&name.ident) {
+                self.0 = None;
+            } else if let Some(names) = &mut self.0 {
+                names.push(name.clone());
+            }
+            visit_mut::visit_pat_ident_mut(self, name);
+        }
+
+        fn visit_pat_or_mut(&mut self, _: &mut syn::PatOr) {
+            self.0 = None;
+        }
+
+        fn visit_macro_mut(&mut self, _: &mut Macro) {
+            self.0 = None;
+        }
+
+        // It may be a `cfg`.
+        fn visit_attribute_mut(&mut self, _: &mut Attribute) {
+            self.0 = None;
+        }
+    }
+
+    let mut names = Names(Some(Vec::new()));
+    names.visit_pat_mut(&mut pattern.clone());
+    names.0
+}
+
+/// The type of the names in `W(a): W<A>` and `W((a, _, c)): W<(A, B, C)>`. It takes `W` for a wrapper
+/// of its type argument.
+fn type_of_names(pattern: &Pat, ty: &Type) -> Option<TokenStream> {
+    let (Pat::TupleStruct(pattern), Type::Path(ty)) = (pattern, ungrouped(ty)) else {
+        return None;
+    };
+    let PathArguments::AngleBracketed(generics) = &ty.path.segments.last()?.arguments else {
+        return None;
+    };
+    let ([pattern], [GenericArgument::Type(ty)]) = (
+        &Vec::from_iter(&pattern.elems)[..],
+        &Vec::from_iter(&generics.args)[..],
+    ) else {
+        return None;
+    };
+    let fields = match (pattern, ungrouped(ty)) {
+        (Pat::Tuple(pattern), Type::Tuple(ty)) if pattern.elems.len() == ty.elems.len() => {
+            Vec::from_iter(pattern.elems.iter().zip(&ty.elems))
+        }
+        _ => vec![(*pattern, ty)],
+    };
+    let mut types = Vec::new();
+    for (pattern, ty) in fields {
+        match pattern {
+            Pat::Ident(name) if name.subpat.is_none() => types.push(quote!(#ty)),
+            Pat::Wild(_) => {}
+            _ => return None,
+        }
+    }
+    Some(tuple_or_only(types.into_iter()))
+}
+
+/// Whether a struct's type may name `Self` or a parameter of the `impl`.
+///
+/// `Item` in `Wrapper<Item>` may be one. In an extractor, only a name of one letter is taken for one.
+fn may_have_parameter(ty: &Type) -> bool {
+    struct Search {
+        is_extractor: bool,
+        found: bool,
+    }
+
+    impl VisitMut for Search {
+        fn visit_path_mut(&mut self, path: &mut Path) {
+            if let Some(first) = path.segments.first().filter(|it| it.arguments.is_none()) {
+                let name = first.ident.to_string();
+                let is_short = name.trim_end_matches(char::is_numeric).len() == 1;
+                let is_possible = is_capitalized(&first.ident) && name != "String";
+                self.found |= name == "Self" || is_possible && (is_short || !self.is_extractor);
+            }
+            visit_mut::visit_path_mut(self, path);
+        }
+
+        fn visit_macro_mut(&mut self, _: &mut Macro) {
+            self.found = true;
+        }
+    }
+
+    let Type::Path(outer) = ungrouped(ty) else {
+        return true;
+    };
+    // A pattern cannot take a parameter apart, so one name alone is a struct's.
+    if let Some(name) = outer.path.get_ident().filter(|_| outer.qself.is_none()) {
+        return name == "Self";
+    }
+    let name = outer.path.segments.last().map(|it| it.ident.to_string());
+    let mut search = Search {
+        is_extractor: name.is_some_and(|name| EXTRACTORS.iter().any(|end| name.ends_with(end))),
+        found: false,
+    };
+    search.visit_type_mut(&mut ty.clone());
+    search.found
+}
+
+fn is_capitalized(name: &Ident) -> bool {
+    name.to_string().starts_with(char::is_uppercase)
+}

@@ -1,0 +1,92 @@
+//! Functions whose generics occur only in skipped arguments.
+
+use std::collections::HashMap;
+
+use collection_cache::memoize;
+
+use crate::{ran, runs, typed};
+
+trait Db {
+    fn read(&self, id: u64) -> u64;
+}
+
+struct Borrowing<'a>(&'a u64);
+
+impl Db for Borrowing<'_> {
+    fn read(&self, id: u64) -> u64 {
+        ran(self.0 + id)
+    }
+}
+
+impl Db for HashMap<u64, fn() -> u64> {
+    fn read(&self, id: u64) -> u64 {
+        ran(self[&id]())
+    }
+}
+
+#[test]
+fn all_instances_of_a_function_share_the_accessors_cache() {
+    #[memoize(limit = 10, skip(db))]
+    fn user(db: &impl Db, id: u64) -> u64 {
+        db.read(id)
+    }
+    let (base, map) = (10, HashMap::from([(2, (|| 22) as fn() -> u64)]));
+    assert_eq!((user(&Borrowing(&base), 1), user(&map, 2)), (11, 22));
+    assert_eq!((user(&map, 1), user(&Borrowing(&base), 2)), (11, 22));
+    assert_eq!(runs(), 2);
+    assert_eq!(typed::<u64, u64>(user_cache()).remove(&2), Some(22));
+    assert_eq!(user(&Borrowing(&base), 2), 12);
+}
+
+#[test]
+fn a_constant_may_be_a_parameter() {
+    struct Mark<const C: char>;
+
+    #[memoize(limit = 10, skip(_mark))]
+    fn mark<const C: char>(_mark: Mark<C>, id: u8) -> (char, u8) {
+        (C, id)
+    }
+    mark_cache().insert(1, ('a', 1));
+    assert_eq!([mark(Mark::<'<'>, 1), mark(Mark::<'>'>, 1)], [('a', 1); 2]);
+}
+
+#[tokio::test]
+async fn a_parameter_may_be_in_the_bounds_of_a_skipped_one() {
+    #[memoize(limit = 10, skip(query))]
+    async fn user<Q, F: Future<Output = u64>>(query: Q, id: u64) -> u64
+    where
+        Q: FnOnce(u64) -> F,
+    {
+        query(id).await
+    }
+    user_cache().insert(1, 11);
+    let first = tokio::spawn(user(async |id| id + 20, 2));
+    assert_eq!(first.await.unwrap(), 22);
+    assert_eq!(
+        (user(async |_| 0, 1).await, user(async |_| 0, 2).await),
+        (11, 22)
+    );
+}
+
+#[test]
+fn each_instance_of_a_generic_impl_still_has_its_own_cache() {
+    struct Table<T>(T);
+
+    impl<T> Table<T> {
+        #[memoize(limit = 10, skip(_log))]
+        fn bytes<L>(_log: L, rows: usize) -> usize {
+            ran(rows * size_of::<T>())
+        }
+    }
+    assert_eq!(
+        (Table::<u8>::bytes((), 2), Table::<u32>::bytes((), 2)),
+        (2, 8)
+    );
+    assert_eq!(
+        (Table::<u8>::bytes("", 2), Table::<u32>::bytes("", 2)),
+        (2, 8)
+    );
+    assert_eq!(runs(), 2);
+    assert_eq!(Table::<u32>::bytes_cache().get(&2), Some(8));
+    assert_eq!(Table::<u8>::bytes_cache().get(&2), Some(2));
+}

@@ -1,0 +1,167 @@
+//! Arguments that are patterns.
+
+use std::cell::Cell;
+use std::hash::Hash;
+use std::marker::PhantomData;
+
+use collection_cache::memoize;
+
+use crate::{ran, runs, typed};
+
+/// Like axum's, it is neither `Clone` nor `Hash`.
+struct Path<T>(T);
+
+#[test]
+fn the_names_in_a_wrapper_are_the_key() {
+    #[derive(Clone, Hash, PartialEq, Eq)]
+    struct Id(u8);
+    struct Wrapper<T>(T);
+
+    #[memoize(limit = 10)]
+    fn one(Path(id): Path<Id>) -> u8 {
+        ran(id.0)
+    }
+    #[memoize(limit = 10)]
+    fn two(Path((mut a, _, b)): Path<(String, f64, u8)>, Wrapper(c): Wrapper<u8>) -> String {
+        a += &(b + c).to_string();
+        ran(a)
+    }
+    let ids = [1, 2, 1].map(|id| one(Path(Id(id))));
+    assert_eq!((ids, runs()), ([1, 2, 1], 2));
+    assert_eq!(typed::<Id, u8>(one_cache()).remove(&Id(2)), Some(2));
+
+    let call = |unbound, b| two(Path(("a".to_owned(), unbound, b)), Wrapper(1));
+    assert_eq!(
+        [call(0.0, 1), call(0.5, 1), call(0.0, 2)],
+        ["a2", "a2", "a3"]
+    );
+    assert_eq!(runs(), 2);
+    let cache = typed::<((String, u8), u8), String>(two_cache());
+    assert_eq!(cache.get(&(("a".to_owned(), 2), 1)).unwrap(), "a3");
+}
+
+#[test]
+fn the_names_in_a_struct_are_the_key() {
+    struct Search(String, u8, #[expect(dead_code)] f64);
+    struct Tenant {
+        name: String,
+    }
+
+    #[memoize(limit = 10)]
+    fn search(Path(Search(text, page, ..)): Path<Search>, Tenant { name }: Tenant) -> String {
+        ran(format!("{name} {text} {page}"))
+    }
+    let call = |name: &str, page, unbound| {
+        let name = name.to_owned();
+        search(Path(Search("tea".into(), page, unbound)), Tenant { name })
+    };
+    for (unbound, expected) in [(0.0, 3), (0.5, 0)] {
+        assert_eq!(call("a", 1, unbound), "a tea 1");
+        assert_eq!(call("a", 2, unbound), "a tea 2");
+        assert_eq!(call("b", 1, unbound), "b tea 1");
+        assert_eq!(runs(), expected);
+    }
+}
+
+#[test]
+fn a_hit_copies_nothing_out_of_a_wrapper() {
+    #[memoize(limit = 10)]
+    fn length(Path(text): Path<String>) -> usize {
+        text.len()
+    }
+    let [first, second] = ["tea", "tea"].map(|it| Path(it.to_owned()));
+    length(first);
+    let counted = allocation_counter::measure(|| assert_eq!(length(second), 3));
+    assert_eq!(counted.count_total, 0);
+}
+
+#[test]
+fn what_a_pattern_leaves_unbound_outlives_the_body() {
+    thread_local!(static IS_DROPPED: Cell<bool> = const { Cell::new(false) });
+    struct Guard;
+    struct Guarded(u8, Guard);
+
+    impl Drop for Guard {
+        fn drop(&mut self) {
+            IS_DROPPED.set(true);
+        }
+    }
+
+    #[memoize(limit = 10)]
+    fn guarded(Guarded(id, _): Guarded) -> (u8, bool) {
+        (id, IS_DROPPED.get())
+    }
+    assert_eq!(guarded(Guarded(1, Guard)), (1, false));
+    assert!(IS_DROPPED.get());
+}
+
+#[test]
+fn a_type_that_can_be_a_key_is_the_key_whatever_its_pattern() {
+    #[derive(Clone, Hash, PartialEq, Eq)]
+    struct Json<T>(T);
+    #[derive(Clone, Hash, PartialEq, Eq)]
+    struct Boxed<T: ?Sized>(Box<T>);
+    #[derive(Clone, Hash, PartialEq, Eq)]
+    struct Bytes<const N: usize>([u8; N]);
+    #[derive(Clone, Hash, PartialEq, Eq)]
+    struct Tagged<T>(u8, PhantomData<T>);
+    #[derive(Clone, Copy, Hash, PartialEq, Eq)]
+    #[repr(C, packed)]
+    struct Packed(u8, u32);
+    #[derive(Clone, Hash, PartialEq, Eq)]
+    struct Point {
+        x: u8,
+        y: u8,
+    }
+    const ONE: usize = 1;
+
+    macro_rules! check {
+        ($([$($argument:tt)*] $value:expr => $key:ty, $result:expr;)*) => {$({
+            #[memoize(limit = 10)]
+            fn function($($argument)*) -> u8 {
+                ran($result)
+            }
+            assert_eq!((function($value), function($value), runs()), (7, 7, 1));
+            assert_eq!(typed::<$key, u8>(function_cache()).len(), 1);
+        })*};
+    }
+    check! {
+        [(a, _): (u8, u8)] (7, 0) => (u8, u8), a;
+        [Json(a): Json<u8>] Json(7) => Json<u8>, a;
+        [Json(mut a): Json<u8>] Json(6) => Json<u8>, { a += 1; a };
+        [Json(ref a): Json<u8>] Json(7) => Json<u8>, *a;
+        [Json(a): &Json<u8>] &Json(7) => Json<u8>, *a;
+        [Json(&a): Json<&'static u8>] Json(&7) => Json<&'static u8>, a;
+        [Json(Point { x, y }): Json<Point>] Json(Point { x: 3, y: 4 }) => Json<Point>, x + y;
+        [Boxed(a): Boxed<u8>] Boxed(Box::new(7)) => Boxed<u8>, *a;
+        [Bytes(a): Bytes<1>] Bytes([7]) => Bytes<1>, a[0];
+        [Bytes([a]): Bytes<ONE>] Bytes([7]) => Bytes<1>, a;
+        [Tagged(a, PhantomData): Tagged<u8>] Tagged(7, PhantomData) => Tagged<u8>, a;
+        [Packed(a, b): Packed] Packed(3, 4) => Packed, a + b as u8;
+        [Point { x, .. }: Point] Point { x: 7, y: 0 } => Point, x;
+        [Point { x, #[cfg(false)] y, .. }: Point] Point { x: 7, y: 0 } => Point, x;
+        [all @ Point { x, .. }: Point] Point { x: 3, y: 4 } => Point, x + all.y;
+    }
+}
+
+#[test]
+fn a_pattern_may_have_the_parameters_of_its_impl() {
+    #[derive(Clone, Hash, PartialEq, Eq)]
+    struct Json<T>(T);
+    #[derive(Clone, Hash, PartialEq, Eq)]
+    struct Pair<T, Item>(T, Item);
+
+    impl<T, Item> Pair<T, Item>
+    where
+        T: Clone + Hash + Eq + Send + Into<u32> + 'static,
+        Item: Clone + Hash + Eq + Send + Into<u32> + 'static,
+    {
+        #[memoize(limit = 10)]
+        fn sum(Json(a): Json<T>, Pair(b, _): Pair<Item, u8>, Self(c, _): Self) -> u32 {
+            a.into() + b.into() + c.into()
+        }
+    }
+    assert_eq!(Pair::sum(Json(1_u8), Pair(2_u16, 0), Pair(4, 0)), 7);
+    let key = (Json(1), Pair(2, 0), Pair(4, 0));
+    assert_eq!(Pair::<u8, u16>::sum_cache().get(&key), Some(7));
+}
