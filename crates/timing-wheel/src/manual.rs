@@ -12,8 +12,6 @@ use crate::time::{NEVER, nanos};
 
 /// A clock for tests: time stands still until [`advance`](Self::advance). Clones share one time.
 ///
-/// It has nothing to do with tokio's paused time, which moves neither wheels nor caches.
-///
 /// ```
 /// use std::time::Duration;
 /// use timing_wheel::{ManualClock, TimingWheel};
@@ -25,6 +23,45 @@ use crate::time::{NEVER, nanos};
 /// clock.advance(Duration::from_secs(3_600));
 /// assert_eq!(expired.try_recv(), Ok(("lease", 7)));
 /// # Ok::<(), timing_wheel::Error>(())
+/// ```
+///
+/// # Following tokio's paused time
+///
+/// Paused time moves neither wheels nor caches. A task can pass it on to this clock, which then lags
+/// by at most one step. Each step is a turn of the runtime, so choose a coarse one for long waits.
+/// While the task runs, tokio's time moves on whenever the runtime is idle, even during real I/O.
+///
+/// ```
+/// use std::time::Duration;
+/// use timing_wheel::{ManualClock, TimingWheel};
+/// use tokio::time::{Instant, sleep};
+///
+/// fn follow_tokio(step: Duration) -> ManualClock {
+///     let (clock, mut last) = (ManualClock::new(), Instant::now());
+///     let follower = clock.clone();
+///     tokio::spawn(async move {
+///         loop {
+///             sleep(step).await;
+///             let now = Instant::now();
+///             follower.advance(now - last);
+///             last = now;
+///         }
+///     });
+///     clock
+/// }
+///
+/// #[tokio::main(flavor = "current_thread", start_paused = true)]
+/// async fn main() -> Result<(), timing_wheel::Error> {
+///     let second = Duration::from_secs(1);
+///     let (timers, mut expired) = TimingWheel::with_clock(second, follow_tokio(second))?;
+///     let began = Instant::now();
+///     timers.set_timer("lease", 7, 3_600 * second)?;
+///
+///     let fired = tokio::time::timeout(7_200 * second, expired.recv()).await;
+///     assert_eq!(fired, Ok(Some(("lease", 7))));
+///     assert_eq!(began.elapsed(), 3_600 * second);
+///     Ok(())
+/// }
 /// ```
 #[derive(Clone, Default)]
 pub struct ManualClock(Arc<ManualTime>);
