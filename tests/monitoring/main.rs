@@ -2,6 +2,7 @@
 
 mod axum;
 mod live;
+mod own_page;
 mod prometheus;
 mod render;
 mod rules;
