@@ -107,19 +107,16 @@ fn a_request_is_found_whatever_stands_around_it() {
 fn the_host_is_part_of_the_key_wherever_a_log_names_it() {
     for format in [
         &format!("$host {COMMON}"),
-        &format!("$host 80 {COMMON}"),
-        &format!("Mar  3 10:00:00 web$n.example nginx: $host {COMMON}"),
-        &format!("{COMMON} $host"),
-        &format!(r#"{COMMON} "-" "curl/8.5" "$host:443" 0.$n"#),
+        &format!("$host 198.51.100.1, {COMMON}"),
+        &format!("$host {}", COMMON.replace("192.0.2.1", "client$n.example")),
+        &format!("Mar  3 10:00:00 web$n.example nginx: $host:443 {COMMON}"),
         &format!(r#"{COMMON} "-" "curl/8.5" upstream=up$n.example host="$host""#),
-        &COMMON.replace("- -", "$host -"),
-        &COMMON.replace("] ", "] $host "),
-        &format!(r#"{HAPROXY} {{$host|curl/8.5 (x)}} "$method $target HTTP/1.1""#),
-        r#"[2026-03-03T10:00:00.281Z] "$method $target HTTP/1.1" 200 - 0 50 4 1 "-" "curl/8.5" "f21e-$n" "$host" "192.0.2.9:80""#,
+        "$host 192.0.2.1 $method $target 200",
+        "$host|192.0.2.1|$method $target|200",
         r#"https 2026-03-03T10:00:00Z app/shop 192.0.2.1:1 192.0.2.9:80 0.1 200 200 34 50 "$method https://$host:443$target HTTP/1.1" "curl/8.5" - - "sni$n.example""#,
         "1772530000.12$n    132 192.0.2.1 TCP_MISS/200 50 $method http://$host$target - HIER_DIRECT/192.0.2.9 text/html",
         r#"2026-03-03T10:00:00Z router: at=info method=$method path="$target" host=$host id=$n status=200 bytes=50"#,
-        r#"10:00:0$n INFO handled request {"request": {"method": "$method", "host": "$host", "uri": "$target"}, "size": 50}"#,
+        "method=$method uri=$path args=$query host=$host",
     ] {
         let text = log(format);
         let outcome = assert_read(&text, "", WITH_HOSTS);
@@ -132,14 +129,66 @@ fn the_host_is_part_of_the_key_wherever_a_log_names_it() {
 }
 
 #[test]
-fn a_host_needs_no_dot_where_nothing_else_stands() {
-    for format in [
-        format!("$host {COMMON}"),
-        format!("{COMMON} host=$host"),
-        format!(r#"{COMMON} "-" "-" "$host:9080""#),
-    ] {
-        assert_read(&log(&format).replace(".example", ""), "", WITH_HOSTS);
+fn a_log_that_starts_with_domains_may_have_other_hosts_too() {
+    let text = log(&format!("$host {COMMON}"));
+    for other_host in ["localhost", "192.0.2.9", "_"] {
+        let text = text.replace("b.example", other_host);
+        assert_read(&text, "", WITH_HOSTS);
+        let hosts = format!("{other_host:?} 1");
+        assert!(replay(&text, "").messages.contains(&hosts));
     }
+}
+
+#[test]
+fn a_line_without_a_host_does_not_take_its_client_for_one() {
+    let text = log(&format!("$host:80 {COMMON}")) + &log(&COMMON.replace(".2.1", ".2.$n"));
+    assert_read(&text, "", (12, 7));
+}
+
+#[test]
+fn a_field_that_may_be_the_host_is_asked_about_and_splits_no_keys() {
+    for (format, field) in [
+        (format!("{COMMON} $host"), "field9"),
+        (format!(r#"{COMMON} "-" "a b" "$host:443" 0.$n"#), "field11"),
+        (format!("{COMMON} site=$host"), "field9"),
+        (format!("$host | {COMMON}"), "field1"),
+        (
+            format!("Mar  3 10:00:00 web$n.example nginx: $host {COMMON}"),
+            "field6",
+        ),
+        (COMMON.replace("- -", "$host -"), "field2"),
+        (
+            format!(r#"{HAPROXY} {{$host|a b}} "$method $target HTTP/1.1""#),
+            "field19",
+        ),
+    ] {
+        assert_asks_about(field, &log(&format));
+    }
+    let without_dots = |format: String| log(&format).replace(".example", "");
+    assert_asks_about("field1", &without_dots(format!("$host {COMMON}")));
+    assert_asks_about("field9", &without_dots(format!("{COMMON} $host:9080")));
+}
+
+#[track_caller]
+fn assert_asks_about(field: &str, text: &str) {
+    let Outcome { record, messages } = replay(text, "");
+    assert_eq!(record["distinct_keys"], WITHOUT_HOSTS.1, "{text}");
+    let flags = format!("--column {field} --column target");
+    assert!(
+        messages.contains("warning") && messages.contains(&flags),
+        "{text}{messages}"
+    );
+    assert_read(text, &flags, WITH_HOSTS);
+    assert_read(text, "--input-format access-log", WITHOUT_HOSTS);
+}
+
+#[test]
+fn a_second_name_is_asked_about_however_late_it_comes() {
+    let text = log(&format!("{COMMON} $host"));
+    let early = text.replace("b.example", "a.example").repeat(100);
+    assert_read(&early, "", (600, 3));
+    let messages = replay(&(early + &text), "").messages;
+    assert!(messages.contains("--column field9"), "{messages}");
 }
 
 #[test]
@@ -147,29 +196,43 @@ fn other_names_are_not_taken_for_the_host() {
     for format in [
         COMMON.replace("192.0.2.1", "client$n.example"),
         COMMON.replace("- -", "- ann$n.lee"),
-        COMMON.replace("192.0.2.1 - -", "client$n.example - Ann Lee"),
         COMMON.replace("192.0.2.1 - - ", "client$n.example - -"),
         "Mar  3 10:00:00 web$n.example app[7]: $method $target".to_owned(),
         format!("198.51.100.$n {COMMON}"),
+        format!("2026-03-03T10:00:0$nZ {COMMON}"),
         format!("Mar  3 10:00:00 web$n.example nginx: {COMMON}"),
-        format!("<134>1 2026-03-03T10:00:00Z web$n.example nginx - - - {COMMON}"),
         format!(r#"{COMMON} "-" "-" 192.0.2.$n:80 TLSv1.$n"#),
+        format!(r#"{COMMON} "spam$n.example" "node$n.js""#),
+        format!(r#"{COMMON} "-" "bot host=$host""#),
     ] {
         assert_read(&log(&format), "", WITHOUT_HOSTS);
     }
-    let text = log(&format!(r#"{COMMON} "-" "curl/8.5""#));
-    let text = text.replacen(r#""-" "curl/8.5""#, r#""spam.example" "node.js""#, 1);
+    let rows = log("$method $target ann$n.lee");
+    assert_read(
+        &format!("#Fields: cs-method cs-uri cs-username\n{rows}"),
+        "",
+        WITHOUT_HOSTS,
+    );
+    let text = log(&COMMON.replace("192.0.2.1 - -", "client$n.example - Ann Lee"));
+    assert_eq!(replay(&text, "").record["distinct_keys"], WITHOUT_HOSTS.1);
+}
+
+#[test]
+fn a_fields_line_above_the_common_format_is_a_title() {
+    let text = "#Fields: client ident user time request status size\n".to_owned() + &log(COMMON);
     assert_read(&text, "", WITHOUT_HOSTS);
 }
 
 #[test]
-fn the_hosts_place_is_the_same_on_every_line() {
-    let text = log(&format!(r#"{COMMON} "-" "node.js" "$host""#));
-    for other_host in ["b.example", "localhost", "192.0.2.9"] {
-        assert_read(&text.replace("b.example", other_host), "", WITH_HOSTS);
+fn an_apostrophe_or_a_bracket_in_a_target_is_part_of_it() {
+    for format in [
+        "1 [GET $target HTTP/1.1] 200\n",
+        "1 'GET $target HTTP/1.1' 200\n",
+    ] {
+        let targets = ["/a[0]='x'", "/a[0]='y'", "/a[0]='x'"];
+        let text = targets.map(|it| format.replace("$target", it)).concat();
+        assert_read(&text, "", (3, 2));
     }
-    let forwarded = log(&format!("$host {COMMON}")).replacen(" 192", " 198.51.100.1, 192", 1);
-    assert_read(&forwarded, "", WITH_HOSTS);
 }
 
 #[test]
@@ -216,8 +279,8 @@ fn any_field_of_a_line_can_be_chosen() {
     let outcome = assert_read(&text, "--size field12 --where field11=200", WITHOUT_HOSTS);
     assert_eq!(outcome.record["requested_bytes"], 300);
     let traefik = log(&format!(r#"{COMMON} "-" "a b" $n "$host@docker" "-" 1ms"#));
-    assert_read(&traefik, "--column field11 --column target", WITH_HOSTS);
-    assert_refused(&text, "--size field99", "no line has the column field99");
+    assert_read(&traefik, "--column field12 --column target", WITH_HOSTS);
+    assert_refused(&text, "--size field99", "there is no column field99");
 }
 
 #[test]
@@ -295,15 +358,6 @@ fn a_key_may_have_several_columns() {
 }
 
 #[test]
-fn a_json_key_that_leaves_out_the_host_is_pointed_out() {
-    let events = log(r#"{"RequestHost": "$host", "RequestPath": "$target"}"#);
-    let hint = "add --column RequestHost";
-    assert!(replay(&events, "-c RequestPath").messages.contains(hint));
-    let mended = replay(&events, "-c RequestPath -c RequestHost");
-    assert!(!mended.messages.contains(hint));
-}
-
-#[test]
 fn a_row_counts_as_often_as_it_says() {
     let table = "key,n,size\na,3,10\nb,1,1\nz,0,1\nc,2.0,1\na,1,10\n";
     let outcome = assert_read(table, "--column key --count n --size size", (7, 3));
@@ -317,7 +371,16 @@ fn a_row_counts_as_often_as_it_says() {
 
 #[test]
 fn a_count_that_is_no_whole_number_is_refused_by_its_line() {
-    for count in ["1.5", "-1", "", "-", "x", "1.000", "1e3"] {
+    for count in [
+        "1.5",
+        "-1",
+        "",
+        "-",
+        "x",
+        "1.000",
+        "1e3",
+        "99999999999999999999.5",
+    ] {
         let table = format!("key,n\na,2\nb,{count}\n");
         let cause = format!("line 3: the count {count:?} is not a whole number");
         assert_refused(&table, "-c key --count n", &cause);

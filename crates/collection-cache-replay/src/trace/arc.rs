@@ -47,7 +47,7 @@ pub(super) fn read(
 fn parse(line: &[u8]) -> Option<(u64, u64)> {
     let words = line.split(u8::is_ascii_whitespace);
     let mut words = words.filter(|it| !it.is_empty());
-    let start = parse_whole(words.next()?).ok()?;
+    let start = parse_whole(words.next()?)?;
     // No run is long enough to carry this past the largest number.
     (start < u64::MAX - u64::from(u32::MAX)).then_some((start, parse_count(words.next()?)?))
 }

@@ -55,20 +55,15 @@ pub(super) fn text_format(
 /// Whether the file is an access log outside the common format. Keys and a table's fields may hold
 /// a request too, so this is so only where nothing speaks for those.
 fn is_other_access_log(name: &str, sample: &[NumberedLine], options: &ReadOptions) -> bool {
-    let position = |test: fn(&[u8]) -> bool| sample.iter().position(|it| test(trim(&it.text)));
-    let fields_line = position(access_log::is_fields_line);
-    let first_request = || position(access_log::holds_request).unwrap_or(0);
-    let head = &sample[..fields_line.map_or_else(first_request, |at| at + 1)];
-    let is_in_header = |name| table::is_header_with(name, head, options);
+    let has_header = access_log::first_header(sample).is_some();
+    let has_column = |name| table::is_header_with(name, sample, options);
     let is_table = match options.key.first() {
-        None => fields_line.is_none() && (table::is_named_so(name) || is_in_header("method")),
+        None => !has_header && (table::is_named_so(name) || has_column("method")),
         Some(TraceColumn::Number(_)) => true,
-        Some(TraceColumn::Name(name)) => is_in_header(name),
+        Some(TraceColumn::Name(name)) => has_column(name),
     };
-    let is_plain_keys = table::space_warning(sample).is_none();
-    !is_table
-        && (fields_line.is_some()
-            || !is_plain_keys && one_in(10, sample, access_log::holds_request))
+    let has_words = table::space_warning(sample).is_some();
+    !is_table && (has_header || has_words && one_in(10, sample, access_log::holds_request))
 }
 
 /// Whether `--column` fits the file as a table, whose other columns may then hold JSON or the

@@ -13,7 +13,7 @@ use super::lines::{Lines, MAX_LINE, NumberedLine};
 use super::operations::OperationColumn;
 use super::options::{ReadOptions, TraceColumn};
 use super::selection::Selection;
-use super::text::{excerpt, is_among, trim};
+use super::text::{excerpt, trim};
 
 /// How many fields, and how many levels of them, are listed in errors and searched for operations.
 const LISTED_FIELDS: usize = 100;
@@ -59,9 +59,6 @@ pub(super) fn read(
             listing(&fields)
         );
     }
-    collector
-        .notes
-        .extend(host_note(&objects, &fields, options));
 
     // A field's index is its place among the paths that are looked up in each line.
     let mut paths = Vec::new();
@@ -117,37 +114,6 @@ pub(super) fn read(
     let lookup = format!("the {} of each line", Vec::from_iter(names).join(" and "));
     collector.describe("JSON lines", &lookup);
     selection.finish(collector)
-}
-
-/// A note, if the keys are a server's paths and the options leave out a field with several hosts.
-fn host_note(
-    objects: &[JsonObject<'_>],
-    fields: &BTreeSet<String>,
-    options: &ReadOptions,
-) -> Option<String> {
-    let values = |path: &str| BTreeSet::from_iter(objects.iter().filter_map(|it| value(it, path)));
-    let is_path = |key: &TraceColumn| {
-        values(&key.to_string())
-            .iter()
-            .any(|it| it.starts_with('/'))
-    };
-    let is_host = |path: &&String| {
-        let name = path.rsplit('.').next().unwrap_or(path);
-        is_among(
-            name.as_bytes(),
-            "host http_host requesthost vhost authority",
-        )
-    };
-    let host = fields
-        .iter()
-        .filter(is_host)
-        .find(|it| values(it).len() > 1)?;
-    let is_chosen = options.columns().any(|it| it.to_string() == *host);
-    (!is_chosen && options.key.iter().any(is_path)).then(|| {
-        format!(
-            "one path on several hosts counts as one key; add --column {host} to keep them apart"
-        )
-    })
 }
 
 /// A line that was cut from an array keeps its comma.

@@ -107,8 +107,8 @@ impl Selection {
     }
 
     /// The names of the key's columns, given those of all: `host and path`.
-    pub fn key_names(&self, names: &[&str]) -> String {
-        Vec::from_iter(self.keys.iter().map(|&at| names[at])).join(" and ")
+    pub fn key_names(&self, names: &[impl AsRef<str>]) -> String {
+        Vec::from_iter(self.keys.iter().map(|&at| names[at].as_ref())).join(" and ")
     }
 
     /// Whether `--where` names this column.
@@ -237,6 +237,6 @@ pub(super) fn index_among(names: &[&str], column: &TraceColumn) -> Option<usize>
 fn parse_size(text: &[u8]) -> Option<u64> {
     match text {
         b"" | b"-" => Some(0),
-        _ => parse_whole(text).ok(),
+        _ => parse_whole(text),
     }
 }

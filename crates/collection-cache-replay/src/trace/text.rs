@@ -1,7 +1,6 @@
 //! Small helpers for text that may not be UTF-8, and for messages.
 
 use std::cmp::Reverse;
-use std::num::{IntErrorKind, ParseIntError};
 
 use crate::report::grouped;
 
@@ -41,18 +40,15 @@ pub(super) fn is_digits(text: &[u8]) -> bool {
 }
 
 /// Data frames write 100 as `100.0`. `1.000` is refused, as it is a thousand in many countries.
-pub(super) fn parse_whole(text: &[u8]) -> Result<u64, ParseIntError> {
+pub(super) fn parse_whole(text: &[u8]) -> Option<u64> {
     let whole = text.strip_suffix(b".0").or(text.strip_suffix(b".00"));
-    String::from_utf8_lossy(whole.unwrap_or(text)).parse()
+    str::from_utf8(whole.unwrap_or(text)).ok()?.parse().ok()
 }
 
 /// A number of requests. One that is too large for the result gives the largest, which is over
 /// every limit too.
 pub(super) fn parse_count(text: &[u8]) -> Option<u64> {
-    match parse_whole(text) {
-        Ok(count) => Some(count),
-        Err(error) => (*error.kind() == IntErrorKind::PosOverflow).then_some(u64::MAX),
-    }
+    parse_whole(text).or(is_digits(text).then_some(u64::MAX))
 }
 
 /// Whether `word` is one of the space-separated `words`, in any case.

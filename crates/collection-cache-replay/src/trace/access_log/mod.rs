@@ -1,43 +1,38 @@
 //! Reads the log of a web server or a proxy.
 //!
-//! `w3c` splits the rows under a `#Fields:` line, and `line` finds the request on any other. Both
-//! give a `Request`, so every log has the same columns. A log's own fields can be chosen too.
+//! `layout` makes a `Request` of each line, so every log has the same columns. The line's own
+//! `fields` can be chosen too.
 
-mod columns;
 mod fields;
 mod host;
-mod line;
-mod named;
+mod layout;
 mod request;
-mod w3c;
 
 use anyhow::{Context, Result, ensure};
 
-use self::columns::OwnColumns;
-use self::fields::fields;
-use self::host::Place;
-use self::named::{METHOD_NAMES, PATH_NAMES, TARGET_NAMES};
-use self::request::{HOST, METHOD, PATH, SIZE, TARGET};
-use self::w3c::Header;
+use self::host::PossibleHosts;
+use self::layout::Layout;
+use self::request::{Columns, HOST, METHOD, METHOD_LABELS, PATH, SIZE, TARGET, TARGET_LABELS};
 use super::collector::{Collector, MALFORMED};
 use super::lines::{Lines, NumberedLine, one_in};
 use super::options::ReadOptions;
 use super::selection::Selection;
-use super::text::{ValueCounts, trim};
+use super::text::{ValueCounts, is_among, trim};
 
 const FORMAT: &str = "an access log";
 
 /// Whether the line is in the common format.
 pub(super) fn is_common(line: &[u8]) -> bool {
-    line::parse_common(line).is_some()
+    Layout::Common.parse(line).is_some()
 }
 
 pub(super) fn holds_request(line: &[u8]) -> bool {
-    line::parse(line).is_some()
+    Layout::Free.parse(line).is_some()
 }
 
-pub(super) fn is_fields_line(line: &[u8]) -> bool {
-    Header::parse(line).is_some()
+/// The labels on the first `#Fields:` line.
+pub(super) fn first_header(sample: &[NumberedLine]) -> Option<Vec<String>> {
+    sample.iter().find_map(|it| fields::header(trim(&it.text)))
 }
 
 pub(super) fn read(
@@ -46,103 +41,113 @@ pub(super) fn read(
     options: &ReadOptions,
     collector: &mut Collector<'_>,
 ) -> Result<()> {
-    let first_header = sample.iter().find_map(|it| Header::parse(trim(&it.text)));
-    let mut own = OwnColumns::default();
-    let selection = Selection::new(Some(TARGET), Some(SIZE), options, |column| {
-        own.index_of(column, first_header.as_ref())
-    });
+    let first_layout = choose_layout(sample, collector);
+    let requests = sample.iter().filter_map(|it| first_layout.parse(&it.text));
+    let requests = Vec::from_iter(requests);
+
+    let mut columns = Columns::new();
+    let find = |column: &_| columns.choose(column, &requests);
+    let selection = Selection::new(Some(TARGET), Some(SIZE), options, find);
     let mut selection = selection.with_context(|| format!("read as {FORMAT}"))?;
     selection.ignore_case(METHOD);
     let user_chose_methods = selection.filters(METHOD);
     let key_is_url = selection.keys.iter().any(|it| matches!(*it, TARGET | PATH));
 
-    // Among lines in the common format, others that hold a request are messages about the same
-    // requests. Rows above the first `#Fields:` line would lose their queries.
-    let only_common = first_header.is_some() || one_in(10, sample, is_common);
-    if !only_common && one_in(2, sample, w3c::is_iis_row) {
-        collector.warnings.push(
-            "it looks like a log of IIS, whose queries are left out unless a #Fields: line names \
-             their column; put that line back"
-                .to_owned(),
-        );
-    }
-
-    let parse = if only_common {
-        line::parse_common
-    } else {
-        line::parse
+    // A `#Fields:` line leaves no doubt about what each field is.
+    let in_doubt = match first_layout {
+        Layout::W3c(_) => &[][..],
+        _ => &requests,
     };
-    let requests = sample.iter().filter_map(|it| parse(trim(&it.text)));
-    let host_place = Place::choose(&Vec::from_iter(requests));
+    let host_is_first = host::starts_lines(in_doubt);
+    let mut possible_hosts = PossibleHosts::among(in_doubt);
+    let mut hosts = ValueCounts::default();
 
-    let (mut header, mut hosts) = (None, ValueCounts::default());
+    let mut layout = first_layout.clone();
+    let mut has_methods = true;
     let mut line = NumberedLine::default();
     while !collector.is_full() && lines.read(&mut line)? {
         let text = trim(&line.text);
-        if let Some(next) = Header::parse(text) {
+        if let Some(labels) = fields::header(text).filter(|_| layout != Layout::Common) {
+            let has = |known| labels.iter().any(|it| is_among(it.as_bytes(), known));
             ensure!(
-                !key_is_url || next.has_any(TARGET_NAMES) || next.has_any(PATH_NAMES),
+                !key_is_url || has(TARGET_LABELS),
                 "line {}: #Fields names no target, such as cs-uri-stem; choose the keys with \
                  --column, among {}",
                 line.number,
-                next.names.join(", ")
+                labels.join(", ")
             );
-            header = Some(next);
+            has_methods = has(METHOD_LABELS);
+            layout = Layout::W3c(labels);
+        }
+        if text.is_empty() || text.starts_with(b"#") && matches!(layout, Layout::W3c(_)) {
             continue;
         }
-        if text.is_empty() || first_header.is_some() && text.starts_with(b"#") {
-            continue;
-        }
-        let row = header.as_ref().and_then(|it| it.split(&line.text));
-        let by_name = |name: &str| Some(row.as_ref()?[header.as_ref()?.index_of(name)?]);
-        let request = match &header {
-            Some(_) => row.is_some().then(|| named::request(by_name)),
-            None => parse(text),
-        };
-        let Some(mut request) = request else {
+        let Some(mut request) = layout.parse(&line.text) else {
             collector.omit(MALFORMED, line.number);
             continue;
         };
-        let has_no_method = header.as_ref().is_some_and(|it| !it.has_any(METHOD_NAMES));
-        if !(user_chose_methods || has_no_method || matches!(request.method, b"GET" | b"HEAD")) {
+        let is_read = matches!(request.column(METHOD), b"GET" | b"HEAD");
+        if has_methods && !is_read && !user_chose_methods {
             collector.omit("requests other than GET and HEAD", line.number);
             continue;
         }
-
-        if let Some(place) = host_place.filter(|_| request.host.is_empty()) {
-            request.host = place.host(&request);
+        if host_is_first && request.host.is_empty() {
+            request.host = host::before_client(&request);
         }
-        let values = request.values();
-        let own_values = own.values(|column| match (column.position, &row) {
-            (Some(position), Some(row)) => row.get(position).copied(),
-            (Some(position), None) => Some(fields(text).nth(position)?.value),
-            (None, _) => by_name(&column.name),
-        });
-        let value_at = |at: usize| match at.checked_sub(values.len()) {
-            Some(at) => own_values[at],
-            None => values[at],
+
+        let host = if key_is_url {
+            request.column(HOST)
+        } else {
+            b""
         };
-        let host = if key_is_url { values[HOST] } else { b"" };
-        let omission = selection.add(line.number, host, value_at, collector)?;
-        if omission.is_none() && !host.is_empty() {
-            hosts.add(host);
+        let value_at = |at| columns.value(at, &request);
+        match selection.add(line.number, host, value_at, collector)? {
+            Some(omission) => collector.omit(omission, line.number),
+            None if host.is_empty() => possible_hosts.watch(&request),
+            None => hosts.add(host),
         }
-        collector.omit(omission, line.number);
     }
 
-    let key = selection.key_names(&own.finish()?);
-    let requests = if user_chose_methods {
-        "request whose method --where names"
-    } else {
-        "GET or HEAD"
-    };
-    let hosts = hosts.summary();
-    let host = if hosts.is_empty() { "" } else { "host and " };
-    collector.describe(FORMAT, &format!("the {host}{key} of each {requests}"));
-    if !hosts.is_empty() {
-        collector.notes.push(format!(
-            "hosts: {hosts}; --column uri leaves them out of the keys"
-        ));
+    let mut key = selection.key_names(&columns.names);
+    if hosts.values().next().is_some() {
+        let hosts = hosts.summary();
+        let note = format!("hosts: {hosts}; --column uri leaves them out of the keys");
+        collector.notes.push(note);
+        key.insert_str(0, "host and ");
+    } else if key_is_url && selection.keys.len() == 1 && options.format.is_none() {
+        collector.warnings.extend(possible_hosts.warnings(&key));
     }
+    let lookups = match (user_chose_methods, has_methods) {
+        (true, _) => "request whose method --where names",
+        (false, true) => "GET or HEAD",
+        (false, false) => "row",
+    };
+    collector.describe(FORMAT, &format!("the {key} of each {lookups}"));
     selection.finish(collector)
+}
+
+fn choose_layout(sample: &[NumberedLine], collector: &mut Collector<'_>) -> Layout {
+    // Among lines in the common format, others that hold a request are messages about the same
+    // requests.
+    if one_in(10, sample, is_common) {
+        return Layout::Common;
+    }
+    if let Some(labels) = first_header(sample) {
+        return Layout::W3c(labels);
+    }
+    if one_in(2, sample, is_iis_row) {
+        let warning = "it looks like a log of IIS, whose queries are left out unless a #Fields: \
+                       line names their column; put that line back";
+        collector.warnings.push(warning.to_owned());
+    }
+    Layout::Free
+}
+
+/// IIS starts a line with a date, a time, an address, a method, a path, a query and a port.
+fn is_iis_row(line: &[u8]) -> bool {
+    let words = Vec::from_iter(line.split(|it| *it == b' ').skip(4).take(3));
+    matches!(
+        words[..],
+        [[b'/', ..], [b'-' | b'A'..=b'z', ..], b"80" | b"443"]
+    )
 }

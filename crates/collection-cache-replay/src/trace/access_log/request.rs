@@ -1,80 +1,119 @@
-//! The columns that every access log has, whatever its layout.
+//! One request of a log, and the columns that the options can name.
 
 use std::borrow::Cow;
 
-use crate::trace::text::split_once;
+use anyhow::{Result, ensure};
 
-/// The first eleven have the numbers that awk gives them in the combined format.
-pub(super) const COLUMNS: [&str; 15] = [
+use super::fields::{Field, split_where};
+use crate::trace::options::TraceColumn;
+use crate::trace::selection::index_among;
+use crate::trace::text::{is_among, is_digits, split_once};
+
+/// The columns of every log. The first eleven have the numbers that awk gives them in the combined
+/// format.
+const COLUMNS: [&str; 15] = [
     "client", "ident", "user", "time", "zone", "method", "target", "protocol", "status", "size",
     "referer", "agent", "path", "host", "uri",
 ];
+pub(super) const CLIENT: usize = 0;
+pub(super) const USER: usize = 2;
 pub(super) const METHOD: usize = 5;
 pub(super) const TARGET: usize = 6;
+pub(super) const STATUS: usize = 8;
 pub(super) const SIZE: usize = 9;
+pub(super) const REFERER: usize = 10;
+pub(super) const AGENT: usize = 11;
 pub(super) const PATH: usize = 12;
 pub(super) const HOST: usize = 13;
+const URI: usize = 14;
 
-/// One request. What its line does not give is empty.
+pub(super) const METHOD_LABELS: &str = "cs-method method request_method";
+pub(super) const TARGET_LABELS: &str = "cs-uri request_uri uri url cs-uri-stem cs-uri-path path";
+
 #[derive(Default)]
 pub(super) struct Request<'a> {
-    pub client: &'a [u8],
-    pub ident: &'a [u8],
-    pub user: &'a [u8],
-    pub time: &'a [u8],
-    pub zone: &'a [u8],
-    pub method: &'a [u8],
+    /// The columns before `PATH`, but for the target. What the line does not give is empty.
+    pub columns: [&'a [u8]; PATH],
     pub target: Cow<'a, [u8]>,
-    pub protocol: &'a [u8],
-    pub status: &'a [u8],
-    pub size: &'a [u8],
-    pub referer: &'a [u8],
-    pub agent: &'a [u8],
     pub host: &'a [u8],
-    /// The text before the client, if the line has a client and a bracketed time.
-    pub prefix: &'a [u8],
-    /// The text from that time, or else from the line's start, to the request.
-    pub before: &'a [u8],
-    /// The text after the request.
-    pub after: &'a [u8],
+    pub fields: Vec<Field<'a>>,
 }
 
 impl Request<'_> {
-    pub fn path(&self) -> &[u8] {
-        split_once(&self.target, b"?").map_or(&self.target, |(path, _)| path)
+    /// The value of one of `COLUMNS`.
+    pub fn column(&self, index: usize) -> &[u8] {
+        match index {
+            TARGET => &self.target,
+            PATH => split_where(&self.target, |it| *it == b'?').0,
+            HOST => without_port(self.host),
+            URI => split_url(&self.target).map_or(&self.target, |(_, uri)| uri),
+            _ => self.columns[index],
+        }
     }
 
-    /// The value of each of `COLUMNS`.
-    pub fn values(&self) -> [&[u8]; COLUMNS.len()] {
-        let target = &*self.target;
-        let uri = split_url(target).map_or(target, |(_, uri)| uri);
-        [
-            self.client,
-            self.ident,
-            self.user,
-            self.time,
-            self.zone,
-            self.method,
-            target,
-            self.protocol,
-            self.status,
-            self.size,
-            self.referer,
-            self.agent,
-            self.path(),
-            self.host,
-            uri,
-        ]
+    /// The value of the field with this label, or of `field1`, `field2` and so on.
+    fn field(&self, name: &str) -> Option<&[u8]> {
+        let field = match name.strip_prefix("field").map(str::parse::<usize>) {
+            Some(Ok(number)) => self.fields.get(number.checked_sub(1)?),
+            _ => self.fields.iter().find(|it| it.has_label(name)),
+        };
+        Some(field?.value)
+    }
+}
+
+/// The names of `COLUMNS`, and then of the log's own fields that the options name.
+pub(super) struct Columns {
+    pub names: Vec<String>,
+}
+
+impl Columns {
+    pub fn new() -> Self {
+        let names = COLUMNS.map(str::to_owned).into();
+        Self { names }
+    }
+
+    /// The index of a column. A field of the log's own must be in the `sample`.
+    pub fn choose(&mut self, column: &TraceColumn, sample: &[Request<'_>]) -> Result<usize> {
+        let name = column.to_string().trim().to_lowercase();
+        // These stand for the columns on which the choice of lookups and the host depend.
+        let synonym = match &*name {
+            "cs-uri" => Some(TARGET),
+            "cs-uri-stem" => Some(PATH),
+            _ => is_among(name.as_bytes(), METHOD_LABELS).then_some(METHOD),
+        };
+        let chosen = self.names.iter().position(|it| *it == name);
+        if let Some(index) = index_among(&COLUMNS, column).or(synonym).or(chosen) {
+            return Ok(index);
+        }
+        let fields = sample.first().map_or(&[][..], |it| &it.fields);
+        let labels = fields.iter().filter(|it| !it.label.is_empty());
+        ensure!(
+            sample.iter().any(|it| it.field(&name).is_some()),
+            "there is no column {column}; the columns are {}, {}and field1 to field{}",
+            COLUMNS.join(", "),
+            String::from_iter(labels.map(|it| format!("{}, ", it.label.escape_ascii()))),
+            fields.len().max(1)
+        );
+        self.names.push(name);
+        Ok(self.names.len() - 1)
+    }
+
+    pub fn value<'a>(&self, index: usize, request: &'a Request<'_>) -> &'a [u8] {
+        match index < COLUMNS.len() {
+            true => request.column(index),
+            false => request.field(&self.names[index]).unwrap_or_default(),
+        }
     }
 }
 
 /// The authority of an absolute URL, and the rest from its path on.
 pub(super) fn split_url(target: &[u8]) -> Option<(&[u8], &[u8])> {
-    let scheme = target.iter().position(|it| !it.is_ascii_alphabetic())?;
-    let rest = target[scheme..].strip_prefix(b"://")?;
-    let end = memchr::memchr2(b'/', b'?', rest).unwrap_or(rest.len());
-    Some((
-        &rest[..end],
-        if end < rest.len() { &rest[end..] } else { b"/" },
-    ))
+    let (_scheme, rest) = split_where(target, |it| !it.is_ascii_alphabetic());
+    let (authority, uri) = split_where(rest.strip_prefix(b"://")?, |it| b"/?".contains(it));
+    Some((authority, if uri.is_empty() { b"/" } else { uri }))
+}
+
+pub(super) fn without_port(authority: &[u8]) -> &[u8] {
+    let split = split_once(authority, b":").filter(|(_, port)| is_digits(port));
+    split.map_or(authority, |(host, _)| host)
 }
