@@ -151,6 +151,8 @@ fn a_field_that_may_be_the_host_is_asked_about_and_splits_no_keys() {
         (format!("{COMMON} $host"), "field9"),
         (format!(r#"{COMMON} "-" "a b" "$host:443" 0.$n"#), "field11"),
         (format!("{COMMON} site=$host"), "field9"),
+        (format!("{COMMON} [$host]"), "field9"),
+        ("vhost:$host\treq:$method $target".to_owned(), "field1"),
         (format!("$host | {COMMON}"), "field1"),
         (
             format!("Mar  3 10:00:00 web$n.example nginx: $host {COMMON}"),

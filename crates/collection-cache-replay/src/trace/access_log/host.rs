@@ -67,6 +67,7 @@ fn may_be_host(request: &Request<'_>, at: usize) -> bool {
     let Some(value) = request.fields.get(at).map(|it| it.value) else {
         return false;
     };
+    let has_domain = value.split(|it| b"[]',:".contains(it)).any(is_domain);
     let needs_no_dot = without_port(value) != value || value == before_client(request);
     let is_column = [CLIENT, USER, REFERER, AGENT]
         .map(|it| request.column(it))
@@ -76,7 +77,7 @@ fn may_be_host(request: &Request<'_>, at: usize) -> bool {
     // Syslog puts the machine before the program's `tag:`.
     let next = request.fields.get(at + 1);
     let is_machine = next.is_some_and(|it| it.value.ends_with(b":"));
-    (is_domain(value) || needs_no_dot && is_name(value)) && !(is_column || is_object || is_machine)
+    (has_domain || needs_no_dot && is_name(value)) && !(is_column || is_object || is_machine)
 }
 
 fn is_domain(value: &[u8]) -> bool {
