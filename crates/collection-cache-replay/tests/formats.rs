@@ -194,6 +194,13 @@ fn a_second_name_is_asked_about_however_late_it_comes() {
 }
 
 #[test]
+fn a_stray_absolute_target_does_not_settle_where_the_host_is() {
+    let text = log(&format!("{COMMON} $host")).replacen("/y", "http://c.example/y", 1);
+    let messages = replay(&text, "").messages;
+    assert!(messages.contains("--column field9"), "{messages}");
+}
+
+#[test]
 fn other_names_are_not_taken_for_the_host() {
     for format in [
         COMMON.replace("192.0.2.1", "client$n.example"),

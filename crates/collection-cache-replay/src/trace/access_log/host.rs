@@ -30,7 +30,7 @@ pub(super) fn before_client<'a>(request: &Request<'a>) -> &'a [u8] {
     }
 }
 
-/// The fields that may be the host, by their positions, with the values that they have held.
+/// The fields that may be the host, by their positions, with the names that they have held.
 pub(super) struct PossibleHosts(BTreeMap<usize, ValueCounts>);
 
 impl PossibleHosts {
@@ -44,13 +44,13 @@ impl PossibleHosts {
 
     pub fn watch(&mut self, request: &Request<'_>) {
         for (&at, values) in &mut self.0 {
-            if let Some(field) = request.fields.get(at) {
-                values.add(without_port(field.value));
+            if may_be_host(request, at) {
+                values.add(without_port(request.fields[at].value));
             }
         }
     }
 
-    /// A warning for each that has held several values. `key` names the key's column.
+    /// A warning for each that has held several names. `key` names the key's column.
     pub fn warnings(&self, key: &str) -> impl Iterator<Item = String> {
         let varied = self.0.iter().filter(|(_, it)| it.values().count() > 1);
         varied.map(move |(at, values)| {

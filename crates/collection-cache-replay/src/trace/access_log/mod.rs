@@ -109,13 +109,14 @@ pub(super) fn read(
     }
 
     let mut key = selection.key_names(&columns.names);
-    if hosts.values().next().is_some() {
-        let hosts = hosts.summary();
+    if key_is_url && selection.keys.len() == 1 && options.format.is_none() {
+        collector.warnings.extend(possible_hosts.warnings(&key));
+    }
+    let hosts = hosts.summary();
+    if !hosts.is_empty() {
         let note = format!("hosts: {hosts}; --column uri leaves them out of the keys");
         collector.notes.push(note);
         key.insert_str(0, "host and ");
-    } else if key_is_url && selection.keys.len() == 1 && options.format.is_none() {
-        collector.warnings.extend(possible_hosts.warnings(&key));
     }
     let lookups = match (user_chose_methods, has_methods) {
         (true, _) => "request whose method --where names",
