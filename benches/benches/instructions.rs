@@ -69,12 +69,24 @@ fn run(call: Call, contender: Contender) -> Result<()> {
         Contender::Lru => Policy::Lru,
         Contender::Quick => {
             let (weigher, lifecycle) = (quick_cache::UnitWeighter, Default::default());
-            let cache = quick_cache::sync::Cache::<u64, u64, _, _>::with(LIMIT as usize, LIMIT, weigher, hasher, lifecycle);
-            make_calls(call, |key| cache.insert(key, 1), |key| cache.get_or_insert_with(&key, || Ok(1)));
+            let cache = quick_cache::sync::Cache::<u64, u64, _, _>::with(
+                LIMIT as usize,
+                LIMIT,
+                weigher,
+                hasher,
+                lifecycle,
+            );
+            make_calls(
+                call,
+                |key| cache.insert(key, 1),
+                |key| cache.get_or_insert_with(&key, || Ok(1)),
+            );
             return Ok(());
         }
     };
-    let cache = benches::builder(policy, LIMIT as usize).hasher(hasher).build()?;
+    let cache = benches::builder(policy, LIMIT as usize)
+        .hasher(hasher)
+        .build()?;
     let take = |key| cache.take(&key, || Ok::<_, ()>(1)).map_err(drop);
     make_calls(call, |key| _ = cache.insert(key, 1), take);
     Ok(())
@@ -82,17 +94,32 @@ fn run(call: Call, contender: Contender) -> Result<()> {
 
 fn count(call: Call, contender: Contender, profile: &Path) -> Result<f64> {
     let output = Command::new("valgrind")
-        .args(["--tool=callgrind", "--toggle-collect=instructions::measured"])
+        .args([
+            "--tool=callgrind",
+            "--toggle-collect=instructions::measured",
+        ])
         .arg(format!("--callgrind-out-file={}", profile.display()))
         .arg(env::current_exe()?)
-        .args([format!("--call={call:?}"), format!("--cache={contender:?}")].map(|it| it.to_lowercase()))
+        .args(
+            [format!("--call={call:?}"), format!("--cache={contender:?}")]
+                .map(|it| it.to_lowercase()),
+        )
         .output()
         .context("cannot run valgrind, which this benchmark needs")?;
-    ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    ensure!(
+        output.status.success(),
+        "{}",
+        String::from_utf8_lossy(&output.stderr)
+    );
     let profile = fs::read_to_string(profile)?;
-    let total = profile.lines().find_map(|line| line.strip_prefix("totals: "));
+    let total = profile
+        .lines()
+        .find_map(|line| line.strip_prefix("totals: "));
     let total: f64 = total.context("callgrind gave no total")?.parse()?;
-    ensure!(total > 0.0, "callgrind did not find the function `measured`");
+    ensure!(
+        total > 0.0,
+        "callgrind did not find the function `measured`"
+    );
     Ok(total / CALLS as f64)
 }
 
@@ -107,14 +134,24 @@ fn main() -> Result<()> {
     let mut table = Table::new(&["call"], &["Adaptive", "Lru", "quick_cache"]);
     let mut worst = Vec::new();
     for (call, name, _) in ROWS {
-        let counts = Contender::value_variants().iter().map(|&it| count(call, it, profile.path()));
+        let counts = Contender::value_variants()
+            .iter()
+            .map(|&it| count(call, it, profile.path()));
         let counts = counts.collect::<Result<Vec<_>>>()?;
-        table.row([name.to_owned()].into_iter().chain(counts.iter().map(|it| format!("{it:.0}"))));
+        table.row(
+            [name.to_owned()]
+                .into_iter()
+                .chain(counts.iter().map(|it| format!("{it:.0}"))),
+        );
         worst.push(counts[0].max(counts[1]));
     }
     println!("## Instructions for a call\n\n{table}");
     for ((_, name, most), count) in ROWS.into_iter().zip(worst) {
-        target(count <= most, &format!("at most {most} for {name}"), format!("{count:.0}"));
+        target(
+            count <= most,
+            &format!("at most {most} for {name}"),
+            format!("{count:.0}"),
+        );
     }
     Ok(())
 }

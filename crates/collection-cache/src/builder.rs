@@ -200,7 +200,7 @@ impl<K, V, S> Builder<K, V, S> {
     /// Gives each value its own exact TTL, or `None` for the usual one.
     ///
     /// [`update`](Cache::update), [`upsert`](Cache::upsert) and [`increment`](Cache::increment) keep the deadline
-    /// of the value that they change, and do not ask `ttl`. To have it asked, write with [`compute`](Cache::compute).
+    /// of the value that they change, and do not ask this closure. To have it asked, write with [`compute`](Cache::compute).
     ///
     /// ```
     /// # use std::time::Duration;

@@ -55,47 +55,57 @@ impl LoadId {
 }
 
 thread_local! {
-    static INSIDE: RefCell<Vec<LoadId>> = const { RefCell::new(Vec::new()) };
+    /// Most fetches are inside no other, and then touch only the first of these.
+    static INNERMOST: Cell<Option<LoadId>> = const { Cell::new(None) };
+    static OUTER: RefCell<Vec<LoadId>> = const { RefCell::new(Vec::new()) };
 }
 
-/// While the thread's locals are being destroyed, it counts as inside nothing.
-#[inline]
-fn inside<R: Default>(f: impl FnOnce(&mut Vec<LoadId>) -> R) -> R {
-    INSIDE
-        .try_with(|fetches| f(&mut fetches.borrow_mut()))
-        .unwrap_or_default()
+/// The fetches that the thread is inside. While its locals are being destroyed, it knows only the innermost.
+pub(crate) fn entered() -> Vec<LoadId> {
+    let mut fetches = OUTER.try_with(|it| it.borrow().clone()).unwrap_or_default();
+    fetches.extend(INNERMOST.with(Cell::get));
+    fetches
 }
 
 /// Whether the thread is inside a fetch of any cache.
 pub fn is_inside_fetch() -> bool {
-    inside(|entered| !entered.is_empty())
+    INNERMOST.with(Cell::get).is_some()
 }
 
 /// Whether the thread is inside a fetch that is `wanted`.
 pub fn is_inside(wanted: impl Fn(LoadId) -> bool) -> bool {
-    inside(|entered| entered.iter().copied().any(wanted))
-}
-
-#[cfg(test)]
-pub(crate) fn depth() -> usize {
-    inside(|entered| entered.len())
+    entered().into_iter().any(wanted)
 }
 
 /// Runs code that the callers who wait for `fetch` depend on.
 #[inline]
 pub(crate) fn within<R>(fetch: LoadId, code: impl FnOnce() -> R) -> R {
-    struct Leave;
+    let _entered = Entered::new(fetch);
+    code()
+}
 
-    impl Drop for Leave {
-        #[inline]
-        fn drop(&mut self) {
-            inside(Vec::pop);
+/// It has the fetch that was the innermost before.
+struct Entered(Option<LoadId>);
+
+impl Entered {
+    #[inline]
+    fn new(fetch: LoadId) -> Self {
+        let outer = INNERMOST.with(|it| it.replace(Some(fetch)));
+        if let Some(outer) = outer {
+            _ = OUTER.try_with(|it| it.borrow_mut().push(outer));
+        }
+        Self(outer)
+    }
+}
+
+impl Drop for Entered {
+    #[inline]
+    fn drop(&mut self) {
+        INNERMOST.with(|it| it.set(self.0));
+        if self.0.is_some() {
+            _ = OUTER.try_with(|it| it.borrow_mut().pop());
         }
     }
-
-    inside(|entered| entered.push(fetch));
-    let _leave = Leave;
-    code()
 }
 
 /// Runs each poll of a future within a fetch. It takes a pinned future so as not to hold a copy.
@@ -154,7 +164,7 @@ pub struct Dependence {
 impl Dependence {
     /// Returns `None` if waiting for these fetches would close a circle.
     pub fn on(awaited: &[LoadId]) -> Option<Self> {
-        let waiting = inside(|entered| entered.clone());
+        let waiting = entered();
         let edges_from = |&from| awaited.iter().map(move |&to| (from, to));
         let edges = Vec::from_iter(waiting.iter().flat_map(edges_from));
         let graph = (!edges.is_empty()).then(|| GRAPH.get());
@@ -167,6 +177,14 @@ impl Dependence {
             graph.add(&edges);
         }
         Some(Self { graph, edges })
+    }
+
+    /// Adds a fetch to those that are awaited. The caller knows that this closes no circle.
+    pub(crate) fn and_on(mut self, awaited: LoadId) -> Self {
+        let edges = Vec::from_iter(self.edges.iter().map(|&(from, _)| (from, awaited)));
+        self.graph.inspect(|graph| graph.lock().add(&edges));
+        self.edges.extend(edges);
+        self
     }
 
     /// Notes that `waiting` waits for `awaited`. The caller knows that this closes no circle.

@@ -170,7 +170,7 @@ impl Options {
             .filter(|(age, ttl)| age >= ttl && !self.disabled)
         {
             tracing::warn!(
-                "cache({}) - `refresh_after` ({age:?}) is not under `ttl` ({ttl:?}), so values expire unrefreshed",
+                "cache({}) - `refresh_after` ({age:?}) is not under `ttl` ({ttl:?}), so it refreshes no value of that TTL",
                 self.name().escape_debug(),
             );
         }

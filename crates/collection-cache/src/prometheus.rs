@@ -34,8 +34,10 @@ pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
 /// The series of every cache of the process, the Redis tier's too, in Prometheus's text format.
 ///
-/// It needs no recorder, and works the same with one. The text can follow that of another library, as
-/// long as that library does not have the caches' series too. The figures are those of this moment.
+/// It needs no recorder, and works the same with one. Put the text before that of another library, since
+/// nothing may follow an OpenMetrics page's `# EOF`. That library must not have the caches' series too.
+///
+/// The figures are those of this moment.
 ///
 /// ```
 /// let cache = collection_cache::Cache::<u32, u32>::builder().name("users").build()?;

@@ -20,7 +20,7 @@ pub enum Cause {
     Evicted,
     /// Another value was written under its key.
     Replaced,
-    /// `remove`, `retain` or `clear` took it out, or the cache was dropped.
+    /// `remove`, `retain` or `clear` took it out, `get_or_reserve` rejected it, or the cache was dropped.
     Removed,
 }
 

@@ -153,6 +153,7 @@ impl Waiters {
         });
         let impatient = mem::replace(&mut state.wakers, patient);
         let first = impatient.is_empty().then(|| self.first_if_open(&mut state));
+        self.wake_more_later(&mut state);
         drop(state);
         let woken = wakers.into_values().chain(impatient.into_values());
         woken.chain(first.flatten()).for_each(Waker::wake);
@@ -169,21 +170,25 @@ impl Waiters {
         }
     }
 
+    pub(crate) fn has_leader(&self) -> bool {
+        !self.state.lock().fetches.is_empty()
+    }
+
     /// Whether the load has neither a leader nor a waiter.
     pub(crate) fn is_deserted(&self) -> bool {
         self.state.lock().is_deserted()
     }
 
     /// The waiter to wake, so that it takes over.
-    fn first_if_open(self: &Arc<Self>, state: &mut State) -> Option<Waker> {
-        if !self.clock.has_reached(state.opens_at) {
-            return None;
-        }
-        let (_, first) = state.wakers.pop_first()?;
-        if !state.wakers.is_empty() {
+    fn first_if_open(&self, state: &mut State) -> Option<Waker> {
+        let is_open = self.clock.has_reached(state.opens_at);
+        Some(is_open.then(|| state.wakers.pop_first())??.1)
+    }
+
+    fn wake_more_later(self: &Arc<Self>, state: &mut State) {
+        if !state.wakers.is_empty() && self.clock.has_reached(state.opens_at) {
             self.ring_by(state, self.clock.now().saturating_add(WAKE_MORE_AFTER));
         }
-        Some(first)
     }
 
     fn ring_by(self: &Arc<Self>, state: &mut State, time: u64) {
@@ -215,6 +220,18 @@ impl State {
         self.fetches.is_empty() && self.present == 0 && self.outcome.is_none()
     }
 
+    /// Notes that the fetches which this thread is inside wait for the load, unless that closes a circle.
+    fn depend(&mut self) -> Option<Dependence> {
+        let stand_in = self.stand_in();
+        // All the keys of a batch have one fetch. So if that is what is checked, the graph is searched only once.
+        let only_fetch = self
+            .fetches
+            .keys()
+            .next()
+            .filter(|_| self.fetches.len() == 1);
+        Some(Dependence::on(&[*only_fetch.unwrap_or(&stand_in)])?.and_on(stand_in))
+    }
+
     fn stand_in(&mut self) -> LoadId {
         *self.stand_in.get_or_insert_with(|| {
             let id = LoadId::new();
@@ -244,7 +261,7 @@ impl Wait {
         let mut state = waiters.state.lock();
         let _dependence = match nesting::is_inside_fetch() {
             false => None,
-            true => Some(Dependence::on(&[state.stand_in()])?),
+            true => Some(state.depend()?),
         };
         state.arrivals += 1;
         state.present += 1;
@@ -297,6 +314,7 @@ impl Wait {
         state.present -= 1;
         let _own = state.wakers.remove(&self.place);
         let (next, is_deserted) = (self.waiters.first_if_open(&mut state), state.is_deserted());
+        self.waiters.wake_more_later(&mut state);
         drop(state);
         next.into_iter().for_each(Waker::wake);
         is_deserted

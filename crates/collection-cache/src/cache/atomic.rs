@@ -106,7 +106,7 @@ where
     {
         let (cx, hash) = (&self.engine.cx, self.hash(&key));
         // The value is held out here, so that even a panic drops it after the unlock.
-        let mut made = None;
+        let (mut made, mut new) = (None, None);
         self.engine.write(hash, |shard, out| {
             let old = shard.peek(cx, hash.tag(), &key);
             let value = made.insert(make(old.map(|(entry, _)| &entry.value)));
@@ -114,9 +114,8 @@ where
                 Some((_, meta)) => cx.config.inherit(&cx.clock, &key, value, meta),
                 None => cx.config.meta(&cx.clock, hash, &key, value, None),
             };
-            let value = value.clone();
-            let new = NewEntry::new(hash, key, value, meta);
-            shard.put(cx, new, Old::Unchecked, out);
+            new = NewEntry::offer(hash, key, value.clone(), meta);
+            shard.put(cx, &mut new, Old::Unchecked, out);
         });
         made.expect("the write has made a value")
     }
@@ -160,19 +159,20 @@ where
     fn put_if(&self, present: bool, key: K, value: V, ttl: Option<Duration>) -> (bool, Option<V>) {
         let (cx, hash) = (&self.engine.cx, self.hash(&key));
         let meta = cx.config.meta(&cx.clock, hash, &key, &value, ttl);
-        let (refused, replaced) = self.engine.write(hash, |shard, out| {
+        let mut new = NewEntry::offer(hash, key, value, meta);
+        let replaced = self.engine.swap(hash, |shard, out| {
+            let Some(NewEntry { key, .. }) = &new else {
+                return;
+            };
             if present {
-                shard.revoke_load(hash.tag(), &key);
+                shard.revoke_load(hash.tag(), key);
             }
-            if shard.peek(cx, hash.tag(), &key).is_some() != present {
-                return Some(value);
+            if shard.peek(cx, hash.tag(), key).is_some() == present {
+                let old = if present { Old::Live } else { Old::Unchecked };
+                shard.put(cx, &mut new, old, out);
             }
-            let old = if present { Old::Live } else { Old::Unchecked };
-            let new = NewEntry::new(hash, key, value, meta);
-            shard.put(cx, new, old, out);
-            None
         });
-        (refused.is_none(), replaced)
+        (new.is_none(), replaced)
     }
 
     fn try_update<Q, E>(
@@ -188,8 +188,8 @@ where
         let (cx, hash) = (&self.engine.cx, self.hash(key));
         // These are held out here, so that the new value, and whatever an unused `change` owns, are
         // dropped after the unlock.
-        let (mut change, mut made) = (Some(change), None);
-        let (result, _) = self.engine.write(hash, |shard, out| {
+        let (mut change, mut made, mut new) = (Some(change), None, None);
+        let result = self.engine.write(hash, |shard, out| {
             shard.revoke_load(hash.tag(), key);
             if let Some((entry, meta)) = shard.peek(cx, hash.tag(), key)
                 && let Some(change) = change.take()
@@ -197,9 +197,8 @@ where
                 let value = made.insert(change(&entry.value)?);
                 let meta = cx.config.inherit(&cx.clock, &entry.key, value, meta);
                 let key = entry.key.clone();
-                let value = value.clone();
-                let new = NewEntry::new(hash, key, value, meta);
-                shard.put(cx, new, Old::Unchecked, out);
+                new = NewEntry::offer(hash, key, value.clone(), meta);
+                shard.put(cx, &mut new, Old::Unchecked, out);
             }
             Ok(())
         });
@@ -231,8 +230,8 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     pub fn compute(&self, key: K, decide: impl FnOnce(Option<&V>) -> Op<V>) -> Option<V> {
         let (cx, hash) = (&self.engine.cx, self.hash(&key));
         // The new value is held out here, so that even a panic drops it after the unlock.
-        let mut op = Op::Keep;
-        let ((), displaced) = self.engine.write(hash, |shard, out| {
+        let (mut op, mut new) = (Op::Keep, None);
+        self.engine.swap(hash, |shard, out| {
             let found = shard.peek(cx, hash.tag(), &key);
             let old = found.map_or(Old::Unchecked, |_| Old::Live);
             op = decide(found.map(|(entry, _)| &entry.value));
@@ -243,12 +242,12 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
             };
             match (mem::replace(&mut op, Op::Keep), meta) {
                 (Op::Insert(value), Some(meta)) => {
-                    shard.put(cx, NewEntry::new(hash, key, value, meta), old, out)
+                    new = NewEntry::offer(hash, key, value, meta);
+                    shard.put(cx, &mut new, old, out);
                 }
                 _ => shard.remove(cx, hash.tag(), &key, old, Cause::Removed, out),
             }
-        });
-        displaced
+        })
     }
 
     /// Removes the key's live value if `unwanted` says so, and returns it.
@@ -274,14 +273,13 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         let (cx, hash) = (&self.engine.cx, self.hash(key));
         // The closure is held out here, so that an unused one is dropped after the unlock.
         let mut unwanted = Some(unwanted);
-        let ((), removed) = self.engine.write(hash, |shard, out| {
+        self.engine.swap(hash, |shard, out| {
             let Some((entry, _)) = shard.peek(cx, hash.tag(), key) else {
                 return shard.revoke_load(hash.tag(), key);
             };
             if unwanted.take().is_some_and(|it| it(&entry.value)) {
                 shard.remove(cx, hash.tag(), key, Old::Live, Cause::Removed, out);
             }
-        });
-        removed
+        })
     }
 }

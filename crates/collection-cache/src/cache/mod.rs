@@ -211,7 +211,7 @@ where
         Q: Hash + Eq + ?Sized,
     {
         let (cx, hash) = (&self.engine.cx, self.hash(key));
-        let (present, _) = self.engine.write(hash, |shard, out| {
+        self.engine.write(hash, |shard, out| {
             // The clock is read under the lock. Otherwise, of two callers with one TTL, the one that
             // read it first could come second, and seem to shorten the value's life.
             let expires_at = exact_deadline(&cx.clock, ttl);
@@ -228,8 +228,7 @@ where
                 shard.remove(cx, hash.tag(), key, Old::Unchecked, Cause::Expired, out);
             }
             present
-        });
-        present
+        })
     }
 
     /// Removes the key's value and returns it, if it was live. A fetch of the key that is under way
@@ -248,21 +247,19 @@ where
         Q: Hash + Eq + ?Sized,
     {
         let (cx, hash) = (&self.engine.cx, self.hash(key));
-        let ((), removed) = self.engine.write(hash, |shard, out| {
+        self.engine.swap(hash, |shard, out| {
             shard.remove(cx, hash.tag(), key, Old::Unchecked, Cause::Removed, out);
-        });
-        removed
+        })
     }
 
     #[inline]
     fn put(&self, key: K, value: V, ttl: Option<Duration>) -> Option<V> {
         let (cx, hash) = (&self.engine.cx, self.hash(&key));
         let meta = cx.config.meta(&cx.clock, hash, &key, &value, ttl);
-        let ((), replaced) = self.engine.write(hash, |shard, out| {
-            let new = NewEntry::new(hash, key, value, meta);
-            shard.put(cx, new, Old::Unchecked, out);
-        });
-        replaced
+        let mut new = NewEntry::offer(hash, key, value, meta);
+        (self.engine).swap(hash, |shard, out| {
+            shard.put(cx, &mut new, Old::Unchecked, out)
+        })
     }
 
     fn deadline<Q>(&self, key: &Q) -> Option<u64>

@@ -66,7 +66,9 @@ where
     ///
     /// - A value that `usable` rejects is removed in the same step. So of all callers that reject it, one gets
     ///   the reservation and the others wait.
-    /// - A waiter asks `usable` about the value that it would get, and starts over if it rejects that.
+    /// - A waiter asks `usable` about the value that it would get, and starts over if it rejects that. If
+    ///   a crowd keeps rejecting each new value, all are woken each time.
+    ///   [`max_failed_waits`](crate::Builder::max_failed_waits) bounds that.
     /// - `usable` runs **under a lock** and must not call the cache. It may be asked twice about one value.
     /// - When a value is due for a [refresh](crate::Builder::refresh_after), one caller gets a `Miss` while the
     ///   others get that value.

@@ -121,19 +121,40 @@ impl<K, V> Engine<K, V> {
         PendingRemovals::new(&self.listeners)
     }
 
-    /// Changes one key under its shard's lock. Returns the result and the value that it displaced.
+    /// Changes one key under its shard's lock. Returns the value that this displaced.
+    #[inline]
+    pub(crate) fn swap(
+        &self,
+        hash: KeyHash,
+        change: impl FnOnce(&mut Shard<K, V>, &mut PendingRemovals<'_, K, V>),
+    ) -> Option<V> {
+        let mut out = self.pending_removals();
+        self.write_into(hash, &mut out, change);
+        out.deliver()
+    }
+
+    /// As [`swap`](Self::swap), for a caller that does not want the displaced value.
     #[inline]
     pub(crate) fn write<R>(
         &self,
         hash: KeyHash,
         change: impl FnOnce(&mut Shard<K, V>, &mut PendingRemovals<'_, K, V>) -> R,
-    ) -> (R, Option<V>) {
-        let mut out = self.pending_removals();
+    ) -> R {
+        self.write_into(hash, &mut self.pending_removals(), change)
+    }
+
+    #[inline]
+    fn write_into<R>(
+        &self,
+        hash: KeyHash,
+        out: &mut PendingRemovals<'_, K, V>,
+        change: impl FnOnce(&mut Shard<K, V>, &mut PendingRemovals<'_, K, V>) -> R,
+    ) -> R {
         let mut shard = self.lock(hash);
-        let result = change(&mut shard, &mut out);
+        let result = change(&mut shard, out);
         let follow_up = self.unlock_written(shard);
-        self.follow_up(follow_up, hash, &mut out);
-        (result, out.deliver())
+        self.follow_up(follow_up, hash, out);
+        result
     }
 
     /// Unlocks a shard that has been changed, which it first rebuilds if that is wanted. Returns the work that
@@ -201,7 +222,7 @@ impl<K, V> Engine<K, V> {
         for mut shard in self.shards.each() {
             change(&mut shard, &mut out);
             self.unlock_written(shard);
-            out.deliver();
+            out.discard();
         }
     }
 

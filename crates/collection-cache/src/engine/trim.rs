@@ -34,7 +34,7 @@ impl<K, V> Engine<K, V> {
         self.purge_for_totals();
         let (mut out, mut shrunk) = (self.pending_removals(), is_lower);
         while self.trim(None, 1, &mut out) == TrimEnd::OutOfBatches {
-            out.deliver();
+            out.discard();
             shrunk = true;
         }
         if shrunk {

@@ -134,7 +134,7 @@ impl<'a, K: Eq, V> LeaderGuard<'a, K, V> {
         };
         // These are declared before the lock is taken, so that they are dropped after it.
         let (mut copy, mut out) = (Some(value.clone()), engine.pending_removals());
-        let (_leader, waiters);
+        let (_leader, waiters, mut new);
 
         let mut shard = engine.lock(attempt.hash);
         let ended = shard.end_load(attempt);
@@ -143,8 +143,8 @@ impl<'a, K: Eq, V> LeaderGuard<'a, K, V> {
         if let Some(key) = ended.key
             && let Some(copy) = copy.take()
         {
-            let new = NewEntry::new(attempt.hash, key, copy, meta);
-            shard.put(cx, new, Old::Unchecked, &mut out);
+            new = NewEntry::offer(attempt.hash, key, copy, meta);
+            shard.put(cx, &mut new, Old::Unchecked, &mut out);
         }
 
         // The waiters go before the listeners, which may be slow. In a pool, making room runs those of
@@ -158,7 +158,7 @@ impl<'a, K: Eq, V> LeaderGuard<'a, K, V> {
             engine.follow_up(follow_up, attempt.hash, &mut out);
             waiters.complete(outcome);
         }
-        catch_panic(|| drop(out.deliver()));
+        out.discard();
     }
 
     /// Tells the waiters that the source has no value, and removes the one that was being refreshed.

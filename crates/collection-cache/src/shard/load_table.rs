@@ -1,7 +1,7 @@
 //! The loads that are under way in a shard.
 //!
 //! A load is stored only if it is still here under its key when it ends. A write *revokes* its key's load by
-//! taking the key away.
+//! taking the key away. One that has no leader just then is left alone, since its next fetch begins later.
 
 use std::sync::Arc;
 
@@ -30,6 +30,10 @@ impl<K> Load<K> {
     #[inline]
     fn is_for(&self, tag: Tag, key: &(impl Equivalent<K> + ?Sized)) -> bool {
         self.hash.tag() == tag && self.key.as_ref().is_some_and(|it| key.equivalent(it))
+    }
+
+    fn has_leader(&self) -> bool {
+        self.waiters.as_ref().is_none_or(|it| it.has_leader())
     }
 
     /// Revoked loads are placed by id, since one key can have any number of them.
@@ -129,8 +133,9 @@ impl<K> LoadTable<K> {
 
     #[inline(never)]
     fn revoke_among_some(&mut self, tag: Tag, key: &(impl Equivalent<K> + ?Sized)) {
-        let load = self.first.take_if(|it| it.is_for(tag, key));
-        let in_table = || self.remove_from_table(tag.wide(), |it| it.is_for(tag, key));
+        let wanted = |load: &Load<K>| load.is_for(tag, key) && load.has_leader();
+        let load = self.first.take_if(|it| wanted(it));
+        let in_table = || self.remove_from_table(tag.wide(), wanted);
         if let Some(load) = load.or_else(in_table) {
             self.keep_for_waiters(load);
         }
@@ -140,8 +145,12 @@ impl<K> LoadTable<K> {
         // The keys are dropped last, so that a panic in one's `Drop` loses no load.
         let mut keys = Vec::new();
         for mut load in self.take_all() {
-            keys.push(load.key.take());
-            self.keep_for_waiters(load);
+            if load.has_leader() {
+                keys.push(load.key.take());
+                self.keep_for_waiters(load);
+            } else {
+                self.insert(load);
+            }
         }
     }
 

@@ -178,7 +178,16 @@ impl<K, V> Shard<K, V> {
             cx.curve.move_sample(entry.tag, hash.shard(count) as u32);
             let meta = meta_of(&columns, slot, &entry);
             let (key, value) = (entry.key, entry.value);
-            shards[hash.shard(count)].insert_new(cx, NewEntry::new(hash, key, value, meta), true);
+            shards[hash.shard(count)].insert_new(
+                cx,
+                NewEntry {
+                    hash,
+                    key,
+                    value,
+                    meta,
+                },
+                true,
+            );
         });
         for load in loads {
             shards[load.hash.shard(count)].loads.insert(load);

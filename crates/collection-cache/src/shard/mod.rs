@@ -41,6 +41,8 @@ const COMPARE_EVERY: usize = 32;
 /// entries faster than they add new ones, even if they starve the timers' thread.
 const HELPING_BLOCKS: usize = 2;
 
+const OFFERED: &str = "the caller has offered a value";
+
 /// What a call writes comes first, next to the lock, so that threads pass few cache lines between them.
 #[repr(C)]
 pub(crate) struct Shard<K, V> {
@@ -81,14 +83,15 @@ pub(crate) struct NewEntry<K, V> {
 }
 
 impl<K, V> NewEntry<K, V> {
+    /// The caller keeps this outside the scope of the lock, so that even a panic drops the value unlocked.
     #[inline]
-    pub(crate) fn new(hash: KeyHash, key: K, value: V, meta: EntryMeta) -> Self {
-        Self {
+    pub(crate) fn offer(hash: KeyHash, key: K, value: V, meta: EntryMeta) -> Option<Self> {
+        Some(Self {
             hash,
             key,
             value,
             meta,
-        }
+        })
     }
 }
 
@@ -158,31 +161,42 @@ impl<K, V> Shard<K, V> {
         true
     }
 
-    /// Writes a value. All comparing of keys, which may panic, comes before the first change to an entry.
+    /// Takes the offered value. All comparing of keys, which may panic, comes before that and before the first
+    /// change to an entry.
     #[inline]
     pub(crate) fn put(
         &mut self,
         cx: &Context<K, V>,
-        new: NewEntry<K, V>,
+        offer: &mut Option<NewEntry<K, V>>,
         old: Old,
         out: &mut PendingRemovals<'_, K, V>,
     ) where
         K: Eq,
     {
-        let (tag, meta) = (new.hash.tag(), new.meta);
+        let NewEntry {
+            hash,
+            ref key,
+            meta,
+            ..
+        } = *offer.as_ref().expect(OFFERED);
+        let tag = hash.tag();
         self.sample(cx, tag, || Event::Write(meta));
         if meta.expires_at == ALREADY || !cx.limits.could_hold(meta.weight) {
-            return self.reject(cx, new, old, out);
+            // The key's old value must not outlast one that cannot stay.
+            self.remove(cx, tag, key, old, Cause::Replaced, out);
+            return self.reject(offer.take().expect(OFFERED), out);
         }
-        self.loads.revoke(tag, &new.key);
+        self.loads.revoke(tag, key);
+        let found = self.table.store.touch(&cx.epoch, tag, has(key));
+        let new = offer.take().expect(OFFERED);
         let mut change = SizeChange::default();
         change.gain(meta.weight);
 
-        if let Some((slot, entry)) = self.table.store.touch(&cx.epoch, tag, has(&new.key)) {
+        if let Some((slot, entry)) = found {
             let cause = old.cause(cx, entry, Cause::Replaced);
             let before = mem::replace(&mut entry.deadline, meta.deadline());
             let value = mem::replace(&mut entry.value, new.value);
-            change.lose(self.change_meta(cx, new.hash, slot, before, meta));
+            change.lose(self.change_meta(cx, hash, slot, before, meta));
             out.push_displaced(self.removal(new.key, value, cause));
         } else {
             let had_room = self.make_room(cx, &mut change, out);
@@ -240,18 +254,9 @@ impl<K, V> Shard<K, V> {
         })
     }
 
-    /// Reports a value that cannot stay. The key's old value must not outlast it.
+    /// Reports a value that cannot stay.
     #[cold]
-    fn reject(
-        &mut self,
-        cx: &Context<K, V>,
-        new: NewEntry<K, V>,
-        old: Old,
-        out: &mut PendingRemovals<'_, K, V>,
-    ) where
-        K: Eq,
-    {
-        self.remove(cx, new.hash.tag(), &new.key, old, Cause::Replaced, out);
+    fn reject(&mut self, new: NewEntry<K, V>, out: &mut PendingRemovals<'_, K, V>) {
         let cause = match new.meta.expires_at {
             ALREADY => Cause::Expired,
             _ => Cause::Evicted,

@@ -3,7 +3,7 @@
 use std::mem::{self, ManuallyDrop};
 use std::sync::Arc;
 
-use crate::removal::{Cause, Listeners, Removal, catch_panic};
+use crate::removal::{Cause, Listeners, Removal};
 
 /// What one call has taken out of the cache. Dropping it reports them, so it must be declared
 /// before any lock's guard: then even a panic unlocks first.
@@ -13,7 +13,7 @@ pub(crate) struct PendingRemovals<'a, K, V> {
     displaced: Option<Removal<K, V>>,
     /// This is kept apart from the rest so that the usual single eviction allocates nothing.
     first: Option<Removal<K, V>>,
-    /// `deliver` drops this, which spares the usual call a visit to its destructor.
+    /// Delivery drops this, which spares the usual call a visit to its destructor.
     rest: ManuallyDrop<Vec<Removal<K, V>>>,
 }
 
@@ -49,13 +49,27 @@ impl<'a, K, V> PendingRemovals<'a, K, V> {
     pub(crate) fn deliver(&mut self) -> Option<V> {
         let displaced = self.displaced.take();
         displaced.as_ref().inspect(|old| self.listeners.tell(old));
+        self.deliver_others();
+        displaced.map(|old| old.value)
+    }
+
+    /// Reports and drops everything.
+    #[inline]
+    pub(crate) fn discard(&mut self) {
+        if let Some(displaced) = self.displaced.take() {
+            self.listeners.dispose(displaced);
+        }
+        self.deliver_others();
+    }
+
+    #[inline]
+    fn deliver_others(&mut self) {
         if let Some(first) = self.first.take() {
             self.listeners.dispose(first);
             if !self.rest.is_empty() {
                 self.deliver_rest();
             }
         }
-        displaced.map(|old| old.value)
     }
 
     #[inline(never)]
@@ -66,7 +80,7 @@ impl<'a, K, V> PendingRemovals<'a, K, V> {
 
     #[cold]
     fn deliver_unclaimed(&mut self) {
-        catch_panic(|| drop(self.deliver()));
+        self.discard();
     }
 }
 

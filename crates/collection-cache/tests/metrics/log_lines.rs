@@ -152,6 +152,6 @@ fn a_refresh_that_would_come_too_late_is_a_warning() {
         logged(&clock, Duration::ZERO)
     };
     assert_eq!(log_of_building(MINUTE - SECOND), "");
-    let expected = "WARN cache(late) - `refresh_after` (60s) is not under `ttl` (60s), so values expire unrefreshed";
+    let expected = "WARN cache(late) - `refresh_after` (60s) is not under `ttl` (60s), so it refreshes no value of that TTL";
     assert_eq!(log_of_building(MINUTE).trim(), expected);
 }

@@ -130,3 +130,25 @@ fn crossed_batches_neither_deadlock_nor_fetch_a_key_twice() {
         assert!(sorted(fetched.concat()).into_iter().eq(0..1_000));
     });
 }
+
+#[test]
+fn a_batch_inside_a_fetch_joins_one_that_waits_in_turn_at_a_cost_in_proportion_to_its_keys() {
+    let bytes_a_key = |keys: u32| {
+        let [users, teams, pages] =
+            [(); 3].map(|()| -> Numbers { collection_cache::Cache::builder().build().unwrap() });
+        let never = |_| std::future::pending::<Result<Vec<(u32, u32)>, ()>>();
+        let _teams = Task::start(teams.take_many_async(0..keys, never));
+        let from_teams = |_| async {
+            teams
+                .take_many_async(0..keys, never)
+                .await
+                .map(Vec::from_iter)
+        };
+        let _users = Task::start(users.take_many_async(0..keys, from_teams));
+        let from_users = || async { users.take_many_async(0..keys, never).await.map(|_| 0) };
+        let join = || drop(Task::start(pages.get_or_fetch_async(&0, from_users)));
+        allocation_counter::measure(join).bytes_total / u64::from(keys)
+    };
+    let (few, many) = (bytes_a_key(100), bytes_a_key(1_000));
+    assert!(many < 2 * few, "{few} bytes a key, and then {many}");
+}

@@ -140,3 +140,21 @@ fn zero_is_refused() {
         .unwrap_err();
     assert_eq!(error.option(), "max_failed_waits");
 }
+
+#[test]
+fn a_waiter_that_has_lost_patience_and_does_not_run_strands_no_other() {
+    each_setup(|setup| {
+        let cache: Numbers = setup.builder().max_failed_waits(2).build().unwrap();
+        let first = cache.get_or_reserve(&1, |_| true);
+        let (second, _unpolled) = (
+            Task::start(cache.get_or_reserve_async(&1, |_| true)),
+            waiter(&cache, 1, 2),
+        );
+        drop(first);
+        let (second, patient) = (second.finish(), waiter(&cache, 1, 3));
+        setup.clock.advance(SECOND);
+        drop(second);
+        setup.clock.advance(SECOND);
+        assert_eq!(patient.finish(), Ok(3));
+    });
+}

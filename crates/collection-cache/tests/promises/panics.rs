@@ -1,18 +1,20 @@
-//! A panic at any call of user code, in any write, leaves each entry with a deadline and the totals right.
+//! A panic at any call of user code, in any write, leaves each entry with a deadline and the totals right, and
+//! drops no value under a lock.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::hash::{Hash, Hasher};
 use std::panic::resume_unwind;
 use std::thread;
 use std::time::Duration;
 
-use collection_cache::{Cache, Op};
+use collection_cache::{Cache, Op, WeakCache};
 
 use crate::support::*;
 
 thread_local! {
     /// How many more calls of user code go well before one panics.
     static CALLS_LEFT: Cell<Option<u32>> = const { Cell::new(None) };
+    static CACHE: RefCell<Option<WeakCache<Touchy, Value>>> = const { RefCell::new(None) };
 }
 
 fn user_code<T>(result: T) -> T {
@@ -24,7 +26,6 @@ fn user_code<T>(result: T) -> T {
     result
 }
 
-/// It serves as key and as value.
 #[derive(Debug, Eq)]
 struct Touchy(u32);
 
@@ -52,10 +53,21 @@ impl Drop for Touchy {
     }
 }
 
-type Write = fn(&Cache<Touchy, Touchy>, Touchy);
+/// Its `Drop` locks every shard.
+#[derive(Clone)]
+struct Value(Touchy);
 
-fn new() -> Touchy {
-    Touchy(user_code(9))
+impl Drop for Value {
+    fn drop(&mut self) {
+        let cache = CACHE.with_borrow(|it| it.as_ref()?.upgrade());
+        cache.inspect(|it| _ = it.stats());
+    }
+}
+
+type Write = fn(&Cache<Touchy, Value>, Touchy);
+
+fn new() -> Value {
+    Value(Touchy(user_code(9)))
 }
 
 const WRITES: [(&str, Write); 20] = [
@@ -64,7 +76,7 @@ const WRITES: [(&str, Write); 20] = [
         _ = it.insert_with_ttl(key, new(), SECOND)
     }),
     ("insert too heavy", |it, key| {
-        _ = it.insert(key, Touchy(1_000))
+        _ = it.insert(key, Value(Touchy(1_000)))
     }),
     ("add", |it, key| _ = it.add(key, new())),
     ("replace", |it, key| _ = it.replace(key, new())),
@@ -95,7 +107,7 @@ const WRITES: [(&str, Write); 20] = [
         _ = it.take(&key, || user_code(Err(())))
     }),
     ("fetch nothing", |it, key| {
-        _ = it.get_or_fetch(&key, || user_code(None::<Touchy>))
+        _ = it.get_or_fetch(&key, || user_code(None::<Value>))
     }),
 ];
 
@@ -111,20 +123,21 @@ fn write_with_a_panic(
         .limit(3)
         .ttl(3 * SECOND)
         .refresh_after(SECOND);
-    let builder = builder.weight_limit(100, |_, it: &Touchy| user_code(it.0.into()));
+    let builder = builder.weight_limit(100, |_, it: &Value| user_code(it.0.0.into()));
     let builder = builder
         .ttl_by(|_, _| user_code(None))
         .on_removal(|_, _, _| user_code(()));
     let cache = builder.build().unwrap();
-    (0..3).for_each(|key| _ = cache.insert(Touchy(key), Touchy(1)));
+    (0..3).for_each(|key| _ = cache.insert(Touchy(key), Value(Touchy(1))));
     setup.clock.advance(SECOND);
+    CACHE.set(Some(cache.downgrade()));
 
     CALLS_LEFT.set(Some(calls_before));
     panics(|| write(&cache, Touchy(key)));
     let has_panicked = CALLS_LEFT.take().is_none();
 
     let case = format!("{name} of key {key}, with a panic after {calls_before} calls");
-    let weights = Vec::from_iter(cache.iter().map(|(_, value)| u64::from(value.0)));
+    let weights = Vec::from_iter(cache.iter().map(|(_, value)| u64::from(value.0.0)));
     assert_eq!(
         (cache.len(), cache.weight()),
         (weights.len(), weights.iter().sum()),
@@ -135,7 +148,7 @@ fn write_with_a_panic(
     assert_eq!(cache.stats().expirations, expirations, "{case}");
     assert!(!cache.contains_key(&Touchy(key)), "{case}");
     assert_eq!(
-        cache.get_or_fetch(&Touchy(key), || Touchy(7)).0,
+        cache.get_or_fetch(&Touchy(key), || Value(Touchy(7))).0.0,
         7,
         "{case}"
     );

@@ -314,3 +314,22 @@ fn on_the_real_clock_a_victim_that_has_only_just_expired_is_reported_as_expired(
         assert_eq!(cache.stats().evictions, 0);
     });
 }
+
+#[test]
+fn a_listener_that_updates_the_next_key_nests_only_a_few_deep() {
+    each_setup(|setup| {
+        let this = std::sync::Arc::new(
+            std::sync::OnceLock::<collection_cache::WeakCache<u32, u32>>::new(),
+        );
+        let weak = this.clone();
+        let listener = move |key: &u32, _: &u32, _| {
+            let cache = weak.get().unwrap().upgrade();
+            cache.inspect(|it| _ = it.update(&(key + 1), |_| 0));
+        };
+        let cache = setup.builder().on_removal(listener).build().unwrap();
+        this.set(cache.downgrade()).unwrap();
+        fill(&cache, 0..20_000);
+        cache.remove(&0);
+        assert_eq!(cache.stats().replacements, 19_999);
+    });
+}

@@ -57,6 +57,16 @@ fn a_key_that_keeps_failing_costs_each_caller_a_few_polls() {
             polls <= 3 * CROWD,
             "{polls} polls from inside other fetches"
         );
+
+        let polls = polls_of_a_crowd(&cache, |cache, _| async move {
+            _ = fail(&cache).await;
+            cache.remove(&0);
+            cache.clear();
+        });
+        assert!(
+            polls <= 3 * CROWD,
+            "{polls} polls with writes between the fetches"
+        );
     });
 }
 
@@ -135,7 +145,7 @@ fn a_leader_that_stalls_wakes_one_waiter_too() {
 #[test]
 fn a_load_that_all_its_waiters_leave_keeps_no_key() {
     each_setup(|setup| {
-        for is_revoked in [false, true] {
+        for is_written in [false, true] {
             let (cache, key) = (
                 setup.builder::<Arc<u32>, u32>().build().unwrap(),
                 Arc::new(0),
@@ -143,7 +153,7 @@ fn a_load_that_all_its_waiters_leave_keeps_no_key() {
             let call = || Task::start(cache.get_or_fetch_async(&key, pending::<u32>));
             let (leader, waiters) = (call(), [call(), call()]);
             drop(leader);
-            if is_revoked {
+            if is_written {
                 cache.remove(&key);
             }
             drop(waiters);

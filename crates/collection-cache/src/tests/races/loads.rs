@@ -373,7 +373,7 @@ fn crossed_batches_finish_and_fetch_each_key_once() {
 #[test]
 fn a_batch_is_one_fetch_however_many_keys_it_has() {
     explore(plain, |world| {
-        let depth = |it: &World| it.cache.take_many(0..9, |_| Err(nesting::depth()));
+        let depth = |it: &World| it.cache.take_many(0..9, |_| Err(nesting::entered().len()));
         for batch in [depth; 2].map(|it| world.spawn(it)) {
             assert_eq!(batch.join(), Err(Arc::new(1)));
         }
