@@ -1,21 +1,22 @@
-//! How hits grow with threads, and how small caches with a weight limit compare with others.
+//! How hits grow with threads, and what a weight limit, a pool and parallel readers cost an insert.
 //!
 //! Two cores can be one core's two threads, or shrink to one for a while. So threads that share a cache
 //! are measured against as many threads that have a cache each.
 
 use std::hint::black_box;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use bench_harness::report::{Table, median, target};
 use clap::value_parser;
-use collection_cache::{Cache, Policy};
+use collection_cache::{Builder, Cache, Policy, Pool};
 use collection_cache_replay::workload::Zipf;
 
 const RUN: Duration = Duration::from_millis(40);
 
-/// Hits on one cache against hits on a cache each, and inserts into small caches.
+/// Hits on one cache against hits on a cache each, and inserts.
 #[derive(clap::Parser)]
 struct Options {
     #[arg(long, default_value_t = 2, value_parser = value_parser!(u16).range(1..))]
@@ -63,6 +64,19 @@ fn hits(caches: &[Cache<u64, u64>], requests: &[u64]) -> f64 {
     })
 }
 
+type Choose = fn(Builder<u64, u64>, u64) -> Builder<u64, u64>;
+
+const OPTIONS: [(&str, Choose); 4] = [
+    ("none", |it, _| it),
+    ("`parallel_reads`", |it, _| it.parallel_reads()),
+    ("`parallel_reads`, `estimate_curve`", |it, _| {
+        it.parallel_reads().estimate_curve()
+    }),
+    ("`parallel_reads`, `pool`", |it, limit| {
+        it.parallel_reads().pool(&Pool::new(limit), |_, _| 1)
+    }),
+];
+
 fn shared_hits(options: &Options) {
     let columns = ["a cache each", "one cache", "ratio"];
     let (mut table, mut ratios) = (Table::new(&["keys", "option"], &columns), Vec::new());
@@ -73,14 +87,9 @@ fn shared_hits(options: &Options) {
     ] {
         let mut zipf = Zipf::new(keys);
         let requests = Vec::from_iter((0..1 << 20).map(|_| u64::from(zipf.draw())));
-        for parallel in [false, true] {
+        for (option, choose) in OPTIONS {
             let build = |_| {
-                let builder = benches::builder(Policy::Adaptive, limit);
-                let builder = if parallel {
-                    builder.parallel_reads()
-                } else {
-                    builder
-                };
+                let builder = choose(benches::builder(Policy::Adaptive, limit), limit as u64);
                 let mut cache = builder.build().expect("the options are valid");
                 cache.extend((0..keys.into()).map(|key| (key, key)));
                 cache
@@ -93,18 +102,17 @@ fn shared_hits(options: &Options) {
                 median(rounds.iter().map(|it| it.0)),
                 median(rounds.iter().map(|it| it.1)),
             ];
-            let option = if parallel { "`parallel_reads`" } else { "none" };
             let figures = [each, one, one / each].map(|it| format!("{it:.2}"));
             table.row([name, option].map(str::to_owned).into_iter().chain(figures));
-            ratios.extend(parallel.then_some((name, one / each)));
+            ratios.extend((option != "none").then_some((option, name, one / each)));
         }
     }
     println!(
         "## Hits on {} threads\n\nMillions a second.\n\n{table}",
         options.threads
     );
-    for (name, ratio) in ratios {
-        let goal = format!("parallel_reads keeps 0.9 of a cache each ({name})");
+    for (option, name, ratio) in ratios {
+        let goal = format!("{option} keeps 0.9 of a cache each ({name})");
         target(ratio >= 0.9, &goal, format!("{ratio:.2}"));
     }
 }
@@ -132,10 +140,72 @@ fn small_inserts(options: &Options) -> Result<()> {
     Ok(())
 }
 
+/// Nanoseconds for each of so many inserts of new keys.
+fn insert_nanos(cache: &Cache<u64, u64>, count: u64) -> f64 {
+    let (first, began) = (fastrand::u64(..1 << 60), Instant::now());
+    (first..first + count).for_each(|key| _ = cache.insert(key, 1));
+    began.elapsed().as_nanos() as f64 / count as f64
+}
+
+fn pooled_inserts(options: &Options) -> Result<()> {
+    const LIMIT: u64 = 100_000;
+    println!("\n## Inserts that take their room from another cache of a pool of 100,000\n");
+    for policy in [Policy::Adaptive, Policy::Lru] {
+        let builder = || benches::builder(policy, usize::MAX);
+        let mut rounds = Vec::new();
+        for _ in 0..options.rounds {
+            let (pool, alone) = (
+                Pool::new(LIMIT),
+                builder().weight_limit(LIMIT, |_, _| 1).build()?,
+            );
+            let [giver, taker] = [(); 2].map(|()| builder().pool(&pool, |_, _| 1).build());
+            let (giver, taker) = (giver?, taker?);
+            for cache in [&alone, &giver] {
+                insert_nanos(cache, 2 * LIMIT);
+            }
+            rounds.push([&alone, &taker].map(|it| insert_nanos(it, LIMIT / 4)));
+        }
+        let [alone, pooled] = [0, 1].map(|which| median(rounds.iter().map(|it| it[which])));
+        let goal = format!("{policy:?} takes at most twice as long as under a weight limit");
+        target(
+            pooled <= 2.0 * alone,
+            &goal,
+            format!("{pooled:.0} ns against {alone:.0}"),
+        );
+    }
+    Ok(())
+}
+
+fn inserts_beside_readers() -> Result<()> {
+    println!("\n## An insert beside 32 busy readers, once a millisecond\n");
+    for (option, choose) in &OPTIONS[..2] {
+        let mut cache = choose(benches::builder(Policy::Adaptive, 1_000), 1_000).build()?;
+        cache.extend((0..500).map(|key| (key, key)));
+        let is_done = AtomicBool::new(false);
+        let keys = || (0..500).cycle().take_while(|_| !is_done.load(Relaxed));
+        let nanos = thread::scope(|scope| {
+            for _ in 0..32 {
+                scope.spawn(|| keys().for_each(|key| _ = black_box(cache.get(&key))));
+            }
+            let insert = |_| {
+                thread::sleep(Duration::from_millis(1));
+                insert_nanos(&cache, 1)
+            };
+            let nanos = median((0..200).map(insert));
+            is_done.store(true, Relaxed);
+            nanos
+        });
+        println!("- {option}: {:.1} µs at the median", nanos / 1e3);
+    }
+    Ok(())
+}
+
 fn main() -> Result<()> {
     let Some(options) = benches::options::<Options>() else {
         return Ok(());
     };
     shared_hits(&options);
-    small_inserts(&options)
+    small_inserts(&options)?;
+    pooled_inserts(&options)?;
+    inserts_beside_readers()
 }

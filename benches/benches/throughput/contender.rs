@@ -4,11 +4,9 @@ use std::future::ready;
 use std::hint::black_box;
 
 use bench_harness::TTL;
-use bench_harness::timed::{
-    Key, Keys, LIMIT, Peer, Runner, Subject, Take, Taking, Workload, warm_up,
-};
+use bench_harness::timed::{Key, Keys, Peer, Runner, Subject, Take, Taking, Workload, warm_up};
 use benches::{ADAPTIVE, LRU};
-use collection_cache::{Cache, Policy};
+use collection_cache::{Cache, Policy, Pool};
 use collection_cache_replay::chart::Series;
 use futures_util::FutureExt;
 
@@ -22,6 +20,7 @@ pub enum Contender {
     Quick,
     Foyer,
     MutexLru,
+    Hashlink,
     AdaptiveTake,
     AdaptiveTakeAsync,
     LruTake,
@@ -40,6 +39,8 @@ pub enum Contender {
     Listener,
     /// Adaptive with `parallel_reads`
     Parallel,
+    /// Adaptive in a `Pool`
+    Pooled,
 }
 
 enum Kind {
@@ -63,6 +64,7 @@ impl Contender {
             Self::Quick => Kind::Peer(Peer::Quick),
             Self::Foyer => Kind::Peer(Peer::Foyer),
             Self::MutexLru => Kind::Peer(Peer::MutexLru),
+            Self::Hashlink => Kind::Peer(Peer::Hashlink),
             Self::AdaptiveTake => Kind::Take(Policy::Adaptive),
             Self::LruTake => Kind::Take(Policy::Lru),
             Self::AdaptiveTakeAsync => Kind::TakeAsync,
@@ -70,6 +72,7 @@ impl Contender {
             Self::QuickDeadlineTake => Kind::PeerTake(Peer::QuickDeadlineTake),
             Self::QuickTake => Kind::PeerTake(Peer::QuickTake),
             Self::Parallel => Kind::Feature("parallel_reads"),
+            Self::Pooled => Kind::Feature("pool"),
             Self::Twin => Kind::Feature("twin"),
             Self::Curve => Kind::Feature("estimate_curve"),
             Self::Weights => Kind::Feature("weight_limit"),
@@ -83,14 +86,15 @@ impl Contender {
         matches!(self.kind(), Kind::Feature(_))
     }
 
-    fn build<K: Key>(self, policy: Policy) -> Cache<K, u64> {
-        let options = benches::builder(policy, LIMIT);
+    fn build<K: Key>(self, policy: Policy, limit: usize) -> Cache<K, u64> {
+        let options = benches::builder(policy, limit);
         let options = match self {
             Self::Curve => options.estimate_curve(),
-            Self::Weights => options.weight_limit(LIMIT as u64, |_, _| 1),
+            Self::Weights => options.weight_limit(limit as u64, |_, _| 1),
             Self::Idle => options.idle(TTL),
             Self::Listener => options.on_removal(|_, value, _| _ = black_box(value)),
             Self::Parallel => options.parallel_reads(),
+            Self::Pooled => options.pool(&Pool::new(limit as u64), |_, _| 1),
             _ => options,
         };
         options.build().expect("the options are valid")
@@ -141,10 +145,19 @@ impl Contender {
         peer: fn(Peer, &Keys<K>) -> Runner<'_>,
     ) -> Runner<'a> {
         match self.kind() {
-            Kind::Get(policy) => warm_up(Ours::<K, false>(self.build(policy)), keys),
-            Kind::Take(policy) => warm_up(Taking(Ours::<K, false>(self.build(policy))), keys),
-            Kind::TakeAsync => warm_up(Taking(Ours::<K, true>(self.build(Policy::Adaptive))), keys),
-            Kind::Feature(_) => warm_up(Ours::<K, false>(self.build(Policy::Adaptive)), keys),
+            Kind::Get(policy) => warm_up(Ours::<K, false>(self.build(policy, keys.limit)), keys),
+            Kind::Take(policy) => warm_up(
+                Taking(Ours::<K, false>(self.build(policy, keys.limit))),
+                keys,
+            ),
+            Kind::TakeAsync => warm_up(
+                Taking(Ours::<K, true>(self.build(Policy::Adaptive, keys.limit))),
+                keys,
+            ),
+            Kind::Feature(_) => warm_up(
+                Ours::<K, false>(self.build(Policy::Adaptive, keys.limit)),
+                keys,
+            ),
             Kind::Peer(which) | Kind::PeerTake(which) => peer(which, keys),
         }
     }

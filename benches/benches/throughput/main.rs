@@ -12,13 +12,13 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use bench_harness::report::median;
+use bench_harness::report::{grouped, median};
 use bench_harness::timed::{Key, Keys, Peer, Runner, Sample, Workload};
 use clap::{ValueEnum, value_parser};
 
 use crate::contender::Contender;
 
-/// Operations a second with a limit of 100,000. Each list narrows the run.
+/// Operations a second. Each list narrows the run.
 #[derive(clap::Parser)]
 struct Options {
     /// [default: all but those that show what an option costs]
@@ -26,6 +26,8 @@ struct Options {
     caches: Vec<Contender>,
     #[arg(long, value_delimiter = ',', default_value = "hits,read-through,inserts,misses", value_parser = workload)]
     workloads: Vec<Workload>,
+    #[arg(long, value_delimiter = ',', default_value = "1000,100000", value_parser = value_parser!(u32).range(2..=10_000_000))]
+    limits: Vec<u32>,
     #[arg(long, value_delimiter = ',', default_value = "u64,string")]
     keys: Vec<KeyType>,
     #[arg(long, value_delimiter = ',', default_value = "1,2,8", value_parser = value_parser!(u16).range(1..))]
@@ -36,7 +38,7 @@ struct Options {
     /// The length of a run
     #[arg(long, default_value_t = 40)]
     millis: u64,
-    /// Draw the result in this file
+    /// Draw the result for the last limit in this file
     #[arg(long, value_name = "FILE")]
     svg: Option<PathBuf>,
 }
@@ -87,19 +89,34 @@ fn main() -> Result<()> {
     }
     benches::install_recorder()?;
     let mut figures = Vec::new();
-    for &workload in &options.workloads {
-        for &key in &options.keys {
-            figures.extend(match key {
-                KeyType::U64 => race(&options, workload, key, Peer::warm_up_u64),
-                KeyType::String => race(&options, workload, key, Peer::warm_up_string),
-            });
+    for &limit in &options.limits {
+        figures.clear();
+        for &workload in &options.workloads {
+            for &key in &options.keys {
+                figures.extend(match key {
+                    KeyType::U64 => race(
+                        &options,
+                        &Keys::new(workload, limit),
+                        key,
+                        Peer::warm_up_u64,
+                    ),
+                    KeyType::String => race(
+                        &options,
+                        &Keys::new(workload, limit),
+                        key,
+                        Peer::warm_up_string,
+                    ),
+                });
+            }
         }
+        println!(
+            "## Throughput with a limit of {}\n\nMillions of operations a second; the median of {} runs of {} ms.\n",
+            grouped(limit.into()),
+            options.rounds,
+            options.millis
+        );
+        report::print(&figures, limit);
     }
-    println!(
-        "## Throughput\n\nMillions of operations a second; the median of {} runs of {} ms.\n",
-        options.rounds, options.millis
-    );
-    report::print(&figures);
     if let Some(path) = &options.svg {
         let picture = report::picture(&figures)?;
         fs::write(benches::from_shell(path), picture)
@@ -110,14 +127,14 @@ fn main() -> Result<()> {
 
 fn race<K: Key>(
     options: &Options,
-    workload: Workload,
+    keys: &Keys<K>,
     key: KeyType,
     peer: fn(Peer, &Keys<K>) -> Runner<'_>,
 ) -> Vec<Figure> {
-    let keys = Keys::new(workload);
+    let workload = keys.workload;
     let mut runners: Vec<_> = (options.caches.iter())
         .filter(|contender| contender.runs(workload))
-        .map(|&contender| (contender, contender.warm_up(&keys, peer)))
+        .map(|&contender| (contender, contender.warm_up(keys, peer)))
         .collect();
     let length = Duration::from_millis(options.millis);
     let mut order: Vec<_> = (0..runners.len()).collect();

@@ -6,8 +6,8 @@ use bench_harness::timed::Workload;
 use collection_cache_replay::chart::{self, Bars};
 
 use crate::contender::Contender::{
-    self, Adaptive, AdaptiveTake, AdaptiveTakeAsync, Curve, Idle, Lru, LruTake, Moka, MokaTake,
-    Quick, QuickDeadline, QuickDeadlineTake, QuickTake,
+    self, Adaptive, AdaptiveTake, AdaptiveTakeAsync, Curve, Hashlink, Idle, Lru, LruTake, Moka,
+    MokaTake, Pooled, Quick, QuickDeadline, QuickDeadlineTake, QuickTake,
 };
 use crate::{Cell, Figure, KeyType, WORKLOADS};
 
@@ -19,6 +19,10 @@ fn counts(cell: Cell) -> bool {
 /// The eight cells for which `take` has targets.
 fn has_misses(cell: Cell) -> bool {
     cell.threads <= 2 && matches!(cell.workload, Workload::ReadThrough | Workload::Misses)
+}
+
+fn on_one_thread(cell: Cell) -> bool {
+    counts(cell) && cell.threads == 1
 }
 
 fn only_hits(cell: Cell) -> bool {
@@ -76,7 +80,7 @@ fn label(cell: Cell) -> String {
     format!("{workload}, {key}, {}", cell.threads)
 }
 
-pub fn print(figures: &[Figure]) {
+pub fn print(figures: &[Figure], limit: u32) {
     let cells = distinct(figures.iter().map(|figure| figure.cell));
     let those =
         |wanted: fn(Cell) -> bool| Vec::from_iter(cells.iter().copied().filter(|&it| wanted(it)));
@@ -101,7 +105,7 @@ pub fn print(figures: &[Figure]) {
     if those(counts).len() < 12 || those(has_misses).len() < 8 {
         println!("These ratios cover only some of the cells that the targets are for.\n");
     }
-    print_targets(figures);
+    print_targets(figures, limit);
 }
 
 fn print_speeds(figures: &[Figure], columns: &[Contender], cells: &[Cell], heading: &str) {
@@ -158,7 +162,7 @@ fn print_hit_ratios(figures: &[Figure], columns: &[Contender]) {
     }
 }
 
-fn print_targets(figures: &[Figure]) {
+fn print_targets(figures: &[Figure], limit: u32) {
     let compare =
         |ours: Contender, other: Contender, cells: fn(Cell) -> bool, name, least: Option<f64>| {
             let ratio = speed(figures, ours, cells)? / speed(figures, other, cells)?;
@@ -177,28 +181,40 @@ fn print_targets(figures: &[Figure]) {
             }
             Some(())
         };
+    let at = |wanted: u32, least| (limit == wanted).then_some(least);
+    for (ours, other, least) in [(Adaptive, Quick, 0.75), (Lru, Hashlink, 0.8)] {
+        compare(
+            ours,
+            other,
+            on_one_thread,
+            "on one thread",
+            at(1_000, least),
+        );
+    }
+    let large = |least| at(100_000, least);
     for (ours, other, least) in [
-        (Lru, Moka, Some(6.0)),
-        (Lru, QuickDeadline, Some(1.0)),
+        (Lru, Moka, large(6.0)),
+        (Lru, QuickDeadline, large(1.0)),
         (Lru, Quick, None),
-        (Adaptive, QuickDeadline, Some(1.3)),
-        (Adaptive, Quick, Some(1.05)),
+        (Adaptive, QuickDeadline, large(1.3)),
+        (Adaptive, Quick, large(1.05)),
     ] {
         compare(ours, other, counts, "in 12 cells", least);
     }
     for (ours, other, least) in [
-        (AdaptiveTake, QuickDeadlineTake, Some(1.1)),
-        (AdaptiveTake, QuickTake, None),
-        (AdaptiveTake, Adaptive, Some(0.75)),
+        (AdaptiveTake, QuickDeadlineTake, large(1.1)),
+        (AdaptiveTake, QuickTake, large(1.15)),
+        (AdaptiveTake, Adaptive, large(0.75)),
         (AdaptiveTakeAsync, AdaptiveTake, None),
-        (LruTake, MokaTake, Some(6.0)),
+        (LruTake, MokaTake, large(6.0)),
     ] {
         compare(ours, other, has_misses, "with misses", least);
     }
     for (ours, other, least) in [
         (AdaptiveTake, Adaptive, None),
         (LruTake, Lru, None),
-        (Idle, Adaptive, Some(0.8)),
+        (Pooled, Adaptive, None),
+        (Idle, Adaptive, large(0.8)),
     ] {
         compare(ours, other, only_hits, "on hits", least);
     }
@@ -208,7 +224,7 @@ fn print_targets(figures: &[Figure]) {
             Adaptive,
             counts,
             "in 12 cells",
-            (feature == Curve).then_some(0.95),
+            large(0.95).filter(|_| feature == Curve),
         );
     }
 }

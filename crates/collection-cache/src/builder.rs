@@ -523,6 +523,9 @@ impl<K, V, S> Builder<K, V, S> {
             limits,
             pool: pool.map(Pool::into_membership),
             entries: EntryConfig {
+                is_plain: hooks.weigher.is_none()
+                    && hooks.ttl_by.is_none()
+                    && !options.has_other_times(),
                 ttl: options.ttl.filter(|_| !options.disabled).and_then(jittered),
                 ttl_by: hooks.ttl_by,
                 idle: options.idle.map(|it| IdleTime::new(it, &options.clock)),

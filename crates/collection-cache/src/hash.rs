@@ -61,14 +61,15 @@ pub(crate) fn mix(bits: u64) -> u64 {
     product as u64 ^ (product >> 64) as u64
 }
 
-/// The half of a key's hash that tells it from others in its shard.
+/// The half of a key's hash that tells it from others in its shard. Its lowest bit is always set, so
+/// that no table needs a test to tell a part of it from the zero that marks a free place.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Tag(NonZeroU32);
 
 impl Tag {
     #[inline]
     pub(crate) fn new(bits: u32) -> Self {
-        Self(NonZeroU32::new(bits).unwrap_or(NonZeroU32::MIN))
+        Self(NonZeroU32::MIN | bits)
     }
 
     #[inline]
@@ -79,7 +80,7 @@ impl Tag {
     /// hashbrown reads a hash's lowest and highest bits.
     #[inline]
     pub(crate) fn wide(self) -> u64 {
-        u64::from(self.bits()) << 32 | u64::from(self.bits())
+        u64::from(self.bits()) << 32 | u64::from(self.bits() >> 1)
     }
 }
 

@@ -170,11 +170,12 @@ impl Limits {
         current.map(|it| it.store(limit, SeqCst)).is_some()
     }
 
-    /// Whether an entry of this weight would fit in the empty cache.
+    /// Whether an entry, of this weight if it has one, would fit in the empty cache.
     #[inline]
-    pub(crate) fn could_hold(&self, weight: u64) -> bool {
-        let most = self.pool().map(PoolUsage::limit).or(self.weight_limit());
-        self.limit() != Some(0) && most.is_none_or(|most| weight <= most)
+    pub(crate) fn could_hold(&self, weight: Option<u64>) -> bool {
+        let most = || self.pool().map(PoolUsage::limit).or(self.weight_limit());
+        self.limit() != Some(0)
+            && weight.is_none_or(|weight| most().is_none_or(|most| weight <= most))
     }
 
     /// The limit that a change, which is yet to be applied, would push its total further over.

@@ -125,18 +125,20 @@ pub(crate) struct EntryConfig<K, V> {
     pub(crate) refresh_after: Option<Duration>,
     pub(crate) refresh_before: Option<Duration>,
     pub(crate) weigher: Option<Weigher<K, V>>,
+    /// Whether it has none of these but `ttl`.
+    pub(crate) is_plain: bool,
 }
 
 impl<K, V> EntryConfig<K, V> {
     #[inline]
     pub(crate) fn refreshes(&self) -> bool {
-        self.refresh_after.is_some() || self.refresh_before.is_some()
+        !self.is_plain && self.refresh_after.or(self.refresh_before).is_some()
     }
 
     /// Whether an entry's metadata depends on its key and value.
     #[inline]
     pub(crate) fn has_hooks(&self) -> bool {
-        self.weigher.is_some() || self.ttl_by.is_some()
+        !self.is_plain && (self.weigher.is_some() || self.ttl_by.is_some())
     }
 
     /// The metadata of a value written now. This runs the user's `ttl_by` and weigher.
@@ -149,6 +151,9 @@ impl<K, V> EntryConfig<K, V> {
         value: &V,
         ttl: Option<Duration>,
     ) -> EntryMeta {
+        if self.is_plain {
+            return EntryMeta::plain(self.deadline(clock, hash, None, ttl));
+        }
         let weight = self.weigh(key, value);
         let ttl = ttl.or_else(|| self.ttl_by.as_ref()?(key, value));
         self.meta_with(clock, self.deadline(clock, hash, None, ttl), weight)
@@ -164,7 +169,10 @@ impl<K, V> EntryConfig<K, V> {
         now: Option<u64>,
         ttl: Option<Duration>,
     ) -> EntryMeta {
-        self.meta_with(clock, self.deadline(clock, hash, now, ttl), 1)
+        match self.deadline(clock, hash, now, ttl) {
+            expires_at if self.is_plain => EntryMeta::plain(expires_at),
+            expires_at => self.meta_with(clock, expires_at, 1),
+        }
     }
 
     /// The metadata of a value that takes another's place and keeps its deadline.

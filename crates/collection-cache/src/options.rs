@@ -183,6 +183,14 @@ impl Options {
         refresh_after.map_or(by_jitter, |age| by_jitter.min(Clock::nanos(ttl - age) / 2))
     }
 
+    /// Whether entries have times other than their TTL.
+    pub(crate) fn has_other_times(&self) -> bool {
+        self.idle
+            .or(self.refresh_after)
+            .or(self.refresh_before)
+            .is_some()
+    }
+
     fn has_weights(&self) -> bool {
         self.weight_limit.is_some() || self.pooled
     }

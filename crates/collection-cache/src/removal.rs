@@ -115,12 +115,16 @@ impl<K, V> Listeners<K, V> {
     }
 
     /// Reports a removal and drops its value.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn dispose(self: &Arc<Self>, removal: Removal<K, V>) {
         if mem::needs_drop::<Removal<K, V>>() || self.listener.is_some() || self.channel.is_some() {
-            let defer = |removal| (self.defer)(self.clone(), removal);
-            reentry::run_or_defer(removal, |it| self.dispose_now(it), defer);
+            self.dispose_or_defer(removal);
         }
+    }
+
+    fn dispose_or_defer(self: &Arc<Self>, removal: Removal<K, V>) {
+        let defer = |removal| (self.defer)(self.clone(), removal);
+        reentry::run_or_defer(removal, |it| self.dispose_now(it), defer);
     }
 
     #[inline]

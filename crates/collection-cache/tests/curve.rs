@@ -268,3 +268,28 @@ fn it_takes_at_most_a_mebibyte_even_for_a_moment() {
         assert!((1..=1 << 20).contains(&cost), "{cost} bytes");
     }
 }
+
+#[test]
+fn parallel_readers_that_skip_some_hits_give_the_same_curve() {
+    let curve = |options: Options, threads: u64| {
+        let options = options.policy(Policy::Adaptive).limit(400).estimate_curve();
+        let mut cache = options.build().unwrap();
+        cache.extend((0..400).map(|key| (key, key)));
+        let read = |seed| {
+            let mut rng = fastrand::Rng::with_seed(seed);
+            (0..200_000 / threads).for_each(|_| assert!(cache.get(&rng.u64(..400)).is_some()));
+        };
+        std::thread::scope(|scope| {
+            (0..threads).for_each(|seed| _ = scope.spawn(move || read(seed)))
+        });
+        cache.hit_curve()
+    };
+    let (alone, together) = (curve(options(), 1), curve(options().parallel_reads(), 4));
+    assert_eq!(together.len(), 6);
+    for (one, other) in alone.iter().zip(&together) {
+        assert!(
+            (one.hit_ratio - other.hit_ratio).abs() < 0.05,
+            "{alone:?} {together:?}"
+        );
+    }
+}

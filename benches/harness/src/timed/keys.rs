@@ -95,7 +95,10 @@ impl Key for String {
 /// The keys of one workload, shared by every cache that runs it.
 #[derive(Debug)]
 pub struct Keys<K: Key> {
-    pub(super) workload: Workload,
+    /// What is done with them.
+    pub workload: Workload,
+    /// The limit of the caches.
+    pub limit: usize,
     /// The keys to insert beforehand.
     pub(super) present: Vec<u64>,
     stream: K::Packed,
@@ -103,14 +106,15 @@ pub struct Keys<K: Key> {
 
 impl<K: Key> Keys<K> {
     /// Generates the keys, the same ones on every run.
-    pub fn new(workload: Workload) -> Self {
+    pub fn new(workload: Workload, limit: u32) -> Self {
         let (present, stream) = match workload {
-            Workload::Hits => ((0..50_000).collect(), zipf_stream(50_000)),
-            Workload::ReadThrough => (Vec::new(), zipf_stream(1_000_000)),
+            Workload::Hits => ((0..u64::from(limit / 2)).collect(), zipf_stream(limit / 2)),
+            Workload::ReadThrough => (Vec::new(), zipf_stream(limit * 10)),
             Workload::Inserts | Workload::Misses => (Vec::new(), Vec::new()),
         };
         Self {
             workload,
+            limit: limit as usize,
             present,
             stream: K::pack(stream),
         }

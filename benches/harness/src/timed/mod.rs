@@ -13,9 +13,6 @@ use std::time::{Duration, Instant};
 pub use self::keys::{Key, Keys};
 pub use self::peers::Peer;
 
-/// The limit of every cache in the timed loops.
-pub const LIMIT: usize = 100_000;
-
 /// A cache under test.
 pub trait Subject<K: Key>: Sync + 'static {
     /// Looks a key up.
@@ -73,9 +70,9 @@ impl<K: Key, C: Take<K>> Subject<K> for Taking<C> {
 /// What the threads do.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Workload {
-    /// Lookups, by Zipf 0.99 over 50,000 keys that are all present.
+    /// Lookups, by Zipf 0.99 over half as many keys as the limit, which are all present.
     Hits,
-    /// Lookups, by Zipf 0.99 over a million keys, that store a value after each miss.
+    /// Lookups, by Zipf 0.99 over ten times as many keys as the limit, that store a value after each miss.
     ReadThrough,
     /// Inserts of keys never seen before, into a full cache.
     Inserts,
@@ -127,7 +124,7 @@ pub fn warm_up<'a, K: Key>(cache: impl Subject<K>, keys: &'a Keys<K>) -> Runner<
     // Each run goes on from where the last stopped, so that no cache meets the same keys again.
     let mut position = 0;
     if keys.workload != Workload::Hits {
-        while position < 5 * LIMIT {
+        while position < 5 * keys.limit {
             batch(&cache, keys, position);
             position += BATCH;
         }
@@ -245,7 +242,7 @@ mod tests {
 
     #[test]
     fn inserted_keys_are_new_across_threads_and_runs() {
-        let keys = Keys::<String>::new(Workload::Inserts);
+        let keys = Keys::<String>::new(Workload::Inserts, 1_000);
         let mut run = warm_up(Mutex::new(HashSet::new()), &keys);
         for threads in [2, 1, 8, 2] {
             assert_eq!(

@@ -1,14 +1,17 @@
 //! The other caches, each with foldhash and otherwise as its defaults have it.
 
+use std::hash::BuildHasher;
 use std::num::NonZeroUsize;
 use std::sync::Mutex;
 use std::time::Instant;
 
 use collection_cache_replay::chart::{Series, colour};
+use crossbeam_utils::CachePadded;
 use foldhash::fast::RandomState;
 use quick_cache::UnitWeighter;
+use timing_wheel::Clock;
 
-use super::{Key, Keys, LIMIT, Runner, Subject, Take, Taking, churn, warm_up};
+use super::{Key, Keys, Runner, Subject, Take, Taking, churn, warm_up};
 use crate::TTL;
 
 /// A cache to compare with.
@@ -26,6 +29,8 @@ pub enum Peer {
     Foyer,
     /// The `lru` crate under one `std::sync::Mutex`, without expiry.
     MutexLru,
+    /// 16 mutexes around `hashlink::LruCache`, with a deadline on the coarse clock. It is the floor for `Lru`.
+    Hashlink,
     /// moka with a TTL, filled by `try_get_with_by_ref`.
     MokaTake,
     /// quick_cache with a deadline, filled by `get_or_insert_with`.
@@ -62,6 +67,10 @@ macro_rules! with_cache {
                 let $cache = mutex_lru($limit);
                 $then
             }
+            Peer::Hashlink => {
+                let $cache = Hashlink::new($limit);
+                $then
+            }
             Peer::MokaTake => {
                 let $cache = Taking(moka($limit));
                 $then
@@ -80,7 +89,7 @@ macro_rules! with_cache {
 
 // These methods are not generic, so that the peers are compiled here and not in each benchmark.
 impl Peer {
-    /// Every peer once, those with expiry first.
+    /// Every other cache once, those with expiry first.
     pub const ALL: [Self; 6] = [
         Self::Moka,
         Self::QuickDeadline,
@@ -97,6 +106,7 @@ impl Peer {
             Self::QuickDeadline | Self::QuickDeadlineTake => {
                 Series::new("quick_cache + deadline", colour::PEER)
             }
+            Self::Hashlink => Series::new("hashlink + deadline", colour::PEER),
             Self::Fibre => Series::new("fibre_cache", colour::PEER),
             Self::Quick | Self::QuickTake => Series::new("quick_cache", colour::NO_EXPIRY),
             Self::Foyer => Series::new("foyer", colour::NO_EXPIRY),
@@ -106,12 +116,12 @@ impl Peer {
 
     /// [`warm_up`] for this peer, with `u64` keys.
     pub fn warm_up_u64(self, keys: &Keys<u64>) -> Runner<'_> {
-        with_cache!(self, LIMIT, |cache| warm_up(cache, keys))
+        with_cache!(self, keys.limit, |cache| warm_up(cache, keys))
     }
 
     /// [`warm_up`] for this peer, with `String` keys.
     pub fn warm_up_string(self, keys: &Keys<String>) -> Runner<'_> {
-        with_cache!(self, LIMIT, |cache| warm_up(cache, keys))
+        with_cache!(self, keys.limit, |cache| warm_up(cache, keys))
     }
 
     /// [`churn`] for this peer.
@@ -274,5 +284,44 @@ impl<K: Key> Subject<K> for MutexLru<K> {
 
     fn entries(&self) -> usize {
         self.lock().unwrap().len()
+    }
+}
+
+type HashlinkShard<K> = parking_lot::Mutex<hashlink::LruCache<K, (u64, u64), RandomState>>;
+
+struct Hashlink<K> {
+    shards: [CachePadded<HashlinkShard<K>>; 16],
+    hasher: RandomState,
+}
+
+impl<K: Key> Hashlink<K> {
+    fn new(limit: usize) -> Self {
+        let shard =
+            |()| hashlink::LruCache::with_hasher(limit.div_ceil(16), RandomState::default());
+        let shards = [(); 16].map(shard).map(|it| CachePadded::new(it.into()));
+        let hasher = RandomState::default();
+        Self { shards, hasher }
+    }
+
+    fn shard(&self, key: &K::Borrowed) -> &HashlinkShard<K> {
+        &self.shards[(self.hasher.hash_one(key) >> 60) as usize]
+    }
+}
+
+impl<K: Key> Subject<K> for Hashlink<K> {
+    fn get(&self, key: &K::Borrowed) -> Option<u64> {
+        let (value, deadline) = *self.shard(key).lock().get(key)?;
+        (Clock::system().recent() < deadline).then_some(value)
+    }
+
+    fn insert(&self, key: K, value: u64) {
+        let deadline = Clock::system().recent() + Clock::nanos(TTL);
+        self.shard(key.borrow())
+            .lock()
+            .insert(key, (value, deadline));
+    }
+
+    fn entries(&self) -> usize {
+        self.shards.iter().map(|it| it.lock().len()).sum()
     }
 }

@@ -122,10 +122,7 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        let hash = self.hash(key);
-        let mut shard = self.engine.lock(hash);
-        let (entry, _) = shard.peek(&self.engine.cx, hash.tag(), key)?;
-        Some(entry.value.clone())
+        (self.engine).peek(self.hash(key), key, |it| it.value.clone())
     }
 
     /// Whether the key has a live value. It has no effect on eviction order, idle time or stats.
@@ -267,9 +264,7 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        let hash = self.hash(key);
-        let mut shard = self.engine.lock(hash);
-        Some(shard.peek(&self.engine.cx, hash.tag(), key)?.0.deadline)
+        self.engine.peek(self.hash(key), key, |it| it.deadline)
     }
 
     fn time_until(&self, deadline: u64) -> Option<Duration> {

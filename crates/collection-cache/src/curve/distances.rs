@@ -101,7 +101,8 @@ impl Distances {
         }
     }
 
-    pub(super) fn apply(&mut self, id: SampleId, event: Event) {
+    /// A lookup stands for `times` as many.
+    pub(super) fn apply(&mut self, id: SampleId, event: Event, times: f64) {
         let now = self.clock.now();
         self.stack.expire(now);
         if let Event::NewDeadline(deadline) = event {
@@ -113,7 +114,7 @@ impl Distances {
             None => FACTORS.map(|_| true),
         };
         if let Event::Hit(_) | Event::Miss = event {
-            self.count_lookup(matches!(event, Event::Miss), missed, depth);
+            self.count_lookup(matches!(event, Event::Miss), missed, depth, times);
         }
         let mut sample = match (&event, known) {
             (Event::Hit(_) | Event::Miss | Event::Write(_), Some(sample)) => sample,
@@ -143,12 +144,20 @@ impl Distances {
         })
     }
 
-    fn count_lookup(&mut self, really_missed: bool, missed: PerFactor<bool>, depth: Option<Depth>) {
+    fn count_lookup(
+        &mut self,
+        really_missed: bool,
+        missed: PerFactor<bool>,
+        depth: Option<Depth>,
+        times: f64,
+    ) {
         let (rate, [.., largest_missed]) = (self.rate(), missed);
         let depth = depth.filter(|_| !largest_missed).map(|it| it.weight);
         match &mut self.histogram {
-            Some(histogram) => histogram.count_sample(depth, self.stack.mean_weight(), rate),
-            None => self.history.count_sample(really_missed, missed, 1.0 / rate),
+            Some(histogram) => histogram.count_sample(depth, self.stack.mean_weight(), rate, times),
+            None => self
+                .history
+                .count_sample(really_missed, missed, times / rate),
         }
     }
 

@@ -36,8 +36,14 @@ pub(super) struct Histogram {
 
 impl Histogram {
     /// `depth` is the weight of the sampled keys down to the one looked up, if any cache could hold that.
-    pub(super) fn count_sample(&mut self, depth: Option<f64>, mean_weight: f64, rate: f64) {
-        self.lookups += 1.0 / rate;
+    pub(super) fn count_sample(
+        &mut self,
+        depth: Option<f64>,
+        mean_weight: f64,
+        rate: f64,
+        times: f64,
+    ) {
+        self.lookups += times / rate;
         if let Some(depth) = depth {
             let error = (depth * mean_weight * (1.0 - rate)).max(0.0).sqrt();
             let distance = ((depth + MARGIN * error) / rate).max(1.0);
@@ -45,7 +51,7 @@ impl Histogram {
             if self.bins.len() <= bin {
                 self.bins.resize(bin + 1, 0.0);
             }
-            self.bins[bin] += 1.0 / rate;
+            self.bins[bin] += times / rate;
         }
     }
 

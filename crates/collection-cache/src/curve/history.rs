@@ -3,6 +3,8 @@
 //! Traffic is cut into periods. The past fades slowly, which evens out the swings that any workload
 //! has. But a period that is plainly unlike the past replaces it.
 
+use std::ops::AddAssign;
+
 use super::event::PerFactor;
 
 /// A period has this many lookups, and enough for the largest cache to turn over twice.
@@ -24,6 +26,24 @@ const LEAST_LOOKUPS_PER_ENTRY: f64 = 4.0;
 pub(crate) struct LookupCounts {
     pub(crate) lookups: u64,
     pub(crate) misses: u64,
+}
+
+impl LookupCounts {
+    /// Takes on later counts, and returns by how much they have grown.
+    pub(crate) fn advance_to(&mut self, later: Self) -> Self {
+        let earlier = std::mem::replace(self, later);
+        Self {
+            lookups: later.lookups - earlier.lookups,
+            misses: later.misses - earlier.misses,
+        }
+    }
+}
+
+impl AddAssign for LookupCounts {
+    fn add_assign(&mut self, other: Self) {
+        self.lookups += other.lookups;
+        self.misses += other.misses;
+    }
 }
 
 #[derive(Clone, Copy, Default)]

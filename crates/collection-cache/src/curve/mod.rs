@@ -37,6 +37,17 @@ pub struct CurvePoint {
     pub hit_ratio: f64,
 }
 
+/// A parallel reader that finds the curve in use skips this many of its sampled hits, or readers would take
+/// turns at the curve's lock. The next hit that it records stands for those too.
+const SKIPPED_IN_A_ROW: u64 = 64;
+
+/// The sampled hits that a parallel reader has not recorded, and how many it is to reach before it tries again.
+#[derive(Default)]
+pub(crate) struct Skipped {
+    hits: u64,
+    until: u64,
+}
+
 pub(crate) struct Curve {
     /// Keys whose tag is at most this are sampled. No tag is zero.
     threshold: AtomicU32,
@@ -82,7 +93,32 @@ impl Curve {
             .update(limits, traffic)
             .filter(|it| id.tag() <= it.threshold)
         {
-            distances.apply(id, event);
+            distances.apply(id, event, 1.0);
+        }
+    }
+
+    /// Takes in a parallel reader's hit, unless that reader is to skip it. `event` gives the event, and the
+    /// traffic of all readers since the last.
+    #[inline]
+    pub(crate) fn record_shared_hit(
+        &self,
+        limits: &Limits,
+        id: SampleId,
+        skipped: &mut Skipped,
+        event: impl FnOnce() -> (Event, LookupCounts),
+    ) {
+        skipped.hits += 1;
+        if skipped.hits < skipped.until {
+            return;
+        }
+        let Some(mut distances) = self.distances.as_ref().and_then(|it| it.try_lock()) else {
+            skipped.until = skipped.hits + SKIPPED_IN_A_ROW;
+            return;
+        };
+        let ((event, traffic), hits) = (event(), std::mem::take(skipped).hits);
+        self.tune(&mut distances, limits, traffic);
+        if id.tag() <= distances.threshold {
+            distances.apply(id, event, hits as f64);
         }
     }
 
@@ -138,11 +174,15 @@ impl Curve {
     /// Locks the distances, and brings them up to date with the cache's limits and traffic.
     fn update(&self, limits: &Limits, traffic: LookupCounts) -> Option<MutexGuard<'_, Distances>> {
         let mut distances = self.distances.as_ref()?.lock();
+        self.tune(&mut distances, limits, traffic);
+        Some(distances)
+    }
+
+    fn tune(&self, distances: &mut Distances, limits: &Limits, traffic: LookupCounts) {
         distances.tune(limits, traffic);
         // Every lookup reads the threshold, so it is written only when it changes.
         if distances.threshold != self.threshold.load(Relaxed) {
             self.threshold.store(distances.threshold, Relaxed);
         }
-        Some(distances)
     }
 }

@@ -1,6 +1,6 @@
 //! The shards of one cache, and the work that spans them.
 //!
-//! Locks are taken in this order: `trimming` or the reporter's, one shard, one parallel reader or the
+//! Locks are taken in this order: `trimming` or the reporter's, one shard, one parallel reader, the
 //! hit curve or one load's waiters, and last the clock's alarms. Fetches, listeners and the drop of values run
 //! with none of them held.
 
@@ -8,6 +8,7 @@ mod expiry;
 mod lookup;
 mod parallel;
 mod pooling;
+mod reporting;
 mod shards;
 mod shared;
 mod trim;
@@ -28,7 +29,7 @@ use self::shards::Shards;
 pub(crate) use self::shards::{ShardGuard, Walk};
 pub(crate) use self::shared::SharedEngine;
 use crate::context::Context;
-use crate::curve::{Curve, CurvePoint, LookupCounts};
+use crate::curve::Curve;
 use crate::epoch::Epoch;
 use crate::hash::KeyHash;
 use crate::limits::{EXACT_UP_TO, Limits, SizeChange};
@@ -36,9 +37,8 @@ use crate::meta::EntryConfig;
 use crate::options::{ShardCount, shards_for};
 use crate::policy::Policy;
 use crate::removal::{Channel, Listener, Listeners};
-use crate::report::{CacheReporter, DueTime, Reading};
+use crate::report::{CacheReporter, DueTime};
 use crate::shard::{FollowUp, PendingRemovals, Shard};
-use crate::stats::Stats;
 use crate::sync::Mutex;
 
 /// A cache's options, once they have been checked.
@@ -232,50 +232,6 @@ impl<K, V> Engine<K, V> {
 
     pub(crate) fn clear(&self) {
         self.write_each(|shard, out| shard.clear(&self.cx, out));
-    }
-
-    pub(crate) fn stats(&self) -> Stats {
-        let unsharded = Stats {
-            dropped_notifications: self.listeners.dropped(),
-            ..Stats::default()
-        };
-        let shards = self.shards.each().map(|shard| shard.counts().stats);
-        shards.fold(unsharded, Stats::plus)
-    }
-
-    pub(crate) fn hit_curve(&self) -> Vec<CurvePoint> {
-        if !self.cx.curve.is_on() {
-            return Vec::new();
-        }
-        let mut traffic = LookupCounts::default();
-        for mut shard in self.shards.each() {
-            shard.hand_over_traffic(&mut traffic);
-        }
-        self.cx
-            .curve
-            .points(&self.cx.limits, traffic)
-            .unwrap_or_default()
-    }
-
-    /// Publishes the cache's figures. The counts of a shard that is in use wait for the next report.
-    fn report(&self) {
-        let Some(reporter) = &self.reporter else {
-            return;
-        };
-        reporter.report(|counts| {
-            let (cx, mut traffic) = (&self.cx, LookupCounts::default());
-            let collected = (self.shards)
-                .collect_counts(cx, counts, |shard| shard.hand_over_traffic(&mut traffic));
-            counts.stats.dropped_notifications = self.listeners.dropped();
-            Reading {
-                is_whole: collected.is_ok(),
-                entries: cx.limits.len() as u64,
-                weight: cx.limits.weight(),
-                limit: cx.limits.limit().map(|limit| limit as u64),
-                weight_limit: cx.limits.weight_limit(),
-                curve: cx.curve.points(&cx.limits, traffic).unwrap_or_default(),
-            }
-        });
     }
 
     /// Splits a single shard that a weight limit would split later.

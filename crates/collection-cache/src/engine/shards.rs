@@ -12,7 +12,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use crossbeam_utils::CachePadded;
 
-use super::parallel::{Loan, Reader, Readers, Views};
+use super::parallel::{Loan, ReaderGuard, Readers, Views};
 use crate::context::Context;
 use crate::hash::KeyHash;
 use crate::options::ShardCount;
@@ -50,8 +50,8 @@ pub(crate) struct Shards<K, V> {
     cells: Box<[ShardCell<K, V>]>,
     /// How many of the cells are in use. It changes only when a single shard is split, under its lock.
     count: AtomicUsize,
-    readers: Option<Readers<K, V>>,
-    report_due: DueTime,
+    pub(super) readers: Option<Readers<K, V>>,
+    pub(super) report_due: DueTime,
 }
 
 /// A locked shard.
@@ -168,53 +168,52 @@ impl<K, V> Shards<K, V> {
     fn recall<'a>(
         &'a self,
         guarded: &mut Guarded<K, V>,
-        lock: impl Fn(&'a Reader<K, V>) -> Option<MutexGuard<'a, Views<K, V>>>,
+        lock: impl Fn(&'a Mutex<Views<K, V>>) -> Option<MutexGuard<'a, Views<K, V>>>,
     ) {
         if let Some((readers, loan)) = self.readers.as_ref().zip(guarded.loan.take()) {
-            (self.cells[guarded.shard.index()].is_lent).store(false, Relaxed);
             guarded.loan = readers.recall(loan, &mut guarded.shard, lock);
+            (self.cells[guarded.shard.index()].is_lent).store(guarded.loan.is_some(), Relaxed);
         }
     }
 
     /// Unlocks a shard, and lends its table if it has been read for long enough.
-    #[inline(always)]
-    pub(super) fn unlock_after_lookup(&self, mut shard: ShardGuard<'_, K, V>) {
-        if let Some(readers) = &self.readers {
-            shard.0.lookups_in_a_row += 1;
-            if shard.0.lookups_in_a_row == LOOKUPS_BEFORE_LOAN {
-                self.lend(readers, &mut shard.0);
-            }
+    #[inline]
+    pub(super) fn unlock_after_lookup(
+        &self,
+        readers: &Readers<K, V>,
+        mut shard: ShardGuard<'_, K, V>,
+    ) {
+        let guarded = &mut *shard.0;
+        guarded.lookups_in_a_row += 1;
+        if guarded.lookups_in_a_row == LOOKUPS_BEFORE_LOAN {
+            guarded.loan = Some(readers.lend(&mut guarded.shard));
+            guarded.is_ready = false;
+            (self.cells[guarded.shard.index()].is_lent).store(true, Relaxed);
         }
     }
 
-    #[cold]
-    fn lend(&self, readers: &Readers<K, V>, guarded: &mut Guarded<K, V>) {
-        guarded.loan = Some(readers.lend(&mut guarded.shard));
-        guarded.is_ready = false;
-        (self.cells[guarded.shard.index()].is_lent).store(true, Relaxed);
-    }
-
-    #[inline(always)]
-    pub(super) fn is_lent(&self, hash: KeyHash) -> bool {
-        self.readers.is_some() && self.cells[hash.shard(self.count())].is_lent.load(Relaxed)
-    }
-
-    /// This thread's views, locked, and the index of the one that has the table of the key's shard.
+    /// This thread's reader, locked, and the index of its view that has the table of the key's shard.
     /// Returns `None` if that table is not lent.
     #[inline]
-    pub(super) fn borrow(&self, hash: KeyHash) -> Option<(MutexGuard<'_, Views<K, V>>, usize)> {
+    pub(super) fn borrow(&self, hash: KeyHash) -> Option<(ReaderGuard<'_, K, V>, usize)> {
         let (readers, count) = (self.readers.as_ref()?, self.count());
-        let (index, (_, views)) = (hash.shard(count), readers.lock_own());
-        let views = match views.get(index).is_some_and(|view| view.table.is_some()) {
-            true => views,
-            false => {
-                drop(views);
-                let mut guarded = self.cells[index].shard.get()?.lock();
-                readers.borrow(guarded.loan.as_mut()?, index)
-            }
-        };
+        let index = hash.shard(count);
+        let mut reader = self.cells[index]
+            .is_lent
+            .load(Relaxed)
+            .then(|| readers.lock_own())?;
+        if reader
+            .views
+            .shards
+            .get(index)
+            .is_none_or(|it| it.table.is_none())
+        {
+            drop(reader);
+            let mut guarded = self.cells[index].shard.get()?.lock();
+            reader = readers.borrow(guarded.loan.as_mut()?, index);
+        }
         // A split recalls the table, so none can come between this check and the unlock.
-        (self.count() == count).then_some((views, index))
+        (self.count() == count).then_some((reader, index))
     }
 
     pub(crate) fn walk(&self) -> Walk {
@@ -287,14 +286,20 @@ impl<K, V> Shards<K, V> {
         cx: &Context<K, V>,
         shard: &mut ShardGuard<'_, K, V>,
     ) -> Result<(), Busy> {
-        self.try_recall(cx, &mut shard.0)?;
+        self.recall(&mut shard.0, |reader| lock_for_alarm(reader, &cx.clock));
+        if shard.0.loan.is_some() {
+            return Err(Busy);
+        }
         self.make_ready(&mut shard.0);
         Ok(())
     }
 
-    fn try_recall(&self, cx: &Context<K, V>, guarded: &mut Guarded<K, V>) -> Result<(), Busy> {
-        self.recall(guarded, |reader| lock_for_alarm(reader, &cx.clock));
-        guarded.loan.as_ref().map_or(Ok(()), |_| Err(Busy))
+    /// Locks each shard in turn, for its counts alone. Its table may be lent.
+    pub(super) fn each_for_counts(&self) -> impl Iterator<Item = ShardGuard<'_, K, V>> {
+        let shards = self
+            .indices()
+            .filter_map(|index| self.cells[index].shard.get());
+        shards.map(|shard| ShardGuard(shard.lock()))
     }
 
     /// Adds to `counts` what each shard has counted since it was last collected, and shows that shard
@@ -307,7 +312,6 @@ impl<K, V> Shards<K, V> {
     ) -> Result<(), Busy> {
         let collect = |shard: Result<ShardGuard<'_, K, V>, Busy>| {
             let guarded = &mut *shard?.0;
-            self.try_recall(cx, guarded)?;
             let latest = guarded.shard.counts_for_report();
             counts.add_between(mem::replace(&mut guarded.reported, latest), latest);
             visit(&mut guarded.shard);

@@ -103,7 +103,7 @@ impl<'a, K: Eq, V> LeaderGuard<'a, K, V> {
         });
     }
 
-    #[inline]
+    #[inline(always)]
     fn timed(&mut self, time: Option<FetchTime>, end: impl FnOnce(&mut Self)) {
         self.unrecorded = time.map(|it| it.ended - it.began);
         if let Some(link) = &self.engine.pool {
@@ -242,7 +242,7 @@ impl<K: Eq, V> Drop for LeaderGuard<'_, K, V> {
 struct WakeGuard(Option<Arc<Waiters>>);
 
 impl WakeGuard {
-    #[inline]
+    #[inline(always)]
     fn complete(mut self, outcome: impl FnOnce() -> Outcome) {
         if let Some(waiters) = &self.0 {
             waiters.complete(outcome());

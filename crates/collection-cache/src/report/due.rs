@@ -12,7 +12,10 @@ pub struct DueTime(Arc<AtomicU64>);
 impl DueTime {
     /// Asks for a report at the next tick.
     pub fn set_now(&self) {
-        self.set_by(0);
+        // Parallel readers call this for each hit, and must not all write to it.
+        if self.get() != 0 {
+            self.set_by(0);
+        }
     }
 
     pub(super) fn set_by(&self, time: u64) {

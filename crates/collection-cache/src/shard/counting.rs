@@ -1,6 +1,5 @@
 //! Counting a shard's lookups and loads, and telling the hit curve of the keys that it samples.
 
-use std::mem;
 use std::time::Duration;
 
 use super::Shard;
@@ -8,7 +7,7 @@ use super::lookup::meta_of;
 use crate::context::Context;
 use crate::curve::{Event, LookupCounts, SampleId};
 use crate::hash::Tag;
-use crate::stats::Counts;
+use crate::stats::{Counts, Stats};
 
 /// A quick fetch takes fewer nanoseconds than this, which is the bound of the histogram's first bucket.
 const QUICK_FETCH: u64 = 25_000;
@@ -18,17 +17,14 @@ const RECORDED_AT_ONCE: u8 = 32;
 impl<K, V> Shard<K, V> {
     pub(crate) fn counts_for_report(&mut self) -> Counts {
         self.quick_fetches_recorded = 0;
-        self.counts
+        self.counts()
     }
 
     pub(crate) fn counts(&self) -> Counts {
-        self.counts
-    }
-
-    /// Counts lookups that parallel readers have made, of keys that the curve does not sample.
-    pub(crate) fn count_lookups(&mut self, hits: u64, misses: u64) {
-        self.counts.stats.hits += hits;
-        self.counts.stats.misses += misses;
+        let mut counts = self.counts;
+        counts.stats.load_time =
+            Duration::from_nanos_u128(self.load_nanos.min(Duration::MAX.as_nanos()));
+        counts
     }
 
     pub(crate) fn count_shared_load(&mut self) {
@@ -51,8 +47,7 @@ impl<K, V> Shard<K, V> {
         let Some(nanos) = *unrecorded else {
             return;
         };
-        let total = &mut self.counts.stats.load_time;
-        *total = total.saturating_add(Duration::from_nanos(nanos));
+        self.load_nanos += u128::from(nanos);
         if nanos >= QUICK_FETCH || cx.clock.is_manual() {
             return;
         }
@@ -85,22 +80,15 @@ impl<K, V> Shard<K, V> {
 
     #[cold]
     fn record(&mut self, cx: &Context<K, V>, tag: Tag, event: Event) {
-        let mut traffic = LookupCounts::default();
-        self.hand_over_traffic(&mut traffic);
-        cx.curve
-            .record(&cx.limits, SampleId::new(self.index, tag), traffic, event);
+        let id = SampleId::new(self.index, tag);
+        cx.curve.record(&cx.limits, id, self.traffic(), event);
     }
 
-    /// Adds the lookups since the last call to `traffic`.
-    pub(crate) fn hand_over_traffic(&mut self, traffic: &mut LookupCounts) {
-        let stats = &self.counts.stats;
-        let all = LookupCounts {
-            lookups: stats.hits + stats.misses,
-            misses: stats.misses,
-        };
-        let before = mem::replace(&mut self.told_to_curve, all);
-        traffic.lookups += all.lookups - before.lookups;
-        traffic.misses += all.misses - before.misses;
+    /// The lookups that the curve has yet to be told of.
+    pub(crate) fn traffic(&mut self) -> LookupCounts {
+        let Stats { hits, misses, .. } = self.counts.stats;
+        let lookups = hits + misses;
+        (self.told_to_curve).advance_to(LookupCounts { lookups, misses })
     }
 
     /// This follows a removal by predicate. It is not known whether that would have removed the keys

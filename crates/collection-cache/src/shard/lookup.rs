@@ -26,7 +26,8 @@ pub(crate) struct Hit<'a, V> {
 
 /// What a lookup through a shared reference came to.
 pub(crate) enum SharedRead<'a, V> {
-    Hit(Hit<'a, V>),
+    /// It has the entry's slot, if the use is yet to be recorded by [`Shard::record_use`].
+    Hit(Hit<'a, V>, Option<u32>),
     Miss,
     /// The lookup has to change something, and so must be made again under the shard's lock.
     NeedsLock,
@@ -73,6 +74,10 @@ impl<K, V> Shard<K, V> {
         Some(hit(entry, columns.refresh_at(slot)))
     }
 
+    pub(crate) fn record_use(&mut self, slot: u32) {
+        self.table.store.touch_slot(slot);
+    }
+
     #[inline]
     pub(crate) fn count_lookup(&mut self, cx: &Context<K, V>, tag: Tag, hit: bool) {
         match hit {
@@ -109,23 +114,31 @@ impl<K, V> Table<K, V> {
         tag: Tag,
         key: &(impl Equivalent<K> + ?Sized),
     ) -> SharedRead<'_, V> {
-        let (slot, entry) = match self.store.touch_shared(tag, has(key)) {
-            None => return SharedRead::NeedsLock,
-            Some(None) => return SharedRead::Miss,
-            Some(Some(found)) => found,
-        };
-        if !is_live(cx, entry) {
+        let found = self.store.find_shared(tag, has(key));
+        let Some((slot, entry)) = found.filter(|(_, entry)| is_live(cx, entry)) else {
             return SharedRead::Miss;
-        }
+        };
+        let unrecorded = (!self.store.touch_shared(entry)).then_some(slot);
         let Some(columns) = &self.columns else {
-            return SharedRead::Hit(hit(entry, Clock::NEVER));
+            return SharedRead::Hit(hit(entry, Clock::NEVER), unrecorded);
         };
         if let Some((idle, lifetime)) = cx.config.idle.as_ref().zip(columns.lifetime(slot))
             && (idle.renewal(idle.now(&cx.clock), lifetime.idles_at)).is_some()
         {
             return SharedRead::NeedsLock;
         }
-        SharedRead::Hit(hit(entry, columns.refresh_at(slot)))
+        SharedRead::Hit(hit(entry, columns.refresh_at(slot)), unrecorded)
+    }
+
+    /// As [`Shard::peek`], for many threads at once.
+    pub(crate) fn peek_shared(
+        &self,
+        cx: &Context<K, V>,
+        tag: Tag,
+        key: &(impl Equivalent<K> + ?Sized),
+    ) -> Option<(&Entry<K, V>, EntryMeta)> {
+        let (slot, entry) = self.store.find_shared(tag, has(key))?;
+        is_live(cx, entry).then(|| (entry, meta_of(&self.columns, slot, entry)))
     }
 
     /// The entries, live or not, and their metadata, from the next to be evicted to the last.

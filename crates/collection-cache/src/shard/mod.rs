@@ -41,12 +41,17 @@ const COMPARE_EVERY: usize = 32;
 /// entries faster than they add new ones, even if they starve the timers' thread.
 const HELPING_BLOCKS: usize = 2;
 
+/// Up to this many entries, a cache gains nothing by prefetching.
+const FITS_IN_PROCESSOR: usize = 4_096;
+
 const OFFERED: &str = "the caller has offered a value";
 
 /// What a call writes comes first, next to the lock, so that threads pass few cache lines between them.
 #[repr(C)]
 pub(crate) struct Shard<K, V> {
+    /// Their `load_time` is kept apart, in a form that is quicker to add to.
     counts: Counts,
+    load_nanos: u128,
     /// The number of evictions left before one is weighed against another shard's.
     until_comparison: u8,
     quick_fetches_recorded: u8,
@@ -108,6 +113,7 @@ impl<K, V> Shard<K, V> {
     pub(crate) fn new(cx: &Context<K, V>, index: usize, will_split: bool) -> Self {
         Self {
             counts: Counts::default(),
+            load_nanos: 0,
             until_comparison: 0,
             quick_fetches_recorded: 0,
             follow_up: FollowUp::default(),
@@ -173,6 +179,36 @@ impl<K, V> Shard<K, V> {
     ) where
         K: Eq,
     {
+        match self.table.columns {
+            None => self.put_as::<false>(cx, offer, old, out),
+            Some(_) => self.put_with_columns(cx, offer, old, out),
+        }
+    }
+
+    #[inline(never)]
+    fn put_with_columns(
+        &mut self,
+        cx: &Context<K, V>,
+        offer: &mut Option<NewEntry<K, V>>,
+        old: Old,
+        out: &mut PendingRemovals<'_, K, V>,
+    ) where
+        K: Eq,
+    {
+        self.put_as::<true>(cx, offer, old, out);
+    }
+
+    /// It is compiled twice, so that a cache without `COLUMNS` does no work for weights.
+    #[inline(always)]
+    fn put_as<const COLUMNS: bool>(
+        &mut self,
+        cx: &Context<K, V>,
+        offer: &mut Option<NewEntry<K, V>>,
+        old: Old,
+        out: &mut PendingRemovals<'_, K, V>,
+    ) where
+        K: Eq,
+    {
         let NewEntry {
             hash,
             ref key,
@@ -180,8 +216,8 @@ impl<K, V> Shard<K, V> {
             ..
         } = *offer.as_ref().expect(OFFERED);
         let tag = hash.tag();
-        self.sample(cx, tag, || Event::Write(meta));
-        if meta.expires_at == ALREADY || !cx.limits.could_hold(meta.weight) {
+        self.sample(cx, tag, move || Event::Write(meta));
+        if meta.expires_at == ALREADY || !cx.limits.could_hold(COLUMNS.then_some(meta.weight)) {
             // The key's old value must not outlast one that cannot stay.
             self.remove(cx, tag, key, old, Cause::Replaced, out);
             return self.reject(offer.take().expect(OFFERED), out);
@@ -190,18 +226,22 @@ impl<K, V> Shard<K, V> {
         let found = self.table.store.touch(&cx.epoch, tag, has(key));
         let new = offer.take().expect(OFFERED);
         let mut change = SizeChange::default();
-        change.gain(meta.weight);
+        change.gain(if COLUMNS { meta.weight } else { 0 });
 
         if let Some((slot, entry)) = found {
             let cause = old.cause(cx, entry, Cause::Replaced);
             let before = mem::replace(&mut entry.deadline, meta.deadline());
             let value = mem::replace(&mut entry.value, new.value);
-            change.lose(self.change_meta(cx, hash, slot, before, meta));
+            let weight = self.change_meta(cx, hash, slot, before, meta);
+            change.lose(if COLUMNS { weight } else { 0 });
             out.push_displaced(self.removal(new.key, value, cause));
         } else {
-            let had_room = self.make_room(cx, &mut change, out);
+            let had_room = self.make_room::<COLUMNS>(cx, &mut change, out);
             self.insert_new(cx, new, had_room);
-            if !had_room && let Some(next) = self.table.store.prepare_eviction() {
+            if !had_room
+                && cx.limits.len() > FITS_IN_PROCESSOR
+                && let Some(next) = self.table.store.prepare_eviction()
+            {
                 // The next new entry will take the victim's slot.
                 self.timers.prefetch(next);
                 if let Some(columns) = &self.table.columns {
@@ -213,7 +253,7 @@ impl<K, V> Shard<K, V> {
     }
 
     /// Adds an entry whose key is absent, and leaves the totals to the caller.
-    #[inline]
+    #[inline(always)]
     fn insert_new(&mut self, cx: &Context<K, V>, new: NewEntry<K, V>, had_room: bool) {
         let deadline = new.meta.deadline();
         let entry = Entry::new(new.hash.tag(), new.key, new.value, deadline);
@@ -266,8 +306,8 @@ impl<K, V> Shard<K, V> {
 
     /// Evicts from this shard to offset `change`, as far as it should. Returns whether there was room
     /// to begin with.
-    #[inline]
-    fn make_room(
+    #[inline(always)]
+    fn make_room<const COLUMNS: bool>(
         &mut self,
         cx: &Context<K, V>,
         change: &mut SizeChange,
@@ -293,7 +333,13 @@ impl<K, V> Shard<K, V> {
                 break;
             };
             let cause = victims.cause(cx, &victim, Cause::Evicted);
-            out.push(self.unlink(slot, victim, cause, change));
+            if COLUMNS {
+                out.push(self.unlink(slot, victim, cause, change));
+            } else {
+                change.lose(0);
+                out.push(self.removal(victim.key, victim.value, cause));
+                break;
+            }
         }
         had_room
     }

@@ -67,6 +67,14 @@ fn since(now: u32, usage: u32) -> u32 {
     now.wrapping_sub(usage) & TIME
 }
 
+/// A run of hits on a hot entry writes to it only once.
+#[inline(always)]
+fn mark<K, V>(entry: &Entry<K, V>, now: u32) {
+    if entry.usage() != HOT | MARKED | now {
+        entry.set_usage(HOT | MARKED | now);
+    }
+}
+
 impl<K, V> Adaptive<K, V> {
     pub(super) fn new() -> Self {
         Self {
@@ -116,32 +124,39 @@ impl<K, V> Adaptive<K, V> {
             self.ghosts.prefetch(tag);
             return None;
         };
-        if !self.mark_if_hot(self.slots.get(slot)) {
+        if self.slots.get_mut(slot).usage_mut() & HOT == 0 {
             self.touch_cold(slot);
+            return Some((slot, self.slots.get_mut(slot)));
         }
-        Some((slot, self.slots.get_mut(slot)))
+        let entry = self.slots.get_mut(slot);
+        mark(entry, self.now);
+        Some((slot, entry))
     }
 
     #[inline(always)]
-    pub(super) fn touch_shared(
+    pub(super) fn find_shared(
         &self,
         tag: Tag,
         wanted: impl Fn(&Entry<K, V>) -> bool,
-    ) -> Option<Option<(u32, &Entry<K, V>)>> {
-        let found = self.slots.find(tag, wanted);
-        let found = found.map(|slot| (slot, self.slots.get(slot)));
-        let is_recorded = found.is_none_or(|(_, entry)| self.mark_if_hot(entry));
-        is_recorded.then_some(found)
+    ) -> Option<(u32, &Entry<K, V>)> {
+        let slot = self.slots.find(tag, wanted)?;
+        Some((slot, self.slots.get(slot)))
     }
 
-    /// Returns whether the entry is hot.
+    /// Records a use of an entry if it is hot, and returns whether it is.
     #[inline(always)]
-    fn mark_if_hot(&self, entry: &Entry<K, V>) -> bool {
-        let (usage, used) = (entry.usage(), HOT | MARKED | self.now);
-        if usage != used && usage & HOT != 0 {
-            entry.set_usage(used);
+    pub(super) fn touch_if_hot(&self, entry: &Entry<K, V>) -> bool {
+        let is_hot = entry.usage() & HOT != 0;
+        if is_hot {
+            mark(entry, self.now);
         }
-        usage & HOT != 0
+        is_hot
+    }
+
+    pub(super) fn touch_slot(&mut self, slot: u32) {
+        if !self.touch_if_hot(self.slots.get(slot)) {
+            self.touch_cold(slot);
+        }
     }
 
     #[inline(never)]
@@ -230,9 +245,9 @@ impl<K, V> Adaptive<K, V> {
         Some((slot, self.take(slot)))
     }
 
-    #[inline]
+    #[inline(always)]
     fn take(&mut self, slot: u32) -> Entry<K, V> {
-        let queue = match self.slots.get(slot).usage() & !TIME {
+        let queue = match self.slots.get_mut(slot).usage_mut() & !TIME {
             0 => &mut self.cold,
             WEIGHTLESS => &mut self.weightless,
             _ => &mut self.hot,
@@ -250,10 +265,11 @@ impl<K, V> Adaptive<K, V> {
             (None, Some(slot)) => return Some((slot, self.take(slot))),
             (None, None) => self.victim(candidates.spare)?,
         };
-        let entry = self.take(slot);
-        if entry.usage() & HOT == 0 {
-            self.cold_wait = since(self.now, entry.usage());
-            self.ghosts.remember(entry.tag, false, entry.usage());
+        let mut entry = self.take(slot);
+        let usage = entry.usage_mut();
+        if usage & HOT == 0 {
+            self.cold_wait = since(self.now, usage);
+            self.ghosts.remember(entry.tag, false, usage);
         } else {
             self.hot_evictions = (self.hot_evictions + 1) & TIME;
             self.ghosts.remember(entry.tag, true, self.hot_evictions);
@@ -316,6 +332,9 @@ impl<K, V> Adaptive<K, V> {
 
     #[inline]
     fn first_of(&self, queue: &List, spare: Option<Tag>) -> Option<u32> {
+        if spare.is_none() {
+            return queue.front();
+        }
         let may_go = |&slot: &u32| Some(self.slots.get(slot).tag) != spare;
         self.slots.iter(queue).take(2).find(may_go)
     }

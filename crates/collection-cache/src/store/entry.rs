@@ -36,6 +36,12 @@ impl<K, V> Entry<K, V> {
         self.usage.load(Relaxed)
     }
 
+    /// As [`usage`](Self::usage). It is no atomic read, which would keep the compiler from reusing others.
+    #[inline]
+    pub(super) fn usage_mut(&mut self) -> u32 {
+        *self.usage.get_mut()
+    }
+
     #[inline]
     pub(super) fn set_usage(&self, usage: u32) {
         self.usage.store(usage, Relaxed);

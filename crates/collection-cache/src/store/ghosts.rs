@@ -101,5 +101,5 @@ impl Ghosts {
 /// These are the low bits, since the high ones pick the bucket.
 #[inline]
 fn fingerprint(tag: Tag) -> u32 {
-    (tag.bits() & 0xffff).max(1)
+    tag.bits() & 0xffff
 }

@@ -59,7 +59,7 @@ impl<K, V> Nodes<K, V> {
     }
 
     /// Takes out the [`oldest`](Self::oldest) node.
-    #[inline]
+    #[inline(always)]
     fn pop_oldest(&mut self, spare: Option<Tag>) -> Option<Node<K, V>> {
         let oldest = self.oldest(spare)?;
         let (tag, address) = (oldest.entry.tag, ptr::from_ref(oldest));

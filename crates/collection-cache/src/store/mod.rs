@@ -20,6 +20,10 @@ use crate::epoch::Epoch;
 use crate::hash::Tag;
 use crate::policy::Policy;
 
+const NOT_SHARED: &str = "`parallel_reads` is refused under LRU";
+
+/// Its layout is fixed so that telling the two apart takes one comparison.
+#[repr(u8)]
 pub(crate) enum Store<K, V> {
     Lru(Lru<K, V>),
     Adaptive(Adaptive<K, V>),
@@ -71,17 +75,30 @@ impl<K, V> Store<K, V> {
         }
     }
 
-    /// As [`touch`](Self::touch), through a shared reference. Returns `None` if recording the use
-    /// would change the order.
+    /// As [`find`](Self::find), through a shared reference.
     #[inline(always)]
-    pub(crate) fn touch_shared(
+    pub(crate) fn find_shared(
         &self,
         tag: Tag,
         wanted: impl Fn(&Entry<K, V>) -> bool,
-    ) -> Option<Option<(u32, &Entry<K, V>)>> {
+    ) -> Option<(u32, &Entry<K, V>)> {
         match self {
-            Self::Lru(_) => None,
-            Self::Adaptive(store) => store.touch_shared(tag, wanted),
+            Self::Lru(_) => unreachable!("{NOT_SHARED}"),
+            Self::Adaptive(store) => store.find_shared(tag, wanted),
+        }
+    }
+
+    /// Records a use of an entry through a shared reference. Returns `false` if that would change the order,
+    /// and so is left to [`touch_slot`](Self::touch_slot).
+    #[inline(always)]
+    pub(crate) fn touch_shared(&self, entry: &Entry<K, V>) -> bool {
+        matches!(self, Self::Adaptive(store) if store.touch_if_hot(entry))
+    }
+
+    pub(crate) fn touch_slot(&mut self, slot: u32) {
+        match self {
+            Self::Lru(_) => unreachable!("{NOT_SHARED}"),
+            Self::Adaptive(store) => store.touch_slot(slot),
         }
     }
 

@@ -190,7 +190,7 @@ impl Bucket {
 
 #[inline]
 fn byte_of(tag: Tag) -> u8 {
-    (tag.bits() as u8).max(1)
+    tag.bits() as u8
 }
 
 struct Index {

@@ -424,3 +424,25 @@ fn a_fetch_is_timed_after_the_recorder_has_forgotten_the_idle_series() {
         assert_eq!(scraped(), Some(1.0));
     });
 }
+
+#[test]
+fn parallel_hits_are_published_at_each_tick() {
+    recorded(|recording| {
+        let clock = ManualClock::new();
+        let cache = named("lent", &clock)
+            .policy(Policy::Adaptive)
+            .parallel_reads()
+            .build()
+            .unwrap();
+        cache.insert(0, 0);
+        for round in 1..=3 {
+            (0..1_000).for_each(|key| _ = cache.get(&(key % 4)));
+            clock.advance(SECOND);
+            let counts = [("cache_hits_total", 250.0), ("cache_misses_total", 750.0)];
+            recording.scrape().assert(
+                "lent",
+                &counts.map(|(name, it)| (name, it * f64::from(round))),
+            );
+        }
+    });
+}

@@ -107,3 +107,62 @@ fn a_parallel_hit_counts_as_a_use() {
     fill(&cache, 100..110);
     assert_eq!((cache.peek(&0), cache.peek(&1)), (Some(0), None));
 }
+
+/// Runs `code` on another thread, while this one is inside a `read`. It fails if that has to wait.
+fn during_a_slow_read(cache: &Numbers, key: u32, code: impl FnOnce(&Numbers) + Send + 'static) {
+    read_often(cache, key);
+    let (other, (tell, told)) = (cache.clone(), std::sync::mpsc::channel());
+    let ended = cache.read(&key, |_| {
+        std::thread::spawn(move || tell.send(code(&other)));
+        told.recv_timeout(AGES)
+    });
+    assert_eq!(ended, Some(Ok(())));
+}
+
+#[test]
+fn counting_stops_no_reader() {
+    let clock = ManualClock::new();
+    let builder = Cache::builder().policy(Policy::Adaptive).parallel_reads();
+    let cache = builder
+        .limit(10)
+        .estimate_curve()
+        .clock(clock.clone())
+        .build()
+        .unwrap();
+    cache.insert(1, 10);
+    during_a_slow_read(&cache, 1, move |cache| {
+        clock.advance(SECOND);
+        assert_eq!((cache.get(&1), cache.stats().hits), (Some(10), 1_001));
+        assert_eq!((cache.hit_curve().len(), cache.get(&1)), (6, Some(10)));
+    });
+}
+
+#[test]
+fn sampled_keys_cold_entries_and_peeks_are_read_in_parallel() {
+    let pool = collection_cache::Pool::new(100);
+    for builder in [
+        parallel().limit(100).estimate_curve(),
+        parallel().pool(&pool, |_, _| 1),
+    ] {
+        let cache = builder.build().unwrap();
+        fill(&cache, 0..101);
+        during_a_slow_read(&cache, 50, |cache| {
+            assert_eq!(
+                (read_often(cache, 100), read_often(cache, 999)),
+                (Some(100), None)
+            );
+            assert_eq!((cache.peek(&100), cache.peek(&999)), (Some(100), None));
+            assert!(cache.contains_key(&100) && cache.expires_in(&100).is_some());
+        });
+    }
+}
+
+#[test]
+fn a_parallel_hit_makes_a_cold_entry_hot() {
+    let cache = parallel().limit(100).build().unwrap();
+    fill(&cache, 0..102);
+    read_often(&cache, 50);
+    cache.get(&101);
+    fill(&cache, 200..210);
+    assert_eq!((cache.peek(&100), cache.peek(&101)), (None, Some(101)));
+}
