@@ -23,10 +23,19 @@ const SAMPLES_ALONE: (f64, usize) = (400.0, 3_584);
 const SAMPLES_IN_POOL: (f64, usize) = (1_024.0, 7_168);
 
 /// The size that the factors multiply: the cache's limits, or its pool's.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, Default, PartialEq)]
 struct Size {
     entries: f64,
     weight: f64,
+}
+
+impl Size {
+    fn fits(self, depth: Depth, rate: f64) -> PerFactor<bool> {
+        let scales = FACTORS.map(|factor| factor * rate);
+        scales.map(|scale| {
+            depth.keys <= self.entries * scale + 1e-3 && depth.weight <= self.weight * scale
+        })
+    }
 }
 
 pub(super) struct Distances {
@@ -36,7 +45,7 @@ pub(super) struct Distances {
     history: History,
     /// Only a cache in a pool has one.
     pub(super) histogram: Option<Histogram>,
-    size: Option<Size>,
+    size: Size,
     /// About how many entries fit in that size.
     entries: f64,
     clock: Clock,
@@ -50,7 +59,7 @@ impl Distances {
             threshold: u32::MAX,
             history: History::new(clock.now()),
             histogram: is_pooled.then(Histogram::default),
-            size: None,
+            size: Size::default(),
             entries: 0.0,
             clock: clock.clone(),
             idle,
@@ -77,7 +86,10 @@ impl Distances {
             ),
             weight: bound(limits.pool().map(|it| it.limit()).or(limits.weight_limit())),
         };
-        let (now, changed) = (self.clock.recent(), self.size.replace(size) != Some(size));
+        let (now, changed) = (
+            self.clock.recent(),
+            std::mem::replace(&mut self.size, size) != size,
+        );
         match &mut self.histogram {
             Some(histogram) => histogram.count_traffic(traffic.lookups),
             None if changed => self.history = History::new(now),
@@ -105,43 +117,40 @@ impl Distances {
     pub(super) fn apply(&mut self, id: SampleId, event: Event, times: f64) {
         let now = self.clock.now();
         self.stack.expire(now);
-        if let Event::NewDeadline(deadline) = event {
-            return self.stack.amend(id, |it| it.set_deadline(deadline, now));
-        }
-        let (mut known, depth) = self.stack.remove(id).unzip();
-        let missed = match known.as_mut().zip(depth) {
-            Some((sample, depth)) => sample.evict_unless(self.fits(depth), now),
-            None => FACTORS.map(|_| true),
-        };
-        if let Event::Hit(_) | Event::Miss = event {
-            self.count_lookup(matches!(event, Event::Miss), missed, depth, times);
-        }
-        let mut sample = match (&event, known) {
-            (Event::Hit(_) | Event::Miss | Event::Write(_), Some(sample)) => sample,
-            (Event::Hit(Some(meta)) | Event::Write(meta), None) => Sample::new(*meta, now),
-            _ => return,
-        };
         match event {
-            Event::Write(meta) => sample.write(meta, now),
-            Event::Miss => sample.awaits_fill = true,
-            _ => sample.fill(now),
-        }
-        sample.idles_at = after(&self.clock, self.idle);
-        // A value that the cache could never hold pushes nothing out.
-        if self.size.is_some_and(|it| sample.weight <= it.weight) {
-            self.stack.truncate(self.samples().1 - 1);
-            self.stack.push(id, sample);
+            Event::NewDeadline(deadline) => {
+                self.stack.amend(id, |it| it.set_deadline(deadline, now))
+            }
+            Event::Removal => _ = self.stack.remove(id),
+            // A value that the cache could never hold pushes nothing out.
+            Event::Write(meta) if meta.weight as f64 > self.size.weight => {
+                _ = self.stack.remove(id)
+            }
+            _ => self.apply_use(id, event, times, now),
         }
     }
 
-    fn fits(&self, depth: Depth) -> PerFactor<bool> {
-        FACTORS.map(|factor| {
-            let scale = factor * self.rate();
-            let has_room = |it: Size| {
-                depth.keys <= it.entries * scale + 1e-3 && depth.weight <= it.weight * scale
-            };
-            self.size.is_some_and(has_room)
-        })
+    fn apply_use(&mut self, id: SampleId, event: Event, times: f64, now: u64) {
+        let (size, rate, idles_at) = (self.size, self.rate(), after(&self.clock, self.idle));
+        let reused = self.stack.raise(id, |sample, depth| {
+            let missed = sample.evict_unless(size.fits(depth, rate), now);
+            match event {
+                Event::Write(meta) => sample.write(meta, now),
+                Event::Miss => sample.awaits_fill = true,
+                _ => sample.fill(now),
+            }
+            sample.idles_at = idles_at;
+            (missed, depth)
+        });
+        if let Event::Hit(_) | Event::Miss = event {
+            let (missed, depth) = reused.unzip();
+            let missed = missed.unwrap_or(FACTORS.map(|_| true));
+            self.count_lookup(matches!(event, Event::Miss), missed, depth, times);
+        }
+        if let (Event::Hit(Some(meta)) | Event::Write(meta), None) = (event, reused) {
+            self.stack.truncate(self.samples().1 - 1);
+            self.stack.push(id, Sample::new(meta, now));
+        }
     }
 
     fn count_lookup(

@@ -137,7 +137,7 @@ impl Curve {
     pub(crate) fn move_sample(&self, tag: Tag, shard: u32) {
         if let Some(distances) = self.distances.as_ref().filter(|_| self.samples(tag)) {
             let stack = &mut distances.lock().stack;
-            if let Some((sample, _)) = stack.remove(SampleId::new(0, tag)) {
+            if let Some(sample) = stack.remove(SampleId::new(0, tag)) {
                 stack.push(SampleId::new(shard, tag), sample);
             }
         }

@@ -29,7 +29,25 @@ impl AddAssign for Depth {
 struct Placed {
     sample: Sample,
     position: usize,
+    /// It fires no later than the last deadline.
     timer: Option<TimerId>,
+}
+
+impl Placed {
+    fn change<R>(
+        &mut self,
+        id: SampleId,
+        timers: &mut Wheel<SampleId>,
+        change: impl FnOnce(&mut Sample) -> R,
+    ) -> R {
+        let before = self.sample.last_deadline();
+        let result = change(&mut self.sample);
+        if self.sample.last_deadline() < before {
+            self.timer.and_then(|timer| timers.remove(timer));
+            self.timer = set_timer(timers, id, &self.sample);
+        }
+        result
+    }
 }
 
 #[derive(Default)]
@@ -52,11 +70,7 @@ impl Stack {
 
     /// Puts a key that is not in the stack on its top.
     pub(super) fn push(&mut self, id: SampleId, sample: Sample) {
-        if self.sums.used == self.sums.tree.len() {
-            self.sums.clear(2 * self.len() + 64);
-            (self.samples.values_mut())
-                .for_each(|it| it.position = self.sums.push(it.sample.weight));
-        }
+        self.renumber_if_full();
         let (position, timer) = (
             self.sums.push(sample.weight),
             set_timer(&mut self.timers, id, &sample),
@@ -71,31 +85,41 @@ impl Stack {
         );
     }
 
-    /// Takes a key out, and returns it with the depth of itself and of all that lay above it.
-    pub(super) fn remove(&mut self, id: SampleId) -> Option<(Sample, Depth)> {
-        let Placed {
-            sample,
-            position,
-            timer,
-        } = self.samples.remove(&id)?;
-        timer.and_then(|timer| self.timers.remove(timer));
-        let depth = self.sums.starting_at(position);
-        self.sums.add(
-            position,
-            Depth {
-                keys: -1.0,
-                weight: -sample.weight,
-            },
-        );
-        Some((sample, depth))
+    /// Moves a key to the top. `change` is given the depth that it had, with its own part.
+    pub(super) fn raise<R>(
+        &mut self,
+        id: SampleId,
+        change: impl FnOnce(&mut Sample, Depth) -> R,
+    ) -> Option<R> {
+        self.renumber_if_full();
+        let placed = self.samples.to_back(&id)?;
+        let depth = self.sums.starting_at(placed.position);
+        self.sums.remove(placed.position, placed.sample.weight);
+        let result = placed.change(id, &mut self.timers, |it| change(it, depth));
+        placed.position = self.sums.push(placed.sample.weight);
+        Some(result)
+    }
+
+    fn renumber_if_full(&mut self) {
+        if self.sums.tree.len() == self.sums.tree.capacity() {
+            self.sums = Sums::default();
+            self.sums.tree.reserve_exact(2 * self.len() + 64);
+            (self.samples.values_mut())
+                .for_each(|it| it.position = self.sums.push(it.sample.weight));
+        }
+    }
+
+    pub(super) fn remove(&mut self, id: SampleId) -> Option<Sample> {
+        let placed = self.samples.remove(&id)?;
+        placed.timer.and_then(|timer| self.timers.remove(timer));
+        self.sums.remove(placed.position, placed.sample.weight);
+        Some(placed.sample)
     }
 
     /// Changes a key's deadlines, and leaves it in its place.
     pub(super) fn amend(&mut self, id: SampleId, change: impl FnOnce(&mut Sample)) {
         if let Some(placed) = self.samples.get_mut(&id) {
-            change(&mut placed.sample);
-            placed.timer.and_then(|timer| self.timers.remove(timer));
-            placed.timer = set_timer(&mut self.timers, id, &placed.sample);
+            placed.change(id, &mut self.timers, change);
         }
     }
 
@@ -112,7 +136,14 @@ impl Stack {
 
     pub(super) fn expire(&mut self, now: u64) {
         while let Some(id) = self.timers.poll(now) {
-            self.remove(id);
+            match self
+                .samples
+                .get_mut(&id)
+                .filter(|it| it.sample.last_deadline() > now)
+            {
+                Some(live) => live.timer = set_timer(&mut self.timers, id, &live.sample),
+                None => _ = self.remove(id),
+            }
         }
     }
 }
@@ -126,24 +157,24 @@ fn set_timer(timers: &mut Wheel<SampleId>, id: SampleId, sample: &Sample) -> Opt
 #[derive(Default)]
 struct Sums {
     tree: Vec<Depth>,
-    used: usize,
     total: Depth,
 }
 
 impl Sums {
-    fn clear(&mut self, positions: usize) {
-        *self = Self::default();
-        self.tree.resize(positions, Depth::default());
-    }
-
     /// Adds a key at the next position, which it returns.
     fn push(&mut self, weight: f64) -> usize {
-        self.add(self.used, Depth { keys: 1.0, weight });
-        self.used += 1;
-        self.used - 1
+        let (position, mut sum) = (self.tree.len(), Depth { keys: 1.0, weight });
+        self.total += sum;
+        (0..position.trailing_ones()).for_each(|level| sum += self.tree[position - (1 << level)]);
+        self.tree.push(sum);
+        position
     }
 
-    fn add(&mut self, mut position: usize, change: Depth) {
+    fn remove(&mut self, mut position: usize, weight: f64) {
+        let change = Depth {
+            keys: -1.0,
+            weight: -weight,
+        };
         self.total += change;
         while let Some(sum) = self.tree.get_mut(position) {
             *sum += change;

@@ -183,9 +183,9 @@ impl<K, V> Engine<K, V> {
         out: &mut PendingRemovals<'_, K, V>,
     ) {
         if work.trim {
-            self.trim(Some(written), usize::MAX, out);
-            if let Some(link) = &self.pool {
-                self.take_room(link, written, out);
+            match &self.pool {
+                None => _ = self.trim(Some(written), usize::MAX, out),
+                Some(link) => self.take_room(link, written, out),
             }
         }
         if work.split {

@@ -70,7 +70,7 @@ impl PoolLink {
 }
 
 impl<K, V> Engine<K, V> {
-    /// Gets room from the pool's other caches, once this one has evicted all that it should.
+    /// Evicts all that this cache should, and gets the rest of the room from the pool's other caches.
     #[cold]
     pub(super) fn take_room(
         &self,

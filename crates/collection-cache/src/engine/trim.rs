@@ -65,11 +65,14 @@ impl<K, V> Engine<K, V> {
             let is_quick = excess <= shards && !self.cx.epoch.is_exact();
             let quick = is_quick.then(|| match home {
                 Some(home) => self.compare(shortage, home, &mut candidate),
-                None => self.compare_next_two(shortage, &mut candidate),
+                None if limits.len() <= EXACT_UP_TO => None,
+                // No shard has grown, as when the cache gives room to its pool. So they take turns.
+                None => {
+                    *candidate = (*candidate + 1) % shards;
+                    Some(*candidate)
+                }
             });
-            let victim_shard = quick
-                .flatten()
-                .or_else(|| self.survey(shortage, home, 0..shards));
+            let victim_shard = quick.flatten().or_else(|| self.survey(shortage, home));
             // A batch is half of an even share of the excess, so that no shard evicts too many.
             let batch = match limits.len() {
                 ..=EXACT_UP_TO => 1,
@@ -107,22 +110,10 @@ impl<K, V> Engine<K, V> {
         Some(*candidate)
     }
 
-    /// Chooses for an eviction that no write to this cache has caused, as when it gives room to its pool.
-    fn compare_next_two(&self, shortage: Shortage, candidate: &mut usize) -> Option<usize> {
-        let pair = [*candidate, (*candidate + 1) % self.shards.count()];
-        *candidate = pair[1];
-        self.survey(shortage, None, pair.into_iter())
-    }
-
-    /// The one among `shards` that has the highest score.
-    fn survey(
-        &self,
-        shortage: Shortage,
-        home: Option<usize>,
-        shards: impl Iterator<Item = usize>,
-    ) -> Option<usize> {
+    /// The shard with the highest score of all.
+    fn survey(&self, shortage: Shortage, home: Option<usize>) -> Option<usize> {
         let score = |index| Some((self.eviction_score(shortage, index, home)?, index));
-        let highest = shards.filter_map(score).max();
+        let highest = (0..self.shards.count()).filter_map(score).max();
         highest.map(|(_, index)| index)
     }
 
