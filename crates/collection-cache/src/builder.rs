@@ -58,6 +58,7 @@ pub struct Builder<K, V, S = DefaultHashBuilder> {
 struct Hooks<K, V> {
     weigher: Option<Weigher<K, V>>,
     ttl_by: Option<TtlBy<K, V>>,
+    cost_by: Option<Weigher<K, V>>,
     listener: Option<Listener<K, V>>,
     channel: Option<Channel<K, V>>,
     share: Option<Share<K, V>>,
@@ -71,6 +72,7 @@ impl<K, V> Default for Builder<K, V> {
             hooks: Hooks {
                 weigher: None,
                 ttl_by: None,
+                cost_by: None,
                 listener: None,
                 channel: None,
                 share: None,
@@ -338,6 +340,24 @@ impl<K, V, S> Builder<K, V, S> {
         self
     }
 
+    /// Gives each value's cost under [`Policy::CostAware`], in place of the time that its fetch took. Any unit
+    /// will do, such as money or tokens. Under a weight limit, a constant gives the most hits for the bytes.
+    ///
+    /// ```
+    /// # use collection_cache::{Cache, Policy};
+    /// let answers: Cache<String, String> = Cache::builder()
+    ///     .limit(10_000)
+    ///     .policy(Policy::CostAware)
+    ///     .cost_by(|prompt: &String, answer: &String| (prompt.len() + 4 * answer.len()) as u64)
+    ///     .build()?;
+    /// # Ok::<(), collection_cache::ConfigError>(())
+    /// ```
+    pub fn cost_by(mut self, cost: impl Fn(&K, &V) -> u64 + Send + Sync + 'static) -> Self {
+        self.options.has_cost_by = true;
+        self.hooks.cost_by = Some(Box::new(cost));
+        self
+    }
+
     /// Lets threads read at the same time, even one key. A hit on an entry that is in regular use then
     /// writes nothing that another core reads, so hits grow with the cores. It needs
     /// [`Policy::Adaptive`], and keys and values that are `Sync`.
@@ -525,9 +545,11 @@ impl<K, V, S> Builder<K, V, S> {
             entries: EntryConfig {
                 is_plain: hooks.weigher.is_none()
                     && hooks.ttl_by.is_none()
+                    && hooks.cost_by.is_none()
                     && !options.has_other_times(),
                 ttl: options.ttl.filter(|_| !options.disabled).and_then(jittered),
                 ttl_by: hooks.ttl_by,
+                cost_by: hooks.cost_by,
                 idle: options.idle.map(|it| IdleTime::new(it, &options.clock)),
                 refresh_after: options.refresh_after,
                 refresh_before: options.refresh_before,

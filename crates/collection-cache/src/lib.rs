@@ -81,6 +81,7 @@ mod limits;
 mod meta;
 mod nesting;
 
+mod cost;
 mod epoch;
 mod hash;
 mod list;

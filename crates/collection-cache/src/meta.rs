@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use timing_wheel::Clock;
 
+use crate::cost::CostClass;
 use crate::hash::KeyHash;
 
 pub(crate) type Weigher<K, V> = Box<dyn Fn(&K, &V) -> u64 + Send + Sync>;
@@ -18,6 +19,8 @@ pub(crate) struct EntryMeta {
     pub(crate) idles_at: u64,
     pub(crate) refresh_at: u64,
     pub(crate) weight: u64,
+    /// It is known only of a value that is being written.
+    pub(crate) cost: CostClass,
 }
 
 impl EntryMeta {
@@ -29,6 +32,7 @@ impl EntryMeta {
             idles_at: Clock::NEVER,
             refresh_at: Clock::NEVER,
             weight: 1,
+            cost: CostClass::TYPICAL,
         }
     }
 
@@ -125,6 +129,7 @@ pub(crate) struct EntryConfig<K, V> {
     pub(crate) refresh_after: Option<Duration>,
     pub(crate) refresh_before: Option<Duration>,
     pub(crate) weigher: Option<Weigher<K, V>>,
+    pub(crate) cost_by: Option<Weigher<K, V>>,
     /// Whether it has none of these but `ttl`.
     pub(crate) is_plain: bool,
 }
@@ -138,10 +143,11 @@ impl<K, V> EntryConfig<K, V> {
     /// Whether an entry's metadata depends on its key and value.
     #[inline]
     pub(crate) fn has_hooks(&self) -> bool {
-        !self.is_plain && (self.weigher.is_some() || self.ttl_by.is_some())
+        !self.is_plain
+            && (self.weigher.is_some() || self.ttl_by.is_some() || self.cost_by.is_some())
     }
 
-    /// The metadata of a value written now. This runs the user's `ttl_by` and weigher.
+    /// The metadata of a value written now. This runs the user's `ttl_by`, `cost_by` and weigher.
     #[inline]
     pub(crate) fn meta(
         &self,
@@ -156,7 +162,10 @@ impl<K, V> EntryConfig<K, V> {
         }
         let weight = self.weigh(key, value);
         let ttl = ttl.or_else(|| self.ttl_by.as_ref()?(key, value));
-        self.meta_with(clock, self.deadline(clock, hash, None, ttl), weight)
+        EntryMeta {
+            cost: self.cost(key, value, weight),
+            ..self.meta_with(clock, self.deadline(clock, hash, None, ttl), weight)
+        }
     }
 
     /// As [`meta`](Self::meta), in a cache without hooks. `now` is a reading of the clock, if the
@@ -177,8 +186,10 @@ impl<K, V> EntryConfig<K, V> {
 
     /// The metadata of a value that takes another's place and keeps its deadline.
     pub(crate) fn inherit(&self, clock: &Clock, key: &K, value: &V, old: EntryMeta) -> EntryMeta {
+        let weight = self.weigh(key, value);
         EntryMeta {
-            weight: self.weigh(key, value),
+            weight,
+            cost: self.cost(key, value, weight),
             idles_at: self.idles_at(clock),
             ..old
         }
@@ -228,6 +239,7 @@ impl<K, V> EntryConfig<K, V> {
             idles_at: self.idles_at(clock),
             refresh_at: after(clock, self.refresh_after).min(by_deadline),
             weight,
+            cost: CostClass::TYPICAL,
         }
     }
 
@@ -235,6 +247,10 @@ impl<K, V> EntryConfig<K, V> {
     fn idles_at(&self, clock: &Clock) -> u64 {
         let idle = self.idle.as_ref();
         idle.map_or(Clock::NEVER, |it| it.now(clock).saturating_add(it.nanos))
+    }
+
+    fn cost(&self, key: &K, value: &V, weight: u64) -> CostClass {
+        CostClass::new(self.cost_by.as_ref().map(|it| it(key, value)), weight)
     }
 
     #[inline]

@@ -48,21 +48,20 @@ impl ConfigError {
     }
 }
 
-/// Reads a policy's name, in any letter case.
+/// Reads a policy's name, in any letter case, with or without its hyphen.
 ///
 /// ```
 /// # use collection_cache::Policy;
 /// assert_eq!("Adaptive".parse(), Ok(Policy::Adaptive));
 /// let error = "fifo".parse::<Policy>().unwrap_err();
-/// assert_eq!(error.to_string(), r#"`policy` is "fifo": give one of lru, adaptive"#);
+/// assert_eq!(error.to_string(), r#"`policy` is "fifo": give one of lru, adaptive, cost-aware"#);
 /// ```
 impl FromStr for Policy {
     type Err = ConfigError;
 
     fn from_str(name: &str) -> Result<Self, ConfigError> {
-        let named = Self::ALL
-            .into_iter()
-            .find(|it| it.name().eq_ignore_ascii_case(name));
+        let plain = |name: &str| name.replace(['-', '_'], "").to_ascii_lowercase();
+        let named = (Self::ALL.into_iter()).find(|it| plain(it.name()) == plain(name));
         named.ok_or_else(|| {
             let names = Self::ALL.map(Self::name).join(", ");
             ConfigError::new("policy", format!("is {name:?}: give one of {names}"))
@@ -86,6 +85,7 @@ pub(crate) struct Options {
     pub(crate) estimates_curve: bool,
     pub(crate) parallel_reads: bool,
     pub(crate) pooled: bool,
+    pub(crate) has_cost_by: bool,
     pub(crate) limit: Option<usize>,
     pub(crate) weight_limit: Option<u64>,
     pub(crate) ttl: Option<Duration>,
@@ -121,6 +121,13 @@ impl Options {
         if self.parallel_reads && self.policy == Policy::Lru {
             let problem = "needs `policy(Policy::Adaptive)`: under LRU each hit changes the order";
             return Err(ConfigError::new("parallel_reads", problem));
+        }
+        if self.has_cost_by && self.policy != Policy::CostAware {
+            let problem = format!(
+                "needs `policy(Policy::CostAware)`: `{:?}` takes no account of cost",
+                self.policy
+            );
+            return Err(ConfigError::new("cost_by", problem));
         }
         if let Some(jitter) = self.jitter.filter(|it| !(0.0..1.0).contains(it)) {
             let problem = format!("is {jitter}: give a fraction from 0 to below 1, such as 0.05");

@@ -4,7 +4,7 @@ use std::fmt;
 
 /// Which entry goes when a limit leaves no room.
 ///
-/// It is displayed, parsed and, with the feature `serde`, stored as its name in lower case.
+/// It is displayed, parsed and, with the feature `serde`, stored as `lru`, `adaptive` or `cost-aware`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Policy {
@@ -17,17 +17,24 @@ pub enum Policy {
     /// One that is unlikely to be used again soon, judged by the time between its uses.
     ///
     /// It resists scans and loops, follows recency when that is what pays, and needs no tuning. It
-    /// is also the faster of the two. Choose it unless you depend on the order of eviction.
+    /// is also the fastest. Choose it unless you depend on the order of eviction.
     Adaptive,
+    /// As `Adaptive`, but an entry that is dear to fetch again stays longer than a cheap one.
+    ///
+    /// An entry's cost is the time that its fetch took, or what [`cost_by`](crate::Builder::cost_by) says.
+    /// Under a weight limit or in a pool, it is the cost for each unit of weight that counts. An entry that was
+    /// inserted without a fetch has a typical cost. Choose it where some keys take far longer than others.
+    CostAware,
 }
 
 impl Policy {
-    pub(crate) const ALL: [Self; 2] = [Self::Lru, Self::Adaptive];
+    pub(crate) const ALL: [Self; 3] = [Self::Lru, Self::Adaptive, Self::CostAware];
 
     pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Lru => "lru",
             Self::Adaptive => "adaptive",
+            Self::CostAware => "cost-aware",
         }
     }
 }

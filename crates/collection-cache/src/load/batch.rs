@@ -94,7 +94,8 @@ where
             // It is boxed, so that the caller's future need not have room for it.
             let mut future = Box::pin(nesting::within(id, || fetch(missing)));
             let result = nesting::Within(id, future.as_mut()).await;
-            let time = Some(FetchTime::since(engine, began));
+            let mut time = FetchTime::since(engine, began);
+            time.keys = fetchers.len() as u64;
             // Storing one value can run a listener, which may take a key whose load has yet to end.
             nesting::within(id, || finish(fetchers, result, time, &mut found))?;
         }
@@ -132,7 +133,7 @@ fn distinct<K: Hash + Eq + Clone, V>(
 fn finish<K, V, E>(
     fetchers: Vec<(K, Fetcher<'_, K, V>)>,
     result: Result<Vec<(K, V)>, E>,
-    mut time: Option<FetchTime>,
+    time: FetchTime,
     found: &mut HashMap<K, V>,
 ) -> Result<(), Arc<E>>
 where
@@ -154,7 +155,7 @@ where
             Ok(values) => Ok(values.remove(&key)),
             Err(error) => Err(error.clone()),
         });
-        leader.finish(result.answer(), time.take(), None);
+        leader.finish(result.answer(), time, None);
         let lookup = refresh.map(|(_, lookup)| lookup);
         let value = match result.0 {
             Ok(value) => value.inspect(|_| lookup.into_iter().for_each(|it| it.end(CountAs::Hit))),

@@ -5,8 +5,10 @@ use std::thread;
 use std::time::Duration;
 
 use super::fetched::Answer;
+use crate::cost::CostClass;
 use crate::engine::Engine;
 use crate::nesting::{self, LoadId};
+use crate::policy::Policy;
 use crate::removal::{Cause, catch_panic};
 use crate::shard::{Attempt, NewEntry, Old, Resigned};
 use crate::waiters::{Erased, Outcome, Resignation, Waiters};
@@ -17,8 +19,8 @@ pub(super) struct Leader<K> {
     /// A copy of the key for the weigher and `ttl_by`, which run before the shard is locked.
     pub(super) key_for_hooks: Option<K>,
     pub(super) is_refresh: bool,
-    /// Whether a failure counts for this load. A batch's failure counts for one of its keys alone.
-    pub(super) counts_failure: bool,
+    /// Whether the fetch's time and failure count for this load. A batch's count for one of its keys alone.
+    pub(super) is_counted: bool,
 }
 
 /// When a fetch began and ended.
@@ -26,13 +28,19 @@ pub(super) struct Leader<K> {
 pub(super) struct FetchTime {
     began: u64,
     ended: u64,
+    /// How many keys it was for.
+    pub(super) keys: u64,
 }
 
 impl FetchTime {
     #[inline]
     pub(super) fn since<K, V>(engine: &Engine<K, V>, began: u64) -> Self {
         let ended = engine.cx.clock.now();
-        Self { began, ended }
+        Self {
+            began,
+            ended,
+            keys: 1,
+        }
     }
 }
 
@@ -72,24 +80,19 @@ impl<'a, K: Eq, V> LeaderGuard<'a, K, V> {
 
     /// Makes this the load of a batch that the batch's one fetch is counted for.
     pub(super) fn count_for_batch(&mut self) {
-        self.leader().counts_failure = true;
+        self.leader().is_counted = true;
         let hash = self.leader().attempt.hash;
         self.engine.lock(hash).count_load();
     }
 
-    /// Ends the load with what its fetch found. A batch gives its `time` with one of its keys. `ttl` is the
-    /// value's own.
+    /// Ends the load with what its fetch found. `ttl` is the value's own.
     #[inline]
-    pub(super) fn finish(
-        &mut self,
-        answer: Answer<'_, V>,
-        time: Option<FetchTime>,
-        ttl: Option<Duration>,
-    ) where
+    pub(super) fn finish(&mut self, answer: Answer<'_, V>, time: FetchTime, ttl: Option<Duration>)
+    where
         V: Clone + Send + Sync + 'static,
     {
         self.timed(time, |this| match answer {
-            Answer::Value(value) => this.store(value, time.map(|it| it.ended), ttl),
+            Answer::Value(value) => this.store(value, time, ttl),
             Answer::Absent => this.end_absent(),
             Answer::Failure(None) => this.resign(Resignation::Failed, None, true),
             Answer::Failure(error) => this.resign(Resignation::SharesError, error, true),
@@ -98,14 +101,14 @@ impl<'a, K: Eq, V> LeaderGuard<'a, K, V> {
 
     /// Ends the part of a caller that has dropped its reservation.
     pub(super) fn decline(mut self, time: FetchTime) {
-        self.timed(Some(time), |this| {
+        self.timed(time, |this| {
             this.resign(Resignation::Failed, None, thread::panicking())
         });
     }
 
     #[inline(always)]
-    fn timed(&mut self, time: Option<FetchTime>, end: impl FnOnce(&mut Self)) {
-        self.unrecorded = time.map(|it| it.ended - it.began);
+    fn timed(&mut self, time: FetchTime, end: impl FnOnce(&mut Self)) {
+        self.unrecorded = (self.leader().is_counted).then_some(time.ended - time.began);
         if let Some(link) = &self.engine.pool {
             link.count_load(self.unrecorded.unwrap_or(0));
         }
@@ -117,21 +120,26 @@ impl<'a, K: Eq, V> LeaderGuard<'a, K, V> {
 
     /// Stores the value unless a write has revoked the load, and hands it to the waiters.
     #[inline]
-    fn store(&mut self, value: &V, now: Option<u64>, ttl: Option<Duration>)
+    fn store(&mut self, value: &V, time: FetchTime, ttl: Option<Duration>)
     where
         V: Clone + Send + Sync + 'static,
     {
         let (engine, cx) = (self.engine, &self.engine.cx);
         let leader = self.leader();
         // A panic from here on is not the fetch's.
-        leader.counts_failure = false;
+        leader.is_counted = false;
         let attempt = leader.attempt;
-        let meta = match &leader.key_for_hooks {
+        let mut meta = match &leader.key_for_hooks {
             Some(key) => nesting::within(attempt.fetch, || {
                 cx.config.meta(&cx.clock, attempt.hash, key, value, ttl)
             }),
-            None => cx.config.usual_meta(&cx.clock, attempt.hash, now, ttl),
+            None => cx
+                .config
+                .usual_meta(&cx.clock, attempt.hash, Some(time.ended), ttl),
         };
+        if cx.policy == Policy::CostAware && meta.cost.is_typical() {
+            meta.cost = CostClass::new(Some((time.ended - time.began) / time.keys), meta.weight);
+        }
         // These are declared before the lock is taken, so that they are dropped after it.
         let (mut copy, mut out) = (Some(value.clone()), engine.pending_removals());
         let (_leader, waiters, mut new);
@@ -198,7 +206,7 @@ impl<'a, K: Eq, V> LeaderGuard<'a, K, V> {
         let mut shard = engine.lock(attempt.hash);
         let resigned = shard.resign_load(attempt, why);
         shard.count_fetch_time(&engine.cx, &mut self.unrecorded);
-        if has_failed && leader.counts_failure {
+        if has_failed && leader.is_counted {
             shard.count_load_failure();
         }
         if engine.cx.config.refreshes() {
@@ -214,7 +222,7 @@ impl<'a, K: Eq, V> LeaderGuard<'a, K, V> {
                 WakeGuard(load.waiters.clone()).complete(outcome);
             }
         }
-        if leader.is_refresh && leader.counts_failure {
+        if leader.is_refresh && leader.is_counted {
             let how = if has_failed {
                 "failed"
             } else {

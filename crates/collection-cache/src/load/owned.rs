@@ -51,11 +51,11 @@ impl<K: Eq, V> OwnedLeader<K, V> {
 
 impl<K: Eq, V: Clone + Send + Sync + 'static> OwnedLeader<K, V> {
     pub(super) fn finish(mut self, answer: Answer<'_, V>) {
-        self.attach(|mut leader, time| leader.finish(answer, Some(time), None));
+        self.attach(|mut leader, time| leader.finish(answer, time, None));
     }
 
     pub(crate) fn store(mut self, value: &V, ttl: Option<Duration>) {
-        self.attach(|mut leader, time| leader.finish(Answer::Value(value), Some(time), ttl));
+        self.attach(|mut leader, time| leader.finish(Answer::Value(value), time, ttl));
     }
 }
 

@@ -132,7 +132,7 @@ impl<'a, K: Eq, V: Clone> Role<'a, K, V> {
             attempt,
             key_for_hooks,
             is_refresh: due.is_some(),
-            counts_failure: batch.is_none(),
+            is_counted: batch.is_none(),
         };
         Self::Fetch(Fetcher {
             leader: LeaderGuard::new(engine, leader),

@@ -98,7 +98,7 @@ where
     Q: LoadKey<K> + ?Sized,
     T: FetchResult<V>,
 {
-    leader.finish(result.answer(), Some(FetchTime::since(engine, began)), None);
+    leader.finish(result.answer(), FetchTime::since(engine, began), None);
     let Some((_, lookup)) = refresh.take() else {
         return result;
     };

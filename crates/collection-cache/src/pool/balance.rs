@@ -277,7 +277,7 @@ impl Need {
     /// The fetch time that the cache would save with each weight, up to `reach` times the pool's `limit`.
     fn benefit(&self, limit: f64, reach: f64, unseen_hits: f64) -> Benefit {
         let (demand, least) = (&self.demand, self.least);
-        let is_divisible = self.policy == Policy::Adaptive;
+        let is_divisible = self.policy != Policy::Lru;
         // The adaptive policy gains from part of a loop, however far beyond the pool the whole lies.
         let furthest = demand
             .hits

@@ -106,6 +106,7 @@ impl Columns {
             idles_at: lifetime.map_or(Clock::NEVER, |it| it.idles_at),
             refresh_at: self.refresh_at(slot),
             weight: self.weight(slot),
+            ..EntryMeta::plain(deadline)
         }
     }
 

@@ -2,6 +2,7 @@
 
 use std::{mem, ptr};
 
+use foldhash::HashMap;
 use timing_wheel::Clock;
 
 use super::lookup::{Table, meta_of};
@@ -10,6 +11,7 @@ use super::{NewEntry, Old, PendingRemovals, Shard};
 use crate::context::Context;
 use crate::hash::Tag;
 use crate::limits::{EXACT_UP_TO, Shortage, SizeChange};
+use crate::meta::EntryMeta;
 use crate::removal::{Cause, Removal};
 
 /// Room for fewer entries than this is not worth giving back. The unit tests have few entries.
@@ -172,11 +174,15 @@ impl<K, V> Shard<K, V> {
 
         // With an exact epoch, the entries keep their order among the shards.
         cx.epoch.set_exact(true);
+        let costs = HashMap::from_iter(store.iter().map(|(slot, _)| (slot, store.cost_of(slot))));
         store.drain(|slot, entry| {
             let hash = columns.as_ref().and_then(|it| it.hash(slot, entry.tag));
             let hash = hash.expect("a shard that will be split keeps its hashes");
             cx.curve.move_sample(entry.tag, hash.shard(count) as u32);
-            let meta = meta_of(&columns, slot, &entry);
+            let meta = EntryMeta {
+                cost: costs[&slot],
+                ..meta_of(&columns, slot, &entry)
+            };
             let (key, value) = (entry.key, entry.value);
             shards[hash.shard(count)].insert_new(
                 cx,

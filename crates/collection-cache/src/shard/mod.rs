@@ -233,6 +233,10 @@ impl<K, V> Shard<K, V> {
             let before = mem::replace(&mut entry.deadline, meta.deadline());
             let value = mem::replace(&mut entry.value, new.value);
             let weight = self.change_meta(cx, hash, slot, before, meta);
+            // A value that no fetch brought says nothing new of its key's cost.
+            if !meta.cost.is_typical() || weight != meta.weight {
+                self.table.store.set_cost(slot, &meta);
+            }
             change.lose(if COLUMNS { weight } else { 0 });
             out.push_displaced(self.removal(new.key, value, cause));
         } else {
@@ -257,7 +261,10 @@ impl<K, V> Shard<K, V> {
     fn insert_new(&mut self, cx: &Context<K, V>, new: NewEntry<K, V>, had_room: bool) {
         let deadline = new.meta.deadline();
         let entry = Entry::new(new.hash.tag(), new.key, new.value, deadline);
-        let slot = self.table.store.insert(&cx.epoch, entry, had_room);
+        let slot = self
+            .table
+            .store
+            .insert(&cx.epoch, entry, &new.meta, had_room);
         self.timers.register(&cx.expiry, slot, deadline);
         if let Some(columns) = &mut self.table.columns {
             columns.insert(&cx.config, slot, new.hash, new.meta);

@@ -11,6 +11,9 @@
 //!
 //! A hit on a hot entry only marks it, and it moves when it comes up for eviction, as in CLOCK.
 //! Time counts the shard's inserts and cold hits, so a run of hot hits writes nothing after the first.
+//!
+//! `Policy::CostAware` is the same, but for the order in which [`HotQueues`] gives up its entries, and for dear
+//! keys, which turn hot at once.
 
 use std::mem;
 
@@ -18,16 +21,13 @@ use timing_wheel::Clock;
 
 use super::entry::{Candidates, Entry};
 use super::ghosts::{Ghost, GhostClocks, Ghosts};
+use super::hot::{HotQueues, Moment, Victim};
 use super::slots::Slots;
+use super::usage::{HOT, MARKED, TIME, WEIGHTLESS, since};
+use crate::cost::CostClass;
 use crate::hash::Tag;
 use crate::list::List;
-
-/// An entry's `usage` is these two flags and the time of its last use.
-const HOT: u32 = 1 << 31;
-const MARKED: u32 = 1 << 30;
-const TIME: u32 = MARKED - 1;
-/// A cold entry is never marked, so the mark alone stands for the third queue.
-const WEIGHTLESS: u32 = MARKED;
+use crate::meta::EntryMeta;
 
 /// The cold share starts at its least, which suits loops. Neither side may vanish, or it could never
 /// show that it deserves more.
@@ -39,13 +39,11 @@ const NEAR_MISS_DIVISOR: u32 = 5;
 const BURST_DIVISOR: u32 = 4;
 /// Keys that stay away for longer than this many times the shard's size seldom earn a hot place.
 const GHOSTS_PER_ENTRY: usize = 2;
-/// This bounds the time under the lock when nearly every hot entry is marked.
-const LONGEST_SWEEP: usize = 1024;
 
 pub(crate) struct Adaptive<K, V> {
     slots: Slots<K, V>,
     now: u32,
-    hot: List,
+    hot: HotQueues,
     cold: List,
     /// The entries that an eviction for weight passed over, as they weigh nothing. They are the first to
     /// go for the limit on entries, and have no part in the cold share.
@@ -62,11 +60,6 @@ pub(crate) struct Adaptive<K, V> {
     fitted: (u32, u32),
 }
 
-#[inline]
-fn since(now: u32, usage: u32) -> u32 {
-    now.wrapping_sub(usage) & TIME
-}
-
 /// A run of hits on a hot entry writes to it only once.
 #[inline(always)]
 fn mark<K, V>(entry: &Entry<K, V>, now: u32) {
@@ -76,11 +69,11 @@ fn mark<K, V>(entry: &Entry<K, V>, now: u32) {
 }
 
 impl<K, V> Adaptive<K, V> {
-    pub(super) fn new() -> Self {
+    pub(super) fn new(is_cost_aware: bool) -> Self {
         Self {
             slots: Slots::with_capacity(0),
             now: 0,
-            hot: List::EMPTY,
+            hot: HotQueues::new(is_cost_aware),
             cold: List::EMPTY,
             weightless: List::EMPTY,
             cold_target: 0,
@@ -165,35 +158,76 @@ impl<K, V> Adaptive<K, V> {
         // each use of a cold entry would look like part of its first burst.
         self.now = (self.now + 1) & TIME;
         let usage = self.slots.get(slot).usage();
-        let queue = match usage & WEIGHTLESS {
-            0 if since(self.now, usage) < self.cold_target / BURST_DIVISOR => return,
-            0 => &mut self.cold,
-            _ => &mut self.weightless,
-        };
-        self.slots.unlink(queue, slot);
-        self.slots.link(&mut self.hot, slot);
-        self.slots.get(slot).set_usage(HOT | self.now);
+        if usage & WEIGHTLESS != 0 || since(self.now, usage) >= self.cold_target / BURST_DIVISOR {
+            self.unlink(slot);
+            self.link(slot, HOT | self.now);
+        }
+    }
+
+    /// Sets an entry's usage, and puts it at the back of the queue that this names.
+    #[inline(always)]
+    fn link(&mut self, slot: u32, usage: u32) {
+        self.slots.get(slot).set_usage(usage);
+        match usage & !TIME {
+            0 => self.slots.link(&mut self.cold, slot),
+            WEIGHTLESS => self.slots.link(&mut self.weightless, slot),
+            _ => self.hot.link(&mut self.slots, slot),
+        }
+    }
+
+    #[inline(always)]
+    fn unlink(&mut self, slot: u32) {
+        match self.slots.get_mut(slot).usage_mut() & !TIME {
+            0 => self.slots.unlink(&mut self.cold, slot),
+            WEIGHTLESS => self.slots.unlink(&mut self.weightless, slot),
+            _ => self.hot.unlink(&mut self.slots, slot),
+        }
     }
 
     #[inline]
-    pub(super) fn insert(&mut self, entry: Entry<K, V>, had_room: bool) -> u32 {
+    fn moment(&self) -> Moment {
+        let (now, size) = (self.now, self.size());
+        Moment { now, size }
+    }
+
+    #[inline]
+    pub(super) fn insert(&mut self, entry: Entry<K, V>, meta: &EntryMeta, had_room: bool) -> u32 {
         self.now = (self.now + 1) & TIME;
         let clocks = GhostClocks {
             uses: self.now,
             hot_evictions: self.hot_evictions,
         };
         let ghost = self.ghosts.recall(entry.tag, clocks);
-        if ghost.is_some_and(|ghost| self.learn_from(ghost)) || had_room {
-            entry.set_usage(HOT | self.now);
-            self.slots.insert(&mut self.hot, entry)
+        let slot = self.slots.insert(entry);
+        self.hot.set_class(slot, meta.cost, Some(meta.weight));
+        let at = self.moment();
+        if ghost.is_some_and(|ghost| self.learn_from(ghost, meta.cost))
+            || had_room
+            || (self.hot.is_cost_aware() && self.hot.admits(&mut self.slots, at, meta.cost))
+        {
+            self.link(slot, HOT | self.now);
         } else {
-            entry.set_usage(self.now);
-            self.slots.insert(&mut self.cold, entry)
+            self.link(slot, self.now & TIME);
+        }
+        slot
+    }
+
+    pub(super) fn cost_of(&self, slot: u32) -> CostClass {
+        self.hot.class_of(slot)
+    }
+
+    /// Gives an entry the cost of its new value.
+    #[inline]
+    pub(super) fn set_cost(&mut self, slot: u32, meta: &EntryMeta) {
+        if self.hot.is_cost_aware() && self.cost_of(slot) != meta.cost {
+            self.unlink(slot);
+            self.hot.set_class(slot, meta.cost, Some(meta.weight));
+            self.link(slot, self.slots.get(slot).usage());
         }
     }
 
     /// Adapts to a ghost's return, and says whether its key has earned a hot place.
-    fn learn_from(&mut self, ghost: Ghost) -> bool {
+    fn learn_from(&mut self, ghost: Ghost, cost: CostClass) -> bool {
         let near = self.size() / NEAR_MISS_DIVISOR;
         let away = match ghost {
             Ghost::Cold(away) => away,
@@ -202,9 +236,7 @@ impl<K, V> Adaptive<K, V> {
                 return false;
             }
         };
-        self.sweep();
-        let oldest = self.hot.front().map(|slot| self.slots.get(slot).usage());
-        if oldest.is_some_and(|oldest| away >= since(self.now, oldest)) {
+        if (self.hot_victim(None)).is_some_and(|victim| !self.hot.prefers(cost, away, victim)) {
             return false;
         }
         if away <= self.cold_wait + near {
@@ -218,21 +250,10 @@ impl<K, V> Adaptive<K, V> {
         true
     }
 
-    /// Moves marked entries from the front of the hot queue to its back.
-    fn sweep(&mut self) {
-        for _ in 0..LONGEST_SWEEP {
-            let Some(slot) = self.hot.front() else {
-                return;
-            };
-            let entry = self.slots.get(slot);
-            if entry.usage() & MARKED == 0 {
-                return;
-            }
-            entry.set_usage(entry.usage() & !MARKED);
-            self.hot_credit = self.hot_credit.saturating_add(1);
-            self.slots.unlink(&mut self.hot, slot);
-            self.slots.link(&mut self.hot, slot);
-        }
+    fn hot_victim(&mut self, spare: Option<Tag>) -> Option<Victim> {
+        let used = self.hot.sweep(&mut self.slots);
+        self.hot_credit = self.hot_credit.saturating_add(used);
+        self.hot.victim(&self.slots, self.moment(), spare)
     }
 
     #[inline]
@@ -247,12 +268,8 @@ impl<K, V> Adaptive<K, V> {
 
     #[inline(always)]
     fn take(&mut self, slot: u32) -> Entry<K, V> {
-        let queue = match self.slots.get_mut(slot).usage_mut() & !TIME {
-            0 => &mut self.cold,
-            WEIGHTLESS => &mut self.weightless,
-            _ => &mut self.hot,
-        };
-        self.slots.remove(queue, slot)
+        self.unlink(slot);
+        self.slots.remove(slot)
     }
 
     #[inline]
@@ -296,12 +313,11 @@ impl<K, V> Adaptive<K, V> {
 
     #[inline]
     fn victim(&mut self, spare: Option<Tag>) -> Option<u32> {
-        let cold = self.first_of(&self.cold, spare);
+        let cold = self.slots.first_of(&self.cold, spare);
         if cold.is_some() && self.cold.len() >= self.cold_target {
             return cold;
         }
-        self.sweep();
-        let victim = self.first_of(&self.hot, spare).or(cold);
+        let victim = self.hot_victim(spare).map(|it| it.slot).or(cold);
         victim.or_else(|| self.older_front())
     }
 
@@ -312,31 +328,21 @@ impl<K, V> Adaptive<K, V> {
             if weights[slot as usize] != 0 {
                 return Some(slot);
             }
-            let queue = match self.slots.get(slot).usage() & HOT {
-                0 => &mut self.cold,
-                _ => &mut self.hot,
-            };
-            self.slots.unlink(queue, slot);
-            self.slots.link(&mut self.weightless, slot);
-            self.slots.get(slot).set_usage(WEIGHTLESS);
+            self.unlink(slot);
+            self.link(slot, WEIGHTLESS);
         }
     }
 
     /// Where hashes collide, several entries bear the spared tag. The one just written is the newest.
     #[cold]
     fn older_front(&self) -> Option<u32> {
-        let fronts = self.hot.front().into_iter().chain(self.cold.front());
+        let fronts = self
+            .hot
+            .queues()
+            .chain([&self.cold])
+            .filter_map(List::front);
         let older = fronts.max_by_key(|&slot| since(self.now, self.slots.get(slot).usage()));
         older.filter(|_| self.size() > 1)
-    }
-
-    #[inline]
-    fn first_of(&self, queue: &List, spare: Option<Tag>) -> Option<u32> {
-        if spare.is_none() {
-            return queue.front();
-        }
-        let may_go = |&slot: &u32| Some(self.slots.get(slot).tag) != spare;
-        self.slots.iter(queue).take(2).find(may_go)
     }
 
     pub(super) fn expire_block(
@@ -357,27 +363,39 @@ impl<K, V> Adaptive<K, V> {
 
     pub(super) fn iter(&self) -> impl Iterator<Item = (u32, &Entry<K, V>)> {
         let entries = |queue| self.slots.iter(queue).map(|it| (it, self.slots.get(it)));
-        let hot = |mark| entries(&self.hot).filter(move |it| it.1.usage() & MARKED == mark);
+        let hot = |mark| {
+            (self.hot.queues().flat_map(entries)).filter(move |it| it.1.usage() & MARKED == mark)
+        };
         let unused = entries(&self.weightless).chain(entries(&self.cold));
         unused.chain(hot(0)).chain(hot(MARKED))
     }
 
+    /// The slots of each queue in turn, from its front.
+    fn slots_in_order(&self) -> Vec<u32> {
+        let queues = [&self.weightless, &self.cold]
+            .into_iter()
+            .chain(self.hot.queues());
+        queues.flat_map(|queue| self.slots.iter(queue)).collect()
+    }
+
+    /// It leaves the store fit only to be dropped.
     pub(super) fn drain(&mut self, mut each: impl FnMut(u32, Entry<K, V>)) {
-        for queue in [&mut self.weightless, &mut self.cold, &mut self.hot] {
-            self.slots.drain(queue, &mut each);
-        }
+        (self.slots_in_order().into_iter())
+            .for_each(|slot| each(slot, self.slots.take_entry(slot)));
     }
 
     pub(super) fn rebuild(&mut self, mut moved: impl FnMut(u32, u64)) -> Self {
-        let mut old = Self::new();
-        let tight = Slots::with_capacity(self.len());
-        old.slots = mem::replace(&mut self.slots, tight);
-        for queue in [&mut self.weightless, &mut self.cold, &mut self.hot] {
-            let mut old_queue = mem::replace(queue, List::EMPTY);
-            old.slots.drain(&mut old_queue, |slot, entry| {
-                moved(slot, entry.deadline);
-                self.slots.insert(queue, entry);
-            });
+        let (order, mut old) = (self.slots_in_order(), Self::new(false));
+        old.slots = mem::replace(&mut self.slots, Slots::with_capacity(order.len()));
+        let successor = self.hot.successor();
+        old.hot = mem::replace(&mut self.hot, successor);
+        (self.cold, self.weightless) = (List::EMPTY, List::EMPTY);
+        for old_slot in order {
+            let entry = old.slots.take_entry(old_slot);
+            moved(old_slot, entry.deadline);
+            let (usage, slot) = (entry.usage(), self.slots.insert(entry));
+            self.hot.set_class(slot, old.cost_of(old_slot), None);
+            self.link(slot, usage);
         }
         if !self.ghosts.is_unused() {
             self.fit();
@@ -388,11 +406,15 @@ impl<K, V> Adaptive<K, V> {
     /// Checks that each entry is in the queue that its flags name.
     #[cfg(test)]
     pub(super) fn audit(&self) {
-        let queues = [
-            (&self.hot, HOT, HOT),
+        assert_eq!(
+            self.hot.queues().map(List::len).sum::<u32>(),
+            self.hot.len()
+        );
+        let others = [
             (&self.cold, !TIME, 0),
             (&self.weightless, !TIME, WEIGHTLESS),
         ];
+        let queues = self.hot.queues().map(|it| (it, HOT, HOT)).chain(others);
         for (queue, mask, expected) in queues {
             let usages = self.slots.iter(queue).map(|it| self.slots.get(it).usage());
             let flags = Vec::from_iter(usages.map(|usage| usage & mask));

@@ -9,15 +9,19 @@ mod adaptive;
 mod deadlines;
 mod entry;
 mod ghosts;
+mod hot;
 mod lru;
 mod slab;
 mod slots;
+mod usage;
 
 use self::adaptive::Adaptive;
 pub(crate) use self::entry::{BLOCK, Candidates, Entry};
 use self::lru::Lru;
+use crate::cost::CostClass;
 use crate::epoch::Epoch;
 use crate::hash::Tag;
+use crate::meta::EntryMeta;
 use crate::policy::Policy;
 
 const NOT_SHARED: &str = "`parallel_reads` is refused under LRU";
@@ -42,7 +46,8 @@ impl<K, V> Store<K, V> {
     pub(crate) fn new(policy: Policy) -> Self {
         match policy {
             Policy::Lru => Self::Lru(Lru::with_capacity(0)),
-            Policy::Adaptive => Self::Adaptive(Adaptive::new()),
+            Policy::Adaptive => Self::Adaptive(Adaptive::new(false)),
+            Policy::CostAware => Self::Adaptive(Adaptive::new(true)),
         }
     }
 
@@ -105,10 +110,16 @@ impl<K, V> Store<K, V> {
     /// Adds an entry whose key is absent, and returns its slot. `had_room` says that no other entry
     /// has to go for it.
     #[inline]
-    pub(crate) fn insert(&mut self, epoch: &Epoch, entry: Entry<K, V>, had_room: bool) -> u32 {
+    pub(crate) fn insert(
+        &mut self,
+        epoch: &Epoch,
+        entry: Entry<K, V>,
+        meta: &EntryMeta,
+        had_room: bool,
+    ) -> u32 {
         match self {
             Self::Lru(store) => store.insert(epoch, entry),
-            Self::Adaptive(store) => store.insert(entry, had_room),
+            Self::Adaptive(store) => store.insert(entry, meta, had_room),
         }
     }
 
@@ -146,6 +157,20 @@ impl<K, V> Store<K, V> {
             Self::Lru(store) => store.age_of_oldest(epoch, weights).into(),
             // Keys spread evenly over the shards, so room should too.
             Self::Adaptive(_) => count as u64,
+        }
+    }
+
+    pub(crate) fn cost_of(&self, slot: u32) -> CostClass {
+        match self {
+            Self::Lru(_) => CostClass::TYPICAL,
+            Self::Adaptive(store) => store.cost_of(slot),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn set_cost(&mut self, slot: u32, meta: &EntryMeta) {
+        if let Self::Adaptive(store) = self {
+            store.set_cost(slot, meta);
         }
     }
 

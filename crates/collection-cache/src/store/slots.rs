@@ -97,12 +97,11 @@ impl<K, V> Slots<K, V> {
         Some(self.slots[slot as usize].entry.as_ref()?.deadline)
     }
 
-    /// Adds an entry at the back of a queue, and returns its slot.
+    /// Adds an entry that is in no queue yet, and returns its slot.
     #[inline]
-    pub(super) fn insert(&mut self, queue: &mut List, entry: Entry<K, V>) -> u32 {
+    pub(super) fn insert(&mut self, entry: Entry<K, V>) -> u32 {
         let ((slot, place), tag) = (self.slots.take_vacant(), entry.tag);
         place.entry.get_or_insert(entry);
-        self.link(queue, slot);
         if slot as usize == self.index.capacity() {
             self.grow_index(slot);
         }
@@ -117,21 +116,26 @@ impl<K, V> Slots<K, V> {
         (0..full).for_each(|slot| self.index.insert(self.get(slot).tag, slot));
     }
 
-    /// Takes an entry out of the map and of the queue that it is in.
+    /// Takes out an entry that has left its queue.
     #[inline]
-    pub(super) fn remove(&mut self, queue: &mut List, slot: u32) -> Entry<K, V> {
-        self.unlink(queue, slot);
+    pub(super) fn remove(&mut self, slot: u32) -> Entry<K, V> {
         let entry = self.slots.release(slot).entry.take().expect(FULL);
         self.index.remove(entry.tag, slot);
         entry
     }
 
-    /// Takes out the entries of a queue, from its front. It leaves the map fit only to be dropped.
-    pub(super) fn drain(&mut self, queue: &mut List, mut each: impl FnMut(u32, Entry<K, V>)) {
-        while let Some(slot) = queue.front() {
-            self.unlink(queue, slot);
-            each(slot, self.slots[slot as usize].entry.take().expect(FULL));
+    /// It leaves the map fit only to be dropped.
+    pub(super) fn take_entry(&mut self, slot: u32) -> Entry<K, V> {
+        self.slots[slot as usize].entry.take().expect(FULL)
+    }
+
+    /// The front of a queue, or the next if that one has the spared tag.
+    #[inline]
+    pub(super) fn first_of(&self, queue: &List, spare: Option<Tag>) -> Option<u32> {
+        if spare.is_none() {
+            return queue.front();
         }
+        (self.iter(queue).take(2)).find(|&slot| Some(self.get(slot).tag) != spare)
     }
 
     #[inline]

@@ -1,0 +1,54 @@
+//! What an entry costs to fetch again, as [`Policy::CostAware`](crate::Policy::CostAware) keeps it: in one byte.
+
+/// The power of two of an entry's cost for each unit of its weight.
+///
+/// An entry that no fetch brought has the cache's typical cost, which may not be known yet. So its class has
+/// only the power of two of its weight.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct CostClass(u8);
+
+/// Classes from here up are typical ones. Those below have a power from -64 to 63.
+const FIRST_TYPICAL: u8 = 128;
+
+impl CostClass {
+    pub(crate) const TYPICAL: Self = Self(FIRST_TYPICAL);
+
+    pub(crate) fn new(cost: Option<u64>, weight: u64) -> Self {
+        let Some(cost) = cost else {
+            return Self(FIRST_TYPICAL + weight.max(1).ilog2() as u8);
+        };
+        let scaled = (u128::from(cost) << 64) / u128::from(weight.max(1));
+        Self(scaled.max(1).ilog2() as u8)
+    }
+
+    pub(crate) fn is_typical(self) -> bool {
+        self.0 >= FIRST_TYPICAL
+    }
+}
+
+/// The geometric mean of the costs that have been seen lately.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct TypicalCost {
+    power: f32,
+    seen: u8,
+}
+
+impl TypicalCost {
+    const MEMORY: u8 = 64;
+
+    pub(crate) fn learn(&mut self, class: CostClass, weight: u64) {
+        if !class.is_typical() {
+            self.seen = Self::MEMORY.min(self.seen + 1);
+            let power = f32::from(class.0) + weight.max(1).ilog2() as f32;
+            self.power += (power - self.power) / f32::from(self.seen);
+        }
+    }
+
+    /// The power of two that a class stands for now.
+    pub(crate) fn power_of(self, class: CostClass) -> i32 {
+        match class.0.checked_sub(FIRST_TYPICAL) {
+            None => class.0.into(),
+            Some(weight) => (self.power + 0.5) as i32 - i32::from(weight),
+        }
+    }
+}
