@@ -249,7 +249,7 @@ impl<K, V> EntryConfig<K, V> {
         idle.map_or(Clock::NEVER, |it| it.now(clock).saturating_add(it.nanos))
     }
 
-    fn cost(&self, key: &K, value: &V, weight: u64) -> CostClass {
+    pub(crate) fn cost(&self, key: &K, value: &V, weight: u64) -> CostClass {
         CostClass::new(self.cost_by.as_ref().map(|it| it(key, value)), weight)
     }
 

@@ -119,7 +119,7 @@ impl Options {
             return Err(ConfigError::new("pool", problem));
         }
         if self.parallel_reads && self.policy == Policy::Lru {
-            let problem = "needs `policy(Policy::Adaptive)`: under LRU each hit changes the order";
+            let problem = "needs `policy(Policy::Adaptive)` or `CostAware`: under LRU each hit changes the order";
             return Err(ConfigError::new("parallel_reads", problem));
         }
         if self.has_cost_by && self.policy != Policy::CostAware {

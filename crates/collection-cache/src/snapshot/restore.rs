@@ -59,6 +59,7 @@ where
             if let Some(weigh) = &cx.config.weigher {
                 meta.weight = weigh(&key, &value);
             }
+            meta.cost = cx.config.cost(&key, &value, meta.weight);
             let mut with_it = planned;
             with_it.gain(meta.weight);
             if cx.limits.has_room_for(with_it) {

@@ -52,9 +52,6 @@ pub(crate) struct Adaptive<K, V> {
     /// How long the last cold entry to be evicted had waited.
     cold_wait: u32,
     hot_evictions: u32,
-    /// This counts recent uses of hot entries. While it lasts, a ghost that returns late does not
-    /// lengthen the cold queue.
-    hot_credit: u32,
     ghosts: Ghosts,
     /// The size and the cold target at the last [`fit`](Self::fit).
     fitted: (u32, u32),
@@ -79,7 +76,6 @@ impl<K, V> Adaptive<K, V> {
             cold_target: 0,
             cold_wait: 0,
             hot_evictions: 0,
-            hot_credit: 0,
             ghosts: Ghosts::default(),
             fitted: (0, 0),
         }
@@ -242,8 +238,8 @@ impl<K, V> Adaptive<K, V> {
         if away <= self.cold_wait + near {
             self.cold_target += 1;
         } else if away < self.size() {
-            match self.hot_credit.min(near).checked_sub(1) {
-                Some(left) => self.hot_credit = left,
+            match self.hot.credit.min(near).checked_sub(1) {
+                Some(left) => self.hot.credit = left,
                 None => self.cold_target += 1,
             }
         }
@@ -251,8 +247,7 @@ impl<K, V> Adaptive<K, V> {
     }
 
     fn hot_victim(&mut self, spare: Option<Tag>) -> Option<Victim> {
-        let used = self.hot.sweep(&mut self.slots);
-        self.hot_credit = self.hot_credit.saturating_add(used);
+        self.hot.sweep(&mut self.slots);
         self.hot.victim(&self.slots, self.moment(), spare)
     }
 

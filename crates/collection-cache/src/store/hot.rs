@@ -22,6 +22,9 @@ const VICTIM_LASTS: u8 = 16;
 
 pub(super) struct HotQueues {
     len: u32,
+    /// This counts recent uses of hot entries. While it lasts, a ghost that returns late does not
+    /// lengthen the cold queue.
+    pub(super) credit: u32,
     /// The one queue, if all costs are equal.
     only: List,
     by_cost: Option<Box<ByCost>>,
@@ -75,6 +78,7 @@ impl HotQueues {
     pub(super) fn new(is_cost_aware: bool) -> Self {
         Self {
             len: 0,
+            credit: 0,
             only: List::EMPTY,
             by_cost: is_cost_aware.then(Box::default),
         }
@@ -90,6 +94,7 @@ impl HotQueues {
         };
         Self {
             by_cost: self.by_cost.as_deref().map(by_cost),
+            credit: self.credit,
             ..Self::new(false)
         }
     }
@@ -139,16 +144,17 @@ impl HotQueues {
         iter::once(&self.only).chain(by_cost.map(|it| &it.1))
     }
 
-    /// Moves marked entries from the front of each queue to its back, and returns how many.
-    pub(super) fn sweep<K, V>(&mut self, slots: &mut Slots<K, V>) -> u32 {
-        match &mut self.by_cost {
+    /// Moves marked entries from the front of each queue to its back.
+    pub(super) fn sweep<K, V>(&mut self, slots: &mut Slots<K, V>) {
+        let used = match &mut self.by_cost {
             None => sweep(slots, &mut self.only),
             Some(costs) => costs
                 .queues
                 .iter_mut()
                 .map(|it| sweep(slots, &mut it.1))
                 .sum(),
-        }
+        };
+        self.credit = self.credit.saturating_add(used);
     }
 
     /// It follows a [`sweep`](Self::sweep).
@@ -195,7 +201,8 @@ impl HotQueues {
         at: Moment,
         class: CostClass,
     ) -> bool {
-        let Some(costs) = &mut self.by_cost else {
+        let has_others = |it: &&mut Box<ByCost>| it.queues.iter().any(|it| it.0 != class);
+        let Some(costs) = self.by_cost.as_mut().filter(has_others) else {
             return false;
         };
         let power = costs.typical.power_of(class);

@@ -33,6 +33,9 @@ fn builder<V: Copy + Send + Sync + 'static>(
     if let Some(shards) = layout.shards {
         builder = builder.shards(shards);
     }
+    if layout.policy == Policy::CostAware {
+        builder = builder.cost_by(|&key, _| 1u64 << (key % 4 * 3));
+    }
     if layout.parallel_reads {
         builder = builder.parallel_reads();
     }

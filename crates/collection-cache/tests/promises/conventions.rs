@@ -6,13 +6,18 @@ use crate::support::*;
 
 #[test]
 fn policies_and_causes_have_names() {
-    for (policy, name) in [(Policy::Lru, "lru"), (Policy::Adaptive, "adaptive")] {
+    for (policy, name) in [
+        (Policy::Lru, "lru"),
+        (Policy::Adaptive, "adaptive"),
+        (Policy::CostAware, "cost-aware"),
+    ] {
         assert_eq!(policy.to_string(), name);
         assert_eq!(
             [name.parse(), name.to_uppercase().parse()],
             [Ok(policy), Ok(policy)]
         );
     }
+    assert_eq!("CostAware".parse(), Ok(Policy::CostAware));
     let causes = [
         Cause::Expired,
         Cause::Evicted,

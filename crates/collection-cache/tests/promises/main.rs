@@ -17,6 +17,7 @@ mod atomic_writes;
 mod batches;
 mod conditional;
 mod conventions;
+mod cost_aware;
 mod costs;
 mod detached_loads;
 mod failed_waits;

@@ -117,7 +117,7 @@ fn a_lower_limit_gives_memory_back_even_if_it_evicts_nothing() {
         |cache, _| cache.set_weight_limit(2_400).unwrap(),
         |_, pool| pool.set_limit(2_400),
     ];
-    for policy in [Policy::Lru, Policy::Adaptive] {
+    for policy in [Policy::Lru, Policy::Adaptive, Policy::CostAware] {
         for (way, lower) in ways.into_iter().enumerate() {
             let pool = Pool::with_clock(4_000, ManualClock::new());
             let builder = Cache::builder().policy(policy).shards(1);

@@ -91,7 +91,7 @@ fn later_calls_find_each_entry_with_its_own_deadline_and_weight() {
 
 #[test]
 fn a_lone_shard_can_be_split_or_cleared_before_or_after_a_rebuild() {
-    for policy in [Policy::Lru, Policy::Adaptive] {
+    for policy in [Policy::Lru, Policy::Adaptive, Policy::CostAware] {
         for (left, is_cleared) in [249, 250, 251]
             .into_iter()
             .flat_map(|left| [(left, false), (left, true)])
@@ -123,7 +123,7 @@ fn removals_give_the_memory_back() {
 
 #[test]
 fn an_insert_that_evicts_nearly_everything_gives_the_memory_back() {
-    for policy in [Policy::Lru, Policy::Adaptive] {
+    for policy in [Policy::Lru, Policy::Adaptive, Policy::CostAware] {
         for left in [PEAK].into_iter().chain(LEFT) {
             let clock = ManualClock::new();
             let builder = Cache::builder().policy(policy).clock(clock.clone());

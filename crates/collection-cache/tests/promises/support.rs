@@ -35,13 +35,15 @@ pub struct Setup {
     pub clock: ManualClock,
 }
 
-/// Runs a test under both policies and with parallel reads, with one shard and with many.
+/// Runs a test under each policy and with parallel reads, with one shard and with many.
 /// A deadlock fails it.
 pub fn each_setup(test: fn(&Setup)) {
     let kinds = [
         (Policy::Lru, false),
         (Policy::Adaptive, false),
         (Policy::Adaptive, true),
+        (Policy::CostAware, false),
+        (Policy::CostAware, true),
     ];
     for (policy, parallel_reads) in kinds {
         for shards in [1, 16] {

@@ -5,7 +5,7 @@ use collection_cache::{Builder, Cache, Cause, ManualClock, Policy};
 
 use crate::support::*;
 
-const POLICIES: [Policy; 2] = [Policy::Lru, Policy::Adaptive];
+const POLICIES: [Policy; 3] = [Policy::Lru, Policy::Adaptive, Policy::CostAware];
 
 fn unsharded(policy: Policy) -> Builder<u32, u32> {
     Cache::builder().unreported().policy(policy)

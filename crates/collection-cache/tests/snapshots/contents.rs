@@ -62,7 +62,7 @@ fn order_survives_a_change_of_policy() {
 
 #[test]
 fn the_hottest_of_a_large_sharded_cache_are_kept() {
-    for policy in [Policy::Lru, Policy::Adaptive] {
+    for policy in [Policy::Lru, Policy::Adaptive, Policy::CostAware] {
         let mut old = builder().limit(20_000).policy(policy).build().unwrap();
         old.extend((0..20_000_u32).map(|n| (n, n)));
         for key in (0..20_000).step_by(4) {

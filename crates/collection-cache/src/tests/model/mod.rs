@@ -118,6 +118,14 @@ proptest! {
     }
 
     #[test]
+    fn a_cost_aware_cache_matches_the_model(
+        options in ops::options(Policy::CostAware),
+        steps in ops::steps(),
+    ) {
+        execute(options, steps);
+    }
+
+    #[test]
     fn an_adaptive_cache_matches_the_model(
         options in ops::options(Policy::Adaptive),
         steps in ops::steps(),

@@ -206,7 +206,7 @@ fn layout(policy: Policy) -> impl Strategy<Value = Layout> {
     (shards, any::<bool>()).prop_map(move |(shards, parallel)| Layout {
         policy,
         shards,
-        parallel_reads: parallel && policy == Policy::Adaptive,
+        parallel_reads: parallel && policy != Policy::Lru,
     })
 }
 

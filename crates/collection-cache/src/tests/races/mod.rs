@@ -74,6 +74,8 @@ fn explore_with(
         (Policy::Lru, false),
         (Policy::Adaptive, false),
         (Policy::Adaptive, true),
+        (Policy::CostAware, false),
+        (Policy::CostAware, true),
     ];
     let layouts = shards.into_iter().flat_map(|shards| {
         kinds.map(|(policy, parallel_reads)| Layout {
