@@ -113,7 +113,10 @@ fn during_a_slow_read(cache: &Numbers, key: u32, code: impl FnOnce(&Numbers) + S
     read_often(cache, key);
     let (other, (tell, told)) = (cache.clone(), std::sync::mpsc::channel());
     let ended = cache.read(&key, |_| {
-        std::thread::spawn(move || tell.send(code(&other)));
+        std::thread::spawn(move || {
+            code(&other);
+            tell.send(())
+        });
         told.recv_timeout(AGES)
     });
     assert_eq!(ended, Some(Ok(())));
