@@ -22,4 +22,4 @@ pub use crate::candidate::{ADAPTIVE, Candidate, LRU, read_through};
 pub use crate::cli::main;
 pub use crate::limit::Limit;
 pub use crate::picture::picture;
-pub use crate::sweep::{Sweep, SweepPoint};
+pub use crate::sweep::{CostTotals, Sweep, SweepPoint};

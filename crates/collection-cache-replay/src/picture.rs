@@ -6,7 +6,41 @@ use crate::simulate::LimitUnit;
 use crate::sweep::{Sweep, SweepPoint};
 
 /// Draws hit ratio against limit, for those of the sweeps' `candidates` that are in `drawn`.
+/// If the sweeps have costs, the cost saved is drawn below it.
 pub fn picture(sweeps: &[Sweep], candidates: &[Candidate], drawn: &[Candidate]) -> String {
+    let hits = draw(
+        "Hit ratio",
+        sweeps,
+        candidates,
+        drawn,
+        |sweep, point, at| sweep.percent(point.hits[at]),
+    );
+    if sweeps.iter().all(|sweep| sweep.costs.is_none()) {
+        return hits;
+    }
+    let drawn = Vec::from_iter(drawn.iter().copied().filter(|it| it.reports_cost()));
+    let costs = draw(
+        "Cost saved",
+        sweeps,
+        candidates,
+        &drawn,
+        |sweep, point, at| {
+            sweep
+                .costs
+                .map_or(0.0, |it| it.percent(point.cost_saved[at]))
+        },
+    );
+    chart::stack(&hits, &costs)
+}
+
+/// `percent` gives the figure of the candidate with an index.
+fn draw(
+    figure: &str,
+    sweeps: &[Sweep],
+    candidates: &[Candidate],
+    drawn: &[Candidate],
+    percent: fn(&Sweep, &SweepPoint, usize) -> f64,
+) -> String {
     let columns: Vec<_> = drawn
         .iter()
         .filter_map(|one| candidates.iter().position(|other| one == other))
@@ -15,7 +49,7 @@ pub fn picture(sweeps: &[Sweep], candidates: &[Candidate], drawn: &[Candidate]) 
         let values = |point: &SweepPoint| {
             columns
                 .iter()
-                .map(|&at| sweep.percent(point.hits[at]))
+                .map(|&at| percent(sweep, point, at))
                 .collect()
         };
         Curves {
@@ -31,7 +65,7 @@ pub fn picture(sweeps: &[Sweep], candidates: &[Candidate], drawn: &[Candidate]) 
         }
     };
     let svg = chart::curves(
-        "Hit ratio against limit",
+        &format!("{figure} against limit"),
         "From a cold start; higher is better. The legend gives each cache's mean over all points, in percent.",
         &columns
             .iter()

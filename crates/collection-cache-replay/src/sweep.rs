@@ -21,6 +21,8 @@ pub struct Sweep {
     pub(crate) distinct: u64,
     /// Its bytes, if it has sizes.
     pub(crate) bytes: Option<ByteTotals>,
+    /// Its costs, if it has them.
+    pub costs: Option<CostTotals>,
     /// Whether the reader warned that the trace was probably misread.
     pub(crate) has_warnings: bool,
     /// What the limits count.
@@ -38,6 +40,38 @@ pub(crate) struct ByteTotals {
     pub(crate) distinct: u64,
 }
 
+/// The sums of a trace's costs.
+#[derive(Debug, Clone, Copy)]
+pub struct CostTotals {
+    /// The sum over all requests.
+    pub requested: u64,
+    /// The sum over all but each key's first request, which is what a cache with no limit saves.
+    pub(crate) repeated: u64,
+}
+
+impl CostTotals {
+    fn of(trace: &Trace) -> Option<Self> {
+        let (mut requested, mut repeated, mut next_new_key) = (0, 0, 0);
+        for (&key, cost) in trace.requests().iter().zip(trace.costs()?) {
+            requested += cost;
+            if key == next_new_key {
+                next_new_key += 1;
+            } else {
+                repeated += cost;
+            }
+        }
+        Some(Self {
+            requested,
+            repeated,
+        })
+    }
+
+    /// `cost` as a percentage of the cost of all requests.
+    pub(crate) fn percent(self, cost: u64) -> f64 {
+        100.0 * cost as f64 / self.requested as f64
+    }
+}
+
 /// The outcome at one limit.
 #[derive(Debug)]
 pub struct SweepPoint {
@@ -47,6 +81,8 @@ pub struct SweepPoint {
     pub hits: Vec<u64>,
     /// The bytes of those hits.
     pub(crate) byte_hits: Vec<u64>,
+    /// The cost of those hits.
+    pub cost_saved: Vec<u64>,
 }
 
 impl Sweep {
@@ -98,11 +134,13 @@ impl Sweep {
         let mut counts = jobs.into_iter().filter_map(|(.., hits)| hits.into_inner());
         let point = |limit: NonZeroUsize| {
             let counts = counts.by_ref().take(candidates.len());
-            let (hits, byte_hits) = counts.map(|it| (it.requests, it.bytes)).unzip();
+            let (hits, byte_hits, cost_saved) =
+                counts.map(|it| (it.requests, it.bytes, it.cost)).collect();
             SweepPoint {
                 limit: limit.get(),
                 hits,
                 byte_hits,
+                cost_saved,
             }
         };
         let totals = |sizes: &[u64]| ByteTotals {
@@ -118,6 +156,7 @@ impl Sweep {
             requests,
             distinct: trace.distinct() as u64,
             bytes: trace.sizes().map(totals),
+            costs: CostTotals::of(trace),
             has_warnings: !trace.warnings().is_empty(),
             unit,
             points: limits.into_iter().map(point).collect(),

@@ -47,6 +47,10 @@ fn options(first: u8, second: u8, third: u8) -> ReadOptions {
         key: key.into_iter().flatten().collect(),
         count: column(third >> 2, "n"),
         size: column(second >> 2, "size"),
+        cost: match third >> 6 {
+            2 => Some(TraceColumn::Name("request_time".to_owned())),
+            choice => column(choice, "ms"),
+        },
         conditions: Vec::from_iter(condition),
         skip: u64::from(second >> 6 & 1),
         first: NonZeroUsize::new(3).filter(|_| second & 128 != 0),
@@ -70,6 +74,14 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         .first
         .map_or(options.max_memory as usize / 4, NonZeroUsize::get);
     assert!(trace.requests().len() <= most);
+
+    if let Some(costs) = trace.costs() {
+        assert_eq!(costs.len(), trace.requests().len());
+        let simulation = Simulation::new(&trace, NonZeroUsize::MIN, LimitUnit::Entries, &progress);
+        // With room for one entry there is no choice of victim.
+        assert_eq!(simulation.gdsf(), simulation.exact_lru());
+        assert!(costs.iter().sum::<u64>() > 0);
+    }
 
     if let Some(sizes) = trace.sizes() {
         assert_eq!(sizes.len(), trace.distinct());

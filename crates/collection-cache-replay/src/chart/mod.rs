@@ -50,6 +50,25 @@ const INK: &str = "#1f2328";
 const MUTED: &str = "#57606a";
 const GRID: &str = "#d8dee4";
 
+/// One picture of two, the second below the first.
+pub(crate) fn stack(upper: &str, lower: &str) -> String {
+    let height = |svg: &str| -> Option<f64> {
+        svg.split_once("height=\"")?
+            .1
+            .split_once('"')?
+            .0
+            .parse()
+            .ok()
+    };
+    let [top, rest] = [upper, lower].map(|svg| height(svg).expect("a picture has a height"));
+    let height = top + rest;
+    format!(
+        "<svg xmlns=\"http://www.w3.org/2000/svg\" width=\"{WIDTH}\" height=\"{height}\" \
+         viewBox=\"0 0 {WIDTH} {height}\">\n{upper}\
+         <g transform=\"translate(0 {top})\">\n{lower}</g>\n</svg>\n"
+    )
+}
+
 #[derive(Clone, Copy)]
 enum Text {
     Title,

@@ -14,7 +14,8 @@ pub fn limit_label(sweep: &Sweep, point: &SweepPoint) -> String {
     }
 }
 
-/// Names the better policy, and the limit past which more room gains little.
+/// Names the better policy, and the limit past which more room gains little. It goes by the cost
+/// saved if the trace has costs, and otherwise by hits.
 pub fn on_policy_and_limit(sweep: &Sweep, candidates: &[Candidate]) -> Option<String> {
     if sweep.has_warnings {
         return Some(
@@ -25,15 +26,31 @@ pub fn on_policy_and_limit(sweep: &Sweep, candidates: &[Candidate]) -> Option<St
     const NOISE: f64 = 0.5;
     let column = |wanted| candidates.iter().position(|&candidate| candidate == wanted);
     let (adaptive, lru) = (column(Candidate::Adaptive)?, column(Candidate::Lru)?);
-    let ratio = |point: &SweepPoint, column: usize| sweep.percent(point.hits[column]);
+    let ratio = |point: &SweepPoint, column: usize| match sweep.costs {
+        Some(costs) => costs.percent(point.cost_saved[column]),
+        None => sweep.percent(point.hits[column]),
+    };
+    let lead_of = |one, other| {
+        mean(
+            sweep
+                .points
+                .iter()
+                .map(|it| ratio(it, one) - ratio(it, other)),
+        )
+    };
 
-    let lead = mean(
-        sweep
-            .points
-            .iter()
-            .map(|point| ratio(point, adaptive) - ratio(point, lru)),
-    );
-    let (better, policy) = if lead > NOISE {
+    let lead = lead_of(adaptive, lru);
+    let rival = if lead > 0.0 { adaptive } else { lru };
+    let cost_aware = sweep.costs.and(column(Candidate::CostAware));
+    let (better, policy) = if let Some(cost_aware) = cost_aware
+        && lead_of(cost_aware, rival) > NOISE
+    {
+        let (lead, rival) = (lead_of(cost_aware, rival), candidates[rival].series().name);
+        (
+            cost_aware,
+            format!("CostAware, which is {lead:.1} points ahead of {rival} on average"),
+        )
+    } else if lead > NOISE {
         (
             adaptive,
             format!("Adaptive, which is {lead:.1} points ahead of Lru on average"),
@@ -46,6 +63,13 @@ pub fn on_policy_and_limit(sweep: &Sweep, candidates: &[Candidate]) -> Option<St
                 -lead
             ),
         )
+    } else if cost_aware.is_some() {
+        (
+            lru,
+            format!(
+                "Lru or Adaptive, as no policy is over {NOISE} points ahead of both on average"
+            ),
+        )
     } else {
         (
             lru,
@@ -53,7 +77,10 @@ pub fn on_policy_and_limit(sweep: &Sweep, candidates: &[Candidate]) -> Option<St
         )
     };
 
-    let ceiling = sweep.percent(sweep.requests - sweep.distinct);
+    let (ceiling, basis) = match sweep.costs {
+        Some(costs) => (costs.percent(costs.repeated), "\nBy the cost saved:"),
+        None => (sweep.percent(sweep.requests - sweep.distinct), ""),
+    };
     let largest = sweep.points.last()?;
     let limit = match sweep
         .points
@@ -70,7 +97,7 @@ pub fn on_policy_and_limit(sweep: &Sweep, candidates: &[Candidate]) -> Option<St
             ceiling - ratio(largest, better)
         ),
     };
-    Some(format!("\nPolicy: {policy}.\nLimit: {limit}.\n"))
+    Some(format!("{basis}\nPolicy: {policy}.\nLimit: {limit}.\n"))
 }
 
 /// Says how to shorten a run that is likely to take over half a minute of processor time.
@@ -110,12 +137,14 @@ mod tests {
                 limit,
                 hits: hits.into(),
                 byte_hits: Vec::new(),
+                cost_saved: Vec::new(),
             });
         let sweep = Sweep {
             name: String::new(),
             requests: 100,
             distinct: 10,
             bytes: None,
+            costs: None,
             has_warnings: false,
             unit: LimitUnit::Entries,
             points: points.collect(),

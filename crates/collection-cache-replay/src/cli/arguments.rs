@@ -16,6 +16,7 @@ Examples (in a checkout, `cargo replay` is the same command):
   collection-cache-replay                     the built-in workloads
   collection-cache-replay keys.txt            one key a line
   collection-cache-replay access.log.gz --limits 16MiB,64MiB,256MiB
+  collection-cache-replay access.log --cost request_time
   collection-cache-replay monitor.txt --where db=0 --svg hits.svg
   collection-cache-replay events.jsonl --column request.key --where op=get
   collection-cache-replay trace.csv.zst --column 2 --size 4 --where 6=get --format csv
@@ -66,6 +67,15 @@ pub struct ReplayArguments {
     pub input: InputArguments,
 }
 
+impl ReplayArguments {
+    /// Those of `--caches`, and those that `--cost` adds.
+    pub fn candidates(&self) -> Vec<Candidate> {
+        let by_cost = [Candidate::CostAware, Candidate::Gdsf].into_iter();
+        let added = by_cost.filter(|it| self.input.cost.is_some() && !self.caches.contains(it));
+        added.chain(self.caches.iter().copied()).collect()
+    }
+}
+
 #[derive(Clone, Copy, ValueEnum)]
 pub enum BuiltInWorkload {
     /// A few keys are popular and most are rare
@@ -102,6 +112,11 @@ pub struct InputArguments {
     /// The column that says how many requests each row stands for
     #[arg(long, value_name = "COLUMN", value_parser = column)]
     count: Option<TraceColumn>,
+
+    /// The column that holds what each request costs if it misses, such as request_time in an
+    /// access log. It adds cost-aware and gdsf to --caches, and the advice goes by the cost saved
+    #[arg(long, value_name = "COLUMN", value_parser = column)]
+    pub cost: Option<TraceColumn>,
 
     /// Keep only such rows. If repeated, a row needs one of the values given for each column
     #[arg(long = "where", value_name = "COLUMN=VALUE", value_parser = condition)]
@@ -198,6 +213,7 @@ impl InputArguments {
             key: self.column.clone(),
             count: self.count.clone(),
             size: self.size.clone(),
+            cost: self.cost.clone(),
             conditions: self.conditions.clone(),
             delimiter: self.delimiter.map(|delimiter| match delimiter {
                 Delimiter::Byte(byte) => byte,
@@ -214,6 +230,10 @@ impl InputArguments {
             max_unpacked: self.max_unpacked.unwrap_or(defaults.max_unpacked),
         };
         anyhow::ensure!(
+            !(self.no_header && matches!(self.cost, Some(TraceColumn::Name(_)))),
+            "a table with no header has no names; give --cost a number"
+        );
+        anyhow::ensure!(
             !(self.no_header
                 && options
                     .columns()
@@ -229,6 +249,7 @@ impl InputArguments {
             ("--column", !self.column.is_empty()),
             ("--count", self.count.is_some()),
             ("--size", self.size.is_some()),
+            ("--cost", self.cost.is_some()),
             ("--where", !self.conditions.is_empty()),
             ("--input-format", self.input_format.is_some()),
             ("--first", self.first.is_some()),

@@ -42,7 +42,7 @@ fn run(arguments: ReplayArguments) -> Result<()> {
     if let Some(path) = &arguments.svg {
         check_picture_path(path).with_context(|| format!("--svg {}", path.display()))?;
     }
-    let (limits, caches) = (&arguments.limits, &arguments.caches);
+    let (limits, caches) = (&arguments.limits, &arguments.candidates());
     if let Some(note) = limits::separator_note(limits) {
         tell("note", &note);
     }
@@ -93,6 +93,10 @@ fn traces(arguments: &ReplayArguments) -> Result<Vec<Trace>> {
             workloads = BuiltInWorkload::value_variants();
         }
     }
+    ensure!(
+        arguments.input.cost.is_none() || workloads.is_empty(),
+        "the built-in workloads have no costs; leave out --workload or --cost"
+    );
     let files = paths.iter().map(|path| read(path, &options));
     let generated = workloads.iter().map(|workload| match workload {
         BuiltInWorkload::Zipf => Ok(workload::zipf()),

@@ -19,7 +19,12 @@ fn section(sweep: &Sweep, candidates: &[Candidate]) -> String {
         grouped(sweep.requests),
         grouped(sweep.distinct),
         sweep.percent(sweep.requests - sweep.distinct),
-        table(sweep, candidates, sweep.requests, |point| &point.hits)
+        table(
+            sweep,
+            candidates.iter().enumerate(),
+            sweep.requests,
+            |point| &point.hits
+        )
     );
     if let Some(bytes) = sweep.bytes {
         text += &format!(
@@ -27,16 +32,33 @@ fn section(sweep: &Sweep, candidates: &[Candidate]) -> String {
             byte_size(bytes.requested),
             byte_size(bytes.distinct),
             percent(bytes.requested - bytes.distinct, bytes.requested),
-            table(sweep, candidates, bytes.requested, |point| &point.byte_hits)
+            table(
+                sweep,
+                candidates.iter().enumerate(),
+                bytes.requested,
+                |point| &point.byte_hits
+            )
+        );
+    }
+    if let Some(costs) = sweep.costs {
+        let columns = candidates
+            .iter()
+            .enumerate()
+            .filter(|(_, it)| it.reports_cost());
+        text += &format!(
+            "\nCost saved, in percent of the cost of all requests; with no limit, {:.2}.\n\n{}",
+            costs.percent(costs.repeated),
+            table(sweep, columns, costs.requested, |point| &point.cost_saved)
         );
     }
     text + &advice::on_policy_and_limit(sweep, candidates).unwrap_or_default()
 }
 
-/// A row for each limit, with each candidate's `hits` as a percentage of `total`.
-fn table(
+/// A row for each limit, with each candidate's `hits` as a percentage of `total`. Each of the
+/// `columns` is a candidate with its index in the sweep.
+fn table<'a>(
     sweep: &Sweep,
-    candidates: &[Candidate],
+    columns: impl Iterator<Item = (usize, &'a Candidate)> + Clone,
     total: u64,
     hits: fn(&SweepPoint) -> &[u64],
 ) -> Table {
@@ -45,13 +67,17 @@ fn table(
         _ => ("% of keys", sweep.distinct),
     };
     let mut header = vec!["limit", share_title];
-    header.extend(candidates.iter().map(|candidate| candidate.series().name));
+    header.extend(
+        columns
+            .clone()
+            .map(|(_, candidate)| candidate.series().name),
+    );
     let mut table = Table::new(&[], &header);
     for point in &sweep.points {
         let share = format!("{:.1}", percent(point.limit as u64, all_keys));
-        let ratios = hits(point)
-            .iter()
-            .map(|&hits| format!("{:.2}", percent(hits, total)));
+        let ratios = columns
+            .clone()
+            .map(|(at, _)| format!("{:.2}", percent(hits(point)[at], total)));
         table.row([limit_label(sweep, point), share].into_iter().chain(ratios));
     }
     table

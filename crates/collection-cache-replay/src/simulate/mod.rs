@@ -1,5 +1,6 @@
 //! Counts the hits that a peer, or the optimum, gets on a trace.
 
+mod gdsf;
 mod optimum;
 
 use std::num::NonZeroUsize;
@@ -18,25 +19,30 @@ pub enum LimitUnit {
     Bytes,
 }
 
-/// The requests that hit, and the sum of their sizes.
+/// The requests that hit, and the sums of their sizes and costs.
 #[derive(Debug, Default, Clone, Copy, PartialEq, Eq)]
 pub struct HitCount {
     /// How many requests hit.
     pub requests: u64,
     /// Their bytes, or 0 if the trace has no sizes.
     pub bytes: u64,
+    /// Their cost. In a trace with no costs, each request costs 1.
+    pub cost: u64,
 }
 
-/// Passes each key of `trace` to `request`, which says whether it was a hit.
+/// Passes the key and the cost of each request in `trace` to `request`, which says whether it was a hit.
 pub(crate) fn count_hits(
     trace: &Trace,
     progress: &Progress,
-    mut request: impl FnMut(u64) -> bool,
+    mut request: impl FnMut(u64, u64) -> bool,
 ) -> HitCount {
     let mut hits = HitCount::default();
+    let mut costs = trace.costs().unwrap_or_default().iter().copied();
     for chunk in trace.requests().chunks(Progress::STEP) {
         for &key in chunk {
-            if request(key.into()) {
+            let cost = costs.next().unwrap_or(1);
+            if request(key.into(), cost) {
+                hits.cost += cost;
                 hits.requests += 1;
                 hits.bytes += trace.sizes().map_or(0, |sizes| sizes[key as usize]);
             }
@@ -95,7 +101,12 @@ impl<'a> Simulation<'a> {
     }
 
     /// Passes each key to `request`, which says whether it was a hit.
-    pub(crate) fn run(&self, request: impl FnMut(u64) -> bool) -> HitCount {
+    pub(crate) fn run(&self, mut request: impl FnMut(u64) -> bool) -> HitCount {
+        self.run_with_costs(|key, _| request(key))
+    }
+
+    /// The same, with the cost of each request after its key.
+    pub(crate) fn run_with_costs(&self, request: impl FnMut(u64, u64) -> bool) -> HitCount {
         count_hits(self.trace, self.progress, request)
     }
 
@@ -147,6 +158,11 @@ impl<'a> Simulation<'a> {
         })
     }
 
+    /// GDSF, the usual yardstick for eviction by cost.
+    pub fn gdsf(&self) -> HitCount {
+        gdsf::hits(self)
+    }
+
     /// What no policy can beat: Belady's optimum, or with a limit in bytes an upper bound.
     pub fn optimum(&self) -> HitCount {
         match self.weights {
@@ -154,6 +170,7 @@ impl<'a> Simulation<'a> {
             Some(_) => HitCount {
                 requests: optimum::most_request_hits(self),
                 bytes: optimum::most_byte_hits(self),
+                cost: 0,
             },
         }
     }

@@ -15,6 +15,7 @@ pub(super) fn read(
     options: &ReadOptions,
     collector: &mut Collector<'_>,
 ) -> Result<()> {
+    ensure!(options.cost.is_none(), "{FORMAT} has no column for --cost");
     ensure!(
         options.columns().next().is_none(),
         "{FORMAT} has no columns; --column, --size, --count and --where do not go with --input-format arc"

@@ -3,6 +3,7 @@
 use anyhow::{Context, Result, bail, ensure};
 use foldhash::HashMap;
 
+use super::costs;
 use super::options::{ReadOptions, TraceFormat};
 use super::text::byte_size;
 use crate::progress::Progress;
@@ -25,6 +26,7 @@ pub(super) struct Collected {
     pub requests: Vec<u32>,
     pub distinct: usize,
     pub sizes: Option<Vec<u64>>,
+    pub costs: Option<Vec<u64>>,
     pub notes: Vec<String>,
     pub warnings: Vec<String>,
 }
@@ -45,6 +47,8 @@ pub(super) struct Collector<'a> {
     /// The largest size of each key so far. It stays empty if the file has no sizes.
     sizes: Vec<u64>,
     sizes_vary: bool,
+    /// The cost of each request. It stays empty without `--cost`.
+    costs: Vec<f64>,
     memory: u64,
     first_not_utf8: Option<u64>,
     omitted: Vec<OmittedLines>,
@@ -63,6 +67,7 @@ impl<'a> Collector<'a> {
             requests: Vec::new(),
             sizes: Vec::new(),
             sizes_vary: false,
+            costs: Vec::new(),
             memory: 0,
             first_not_utf8: None,
             omitted: Vec::new(),
@@ -104,6 +109,16 @@ impl<'a> Collector<'a> {
         Ok(())
     }
 
+    /// Gives this cost to the requests that the last `push` added.
+    pub fn set_cost(&mut self, cost: f64) -> Result<()> {
+        let room = self
+            .costs
+            .try_reserve(self.requests.len() - self.costs.len());
+        room.context("there is no memory for more costs; read a part with --first")?;
+        self.costs.resize(self.requests.len(), cost);
+        Ok(())
+    }
+
     /// How many to add of a run of requests for different keys. It refuses a run that cannot fit.
     pub fn room_for_run(&self, length: u64, line: u64) -> Result<u64> {
         let length = self.wanted(length);
@@ -134,7 +149,8 @@ impl<'a> Collector<'a> {
             place(),
             grouped(MAX_REQUESTS)
         );
-        let memory = self.memory + 4 * count + key_memory;
+        let request_memory = if self.options.cost.is_some() { 12 } else { 4 };
+        let memory = self.memory + request_memory * count + key_memory;
         ensure!(
             memory <= self.options.max_memory,
             "{} it takes more than the limit of {} of memory; read a part with --first, or raise \
@@ -207,6 +223,9 @@ impl<'a> Collector<'a> {
         }
         Ok(Collected {
             sizes: self.take_sizes()?,
+            costs: (!self.costs.is_empty())
+                .then(|| costs::scale(self.costs))
+                .transpose()?,
             distinct: self.ids.len(),
             requests: self.requests,
             notes: self.notes,

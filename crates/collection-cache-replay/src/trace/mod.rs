@@ -2,13 +2,15 @@
 //!
 //! `source` unpacks and decodes a file, `lines` cuts it into bounded lines, and `detect` guesses
 //! its format. Each format has a module that splits it into columns. `selection` applies
-//! `--column`, `--size`, `--count` and `--where` to those, and `collector` gathers the requests.
+//! `--column`, `--size`, `--count`, `--cost` and `--where` to those, and `collector` gathers the
+//! requests.
 //!
 //! Keys are compared as bytes, so a legacy code page gives the same trace without being decoded.
 
 mod access_log;
 mod arc;
 mod collector;
+mod costs;
 mod detect;
 mod json_lines;
 mod lines;
@@ -117,6 +119,19 @@ impl Trace {
     /// is above 0, and fits in a `u64`.
     pub fn sizes(&self) -> Option<&[u64]> {
         self.content.sizes.as_deref()
+    }
+
+    /// The cost of each request, if the trace has costs. Only their proportions are the file's.
+    /// Their sum is above 0, and fits in a `u64`.
+    pub fn costs(&self) -> Option<&[u64]> {
+        self.content.costs.as_deref()
+    }
+
+    /// Gives each request a cost that is not negative, from its key.
+    pub fn set_costs(&mut self, cost: impl FnMut(u32) -> f64) -> Result<()> {
+        let costs = self.requests().iter().copied().map(cost).collect();
+        self.content.costs = Some(costs::scale(costs)?);
+        Ok(())
     }
 
     /// What the reader guessed or left out, for the user to check.

@@ -16,6 +16,8 @@ pub struct ReadOptions {
     pub size: Option<TraceColumn>,
     /// The column that says how many requests a row stands for.
     pub count: Option<TraceColumn>,
+    /// The column that holds what each request costs if it misses.
+    pub cost: Option<TraceColumn>,
     /// A row is kept if, for each column that these name, it meets one of that column's conditions.
     pub conditions: Vec<Condition>,
     /// What separates a table's columns; detected if absent.
@@ -47,6 +49,7 @@ impl Default for ReadOptions {
             key: Vec::new(),
             size: None,
             count: None,
+            cost: None,
             conditions: Vec::new(),
             delimiter: None,
             merge_spaces: false,
@@ -70,6 +73,7 @@ impl ReadOptions {
             .iter()
             .chain(&self.size)
             .chain(&self.count)
+            .chain(&self.cost)
             .chain(filtered)
     }
 }

@@ -1,8 +1,9 @@
-//! Applies `--column`, `--size`, `--count` and `--where` to the rows of any format that has columns.
+//! Applies `--column`, `--size`, `--count`, `--cost` and `--where` to the rows of any format that has columns.
 
 use anyhow::{Context, Result, bail, ensure};
 
 use super::collector::{Collector, Omission};
+use super::costs;
 use super::operations::{OperationColumn, is_operation};
 use super::options::{ReadOptions, TraceColumn};
 use super::text::{ValueCounts, excerpt, parse_count, parse_whole};
@@ -37,6 +38,7 @@ pub(super) struct Selection {
     pub keys: Vec<usize>,
     size: Option<usize>,
     count: Option<usize>,
+    cost: Option<usize>,
     filters: Vec<ColumnFilter>,
     operations: Vec<OperationColumn>,
     skip_bad_rows: bool,
@@ -63,6 +65,8 @@ impl Selection {
         let count = count.context("--count")?;
         let size = options.size.as_ref().map(&mut find).transpose();
         let size = size.context("--size")?.or(default_size);
+        let cost = options.cost.as_ref().map(&mut find).transpose();
+        let cost = cost.context("--cost")?;
         let mut filters = Vec::<ColumnFilter>::new();
         for condition in &options.conditions {
             let index = find(&condition.column).context("--where")?;
@@ -83,6 +87,7 @@ impl Selection {
             keys,
             size,
             count,
+            cost,
             filters,
             operations: Vec::new(),
             skip_bad_rows: options.skip_bad_rows,
@@ -176,6 +181,20 @@ impl Selection {
                 excerpt(value)
             ),
         };
+        let cost = match self
+            .cost
+            .map(&value_at)
+            .map(|it| costs::parse(it).ok_or(it))
+        {
+            None => None,
+            Some(Ok(cost)) => Some(cost),
+            Some(Err(_)) if self.skip_bad_rows => return Ok(Some("rows with a bad cost")),
+            Some(Err(value)) => bail!(
+                "line {line}: the cost {} is not a number of 0 or more, such as 12 or 0.25; \
+                 check --cost, or pass --skip-bad-rows",
+                excerpt(value)
+            ),
+        };
         for column in &mut self.operations {
             column.count(value_at(column.index));
         }
@@ -196,7 +215,11 @@ impl Selection {
             }
             &self.joined_key
         };
-        collector.push(key, size, count, line).map(|()| None)
+        collector.push(key, size, count, line)?;
+        if let Some(cost) = cost {
+            collector.set_cost(cost)?;
+        }
+        Ok(None)
     }
 
     /// Reports what each filter left out, and columns that mix lookups with other operations.

@@ -18,6 +18,10 @@ pub(super) fn read(
     collector: &mut Collector<'_>,
 ) -> Result<()> {
     ensure!(
+        options.cost.is_none(),
+        "whole lines have no column for --cost; choose the keys with --column"
+    );
+    ensure!(
         options.columns().next().is_none(),
         "whole lines have no columns; --size, --count and --where need --column, and none of the \
          four goes with --input-format lines"

@@ -53,8 +53,8 @@ fn common(line: &[u8]) -> Option<Request<'_>> {
         return None;
     }
     let size = if has_size { size } else { b"" };
-    let (referer, rest) = split_quoted(rest).unwrap_or_default();
-    let (agent, _) = split_quoted(rest.trim_ascii_start()).unwrap_or_default();
+    let (referer, rest) = split_quoted(rest).unwrap_or((b"", rest));
+    let (agent, appended) = split_quoted(rest.trim_ascii_start()).unwrap_or((b"", rest));
 
     // A careless client may put spaces in the target, and HTTP/0.9 names no protocol.
     let (method, rest) = first_word(request);
@@ -73,6 +73,7 @@ fn common(line: &[u8]) -> Option<Request<'_>> {
         target: target.into(),
         host: if is_vhost { vhost } else { host_of(target) },
         fields: fields::split(line),
+        appended,
     })
 }
 

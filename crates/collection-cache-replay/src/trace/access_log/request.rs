@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use anyhow::{Result, ensure};
 
-use super::fields::{Field, split_where};
+use super::fields::{self, Field, labelled, split_where};
 use crate::trace::options::TraceColumn;
 use crate::trace::selection::index_among;
 use crate::trace::text::{is_among, is_digits, split_once};
@@ -30,6 +30,8 @@ const URI: usize = 14;
 pub(super) const METHOD_LABELS: &str = "cs-method method request_method";
 pub(super) const TARGET_LABELS: &str = "cs-uri request_uri uri url cs-uri-stem cs-uri-path path";
 
+const TIME_LABELS: &str = "request_time rt time-taken";
+
 #[derive(Default)]
 pub(super) struct Request<'a> {
     /// The columns before `PATH`, but for the target. What the line does not give is empty.
@@ -37,6 +39,8 @@ pub(super) struct Request<'a> {
     pub target: Cow<'a, [u8]>,
     pub host: &'a [u8],
     pub fields: Vec<Field<'a>>,
+    /// What follows the common or the combined format.
+    pub appended: &'a [u8],
 }
 
 impl Request<'_> {
@@ -51,8 +55,31 @@ impl Request<'_> {
         }
     }
 
+    /// How long the request took. Without a label, nginx's time is known by its fraction, and
+    /// Apache's by being last.
+    fn request_time(&self) -> Option<&[u8]> {
+        labelled(&self.fields, TIME_LABELS).or_else(|| {
+            let fields = fields::split(self.appended.trim_ascii_start());
+            let mut values = fields
+                .iter()
+                .filter(|it| it.label.is_empty())
+                .map(|it| it.value);
+            let last = values.clone().next_back().filter(|it| is_digits(it));
+            let has_fraction = |it: &&[u8]| {
+                split_once(it, b".")
+                    .is_some_and(|(whole, part)| is_digits(whole) && is_digits(part))
+            };
+            values.find(has_fraction).or(last)
+        })
+    }
+
     /// The value of the field with this label, or of `field1`, `field2` and so on.
     fn field(&self, name: &str) -> Option<&[u8]> {
+        if name == "request_time"
+            && let Some(time) = self.request_time()
+        {
+            return Some(time);
+        }
         let field = match name.strip_prefix("field").map(str::parse::<usize>) {
             Some(Ok(number)) => self.fields.get(number.checked_sub(1)?),
             _ => self.fields.iter().find(|it| it.has_label(name)),
