@@ -136,3 +136,17 @@ fn every_output_has_the_cost_saved_and_the_advice_goes_by_it() {
     assert!(csv.contains(",hit_ratio,cost_saved_ratio\n"), "{csv}");
     assert!(csv.contains("Lru,1,0.5,0.75\n") && csv.contains("optimum,1,0.5,\n"));
 }
+
+#[test]
+fn a_note_shows_which_number_was_taken_as_the_request_time() {
+    let directory = TempDir::new().unwrap();
+    let line = r#"192.0.2.1 - - [03/Mar/2026:10:00:00 +0000] "GET /a HTTP/1.1" 200 50 412 977"#;
+    fs::write(directory.path().join("log"), line).unwrap();
+    let output = Command::new(env!("CARGO_BIN_EXE_collection-cache-replay"))
+        .current_dir(&directory)
+        .args(["log", "--cost=request_time"])
+        .output()
+        .unwrap();
+    let notes = String::from_utf8(output.stderr).unwrap();
+    assert!(notes.contains("first request_time is \"977\""), "{notes}");
+}

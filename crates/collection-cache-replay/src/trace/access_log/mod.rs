@@ -12,12 +12,14 @@ use anyhow::{Context, Result, ensure};
 
 use self::host::PossibleHosts;
 use self::layout::Layout;
-use self::request::{Columns, HOST, METHOD, METHOD_LABELS, PATH, SIZE, TARGET, TARGET_LABELS};
+use self::request::{
+    Columns, HOST, METHOD, METHOD_LABELS, PATH, REQUEST_TIME, Request, SIZE, TARGET, TARGET_LABELS,
+};
 use super::collector::{Collector, MALFORMED};
 use super::lines::{Lines, NumberedLine, one_in};
 use super::options::ReadOptions;
 use super::selection::Selection;
-use super::text::{ValueCounts, is_among, trim};
+use super::text::{ValueCounts, excerpt, is_among, trim};
 
 const FORMAT: &str = "an access log";
 
@@ -49,6 +51,15 @@ pub(super) fn read(
     let find = |column: &_| columns.choose(column, &requests);
     let selection = Selection::new(Some(TARGET), Some(SIZE), options, find);
     let mut selection = selection.with_context(|| format!("read as {FORMAT}"))?;
+    if columns.names.iter().any(|it| it == REQUEST_TIME)
+        && let Some(time) = requests.iter().find_map(Request::request_time)
+    {
+        collector.notes.push(format!(
+            "the first {REQUEST_TIME} is {}; if that is no time, name the field by its number, \
+             such as field13",
+            excerpt(time)
+        ));
+    }
     selection.ignore_case(METHOD);
     let user_chose_methods = selection.filters(METHOD);
     let key_is_url = selection.keys.iter().any(|it| matches!(*it, TARGET | PATH));

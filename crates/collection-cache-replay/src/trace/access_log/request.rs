@@ -30,6 +30,8 @@ const URI: usize = 14;
 pub(super) const METHOD_LABELS: &str = "cs-method method request_method";
 pub(super) const TARGET_LABELS: &str = "cs-uri request_uri uri url cs-uri-stem cs-uri-path path";
 
+/// The name of the column that `Request::request_time` fills.
+pub(super) const REQUEST_TIME: &str = "request_time";
 const TIME_LABELS: &str = "request_time rt time-taken";
 
 #[derive(Default)]
@@ -57,7 +59,7 @@ impl Request<'_> {
 
     /// How long the request took. Without a label, nginx's time is known by its fraction, and
     /// Apache's by being last.
-    fn request_time(&self) -> Option<&[u8]> {
+    pub fn request_time(&self) -> Option<&[u8]> {
         labelled(&self.fields, TIME_LABELS).or_else(|| {
             let fields = fields::split(self.appended.trim_ascii_start());
             let mut values = fields
@@ -75,7 +77,7 @@ impl Request<'_> {
 
     /// The value of the field with this label, or of `field1`, `field2` and so on.
     fn field(&self, name: &str) -> Option<&[u8]> {
-        if name == "request_time"
+        if name == REQUEST_TIME
             && let Some(time) = self.request_time()
         {
             return Some(time);
