@@ -37,6 +37,7 @@ enum Contender {
 fn contenders() -> impl Iterator<Item = (&'static str, Contender)> {
     let ours = [
         (ADAPTIVE.name, Contender::Ours(Policy::Adaptive)),
+        ("CostAware", Contender::Ours(Policy::CostAware)),
         (LRU.name, Contender::Ours(Policy::Lru)),
     ];
     ours.into_iter()
@@ -80,7 +81,7 @@ fn main() -> Result<()> {
     println!("## Memory\n\n`u64` to `u64`, after inserting three times the limit.\n\n{table}");
 
     for &(name, _, base) in ours.iter().filter(|(_, limit, _)| *limit == MILLION) {
-        let most = if name == ADAPTIVE.name { 71.0 } else { 95.0 };
+        let most = if name == LRU.name { 95.0 } else { 71.0 };
         let goal = format!("{name} takes at most {most} bytes an entry at 1,000,000");
         target(base <= most, &goal, format!("{base:.1}"));
         for &(_, limit, each) in ours.iter().filter(|row| row.0 == name && row.1 > MILLION) {

@@ -41,6 +41,10 @@ pub enum Contender {
     Parallel,
     /// Adaptive in a `Pool`
     Pooled,
+    /// `Policy::CostAware` in place of Adaptive
+    CostAware,
+    /// The same, with `take`
+    CostAwareTake,
 }
 
 enum Kind {
@@ -73,6 +77,8 @@ impl Contender {
             Self::QuickTake => Kind::PeerTake(Peer::QuickTake),
             Self::Parallel => Kind::Feature("parallel_reads"),
             Self::Pooled => Kind::Feature("pool"),
+            Self::CostAware => Kind::Feature("CostAware"),
+            Self::CostAwareTake => Kind::Take(Policy::CostAware),
             Self::Twin => Kind::Feature("twin"),
             Self::Curve => Kind::Feature("estimate_curve"),
             Self::Weights => Kind::Feature("weight_limit"),
@@ -83,7 +89,10 @@ impl Contender {
 
     /// Whether it is there to show what an option costs, and so runs only when asked for.
     pub fn is_feature(self) -> bool {
-        matches!(self.kind(), Kind::Feature(_))
+        matches!(
+            self.kind(),
+            Kind::Feature(_) | Kind::Take(Policy::CostAware)
+        )
     }
 
     fn build<K: Key>(self, policy: Policy, limit: usize) -> Cache<K, u64> {
@@ -95,6 +104,7 @@ impl Contender {
             Self::Listener => options.on_removal(|_, value, _| _ = black_box(value)),
             Self::Parallel => options.parallel_reads(),
             Self::Pooled => options.pool(&Pool::new(limit as u64), |_, _| 1),
+            Self::CostAware => options.policy(Policy::CostAware),
             _ => options,
         };
         options.build().expect("the options are valid")
@@ -124,6 +134,10 @@ impl Contender {
             Kind::Take(Policy::Lru) => Series {
                 name: "Lru take",
                 ..LRU
+            },
+            Kind::Take(Policy::CostAware) => Series {
+                name: "CostAware take",
+                ..ADAPTIVE
             },
             Kind::Take(_) => Series {
                 name: "Adaptive take",

@@ -6,8 +6,8 @@ use bench_harness::timed::Workload;
 use collection_cache_replay::chart::{self, Bars};
 
 use crate::contender::Contender::{
-    self, Adaptive, AdaptiveTake, AdaptiveTakeAsync, Curve, Hashlink, Idle, Lru, LruTake, Moka,
-    MokaTake, Pooled, Quick, QuickDeadline, QuickDeadlineTake, QuickTake,
+    self, Adaptive, AdaptiveTake, AdaptiveTakeAsync, CostAware, CostAwareTake, Curve, Hashlink,
+    Idle, Lru, LruTake, Moka, MokaTake, Pooled, Quick, QuickDeadline, QuickDeadlineTake, QuickTake,
 };
 use crate::{Cell, Figure, KeyType, WORKLOADS};
 
@@ -206,6 +206,7 @@ fn print_targets(figures: &[Figure], limit: u32) {
         (AdaptiveTake, QuickTake, large(1.15)),
         (AdaptiveTake, Adaptive, large(0.75)),
         (AdaptiveTakeAsync, AdaptiveTake, None),
+        (CostAwareTake, AdaptiveTake, large(0.85)),
         (LruTake, MokaTake, large(6.0)),
     ] {
         compare(ours, other, has_misses, "with misses", least);
@@ -224,7 +225,11 @@ fn print_targets(figures: &[Figure], limit: u32) {
             Adaptive,
             counts,
             "in 12 cells",
-            large(0.95).filter(|_| feature == Curve),
+            match feature {
+                Curve => large(0.95),
+                CostAware => large(0.85),
+                _ => None,
+            },
         );
     }
 }

@@ -23,7 +23,7 @@ Examples (in a checkout, `cargo replay` is the same command):
 
 docs/replay.md has the details.";
 
-/// Which policy and limit should I use? Replays a trace of keys through both policies, other
+/// Which policy and limit should I use? Replays a trace of keys through the policies, other
 /// caches and the optimum, and shows the hit ratio at each limit.
 #[derive(Parser)]
 #[command(version, after_help = EXAMPLES)]
