@@ -360,10 +360,11 @@ impl<K, V, S> Builder<K, V, S> {
 
     /// Lets threads read at the same time, even one key. A hit on an entry that is in regular use then
     /// writes nothing that another core reads, so hits grow with the cores. It needs
-    /// [`Policy::Adaptive`], and keys and values that are `Sync`.
+    /// [`Policy::Adaptive`] or [`Policy::CostAware`], and keys and values that are `Sync`.
     ///
     /// A shard changes over after 255 lookups in a row with no write, and back at the next write. So
-    /// this helps where nearly all calls are hits, and costs next to nothing elsewhere. Counts stay exact.
+    /// this helps where nearly all calls are hits, and counts stay exact. The write waits for each reader that is
+    /// inside a lookup, which can take milliseconds if there are more busy threads than cores.
     ///
     /// ```
     /// # use collection_cache::{Cache, Policy};

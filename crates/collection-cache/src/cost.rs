@@ -21,6 +21,15 @@ impl CostClass {
         Self(scaled.max(1).ilog2() as u8)
     }
 
+    /// The class of the same cost at another weight.
+    pub(crate) fn reweighed(self, old: u64, new: u64) -> Self {
+        if self.is_typical() {
+            return Self::new(None, new);
+        }
+        let power = (u32::from(self.0) + old.max(1).ilog2()).saturating_sub(new.max(1).ilog2());
+        Self(power.min(u32::from(FIRST_TYPICAL) - 1) as u8)
+    }
+
     pub(crate) fn is_typical(self) -> bool {
         self.0 >= FIRST_TYPICAL
     }

@@ -40,6 +40,8 @@ pub struct CurvePoint {
 /// A parallel reader that finds the curve in use skips this many of its sampled hits, or readers would take
 /// turns at the curve's lock. The next hit that it records stands for those too.
 const SKIPPED_IN_A_ROW: u64 = 64;
+/// After this many it waits for the lock, so that no one hit sways the curve.
+const MOST_SKIPPED: u64 = 256;
 
 /// The sampled hits that a parallel reader has not recorded, and how many it is to reach before it tries again.
 #[derive(Default)]
@@ -51,7 +53,7 @@ pub(crate) struct Skipped {
 pub(crate) struct Curve {
     /// Keys whose tag is at most this are sampled. No tag is zero.
     threshold: AtomicU32,
-    /// No other lock is taken while this one is held.
+    /// No shard or reader is locked while this is held.
     distances: Option<Box<Mutex<Distances>>>,
 }
 
@@ -111,7 +113,14 @@ impl Curve {
         if skipped.hits < skipped.until {
             return;
         }
-        let Some(mut distances) = self.distances.as_ref().and_then(|it| it.try_lock()) else {
+        let distances = self
+            .distances
+            .as_ref()
+            .and_then(|it| match skipped.hits < MOST_SKIPPED {
+                true => it.try_lock(),
+                false => Some(it.lock()),
+            });
+        let Some(mut distances) = distances else {
             skipped.until = skipped.hits + SKIPPED_IN_A_ROW;
             return;
         };

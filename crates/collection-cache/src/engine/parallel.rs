@@ -5,9 +5,11 @@
 //! shard, it *recalls* the table by taking the reference out of each reader that has one.
 
 use std::cell::Cell;
+use std::collections::BTreeMap;
 use std::num::NonZero;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
 
@@ -15,8 +17,8 @@ use crate::curve::{LookupCounts, Skipped};
 use crate::shard::{Shard, Table};
 use crate::sync::{Mutex, MutexGuard, next_thread_number, thread_local};
 
-/// During one loan, a reader notes this many hits that have to change the order. Later ones are left out.
-const MOST_DEFERRED_USES: usize = 64;
+/// When all readers are in use, a thread waits this long for one before it looks at them all again.
+const WAIT_FOR_ONE_READER: Duration = Duration::from_micros(100);
 
 /// A table that threads may share. This hides that its keys and values are `Sync`, which the cache's
 /// type does not ask of them.
@@ -51,15 +53,13 @@ where
 /// What one reader has of one shard.
 pub(super) struct ShardView<K, V> {
     pub(super) table: Option<Arc<dyn SharedTable<K, V>>>,
-    /// The slots whose use is to be recorded when the table is back.
-    deferred_uses: Vec<u32>,
+    /// By slot, the number of hits that change the order, and so are recorded when the table is back.
+    deferred_uses: BTreeMap<u32, u64>,
 }
 
 impl<K, V> ShardView<K, V> {
     pub(super) fn defer_use(&mut self, slot: u32) {
-        if self.deferred_uses.len() < MOST_DEFERRED_USES {
-            self.deferred_uses.push(slot);
-        }
+        *self.deferred_uses.entry(slot).or_default() += 1;
     }
 }
 
@@ -101,7 +101,7 @@ pub(super) struct Loan<K, V> {
     table: Arc<dyn SharedTable<K, V>>,
     readers: Vec<usize>,
     /// Those of the readers that have given it back.
-    deferred_uses: Vec<u32>,
+    deferred_uses: Vec<(u32, u64)>,
 }
 
 thread_local! {
@@ -179,18 +179,26 @@ impl<K, V> Readers<K, V> {
     }
 
     /// A thread that finds its reader in use moves to a free one, so busy threads end up with one each.
-    /// It waits only if all are in use.
+    /// It waits only if all are in use, and not for any one of them, which may be in a slow `read`.
     #[cold]
     fn lock_another(&self) -> ReaderGuard<'_, K, V> {
         let count = self.readers.len();
-        let index = next_thread_number() % count;
-        let free = (0..count).find_map(|offset| self.try_lock((index + offset) % count));
-        let reader = &*self.readers[index];
-        let guard = free.unwrap_or_else(|| ReaderGuard {
-            index,
-            reader,
-            views: reader.views.lock(),
-        });
+        let guard = loop {
+            let index = next_thread_number() % count;
+            if let Some(free) =
+                (0..count).find_map(|offset| self.try_lock((index + offset) % count))
+            {
+                break free;
+            }
+            let reader = &*self.readers[index];
+            if let Some(views) = reader.views.try_lock_for(WAIT_FOR_ONE_READER) {
+                break ReaderGuard {
+                    index,
+                    reader,
+                    views,
+                };
+            }
+        };
         // Adding the count keeps the number above zero.
         _ = READER.try_with(|it| it.set(guard.index + count));
         guard
@@ -237,7 +245,7 @@ impl<K, V> Readers<K, V> {
             return Some(loan);
         }
         shard.return_table(loan.table.into_table());
-        (loan.deferred_uses.into_iter()).for_each(|slot| shard.record_use(slot));
+        (loan.deferred_uses.into_iter()).for_each(|(slot, times)| shard.record_uses(slot, times));
         None
     }
 }
@@ -246,7 +254,7 @@ impl<K, V> Default for ShardView<K, V> {
     fn default() -> Self {
         Self {
             table: None,
-            deferred_uses: Vec::new(),
+            deferred_uses: BTreeMap::new(),
         }
     }
 }

@@ -158,7 +158,6 @@ impl<K, V> Shards<K, V> {
     }
 
     fn make_ready(&self, guarded: &mut Guarded<K, V>) {
-        guarded.lookups_in_a_row = 0;
         if !mem::replace(&mut guarded.is_ready, true) {
             self.report_due.set_now();
         }
@@ -171,6 +170,7 @@ impl<K, V> Shards<K, V> {
         lock: impl Fn(&'a Mutex<Views<K, V>>) -> Option<MutexGuard<'a, Views<K, V>>>,
     ) {
         if let Some((readers, loan)) = self.readers.as_ref().zip(guarded.loan.take()) {
+            guarded.lookups_in_a_row = 0;
             guarded.loan = readers.recall(loan, &mut guarded.shard, lock);
             (self.cells[guarded.shard.index()].is_lent).store(guarded.loan.is_some(), Relaxed);
         }

@@ -138,7 +138,8 @@ impl<'a, K: Eq, V> LeaderGuard<'a, K, V> {
                 .usual_meta(&cx.clock, attempt.hash, Some(time.ended), ttl),
         };
         if cx.policy == Policy::CostAware && meta.cost.is_typical() {
-            meta.cost = CostClass::new(Some((time.ended - time.began) / time.keys), meta.weight);
+            let nanos = ((time.ended - time.began) / time.keys).max(1);
+            meta.cost = CostClass::new(Some(nanos), meta.weight);
         }
         // These are declared before the lock is taken, so that they are dropped after it.
         let (mut copy, mut out) = (Some(value.clone()), engine.pending_removals());

@@ -26,7 +26,7 @@ pub(crate) struct Hit<'a, V> {
 
 /// What a lookup through a shared reference came to.
 pub(crate) enum SharedRead<'a, V> {
-    /// It has the entry's slot, if the use is yet to be recorded by [`Shard::record_use`].
+    /// It has the entry's slot, if the use is yet to be recorded by [`Shard::record_uses`].
     Hit(Hit<'a, V>, Option<u32>),
     Miss,
     /// The lookup has to change something, and so must be made again under the shard's lock.
@@ -74,8 +74,8 @@ impl<K, V> Shard<K, V> {
         Some(hit(entry, columns.refresh_at(slot)))
     }
 
-    pub(crate) fn record_use(&mut self, slot: u32) {
-        self.table.store.touch_slot(slot);
+    pub(crate) fn record_uses(&mut self, slot: u32, times: u64) {
+        self.table.store.touch_slot(slot, times);
     }
 
     #[inline]

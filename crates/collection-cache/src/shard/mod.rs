@@ -233,10 +233,7 @@ impl<K, V> Shard<K, V> {
             let before = mem::replace(&mut entry.deadline, meta.deadline());
             let value = mem::replace(&mut entry.value, new.value);
             let weight = self.change_meta(cx, hash, slot, before, meta);
-            // A value that no fetch brought says nothing new of its key's cost.
-            if !meta.cost.is_typical() || weight != meta.weight {
-                self.table.store.set_cost(slot, &meta);
-            }
+            self.table.store.set_cost(slot, &meta, weight);
             change.lose(if COLUMNS { weight } else { 0 });
             out.push_displaced(self.removal(new.key, value, cause));
         } else {

@@ -142,8 +142,11 @@ impl<K, V> Adaptive<K, V> {
         is_hot
     }
 
-    pub(super) fn touch_slot(&mut self, slot: u32) {
-        if !self.touch_if_hot(self.slots.get(slot)) {
+    pub(super) fn touch_slot(&mut self, slot: u32, times: u64) {
+        for _ in 0..times {
+            if self.touch_if_hot(self.slots.get(slot)) {
+                return;
+            }
             self.touch_cold(slot);
         }
     }
@@ -212,13 +215,19 @@ impl<K, V> Adaptive<K, V> {
         self.hot.class_of(slot)
     }
 
-    /// Gives an entry the cost of its new value.
+    /// Gives an entry the cost of its new value. One that no fetch brought says nothing new of the key's cost.
     #[inline]
-    pub(super) fn set_cost(&mut self, slot: u32, meta: &EntryMeta) {
-        if self.hot.is_cost_aware() && self.cost_of(slot) != meta.cost {
-            self.unlink(slot);
-            self.hot.set_class(slot, meta.cost, Some(meta.weight));
-            self.link(slot, self.slots.get(slot).usage());
+    pub(super) fn set_cost(&mut self, slot: u32, meta: &EntryMeta, old_weight: u64) {
+        if self.hot.is_cost_aware() {
+            let (class, weight) = match meta.cost.is_typical() {
+                true => (self.cost_of(slot).reweighed(old_weight, meta.weight), None),
+                false => (meta.cost, Some(meta.weight)),
+            };
+            if class != self.cost_of(slot) {
+                self.unlink(slot);
+                self.hot.set_class(slot, class, weight);
+                self.link(slot, self.slots.get(slot).usage());
+            }
         }
     }
 

@@ -32,7 +32,7 @@ pub(super) struct HotQueues {
 
 #[derive(Default)]
 struct ByCost {
-    /// Those that are not empty.
+    /// Those that are not empty, the cheapest first.
     queues: Vec<(CostClass, List)>,
     /// The class of each slot's entry, hot or not.
     classes: Vec<CostClass>,
@@ -239,8 +239,10 @@ impl ByCost {
             .iter()
             .position(|it| it.0 == class)
             .unwrap_or_else(|| {
-                self.queues.push((class, List::EMPTY));
-                self.queues.len() - 1
+                let power = |class| self.typical.power_of(class);
+                let index = self.queues.partition_point(|it| power(it.0) < power(class));
+                self.queues.insert(index, (class, List::EMPTY));
+                index
             });
         &mut self.queues[index].1
     }

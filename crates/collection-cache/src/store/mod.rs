@@ -100,10 +100,10 @@ impl<K, V> Store<K, V> {
         matches!(self, Self::Adaptive(store) if store.touch_if_hot(entry))
     }
 
-    pub(crate) fn touch_slot(&mut self, slot: u32) {
+    pub(crate) fn touch_slot(&mut self, slot: u32, times: u64) {
         match self {
             Self::Lru(_) => unreachable!("{NOT_SHARED}"),
-            Self::Adaptive(store) => store.touch_slot(slot),
+            Self::Adaptive(store) => store.touch_slot(slot, times),
         }
     }
 
@@ -168,9 +168,9 @@ impl<K, V> Store<K, V> {
     }
 
     #[inline]
-    pub(crate) fn set_cost(&mut self, slot: u32, meta: &EntryMeta) {
+    pub(crate) fn set_cost(&mut self, slot: u32, meta: &EntryMeta, old_weight: u64) {
         if let Self::Adaptive(store) = self {
-            store.set_cost(slot, meta);
+            store.set_cost(slot, meta, old_weight);
         }
     }
 
@@ -197,7 +197,8 @@ impl<K, V> Store<K, V> {
         }
     }
 
-    /// The entries and their slots, from the next to be evicted to the last.
+    /// The entries and their slots, from the next to be evicted to the last. With costs, cheap hot entries come
+    /// before dear ones whatever their age.
     pub(crate) fn iter(&self) -> Box<dyn Iterator<Item = (u32, &Entry<K, V>)> + '_> {
         either!(self, store => Box::new(store.iter()))
     }

@@ -166,6 +166,17 @@ fn costs_outlast_a_rebuild() {
 }
 
 #[test]
+fn a_key_keeps_its_cost_when_a_value_of_another_weight_is_written() {
+    let clock = ManualClock::new();
+    let builder = builder(Policy::CostAware, &clock).weight_limit(100, |_, &value| value.into());
+    let cache = builder.build().unwrap();
+    read(&cache, &clock, 0, SECOND);
+    cache.insert(0, 3);
+    churn(&cache, &clock, 1..300, |_| MILLI);
+    assert!(cache.contains_key(&0));
+}
+
+#[test]
 fn costs_outlast_a_split() {
     let clock = ManualClock::new();
     let builder = builder(Policy::CostAware, &clock).weight_limit(1_500, |_, _| 1);

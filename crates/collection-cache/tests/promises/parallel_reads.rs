@@ -169,3 +169,43 @@ fn a_parallel_hit_makes_a_cold_entry_hot() {
     fill(&cache, 200..210);
     assert_eq!((cache.peek(&100), cache.peek(&101)), (None, Some(101)));
 }
+
+#[test]
+fn each_cold_entry_that_is_read_often_turns_hot() {
+    let cache = parallel().limit(1_000).build().unwrap();
+    fill(&cache, 0..1_020);
+    (1_000..1_020).for_each(|key| assert_eq!(read_often(&cache, key), Some(key)));
+    fill(&cache, 2_000..2_100);
+    assert!((1_000..1_020).all(|key| cache.contains_key(&key)));
+}
+
+#[test]
+fn a_slow_read_holds_up_none_of_more_threads_than_there_are_readers() {
+    let cache = parallel().build().unwrap();
+    cache.insert(1, 10);
+    during_a_slow_read(&cache, 1, |cache| {
+        let threads = 8 * std::thread::available_parallelism().unwrap().get() as u32;
+        let linger = |_: &u32| std::thread::yield_now();
+        on_threads(threads, |_| {
+            (0..200).for_each(|_| cache.read(&1, linger).unwrap())
+        });
+    });
+}
+
+#[test]
+fn lookups_count_towards_a_loan_across_ticks() {
+    let clock = ManualClock::new();
+    let builder = Cache::builder().policy(Policy::Adaptive).parallel_reads();
+    let cache = builder.clock(clock.clone()).build().unwrap();
+    cache.insert(1, 10);
+    for _ in 0..300 {
+        cache.get(&1);
+        clock.advance(SECOND);
+    }
+    let (other, (tell, told)) = (cache.clone(), std::sync::mpsc::channel());
+    let got = cache.read(&1, |_| {
+        std::thread::spawn(move || tell.send(other.get(&1)));
+        told.recv_timeout(AGES)
+    });
+    assert_eq!(got, Some(Ok(Some(10))));
+}
