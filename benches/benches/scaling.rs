@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use bench_harness::report::{Table, median, target};
 use clap::value_parser;
-use collection_cache::{Builder, Cache, Policy, Pool};
+use collection_cache::{Builder, Cache, DefaultHashBuilder, Policy, Pool};
 use collection_cache_replay::workload::Zipf;
 
 const RUN: Duration = Duration::from_millis(40);
@@ -88,9 +88,14 @@ fn shared_hits(options: &Options) {
         let mut zipf = Zipf::new(keys);
         let requests = Vec::from_iter((0..1 << 20).map(|_| u64::from(zipf.draw())));
         for (option, choose) in OPTIONS {
+            // The hash decides which keys a curve samples, so all the caches of a row hash alike.
+            let hasher = DefaultHashBuilder::default();
             let build = |_| {
                 let builder = choose(benches::builder(Policy::Adaptive, limit), limit as u64);
-                let mut cache = builder.build().expect("the options are valid");
+                let mut cache = builder
+                    .hasher(hasher.clone())
+                    .build()
+                    .expect("the options are valid");
                 cache.extend((0..keys.into()).map(|key| (key, key)));
                 cache
             };

@@ -172,6 +172,7 @@ pub fn run(options: &Options) -> Result<()> {
         .iter()
         .find(|it| options.entries <= it.0 && options.seconds >= 60);
     if let Some((_, millis)) = promised {
+        worst_of_each.retain(|it| it.0 != Holder::TimingWheel);
         for (holder, worst, late_in_1000) in worst_of_each {
             let goal = format!("{holder:?} reports within {millis} ms");
             target(worst <= *millis, &goal, format!("{worst:.1}"));

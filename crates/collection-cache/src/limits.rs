@@ -234,10 +234,13 @@ impl Limits {
     /// The limit that is passed, if one is, and about how many entries must go for it.
     pub(crate) fn excess(&self) -> Option<(Shortage, usize)> {
         let len = self.len();
-        let by_weight = self.excess_weight().map_or(0, |excess| {
-            let mean = (self.used.weight.load(SeqCst) / len.max(1) as u128).max(1);
-            (excess.max(0) as u128).div_ceil(mean) as usize
-        });
+        let by_weight = self
+            .excess_weight()
+            .filter(|&it| it > 0)
+            .map_or(0, |excess| {
+                let mean = (self.used.weight.load(SeqCst) / len.max(1) as u128).max(1);
+                (excess as u128).div_ceil(mean) as usize
+            });
         match (by_weight, len.saturating_sub(self.limit.load(SeqCst))) {
             (0, 0) => None,
             (0, by_count) => Some((Shortage::Entries, by_count)),

@@ -66,7 +66,7 @@ impl JitteredTtl {
         })
     }
 
-    #[inline]
+    #[inline(always)]
     fn deadline(&self, clock: &Clock, hash: KeyHash, now: Option<u64>) -> u64 {
         let now = now.unwrap_or_else(|| read(clock, self.from_recent));
         let jitter = (u128::from(hash.random(now)) * u128::from(self.width)) >> 64;

@@ -84,7 +84,7 @@ where
     finish(engine, key.key, &mut fetcher, wrap(output), began)
 }
 
-#[inline]
+#[cfg_attr(not(debug_assertions), inline(always))]
 fn finish<K, V, Q, T>(
     engine: &Engine<K, V>,
     key: &Q,

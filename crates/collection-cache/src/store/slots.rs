@@ -117,7 +117,7 @@ impl<K, V> Slots<K, V> {
     }
 
     /// Takes out an entry that has left its queue.
-    #[inline]
+    #[inline(always)]
     pub(super) fn remove(&mut self, slot: u32) -> Entry<K, V> {
         let entry = self.slots.release(slot).entry.take().expect(FULL);
         self.index.remove(entry.tag, slot);
