@@ -98,7 +98,8 @@ async fn run() -> Result<()> {
     let cache: Cache<String, String> = Cache::builder()
         .name("service")
         .limit(flags.limit as usize)
-        .ttl(Duration::from_secs(60))
+        // It is short, so that a run of ten seconds sees entries expire.
+        .ttl(Duration::from_secs(7))
         .estimate_curve()
         .build()?;
     writeln!(stdout(), "metrics at http://{address}/metrics")?;

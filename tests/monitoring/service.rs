@@ -73,6 +73,7 @@ fn prometheus_scrapes_it_while_it_runs() {
     let prometheus = Prometheus::start(address, &[]);
     prometheus.await_value(r#"cache_limit{cache="service"}"#, 100.0);
     prometheus.await_value("count(0 < cache_hit_ratio < 1)", 1.0);
+    prometheus.await_value(r#"count(cache_removals_total{cause="expired"} > 0)"#, 1.0);
 }
 
 #[test]
