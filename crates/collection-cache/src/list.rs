@@ -22,18 +22,6 @@ pub(crate) trait Linked {
     fn links_mut(&mut self) -> &mut Links;
 }
 
-impl Linked for Links {
-    #[inline]
-    fn links(&self) -> Links {
-        *self
-    }
-
-    #[inline]
-    fn links_mut(&mut self) -> &mut Links {
-        self
-    }
-}
-
 pub(crate) struct List {
     front: u32,
     back: u32,

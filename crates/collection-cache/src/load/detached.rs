@@ -69,7 +69,7 @@ where
     let leader = OwnedLeader::new(engine, leader, began);
     let task = async move {
         let result = SharedResult::new(nesting::Within(id, future.as_mut()).await);
-        leader.finish(FetchResult::<V>::answer(&result));
+        leader.finish(FetchResult::<V>::answer(&result), None);
         result.0
     };
     tokio::spawn(task.in_current_span())

@@ -50,12 +50,12 @@ impl<K: Eq, V> OwnedLeader<K, V> {
 }
 
 impl<K: Eq, V: Clone + Send + Sync + 'static> OwnedLeader<K, V> {
-    pub(super) fn finish(mut self, answer: Answer<'_, V>) {
-        self.attach(|mut leader, time| leader.finish(answer, time, None));
+    pub(super) fn finish(mut self, answer: Answer<'_, V>, ttl: Option<Duration>) {
+        self.attach(|mut leader, time| leader.finish(answer, time, ttl));
     }
 
-    pub(crate) fn store(mut self, value: &V, ttl: Option<Duration>) {
-        self.attach(|mut leader, time| leader.finish(Answer::Value(value), time, ttl));
+    pub(crate) fn store(self, value: &V, ttl: Option<Duration>) {
+        self.finish(Answer::Value(value), ttl);
     }
 }
 
