@@ -63,8 +63,11 @@ fn it_repeats_a_trace_and_ends_with_a_summary_that_adds_up() {
 
 #[test]
 fn prometheus_scrapes_it_while_it_runs() {
-    let mut command = service(&["--seconds", "200", "--limit", "100"]);
-    let child = command.args(ANY_PORT).stdout(Stdio::piped()).spawn();
+    // All keys fit. With more, each could be evicted before it expires.
+    let directory = TempDir::new().unwrap();
+    let mut command = on_trace(b"ann\nbob", &directory);
+    command.args(["--seconds", "400", "--limit", "100"]);
+    let child = command.stdout(Stdio::piped()).spawn();
     let mut process = Process(child.unwrap());
     let mut lines = BufReader::new(process.0.stdout.take().unwrap()).lines();
     let announcement = lines.next().unwrap().unwrap();
