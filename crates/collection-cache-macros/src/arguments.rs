@@ -26,6 +26,8 @@ pub(crate) struct Arguments {
     pub(crate) clones: TokenStream,
     /// Statements that bind the function's own patterns.
     pub(crate) patterns: TokenStream,
+    /// Items that stand beside the function.
+    pub(crate) siblings: TokenStream,
 }
 
 impl Arguments {
@@ -135,6 +137,7 @@ impl Arguments {
             (self.clones).extend(quote!(let #name = #copy_names;));
             (self.patterns).extend(quote!(#(#attributes)* let #names = #name;));
             self.key_parts.push(keyed.key(&key, runtime));
+            self.siblings.extend(keyed.sibling);
             return Ok(());
         }
         (self.patterns).extend(quote!(#(#attributes)* let #pattern = #name;));

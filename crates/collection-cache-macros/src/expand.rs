@@ -1,7 +1,5 @@
 //! Writes the memoized function and the accessor of its cache.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-
 use proc_macro2::{Span, TokenStream};
 use quote::{format_ident, quote, quote_spanned};
 use syn::ext::IdentExt;
@@ -12,7 +10,7 @@ use crate::arguments::Arguments;
 use crate::generics;
 use crate::key::Key;
 use crate::options::MemoizeOptions;
-use crate::syntax::{TypeFacts, ungrouped, with_static_lifetimes};
+use crate::syntax::{TypeFacts, ungrouped, unique_number, with_static_lifetimes};
 
 pub(crate) fn memoize(options: MemoizeOptions, mut function: ItemFn) -> Result<TokenStream> {
     let returned = match &function.sig.output {
@@ -54,8 +52,10 @@ pub(crate) fn memoize(options: MemoizeOptions, mut function: ItemFn) -> Result<T
             impl ::core::hash::BuildHasher + ::core::marker::Send + ::core::marker::Sync + 'static
         )
     });
+    let siblings = &arguments.siblings;
     Ok(quote! {
         #function
+        #siblings
 
         #[doc = #doc]
         #[allow(dead_code, non_snake_case, clippy::type_complexity)]
@@ -100,10 +100,7 @@ fn value_type(returned: &Type, runtime: &TokenStream) -> TokenStream {
 
 /// An expression for a string that no other memoized function has.
 fn site_id() -> TokenStream {
-    /// Tells apart the functions that one call of a `macro_rules!` declares, which share a line.
-    static EXPANSIONS: AtomicU64 = AtomicU64::new(0);
-
-    let expansion = EXPANSIONS.fetch_add(1, Relaxed);
+    let expansion = unique_number();
     quote!(::core::concat!(::core::file!(), ":", ::core::line!(), ":", #expansion))
 }
 

@@ -100,9 +100,9 @@ use syn::{Error, ItemFn};
 /// a key that has one, so use `clear`, or `retain` on the other parts. In a pattern it costs each
 /// call an allocation.
 ///
-/// The type must be a key itself if the pattern has `ref`, or if the type has a lifetime or may name a
-/// parameter of an `impl`, as `Wrapper<Item>` may. `Item` is not taken for one if the wrapper's name
-/// ends in `Path`, `Query`, `Json`, `Form`, `Header`, `Extension`, `State` or `ConnectInfo`.
+/// The type must be a key itself if the pattern has `ref`, or if the type has a lifetime. Inside an `impl` it
+/// must also be one if it holds a type that could be a parameter, as `Query<Paging>` does and `Path<u64>` does
+/// not. There, write that type with its module, as in `Query<self::Paging>`.
 ///
 /// ## Fields of `self`
 ///

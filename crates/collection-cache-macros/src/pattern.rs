@@ -1,29 +1,17 @@
 //! Keys an argument such as `Path(id): Path<u64>` by its names, if its type cannot be a key.
 //!
 //! The compiler decides that, through a constant in the type of the cache. Such a constant cannot
-//! name a parameter of the `impl`, and an attribute does not see the `impl`. So a type that may have
-//! such a parameter is not asked about, and is the key whole.
+//! name a parameter of the `impl`, and an attribute does not see the `impl`. So inside one, a type that
+//! may have such a parameter is the key whole.
 
 use proc_macro2::TokenStream;
-use quote::quote;
+use quote::{format_ident, quote};
 use syn::spanned::Spanned;
 use syn::visit_mut::{self, VisitMut};
 use syn::{Attribute, GenericArgument, Ident, Macro, Pat, PatIdent, Path, PathArguments, Type};
 
 use crate::key::Key;
-use crate::syntax::{TypeFacts, ungrouped};
-
-/// How the names of web frameworks' extractors end. What they hold is seldom a type parameter.
-const EXTRACTORS: [&str; 8] = [
-    "ConnectInfo",
-    "Extension",
-    "Form",
-    "Header",
-    "Json",
-    "Path",
-    "Query",
-    "State",
-];
+use crate::syntax::{TypeFacts, ungrouped, unique_number};
 
 pub(crate) struct KeyedPattern<'a> {
     pattern: &'a Pat,
@@ -31,13 +19,15 @@ pub(crate) struct KeyedPattern<'a> {
     names: Vec<PatIdent>,
     /// The library's `Pattern` type for this argument.
     selected: TokenStream,
+    /// An item that must stand beside the function.
+    pub(crate) sibling: TokenStream,
 }
 
 impl<'a> KeyedPattern<'a> {
     /// Returns `None` if the argument is to be the key whole, whatever its type.
     pub(crate) fn of(pattern: &'a Pat, ty: &'a Type, runtime: &TokenStream) -> Option<Self> {
         let is_struct = matches!(pattern, Pat::TupleStruct(_) | Pat::Struct(_));
-        if !is_struct || TypeFacts::of(ty).has_lifetime || may_have_parameter(ty) {
+        if !is_struct || TypeFacts::of(ty).has_lifetime {
             return None;
         }
         let names = moved_names(pattern)?;
@@ -46,16 +36,13 @@ impl<'a> KeyedPattern<'a> {
             Some(ty) => quote!(#runtime::Written<#ty>),
             None => quote!(#runtime::Unwritten),
         };
-        let is_whole = quote!({
-            #[allow(unused_imports)]
-            use #runtime::NoKey as _;
-            #runtime::Whole::<#ty>::IS_KEY
-        });
+        let (is_whole, sibling) = is_whole(ty, runtime);
         Some(Self {
             pattern,
             ty,
             names,
             selected: quote!(#runtime::Pattern<#is_whole, #ty, #written>),
+            sibling,
         })
     }
 
@@ -95,6 +82,26 @@ impl<'a> KeyedPattern<'a> {
     }
 }
 
+/// A constant expression for whether `ty` is the key whole, and an item that this needs beside the function.
+fn is_whole(ty: &Type, runtime: &TokenStream) -> (TokenStream, TokenStream) {
+    let is_key = quote!({
+        #[allow(unused_imports)]
+        use #runtime::NoKey as _;
+        #runtime::Whole::<#ty>::IS_KEY
+    });
+    if !may_have_parameter(ty) {
+        return (is_key, TokenStream::new());
+    }
+    // Beside a free function the constant is in scope, so the pattern compares with it. In an `impl` it is an
+    // associated one, which may name parameters and is not in scope. The pattern is then a new name, and matches.
+    let name = format_ident!("__MEMOIZE_IS_KEY_{}", unique_number());
+    let sibling = quote! {
+        #[doc(hidden)]
+        const #name: ::core::primitive::bool = #is_key;
+    };
+    (quote!({ ::core::matches!(true, #name) }), sibling)
+}
+
 fn tuple_or_only(parts: impl Iterator<Item = TokenStream>) -> TokenStream {
     match &Vec::from_iter(parts)[..] {
         [only] => only.clone(),
@@ -109,7 +116,7 @@ fn moved_names(pattern: &Pat) -> Option<Vec<PatIdent>> {
     impl VisitMut for Names {
         fn visit_pat_ident_mut(&mut self, name: &mut PatIdent) {
             // `PhantomData` is spelt like a name, and is none.
-            if name.by_ref.is_some() || is_capitalized(&name.ident) {
+            if name.by_ref.is_some() || name.ident.to_string().starts_with(char::is_uppercase) {
                 self.0 = None;
             } else if let Some(names) = &mut self.0 {
                 names.push(name.clone());
@@ -168,47 +175,31 @@ fn type_of_names(pattern: &Pat, ty: &Type) -> Option<TokenStream> {
     Some(tuple_or_only(types.into_iter()))
 }
 
-/// Whether a struct's type may name `Self` or a parameter of the `impl`.
-///
-/// `Item` in `Wrapper<Item>` may be one. In an extractor, only a name of one letter is taken for one.
+/// Whether a struct's type may name `Self` or a parameter of an `impl`, as `Wrapper<Item>` may.
 fn may_have_parameter(ty: &Type) -> bool {
-    struct Search {
-        is_extractor: bool,
-        found: bool,
-    }
+    struct Search(bool);
 
     impl VisitMut for Search {
         fn visit_path_mut(&mut self, path: &mut Path) {
             if let Some(first) = path.segments.first().filter(|it| it.arguments.is_none()) {
                 let name = first.ident.to_string();
-                let is_short = name.trim_end_matches(char::is_numeric).len() == 1;
-                let is_possible = is_capitalized(&first.ident) && name != "String";
-                self.found |= name == "Self" || is_possible && (is_short || !self.is_extractor);
+                self.0 |= !name.starts_with(char::is_lowercase) && name != "String";
             }
             visit_mut::visit_path_mut(self, path);
         }
 
         fn visit_macro_mut(&mut self, _: &mut Macro) {
-            self.found = true;
+            self.0 = true;
         }
     }
 
-    let Type::Path(outer) = ungrouped(ty) else {
-        return true;
-    };
     // A pattern cannot take a parameter apart, so one name alone is a struct's.
-    if let Some(name) = outer.path.get_ident().filter(|_| outer.qself.is_none()) {
+    if let Type::Path(outer) = ungrouped(ty)
+        && let Some(name) = outer.path.get_ident().filter(|_| outer.qself.is_none())
+    {
         return name == "Self";
     }
-    let name = outer.path.segments.last().map(|it| it.ident.to_string());
-    let mut search = Search {
-        is_extractor: name.is_some_and(|name| EXTRACTORS.iter().any(|end| name.ends_with(end))),
-        found: false,
-    };
+    let mut search = Search(false);
     search.visit_type_mut(&mut ty.clone());
-    search.found
-}
-
-fn is_capitalized(name: &Ident) -> bool {
-    name.to_string().starts_with(char::is_uppercase)
+    search.0
 }

@@ -1,5 +1,7 @@
 //! Questions about types, patterns and expressions that their spelling answers.
 
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
 use proc_macro2::{TokenStream, TokenTree};
 use syn::visit_mut::{self, VisitMut};
 use syn::{
@@ -90,4 +92,10 @@ pub(crate) fn mentions(tokens: TokenStream, name: &Ident) -> bool {
         TokenTree::Group(group) => mentions(group.stream(), name),
         _ => false,
     })
+}
+
+/// Tells apart what spelling cannot, such as the functions that one call of a `macro_rules!` declares.
+pub(crate) fn unique_number() -> u64 {
+    static NEXT: AtomicU64 = AtomicU64::new(0);
+    NEXT.fetch_add(1, Relaxed)
 }

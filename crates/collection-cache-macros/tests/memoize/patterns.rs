@@ -165,3 +165,63 @@ fn a_pattern_may_have_the_parameters_of_its_impl() {
     let key = (Json(1), Pair(2, 0), Pair(4, 0));
     assert_eq!(Pair::<u8, u16>::sum_cache().get(&key), Some(7));
 }
+
+#[test]
+fn a_parameter_of_an_impl_may_have_any_name_in_any_wrapper() {
+    trait Part: Clone + Hash + Eq + Send + Into<u32> + 'static {}
+    impl Part for u8 {}
+    #[derive(Clone, Hash, PartialEq, Eq)]
+    struct Json<T: Part>(T);
+    #[derive(Clone, Hash, PartialEq, Eq)]
+    struct ViewState<T>(T);
+    /// The parameter hides it.
+    struct Item;
+    struct Store<A, B>(A, B);
+
+    #[memoize(limit = 10)]
+    fn sum(Path(_): Path<Item>, Path(a): Path<u32>) -> u32 {
+        a
+    }
+    impl<Item: Part, _Other: Part> Store<Item, _Other> {
+        #[memoize(limit = 10)]
+        fn sum(Json(a): Json<Item>, ViewState(b): ViewState<_Other>) -> u32 {
+            a.into() + b.into()
+        }
+    }
+    assert_eq!(Store::sum(Json(3_u8), ViewState(4_u8)), 7);
+    let key = (Json(3), ViewState(4));
+    assert_eq!(Store::<u8, u8>::sum_cache().get(&key), Some(7));
+    assert_eq!(sum(Path(Item), Path(7)), 7);
+}
+
+#[test]
+fn outside_an_impl_any_wrapper_of_any_type_gives_its_names() {
+    #[derive(Clone, Hash, PartialEq, Eq)]
+    struct T(u8);
+    struct Valid<T>(T);
+
+    #[memoize(limit = 10)]
+    fn checked(Valid(inner): Valid<T>) -> u8 {
+        inner.0
+    }
+    assert_eq!(checked(Valid(T(7))), 7);
+    assert_eq!(typed::<T, u8>(checked_cache()).get(&T(7)), Some(7));
+}
+
+#[derive(Clone, Hash, PartialEq, Eq)]
+struct Page(u8);
+
+#[test]
+fn in_an_impl_a_wrapper_of_types_that_are_no_parameters_gives_its_names() {
+    struct Pages;
+
+    impl Pages {
+        #[memoize(limit = 10)]
+        fn list(Path((shop, id)): Path<(String, u64)>, Path(page): Path<self::Page>) -> String {
+            format!("{shop} {id} {}", page.0)
+        }
+    }
+    let place = ("a".to_owned(), 7);
+    assert_eq!(Pages::list(Path(place.clone()), Path(Page(2))), "a 7 2");
+    assert!(Pages::list_cache().contains_key(&(place, Page(2))));
+}
