@@ -414,8 +414,8 @@ impl<K, V, S> Builder<K, V, S> {
     /// goes no further.
     ///
     /// If listeners' writes evict values whose listeners write in turn, the reports nest eight deep at most, and
-    /// the rest follow in order. Only a value that a call returns, as `remove` does, is always reported inside
-    /// that call.
+    /// the rest follow in order. A value that a call returns, as `remove` does, is always reported inside
+    /// that call. On Unix, for x86-64 and AArch64, a long chain of those gets more stack as it needs it.
     ///
     /// If the cache is built inside a tokio runtime, expiry runs inside that runtime too. So the listener,
     /// and a value's `Drop`, can call `tokio::spawn`.

@@ -96,9 +96,15 @@ impl<K, V> Listeners<K, V> {
     }
 
     #[inline]
+    fn are_present(&self) -> bool {
+        self.listener.is_some() || self.channel.is_some()
+    }
+
+    /// Reports a removal whose value goes back to the caller.
+    #[inline]
     pub(crate) fn tell(&self, removal: &Removal<K, V>) {
-        if self.listener.is_some() || self.channel.is_some() {
-            self.tell_each(removal);
+        if self.are_present() {
+            reentry::run_now(&|| self.tell_each(removal));
         }
     }
 
@@ -117,7 +123,7 @@ impl<K, V> Listeners<K, V> {
     /// Reports a removal and drops its value.
     #[inline(always)]
     pub(crate) fn dispose(self: &Arc<Self>, removal: Removal<K, V>) {
-        if mem::needs_drop::<Removal<K, V>>() || self.listener.is_some() || self.channel.is_some() {
+        if mem::needs_drop::<Removal<K, V>>() || self.are_present() {
             self.dispose_or_defer(removal);
         }
     }
@@ -131,7 +137,7 @@ impl<K, V> Listeners<K, V> {
     fn dispose_now(&self, removal: Removal<K, V>) {
         // The user does not choose the thread on which a value expires.
         let _runtime = (removal.cause == Cause::Expired).then(|| self.enter_runtime());
-        self.tell(&removal);
+        self.tell_each(&removal);
         catch_panic(|| drop(removal));
     }
 

@@ -2,10 +2,11 @@
 
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
+use std::thread;
 use std::time::Duration;
 
 use collection_cache::Cause::{Evicted, Expired, Removed, Replaced};
-use collection_cache::{Cache, WeakCache};
+use collection_cache::{Cache, Op, WeakCache};
 use tokio::sync::mpsc;
 
 use crate::support::*;
@@ -315,21 +316,54 @@ fn on_the_real_clock_a_victim_that_has_only_just_expired_is_reported_as_expired(
     });
 }
 
+/// A cache of `0..keys`, whose listener gives `write` the key after the one that it hears of.
+fn chain(
+    setup: &Setup,
+    keys: u32,
+    write: impl Fn(&Numbers, u32) + Send + Sync + 'static,
+) -> Numbers {
+    let own = Arc::new(OnceLock::<WeakCache<u32, u32>>::new());
+    let handle = own.clone();
+    let listener = move |key: &u32, _: &u32, _| {
+        if let Some(cache) = handle.get().unwrap().upgrade().filter(|_| key + 1 < keys) {
+            write(&cache, key + 1);
+        }
+    };
+    let cache = setup.builder().on_removal(listener).build().unwrap();
+    own.set(cache.downgrade()).unwrap();
+    fill(&cache, 0..keys);
+    cache
+}
+
 #[test]
 fn a_listener_that_updates_the_next_key_nests_only_a_few_deep() {
     each_setup(|setup| {
-        let this = std::sync::Arc::new(
-            std::sync::OnceLock::<collection_cache::WeakCache<u32, u32>>::new(),
-        );
-        let weak = this.clone();
-        let listener = move |key: &u32, _: &u32, _| {
-            let cache = weak.get().unwrap().upgrade();
-            cache.inspect(|it| _ = it.update(&(key + 1), |_| 0));
-        };
-        let cache = setup.builder().on_removal(listener).build().unwrap();
-        this.set(cache.downgrade()).unwrap();
-        fill(&cache, 0..20_000);
+        let cache = chain(setup, 20_000, |it, key| _ = it.update(&key, |_| 0));
         cache.remove(&0);
         assert_eq!(cache.stats().replacements, 19_999);
+    });
+}
+
+#[cfg(all(unix, any(target_arch = "x86_64", target_arch = "aarch64")))]
+#[test]
+fn a_listener_whose_call_returns_the_next_value_does_not_overflow_the_stack() {
+    each_setup(|setup| {
+        let writes: [fn(&Numbers, u32) -> Option<u32>; 5] = [
+            |it, key| it.remove(&key),
+            |it, key| it.remove_if(&key, |_| true),
+            |it, key| it.insert(key, 0),
+            |it, key| it.replace(key, 0),
+            |it, key| it.compute(key, |_| Op::Remove),
+        ];
+        for write in writes {
+            let (caller, returned) = (thread::current().id(), Arc::new(AtomicU32::new(0)));
+            let count = returned.clone();
+            let cache = chain(setup, 20_000, move |cache, key| {
+                let is_right = write(cache, key).is_some() && thread::current().id() == caller;
+                count.fetch_add(is_right.into(), SeqCst);
+            });
+            cache.remove(&0);
+            assert_eq!(returned.load(SeqCst), 19_999);
+        }
     });
 }
