@@ -13,12 +13,18 @@ const FIRST_TYPICAL: u8 = 128;
 impl CostClass {
     pub(crate) const TYPICAL: Self = Self(FIRST_TYPICAL);
 
+    #[inline]
     pub(crate) fn new(cost: Option<u64>, weight: u64) -> Self {
+        let weight = weight.max(1);
         let Some(cost) = cost else {
-            return Self(FIRST_TYPICAL + weight.max(1).ilog2() as u8);
+            return Self(FIRST_TYPICAL + weight.ilog2() as u8);
         };
-        let scaled = (u128::from(cost) << 64) / u128::from(weight.max(1));
-        Self(scaled.max(1).ilog2() as u8)
+        // This spares each fetch a division of 128 bits.
+        let from_top_bit = |number: u64| number << number.leading_zeros();
+        let power = cost.checked_ilog2().map_or(0, |power| {
+            64 + power - weight.ilog2() - u32::from(from_top_bit(cost) < from_top_bit(weight))
+        });
+        Self(power as u8)
     }
 
     /// The class of the same cost at another weight.
@@ -30,6 +36,7 @@ impl CostClass {
         Self(power.min(u32::from(FIRST_TYPICAL) - 1) as u8)
     }
 
+    #[inline]
     pub(crate) fn is_typical(self) -> bool {
         self.0 >= FIRST_TYPICAL
     }
@@ -45,6 +52,7 @@ pub(crate) struct TypicalCost {
 impl TypicalCost {
     const MEMORY: u8 = 64;
 
+    #[inline]
     pub(crate) fn learn(&mut self, class: CostClass, weight: u64) {
         if !class.is_typical() {
             self.seen = Self::MEMORY.min(self.seen + 1);
@@ -54,10 +62,29 @@ impl TypicalCost {
     }
 
     /// The power of two that a class stands for now.
+    #[inline]
     pub(crate) fn power_of(self, class: CostClass) -> i32 {
         match class.0.checked_sub(FIRST_TYPICAL) {
             None => class.0.into(),
             Some(weight) => (self.power + 0.5) as i32 - i32::from(weight),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_class_is_the_power_of_two_of_the_quotient() {
+        let around = |power: u32| [-1, 0, 1].map(|by| (1_u64 << power).wrapping_add_signed(by));
+        let numbers = Vec::from_iter((0..64).flat_map(around).chain([1_000, u64::MAX]));
+        for &cost in &numbers {
+            for &weight in &numbers {
+                let quotient = (u128::from(cost) << 64) / u128::from(weight.max(1));
+                let class = CostClass(quotient.max(1).ilog2() as u8);
+                assert_eq!(CostClass::new(Some(cost), weight), class);
+            }
         }
     }
 }

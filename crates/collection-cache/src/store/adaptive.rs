@@ -311,6 +311,7 @@ impl<K, V> Adaptive<K, V> {
     pub(super) fn prepare_eviction(&self) -> Option<u32> {
         let slot = self.cold.front()?;
         self.slots.prefetch_removal(slot);
+        self.hot.prefetch_class(slot);
         self.ghosts.prefetch(self.slots.get(slot).tag);
         Some(slot)
     }

@@ -5,6 +5,8 @@
 
 use std::iter;
 
+use prefetch_index::prefetch_index;
+
 use super::slots::Slots;
 use super::usage::{MARKED, since};
 use crate::cost::{CostClass, TypicalCost};
@@ -45,24 +47,38 @@ struct ByCost {
 #[derive(Clone, Copy)]
 pub(super) struct Victim {
     pub(super) slot: u32,
-    age: u32,
+    score: Score,
     /// The power of two of its cost.
     power: i32,
     is_overdue: bool,
 }
 
+/// An entry's time unused, divided by its cost. The highest goes first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Score(i64);
+
+impl Score {
+    /// The bits of positive floats are in their order, and a division by two takes one off the exponent.
+    #[inline]
+    fn new(time: u32, power: i32) -> Self {
+        let bits = f64::from(time).to_bits() as i64;
+        Self(bits - (i64::from(power) << (f64::MANTISSA_DIGITS - 1)))
+    }
+}
+
 impl Victim {
     /// Whether a key of this cost that is used at this interval is worth more.
+    #[inline]
     fn yields_to(self, interval: u32, power: i32) -> bool {
-        // Beyond 32 doublings, the dearer one wins in any case.
-        let shift = (power - self.power).clamp(-32, 32);
-        u64::from(interval) << (-shift).max(0) < u64::from(self.age) << shift.max(0)
+        Score::new(interval, power) < self.score
     }
 
-    fn goes_before(self, other: Self) -> bool {
-        match (self.is_overdue, other.is_overdue) {
-            (false, false) => self.yields_to(other.age, other.power),
-            _ => (self.is_overdue, self.power) > (other.is_overdue, other.power),
+    /// The victim of the highest rank goes first. Of those that are overdue, that is the dearest.
+    #[inline]
+    fn rank(self) -> i64 {
+        match self.is_overdue {
+            true => i64::MAX - i64::from(u8::MAX) + i64::from(self.power),
+            false => self.score.0,
         }
     }
 }
@@ -111,6 +127,13 @@ impl HotQueues {
 
     pub(super) fn class_of(&self, slot: u32) -> CostClass {
         (self.by_cost.as_ref()).map_or(CostClass::TYPICAL, |it| it.classes[slot as usize])
+    }
+
+    #[inline]
+    pub(super) fn prefetch_class(&self, slot: u32) {
+        if let Some(costs) = &self.by_cost {
+            prefetch_index(&costs.classes, slot as usize);
+        }
     }
 
     /// The entry must not be in one of these queues. `weight` is given for a cost that is new.
@@ -171,7 +194,7 @@ impl HotQueues {
             let is_overdue = age / LONGEST_WAIT > at.size;
             Some(Victim {
                 slot,
-                age,
+                score: Score::new(age, power),
                 power,
                 is_overdue,
             })
@@ -179,12 +202,20 @@ impl HotQueues {
         let Some(costs) = &self.by_cost else {
             return front(&self.only, 0);
         };
-        let fronts = (costs.queues.iter())
-            .filter_map(|(class, queue)| front(queue, costs.typical.power_of(*class)));
-        fronts.reduce(|best, other| if other.goes_before(best) { other } else { best })
+        // It keeps no more than the best queue, since copying each victim took most of the time.
+        let (mut best, mut highest) = (None, i64::MIN);
+        for (class, queue) in &costs.queues {
+            let power = costs.typical.power_of(*class);
+            let rank = front(queue, power).map_or(i64::MIN, Victim::rank);
+            if rank > highest {
+                (best, highest) = (Some((queue, power)), rank);
+            }
+        }
+        best.and_then(|(queue, power)| front(queue, power))
     }
 
     /// Whether a key that has come back after so long is worth more than the victim.
+    #[inline]
     pub(super) fn prefers(&self, class: CostClass, away: u32, victim: Victim) -> bool {
         let power = self
             .by_cost
@@ -224,6 +255,7 @@ impl HotQueues {
 }
 
 impl ByCost {
+    #[inline]
     fn set_class(&mut self, slot: u32, class: CostClass, weight: Option<u64>) {
         match self.classes.get_mut(slot as usize) {
             Some(place) => *place = class,
