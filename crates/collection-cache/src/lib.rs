@@ -84,7 +84,6 @@ mod nesting;
 mod cost;
 mod epoch;
 mod hash;
-mod list;
 mod number;
 mod policy;
 mod reentry;

@@ -22,11 +22,11 @@ use timing_wheel::Clock;
 use super::entry::{Candidates, Entry};
 use super::ghosts::{Ghost, GhostClocks, Ghosts};
 use super::hot::{HotQueues, Moment, Victim};
+use super::list::List;
 use super::slots::Slots;
 use super::usage::{HOT, MARKED, TIME, WEIGHTLESS, since};
 use crate::cost::CostClass;
 use crate::hash::Tag;
-use crate::list::List;
 use crate::meta::EntryMeta;
 
 /// The cold share starts at its least, which suits loops. Neither side may vanish, or it could never

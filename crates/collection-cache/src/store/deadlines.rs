@@ -7,9 +7,9 @@ use std::ops::Range;
 
 use prefetch_index::prefetch_index;
 
+use super::list::NONE;
 use super::slab::{Slab, Slot};
 use crate::hash::Tag;
-use crate::list::NONE;
 
 const UNIT_BITS: u32 = 20;
 

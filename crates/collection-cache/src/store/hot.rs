@@ -7,11 +7,11 @@ use std::iter;
 
 use prefetch_index::prefetch_index;
 
+use super::list::List;
 use super::slots::Slots;
 use super::usage::{MARKED, since};
 use crate::cost::{CostClass, TypicalCost};
 use crate::hash::Tag;
-use crate::list::List;
 
 /// This bounds the time under the lock when nearly every hot entry is marked.
 const LONGEST_SWEEP: u32 = 1024;

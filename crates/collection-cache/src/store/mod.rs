@@ -10,6 +10,7 @@ mod deadlines;
 mod entry;
 mod ghosts;
 mod hot;
+mod list;
 mod lru;
 mod slab;
 mod slots;

@@ -4,7 +4,7 @@ use std::mem;
 use std::ops::{Deref, DerefMut, Range};
 
 use super::entry::BLOCK;
-use crate::list::NONE;
+use super::list::NONE;
 
 pub(super) trait Slot {
     const VACANT: Self;

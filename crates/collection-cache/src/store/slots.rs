@@ -13,9 +13,9 @@ use prefetch_index::prefetch_index;
 use wide::u8x16;
 
 use super::entry::{Entry, prefetch};
+use super::list::{Linked, Links, List};
 use super::slab::{self, Slab};
 use crate::hash::Tag;
-use crate::list::{Linked, Links, List};
 
 const FULL: &str = "the index and the queues name full slots";
 

@@ -1,52 +1,52 @@
 //! A doubly linked list whose nodes are the elements of a slice, linked by their indices.
 
 /// In place of an index, this says that there is no such element.
-pub(crate) const NONE: u32 = u32::MAX;
+pub(super) const NONE: u32 = u32::MAX;
 
 #[derive(Clone, Copy)]
-pub(crate) struct Links {
-    pub(crate) prev: u32,
-    pub(crate) next: u32,
+pub(super) struct Links {
+    pub(super) prev: u32,
+    pub(super) next: u32,
 }
 
 impl Links {
-    pub(crate) const UNLINKED: Self = Self {
+    pub(super) const UNLINKED: Self = Self {
         prev: NONE,
         next: NONE,
     };
 }
 
 /// An element that can be in one [`List`] at a time.
-pub(crate) trait Linked {
+pub(super) trait Linked {
     fn links(&self) -> Links;
     fn links_mut(&mut self) -> &mut Links;
 }
 
-pub(crate) struct List {
+pub(super) struct List {
     front: u32,
     back: u32,
     len: u32,
 }
 
 impl List {
-    pub(crate) const EMPTY: Self = Self {
+    pub(super) const EMPTY: Self = Self {
         front: NONE,
         back: NONE,
         len: 0,
     };
 
     #[inline]
-    pub(crate) fn len(&self) -> u32 {
+    pub(super) fn len(&self) -> u32 {
         self.len
     }
 
     #[inline]
-    pub(crate) fn front(&self) -> Option<u32> {
+    pub(super) fn front(&self) -> Option<u32> {
         Some(self.front).filter(|&index| index != NONE)
     }
 
     #[inline]
-    pub(crate) fn push_back(&mut self, nodes: &mut [impl Linked], index: u32) {
+    pub(super) fn push_back(&mut self, nodes: &mut [impl Linked], index: u32) {
         let prev = std::mem::replace(&mut self.back, index);
         match nodes.get_mut(prev as usize) {
             Some(node) => node.links_mut().next = index,
@@ -57,7 +57,7 @@ impl List {
     }
 
     #[inline]
-    pub(crate) fn unlink(&mut self, nodes: &mut [impl Linked], index: u32) {
+    pub(super) fn unlink(&mut self, nodes: &mut [impl Linked], index: u32) {
         let Links { prev, next } = nodes[index as usize].links();
         self.len -= 1;
         match nodes.get_mut(prev as usize) {
@@ -72,7 +72,7 @@ impl List {
 
     /// The indices, from the front.
     #[inline]
-    pub(crate) fn iter<'a, T: Linked>(
+    pub(super) fn iter<'a, T: Linked>(
         &self,
         nodes: &'a [T],
     ) -> impl Iterator<Item = u32> + use<'a, T> {
