@@ -31,10 +31,9 @@ struct Size {
 
 impl Size {
     fn fits(self, depth: Depth, rate: f64) -> PerFactor<bool> {
-        let scales = FACTORS.map(|factor| factor * rate);
-        scales.map(|scale| {
-            depth.keys <= self.entries * scale + 1e-3 && depth.weight <= self.weight * scale
-        })
+        let (keys, weight) = (self.entries * rate, self.weight * rate);
+        let least_factor = ((depth.keys - 1e-3) / keys).max(depth.weight / weight);
+        FACTORS.map(|factor| least_factor <= factor)
     }
 }
 
@@ -74,8 +73,16 @@ impl Distances {
         (self.histogram.as_ref()).map_or(SAMPLES_ALONE, |_| SAMPLES_IN_POOL)
     }
 
-    /// Counts the lookups of all keys, and fits the sampling rate to the limits and the values' weights.
-    pub(super) fn tune(&mut self, limits: &Limits, traffic: LookupCounts) {
+    /// Counts the lookups of all keys.
+    pub(super) fn count_traffic(&mut self, traffic: LookupCounts) {
+        match &mut self.histogram {
+            Some(histogram) => histogram.count_traffic(traffic.lookups),
+            None => (self.history).count_traffic(traffic, self.clock.recent(), self.entries),
+        }
+    }
+
+    /// Fits the sampling rate to the limits and the values' weights. Other limits start a new history.
+    pub(super) fn tune(&mut self, limits: &Limits) {
         let bound = |limit: Option<u64>| limit.map_or(f64::INFINITY, |it| it as f64);
         let size = Size {
             entries: bound(
@@ -86,14 +93,9 @@ impl Distances {
             ),
             weight: bound(limits.pool().map(|it| it.limit()).or(limits.weight_limit())),
         };
-        let (now, changed) = (
-            self.clock.recent(),
-            std::mem::replace(&mut self.size, size) != size,
-        );
-        match &mut self.histogram {
-            Some(histogram) => histogram.count_traffic(traffic.lookups),
-            None if changed => self.history = History::new(now),
-            None => self.history.count_traffic(traffic, now, self.entries),
+        let changed = std::mem::replace(&mut self.size, size) != size;
+        if changed {
+            self.history = History::new(self.clock.recent());
         }
         // Until values have been weighed, the cache is taken to be as small as the present rate suits.
         let by_weight = match limits.mean_weight() {

@@ -90,12 +90,27 @@ impl Curve {
         traffic: LookupCounts,
         event: Event,
     ) {
+        if let Some(distances) = &self.distances {
+            self.apply(&mut distances.lock(), limits, id, (event, traffic), 1);
+        }
+    }
+
+    fn apply(
+        &self,
+        distances: &mut Distances,
+        limits: &Limits,
+        id: SampleId,
+        (event, traffic): (Event, LookupCounts),
+        times: u64,
+    ) {
+        distances.count_traffic(traffic);
+        // A hit changes no weight.
+        if !matches!(event, Event::Hit(_)) {
+            self.tune(distances, limits);
+        }
         // The threshold may have dropped since the caller looked.
-        if let Some(mut distances) = self
-            .update(limits, traffic)
-            .filter(|it| id.tag() <= it.threshold)
-        {
-            distances.apply(id, event, 1.0);
+        if id.tag() <= distances.threshold {
+            distances.apply(id, event, times as f64);
         }
     }
 
@@ -124,11 +139,8 @@ impl Curve {
             skipped.until = skipped.hits + SKIPPED_IN_A_ROW;
             return;
         };
-        let ((event, traffic), hits) = (event(), std::mem::take(skipped).hits);
-        self.tune(&mut distances, limits, traffic);
-        if id.tag() <= distances.threshold {
-            distances.apply(id, event, hits as f64);
-        }
+        let hits = std::mem::take(skipped).hits;
+        self.apply(&mut distances, limits, id, event(), hits);
     }
 
     /// Forgets the keys of a shard that are not among `kept`.
@@ -183,12 +195,13 @@ impl Curve {
     /// Locks the distances, and brings them up to date with the cache's limits and traffic.
     fn update(&self, limits: &Limits, traffic: LookupCounts) -> Option<MutexGuard<'_, Distances>> {
         let mut distances = self.distances.as_ref()?.lock();
-        self.tune(&mut distances, limits, traffic);
+        distances.count_traffic(traffic);
+        self.tune(&mut distances, limits);
         Some(distances)
     }
 
-    fn tune(&self, distances: &mut Distances, limits: &Limits, traffic: LookupCounts) {
-        distances.tune(limits, traffic);
+    fn tune(&self, distances: &mut Distances, limits: &Limits) {
+        distances.tune(limits);
         // Every lookup reads the threshold, so it is written only when it changes.
         if distances.threshold != self.threshold.load(Relaxed) {
             self.threshold.store(distances.threshold, Relaxed);

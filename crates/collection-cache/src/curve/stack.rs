@@ -135,7 +135,9 @@ impl Stack {
     }
 
     pub(super) fn expire(&mut self, now: u64) {
-        while let Some(id) = self.timers.poll(now) {
+        while self.timers.next_deadline().is_some_and(|it| it <= now)
+            && let Some(id) = self.timers.poll(now)
+        {
             match self
                 .samples
                 .get_mut(&id)

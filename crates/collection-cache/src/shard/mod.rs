@@ -209,14 +209,9 @@ impl<K, V> Shard<K, V> {
     ) where
         K: Eq,
     {
-        let NewEntry {
-            hash,
-            ref key,
-            meta,
-            ..
-        } = *offer.as_ref().expect(OFFERED);
-        let tag = hash.tag();
-        self.sample(cx, tag, move || Event::Write(meta));
+        let new = offer.as_ref().expect(OFFERED);
+        let (hash, tag, key, meta) = (new.hash, new.hash.tag(), &new.key, &new.meta);
+        self.sample(cx, tag, || Event::Write(*meta));
         if meta.expires_at == ALREADY || !cx.limits.could_hold(COLUMNS.then_some(meta.weight)) {
             // The key's old value must not outlast one that cannot stay.
             self.remove(cx, tag, key, old, Cause::Replaced, out);
@@ -225,7 +220,7 @@ impl<K, V> Shard<K, V> {
         self.loads.revoke(tag, key);
         let found = self.table.store.touch(&cx.epoch, tag, has(key));
         let new = offer.take().expect(OFFERED);
-        let mut change = SizeChange::default();
+        let (mut change, meta) = (SizeChange::default(), new.meta);
         change.gain(if COLUMNS { meta.weight } else { 0 });
 
         if let Some((slot, entry)) = found {
