@@ -273,7 +273,8 @@ impl<C: Encoding> Builder<C> {
     }
 
     /// While Redis is unavailable, `take` fetches instead of failing, with at most this many fetches
-    /// at a time in this process. Nothing that they return is cached.
+    /// at a time in this process. Nothing that they return is cached. Takes inside one of them are not
+    /// limited, or they could wait for it.
     pub fn fetch_during_outage(mut self, concurrency: usize) -> Self {
         self.settings.outage_fetches = Some(concurrency);
         self

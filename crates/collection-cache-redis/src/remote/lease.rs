@@ -89,9 +89,8 @@ impl<'a> Lease<'a> {
 impl Drop for Lease<'_> {
     fn drop(&mut self) {
         if self.may_be_stored {
-            let (remote, leased) = (Arc::clone(self.renewer.remote), Arc::clone(&self.leased));
-            let release = async move { remote.release(&leased.key, &leased.token).await };
-            self.renewer.remote.runtime.spawn(release);
+            let LeasedKey { key, token } = &*self.leased;
+            (self.renewer.remote).release_soon(key.clone(), token.clone());
         }
     }
 }
@@ -137,6 +136,11 @@ impl Remote {
             )
             .await?
             .value)
+    }
+
+    pub(super) fn release_soon(self: &Arc<Self>, key: String, token: String) {
+        let remote = Arc::clone(self);
+        (self.runtime).spawn(async move { remote.release(&key, &token).await });
     }
 
     /// Ignores a failure, because the lease then lapses by itself.

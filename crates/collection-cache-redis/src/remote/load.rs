@@ -16,11 +16,11 @@ use collection_cache::__private::{Dependence, LoadId, Within, is_inside_fetch};
 
 use super::fill::{FetchRight, Fill};
 use super::flight::{Joined, SharedLoads};
+use super::holders::MetHolders;
 use super::lease::{Claim, Lease, holder};
 use super::read::{Call, Found};
 use super::renewal::Renewer;
 use super::scripts::Expected;
-use super::slow_holders::Deadlines;
 use super::state::Remote;
 use super::wait::WaitFor;
 use crate::net::{bars_writes, pipelined};
@@ -38,7 +38,7 @@ enum NextStep<'a, T> {
 /// The state of one `take` or `take_many`.
 struct Load<'a> {
     renewer: Renewer<'a>,
-    deadlines: Deadlines,
+    holders: MetHolders,
 }
 
 #[derive(Clone, Copy)]
@@ -52,7 +52,7 @@ impl<'a> Load<'a> {
     fn new(remote: &'a Arc<Remote>) -> Self {
         Self {
             renewer: Renewer::new(remote),
-            deadlines: Deadlines::default(),
+            holders: MetHolders::default(),
         }
     }
 
@@ -210,7 +210,7 @@ impl<C: Encoding> Call<'_, C> {
         let remote = self.remote;
         let step = match found {
             Ok(Found::Hit(value)) => return Ok(NextStep::Hit(value)),
-            Ok(Found::Lease(lease)) => return Ok(self.wait_for_lease(round, lease)),
+            Ok(Found::Lease(lease)) => return Ok(self.wait_for_lease(round, key, lease)),
             Ok(Found::Miss(expected)) if remote.settings.leases => {
                 self.claim(round, key, &expected).await
             }
@@ -248,12 +248,17 @@ impl<C: Encoding> Call<'_, C> {
                 leader,
                 fill: Fill::Leased(lease),
             }),
-            Claim::Held(other) => self.wait_for_lease(round, other),
+            Claim::Held(other) => self.wait_for_lease(round, key, other),
             Claim::Changed => NextStep::Again,
         })
     }
 
-    fn wait_for_lease<'a, T>(&'a self, round: Round<'a>, lease: String) -> NextStep<'a, T> {
+    fn wait_for_lease<'a, T>(
+        &'a self,
+        round: Round<'a>,
+        key: &str,
+        lease: String,
+    ) -> NextStep<'a, T> {
         let (remote, holder) = (self.remote, holder(&lease));
         if let Some(flight) = remote.leased.follow(&lease) {
             return NextStep::wait_unless_circular(holder, WaitFor::OwnLease(lease, flight));
@@ -261,11 +266,17 @@ impl<C: Encoding> Call<'_, C> {
         if !is_inside_fetch() {
             return NextStep::wait_unless_circular(holder, WaitFor::OtherLease(lease, None));
         }
-        let (deadlines, limit) = (&round.load.deadlines, remote.settings.lease_ttl);
-        match remote.slow_holders.deadline(holder, deadlines, limit) {
-            None => join(&remote.bypassing, &lease, round, Fill::Skipped),
-            until => NextStep::wait_unless_circular(holder, WaitFor::OtherLease(lease, until)),
+        let met = remote.holders.first_met(holder, &round.load.holders);
+        let limit = remote.settings.lease_ttl;
+        if met.elapsed() < limit {
+            let wait = WaitFor::OtherLease(lease, Some(met + limit));
+            return NextStep::wait_unless_circular(holder, wait);
         }
+        // Nobody may be left waiting who would take over from a holder that has stalled.
+        if remote.patience_left(met).is_zero() {
+            remote.release_soon(key.to_owned(), lease.clone());
+        }
+        join(&remote.bypassing, &lease, round, Fill::Skipped)
     }
 
     async fn join_unleased<'a, T: Cacheable>(
@@ -280,7 +291,7 @@ impl<C: Encoding> Call<'_, C> {
         // The flight before this one may have finished since the key was read.
         Ok(match self.look_up(key).await? {
             Found::Hit(value) => NextStep::Hit(value),
-            Found::Lease(lease) => self.wait_for_lease(round, lease),
+            Found::Lease(lease) => self.wait_for_lease(round, key, lease),
             Found::Miss(expected) => NextStep::Fetch(FetchRight {
                 leader,
                 fill: Fill::Unleased(expected),

@@ -8,6 +8,7 @@ mod fetch_limit;
 mod fill;
 mod fingerprints;
 mod flight;
+mod holders;
 mod invalidation;
 mod lease;
 mod load;
@@ -20,7 +21,6 @@ mod renewal;
 mod retry;
 mod scan;
 mod scripts;
-mod slow_holders;
 mod state;
 mod wait;
 mod write;
@@ -32,11 +32,11 @@ use tokio::sync::mpsc::Receiver;
 
 use self::fetch_limit::FetchLimit;
 use self::flight::SharedLoads;
+use self::holders::KnownHolders;
 pub(crate) use self::invalidation::Invalidation;
 use self::local_tier::LocalTier;
 use self::pending::PendingInvalidations;
 pub(crate) use self::read::Call;
-use self::slow_holders::SlowHolders;
 pub(crate) use self::state::Remote;
 use crate::Error;
 use crate::net::{Access, ChangeListener, Deployment, NetContext, Router};
@@ -112,7 +112,7 @@ impl RemoteParts {
             leased: SharedLoads::new(None),
             watched: SharedLoads::new(None),
             bypassing: SharedLoads::new(self.settings.load_patience),
-            slow_holders: SlowHolders::new(),
+            holders: KnownHolders::new(),
             unleased: SharedLoads::new(self.settings.load_patience),
             uncached_fetches: FetchLimit::new(permits),
             runtime: Handle::current(),

@@ -8,10 +8,10 @@ use tokio::runtime::Handle;
 
 use super::fetch_limit::FetchLimit;
 use super::flight::SharedLoads;
+use super::holders::KnownHolders;
 use super::local_tier::LocalTier;
 use super::pending::PendingInvalidations;
 use super::queue::Stamp;
-use super::slow_holders::SlowHolders;
 use crate::Error;
 use crate::net::{Effect, Expiry, Router};
 use crate::settings::Settings;
@@ -31,7 +31,7 @@ pub(crate) struct Remote {
     pub(super) watched: SharedLoads,
     /// Its loads that have stopped waiting for another's lease, by that lease.
     pub(super) bypassing: SharedLoads,
-    pub(super) slow_holders: SlowHolders,
+    pub(super) holders: KnownHolders,
     /// Loads without a lease, by their key.
     pub(super) unleased: SharedLoads,
     pub(super) uncached_fetches: FetchLimit,

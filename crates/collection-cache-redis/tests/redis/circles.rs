@@ -10,6 +10,7 @@ use futures_util::FutureExt;
 use futures_util::future::join_all;
 use redis_testbed::{Server, until};
 use tokio::sync::{Barrier, oneshot};
+use tokio::time::timeout;
 
 use crate::support::*;
 
@@ -172,6 +173,32 @@ async fn only_a_take_inside_a_fetch_stops_waiting_for_a_live_holder() {
     slow.finish(Ok(Some(1_i64))).await.unwrap();
     assert_eq!(waiter.await.unwrap().unwrap(), Some(1));
     assert_eq!(server.get("k").as_deref(), Some("1"));
+}
+
+#[tokio::test]
+async fn takes_inside_a_fetch_take_over_from_a_stalled_holder_after_the_patience() {
+    let server = Server::start();
+    let holder = connect(tiered(&server.url())).await;
+    let builder = tiered(&server.url()).lease_ttl(SECOND / 10);
+    let cache = connect(builder.load_patience(SECOND / 2)).await;
+    let _stalled = SlowTake::<i64>::start(&holder, "k").await;
+    let outer = Cache::<u8, i64>::builder().enabled(false).build().unwrap();
+    until("a value is stored", async || {
+        outer.get_or_fetch_async(&0, || take(&cache, "k", 2)).await;
+        server.get("k").as_deref() == Some("2")
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn the_wait_for_a_holder_does_not_start_again_with_each_take() {
+    let server = Server::start();
+    let holder = connect(tiered(&server.url())).await;
+    let cache = connect(tiered(&server.url()).lease_ttl(SECOND)).await;
+    let _stalled = SlowTake::<i64>::start(&holder, "k").await;
+    let outer = Cache::<u8, ()>::builder().build().unwrap();
+    let hasty = async || timeout(SECOND / 5, take(&cache, "k", 2)).await == Ok(Some(2));
+    (outer.get_or_fetch_async(&0, || until("a take ends in time", hasty))).await;
 }
 
 #[tokio::test]
