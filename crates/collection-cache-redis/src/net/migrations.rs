@@ -14,11 +14,13 @@ use super::batch::PIPELINE;
 use super::deployment::Address;
 use super::errors::{denies_key, server_error};
 use super::primary::{Effect, Primary};
-use super::slots::{endings, parse_redirect, parse_stable};
+use super::slots::{endings, has_primary_without_slots, parse_redirect, parse_stable};
 use crate::Error;
 
 /// No key of a cache has this in it, as it is not UTF-8.
 const UNUSED: &[u8] = b"!collection-cache-probe:\xff";
+const UNKNOWN_TARGET: &str = "a slot is migrating, perhaps to a node that has none yet, and only a user \
+                              whose ACL allows every key with the prefix can find out";
 
 /// An unused key in each slot that can have keys with some prefix. They have that prefix too, so that
 /// an ACL that allows those keys allows these.
@@ -42,7 +44,8 @@ impl Probes {
         host: &str,
         mut slots: Vec<u16>,
     ) -> Result<HashSet<Address>, Error> {
-        let stable = ask_stable(node).await?;
+        let nodes = ask_nodes(node).await?;
+        let stable = parse_stable(&nodes);
         slots.retain(|&slot| !stable[usize::from(slot)]);
         let keys = Vec::from_iter(slots.into_iter().filter_map(|slot| self.ending(slot)));
         let mut targets = HashSet::new();
@@ -58,7 +61,12 @@ impl Probes {
                         targets.insert(parse_redirect(error.details(), host)?);
                     }
                     // The user may still be allowed every key that the scan will find.
-                    Value::ServerError(error) if denies_key(&error) => return Ok(targets),
+                    Value::ServerError(error) if denies_key(&error) => {
+                        return match has_primary_without_slots(&nodes) {
+                            true => Err(Error::Unavailable(UNKNOWN_TARGET.into())),
+                            false => Ok(targets),
+                        };
+                    }
                     Value::ServerError(error) => return Err(server_error(&error)),
                     _ => {}
                 }
@@ -72,8 +80,8 @@ impl Probes {
     }
 }
 
-/// If the user may not ask, no slot is known to be stable.
-async fn ask_stable(node: &Primary) -> Result<Vec<bool>, Error> {
+/// It is empty if the user may not ask. No slot is then known to be stable.
+async fn ask_nodes(node: &Primary) -> Result<String, Error> {
     let mut ask = redis::pipe();
     ask.cmd("CLUSTER").arg("NODES");
     let reply = node
@@ -82,5 +90,5 @@ async fn ask_stable(node: &Primary) -> Result<Vec<bool>, Error> {
         .values
         .pop();
     let text = reply.and_then(|reply| String::from_redis_value(reply).ok());
-    Ok(parse_stable(&text.unwrap_or_default()))
+    Ok(text.unwrap_or_default())
 }

@@ -73,6 +73,14 @@ pub(super) fn parse_stable(nodes: &str) -> Vec<bool> {
     stable
 }
 
+/// Whether a reply to `CLUSTER NODES` has a primary whose line ends before the slots.
+pub(super) fn has_primary_without_slots(nodes: &str) -> bool {
+    nodes.lines().any(|line| {
+        let fields = Vec::from_iter(line.split(' '));
+        fields.len() == 8 && fields[2].contains("master")
+    })
+}
+
 /// Reads the reply to `CLUSTER SLOTS`, and sorts it by slot.
 pub(super) fn parse_ranges(reply: &Value, asked_host: &str) -> Result<Vec<SlotRange>, Error> {
     let rows = reply.as_sequence().unwrap_or_default().iter();

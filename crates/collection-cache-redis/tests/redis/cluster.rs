@@ -218,6 +218,31 @@ async fn remove_prefix_may_be_wider_than_the_keys_that_the_user_is_allowed() {
 }
 
 #[tokio::test]
+async fn a_wide_remove_prefix_is_retried_while_a_node_with_no_slot_may_have_imported_keys() {
+    let mut cluster = Cluster::start();
+    let from = cluster.owner("app:k");
+    let mut to = (from + 1) % 3;
+    for has_slots in [true, false] {
+        connect_as_user(&cluster, "+cluster|nodes").await;
+        let builder = patient().cluster(cluster.urls());
+        let cache = connect(builder.username("app").password("pw")).await;
+        cluster.nodes[from].run(&["SET", "app:k", "1"]);
+        cluster.begin_migration("app:k", from, to);
+        cluster.migrate_key("app:k", from, to);
+        match cache.remove_prefix("").await {
+            Ok(()) if has_slots => cluster.cancel_migration("app:k"),
+            Err(Error::InvalidationPending(_)) if !has_slots => {
+                cluster.finish_migration("app:k", from, to);
+                until_settled(&cache).await;
+            }
+            other => panic!("{other:?}"),
+        }
+        assert_eq!(cluster.nodes[to].query::<u8>(&["DBSIZE"]), 0);
+        to = cluster.add_primary();
+    }
+}
+
+#[tokio::test]
 async fn remove_prefix_works_on_a_cluster_that_takes_no_new_connection() {
     let cluster = Cluster::start();
     let cache = connect_as_user(&cluster, "").await;
