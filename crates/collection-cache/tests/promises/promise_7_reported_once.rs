@@ -356,14 +356,40 @@ fn a_listener_whose_call_returns_the_next_value_does_not_overflow_the_stack() {
             |it, key| it.compute(key, |_| Op::Remove),
         ];
         for write in writes {
-            let (caller, returned) = (thread::current().id(), Arc::new(AtomicU32::new(0)));
+            let returned = Arc::new(AtomicU32::new(0));
             let count = returned.clone();
             let cache = chain(setup, 20_000, move |cache, key| {
-                let is_right = write(cache, key).is_some() && thread::current().id() == caller;
+                let is_right =
+                    write(cache, key).is_some() && thread::current().name() == Some("small");
                 count.fetch_add(is_right.into(), SeqCst);
             });
-            cache.remove(&0);
+            let small = thread::Builder::new()
+                .name("small".into())
+                .stack_size(128 << 10);
+            small
+                .spawn(move || cache.remove(&0))
+                .unwrap()
+                .join()
+                .unwrap();
             assert_eq!(returned.load(SeqCst), 19_999);
         }
+    });
+}
+
+#[test]
+fn reports_nest_no_deeper_while_a_threads_locals_are_destroyed() {
+    thread_local!(static AT_EXIT: OnceLock<OnDrop> = const { OnceLock::new() });
+
+    each_setup(|setup| {
+        let update = |cache: &Numbers, key| _ = cache.update(&key, |_| 0);
+        let (short, long) = (chain(setup, 20, update), chain(setup, 20_000, update));
+        let cache = long.clone();
+        let exiting = thread::spawn(move || {
+            // It is destroyed after the locals that the short chain then makes.
+            AT_EXIT.with(|it| _ = it.set(OnDrop(Box::new(move || _ = cache.remove(&0)))));
+            short.remove(&0);
+        });
+        exiting.join().unwrap();
+        assert_eq!(long.stats().replacements, 19_999);
     });
 }
