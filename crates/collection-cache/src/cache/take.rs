@@ -3,6 +3,7 @@
 use std::borrow::Borrow;
 use std::convert::identity;
 use std::hash::{BuildHasher, Hash};
+use std::pin::Pin;
 use std::sync::Arc;
 
 use equivalent::Equivalent;
@@ -95,7 +96,10 @@ where
         T: Fetched<V>,
         F: Future<Output = T>,
     {
-        self.hit_or_load_async(key, fetch, identity).await
+        match self.hit_or_load_async(key, fetch, identity) {
+            Started::Hit(value) => T::from_value(value),
+            Started::Load(load) => load.await,
+        }
     }
 
     /// The key's value, from the cache or else from `fetch`, whose result is then stored.
@@ -155,8 +159,10 @@ where
         E: Send + Sync + 'static,
         F: Future<Output = Result<V, E>>,
     {
-        let result = self.hit_or_load_async(key, fetch, SharedResult::new);
-        result.await.0
+        match self.hit_or_load_async(key, fetch, SharedResult::new) {
+            Started::Hit(value) => Ok(value),
+            Started::Load(load) => load.await.0,
+        }
     }
 
     /// As [`take_async`](Self::take_async), but the fetch runs as a tokio task. It finishes and fills
@@ -205,13 +211,14 @@ where
         }
     }
 
-    #[inline(always)]
-    async fn hit_or_load_async<Q, F, T>(
+    /// It is not async, so that in a debug build its locals have left the stack before a recursive fetch.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn hit_or_load_async<Q, F, T>(
         &self,
         key: &Q,
         fetch: impl FnOnce() -> F,
         wrap: impl FnOnce(F::Output) -> T,
-    ) -> T
+    ) -> Started<V, impl Future<Output = T>>
     where
         Q: Hash + LoadKey<K> + ?Sized,
         F: Future,
@@ -219,10 +226,15 @@ where
     {
         let (engine, key) = (&**self.engine, self.hashed(key));
         let role = match engine.look_up_fresh(key, any) {
-            Probe::Answered(value) => return T::from_value(value),
+            Probe::Answered(value) => return Started::Hit(value),
             Probe::Unanswered(shard) => Role::after_miss(engine, key, shard, Caller::default()),
         };
-        // The rest is boxed, so that a hit does not carry the fetch's future around with it.
-        Box::pin(load::load_async(engine, key, role, fetch, wrap)).await
+        Started::Load(Box::pin(load::load_async(engine, key, role, fetch, wrap)))
     }
+}
+
+enum Started<V, F> {
+    Hit(V),
+    /// It is boxed, so that a hit does not carry the fetch's future around with it.
+    Load(Pin<Box<F>>),
 }

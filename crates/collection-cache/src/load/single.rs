@@ -1,6 +1,6 @@
 //! Loading one key, with the fetch on the caller's thread or inside its future.
 
-use std::pin::pin;
+use std::pin::{Pin, pin};
 
 use super::fetched::{Answer, FetchResult};
 use super::leader::FetchTime;
@@ -74,7 +74,7 @@ where
 {
     let mut fetcher = match role {
         Role::Fetch(fetcher) => fetcher,
-        other => match other.settle(engine, key, any).await {
+        other => match settle_boxed(other, engine, key).await {
             Settled::Answered(result) => return result,
             Settled::Fetch(fetcher) => fetcher,
         },
@@ -82,6 +82,15 @@ where
     let (id, began) = (fetcher.leader.fetch_id(), engine.cx.clock.now());
     let output = nesting::Within(id, pin!(nesting::within(id, fetch))).await;
     finish(engine, key.key, &mut fetcher, wrap(output), began)
+}
+
+/// Few callers wait, so the others' futures and stacks are spared the room for it.
+fn settle_boxed<'a, K: Eq, V: Clone + 'static, Q: LoadKey<K> + ?Sized, T: FetchResult<V>>(
+    role: Role<'a, K, V>,
+    engine: &'a Engine<K, V>,
+    key: HashedKey<'_, Q>,
+) -> Pin<Box<impl Future<Output = Settled<'a, K, V, T>>>> {
+    Box::pin(role.settle(engine, key, any))
 }
 
 #[cfg_attr(not(debug_assertions), inline(always))]
