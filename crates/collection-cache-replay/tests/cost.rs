@@ -100,7 +100,37 @@ fn request_time_is_found_in_each_kind_of_log() {
     let w3c = "#Fields: cs-method cs-uri-stem time-taken sc-bytes\nGET /a 1 50\nGET /a 3 50\n";
     assert_saves(w3c, arguments, "Lru", 0.75);
     let error = replay(common, arguments).unwrap_err();
-    assert!(error.contains("no column request_time"), "{error}");
+    assert!(error.contains("no request time; add"), "{error}");
+}
+
+#[test]
+fn a_line_without_the_request_time_is_a_bad_row_whatever_other_numbers_it_has() {
+    let common = r#"192.0.2.1 - - [03/Mar/2026:10:00:00 +0000] "GET /a HTTP/1.1" 200 50"#;
+    let arguments = "--cost=request_time --limits=2";
+    for label in ["", "rt="] {
+        let line = |time| format!("{common} {label}{time} 412\n");
+        let text = ["-", "0.001", "-", "0.003"].map(line).concat();
+        let error = replay(&text, arguments).unwrap_err();
+        assert!(error.contains("line 1: the cost"), "{error}");
+        assert_saves(&text, &format!("{arguments} --skip-bad-rows"), "Lru", 0.75);
+    }
+}
+
+#[test]
+fn a_cost_that_no_json_line_has_gets_the_fields_listed() {
+    let error = replay("{\"key\":1,\"millis\":2}\n", TABLE).unwrap_err();
+    assert!(
+        error.contains(r#"the fields are "key", "millis""#),
+        "{error}"
+    );
+}
+
+#[test]
+fn the_advice_says_when_little_of_the_cost_can_be_saved() {
+    for (once, is_little) in [(3_600, true), (1, false)] {
+        let (tables, _) = replay(&format!("key,ms\na,1\nb,{once}\na,1\n"), TABLE).unwrap();
+        assert_eq!(tables.contains("--where"), is_little, "{tables}");
+    }
 }
 
 #[test]
@@ -148,5 +178,8 @@ fn a_note_shows_which_number_was_taken_as_the_request_time() {
         .output()
         .unwrap();
     let notes = String::from_utf8(output.stderr).unwrap();
-    assert!(notes.contains("first request_time is \"977\""), "{notes}");
+    assert!(
+        notes.contains("first request_time is \"977\", in field10"),
+        "{notes}"
+    );
 }

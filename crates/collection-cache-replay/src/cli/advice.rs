@@ -97,7 +97,16 @@ pub fn on_policy_and_limit(sweep: &Sweep, candidates: &[Candidate]) -> Option<St
             ceiling - ratio(largest, better)
         ),
     };
-    Some(format!("{basis}\nPolicy: {policy}.\nLimit: {limit}.\n"))
+    let caution = match sweep.costs {
+        Some(_) if ceiling < 10.0 => format!(
+            "Only {ceiling:.1} % of the cost is in repeated requests, so all choices are close. If a few \
+             long requests have the rest, as WebSockets do, leave them out with --where.\n"
+        ),
+        _ => String::new(),
+    };
+    Some(format!(
+        "{basis}\nPolicy: {policy}.\nLimit: {limit}.\n{caution}"
+    ))
 }
 
 /// Says how to shorten a run that is likely to take over half a minute of processor time.

@@ -81,6 +81,7 @@ pub(super) fn read(
     }
 
     let (mut has_objects, mut was_found) = (false, vec![false; paths.len()]);
+    let is_unknown = |path, was_found: bool| !was_found && !fields.contains(path);
     let mut line = NumberedLine::default();
     while !collector.is_full() && lines.read(&mut line)? {
         let text = as_text(trim(&line.text));
@@ -94,7 +95,18 @@ pub(super) fn read(
             *was_found |= value.is_some();
         }
         let value_at = |at: usize| values[at].as_deref().unwrap_or_default().as_bytes();
-        let omission = selection.add(line.number, b"", value_at, collector)?;
+        let omission = match selection.add(line.number, b"", value_at, collector) {
+            // The likely cause is a mistyped name.
+            Err(error)
+                if paths
+                    .iter()
+                    .zip(&was_found)
+                    .any(|it| is_unknown(it.0, *it.1)) =>
+            {
+                bail!("{error:#}{}", listing(&fields))
+            }
+            added => added?,
+        };
         collector.omit(omission, line.number);
     }
 

@@ -7,19 +7,20 @@ mod fields;
 mod host;
 mod layout;
 mod request;
+mod time;
 
 use anyhow::{Context, Result, ensure};
 
 use self::host::PossibleHosts;
 use self::layout::Layout;
 use self::request::{
-    Columns, HOST, METHOD, METHOD_LABELS, PATH, REQUEST_TIME, Request, SIZE, TARGET, TARGET_LABELS,
+    Columns, HOST, METHOD, METHOD_LABELS, PATH, Request, SIZE, TARGET, TARGET_LABELS,
 };
 use super::collector::{Collector, MALFORMED};
 use super::lines::{Lines, NumberedLine, one_in};
 use super::options::ReadOptions;
 use super::selection::Selection;
-use super::text::{ValueCounts, excerpt, is_among, trim};
+use super::text::{ValueCounts, is_among, trim};
 
 const FORMAT: &str = "an access log";
 
@@ -51,15 +52,8 @@ pub(super) fn read(
     let find = |column: &_| columns.choose(column, &requests);
     let selection = Selection::new(Some(TARGET), Some(SIZE), options, find);
     let mut selection = selection.with_context(|| format!("read as {FORMAT}"))?;
-    if columns.names.iter().any(|it| it == REQUEST_TIME)
-        && let Some(time) = requests.iter().find_map(Request::request_time)
-    {
-        collector.notes.push(format!(
-            "the first {REQUEST_TIME} is {}; if that is no time, name the field by its number, \
-             such as field13",
-            excerpt(time)
-        ));
-    }
+    let note_time = |it: &Request<'_>| columns.time?.note(&it.fields, it.appended);
+    collector.notes.extend(requests.iter().find_map(note_time));
     selection.ignore_case(METHOD);
     let user_chose_methods = selection.filters(METHOD);
     let key_is_url = selection.keys.iter().any(|it| matches!(*it, TARGET | PATH));

@@ -4,7 +4,8 @@ use std::borrow::Cow;
 
 use anyhow::{Result, ensure};
 
-use super::fields::{self, Field, labelled, split_where};
+use super::fields::{Field, split_where};
+use super::time::{REQUEST_TIME, TimeField};
 use crate::trace::options::TraceColumn;
 use crate::trace::selection::index_among;
 use crate::trace::text::{is_among, is_digits, split_once};
@@ -30,10 +31,6 @@ const URI: usize = 14;
 pub(super) const METHOD_LABELS: &str = "cs-method method request_method";
 pub(super) const TARGET_LABELS: &str = "cs-uri request_uri uri url cs-uri-stem cs-uri-path path";
 
-/// The name of the column that `Request::request_time` fills.
-pub(super) const REQUEST_TIME: &str = "request_time";
-const TIME_LABELS: &str = "request_time rt time-taken";
-
 #[derive(Default)]
 pub(super) struct Request<'a> {
     /// The columns before `PATH`, but for the target. What the line does not give is empty.
@@ -57,31 +54,8 @@ impl Request<'_> {
         }
     }
 
-    /// How long the request took. Without a label, nginx's time is known by its fraction, and
-    /// Apache's by being last.
-    pub fn request_time(&self) -> Option<&[u8]> {
-        labelled(&self.fields, TIME_LABELS).or_else(|| {
-            let fields = fields::split(self.appended.trim_ascii_start());
-            let mut values = fields
-                .iter()
-                .filter(|it| it.label.is_empty())
-                .map(|it| it.value);
-            let last = values.clone().next_back().filter(|it| is_digits(it));
-            let has_fraction = |it: &&[u8]| {
-                split_once(it, b".")
-                    .is_some_and(|(whole, part)| is_digits(whole) && is_digits(part))
-            };
-            values.find(has_fraction).or(last)
-        })
-    }
-
     /// The value of the field with this label, or of `field1`, `field2` and so on.
     fn field(&self, name: &str) -> Option<&[u8]> {
-        if name == REQUEST_TIME
-            && let Some(time) = self.request_time()
-        {
-            return Some(time);
-        }
         let field = match name.strip_prefix("field").map(str::parse::<usize>) {
             Some(Ok(number)) => self.fields.get(number.checked_sub(1)?),
             _ => self.fields.iter().find(|it| it.has_label(name)),
@@ -93,12 +67,14 @@ impl Request<'_> {
 /// The names of `COLUMNS`, and then of the log's own fields that the options name.
 pub(super) struct Columns {
     pub names: Vec<String>,
+    /// It is there if the options name `REQUEST_TIME`.
+    pub time: Option<TimeField>,
 }
 
 impl Columns {
     pub fn new() -> Self {
         let names = COLUMNS.map(str::to_owned).into();
-        Self { names }
+        Self { names, time: None }
     }
 
     /// The index of a column. A field of the log's own must be in the `sample`.
@@ -114,6 +90,12 @@ impl Columns {
         if let Some(index) = index_among(&COLUMNS, column).or(synonym).or(chosen) {
             return Ok(index);
         }
+        if name == REQUEST_TIME {
+            let lines = sample.iter().map(|it| (&it.fields[..], it.appended));
+            self.time = Some(TimeField::among(lines)?);
+            self.names.push(name);
+            return Ok(self.names.len() - 1);
+        }
         let fields = sample.first().map_or(&[][..], |it| &it.fields);
         let labels = fields.iter().filter(|it| !it.label.is_empty());
         ensure!(
@@ -128,10 +110,12 @@ impl Columns {
     }
 
     pub fn value<'a>(&self, index: usize, request: &'a Request<'_>) -> &'a [u8] {
-        match index < COLUMNS.len() {
-            true => request.column(index),
-            false => request.field(&self.names[index]).unwrap_or_default(),
-        }
+        let value = match (&*self.names[index], self.time) {
+            _ if index < COLUMNS.len() => return request.column(index),
+            (REQUEST_TIME, Some(time)) => time.value(&request.fields, request.appended),
+            (name, _) => request.field(name),
+        };
+        value.unwrap_or_default()
     }
 }
 
