@@ -133,8 +133,8 @@ impl Arguments {
             let key = format_ident!("key_{place}", span = Span::mixed_site());
             let (make_key, copy_names) = (keyed.make_key(&name), keyed.copy_names(&key));
             let names = keyed.names_pattern();
-            (self.before_lookup).extend(quote!(let #key = #make_key;));
-            (self.clones).extend(quote!(let #name = #copy_names;));
+            (self.before_lookup).extend(quote!(#(#attributes)* let #key = #make_key;));
+            (self.clones).extend(quote!(#(#attributes)* let #name = #copy_names;));
             (self.patterns).extend(quote!(#(#attributes)* let #names = #name;));
             self.key_parts.push(keyed.key(&key, runtime));
             self.siblings.extend(keyed.sibling);

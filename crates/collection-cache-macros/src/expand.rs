@@ -28,8 +28,13 @@ pub(crate) fn memoize(options: MemoizeOptions, mut function: ItemFn) -> Result<T
     let name = function.sig.ident.unraw().to_string();
     let (id, types) = (site_id(), quote!(#owned, #value));
     let find = |is_generic| find_cache(&name, &id, is_generic, &types, &options);
-    let (find_in_function, find_in_accessor) =
-        (find(generics::is_generic(&function.sig)), find(false));
+    let accessor = format_ident!("{name}_cache", span = function.sig.ident.span());
+    let find_in_accessor = find(false);
+    let find_in_function = match generics::is_generic(&function.sig) {
+        // A site can tell the instances of the `impl` around a generic function apart only by their names.
+        true if function.sig.receiver().is_some() => quote!(Self::#accessor()),
+        is_generic => find(is_generic),
+    };
 
     let cache = Ident::new("cache", Span::mixed_site());
     let fetch = fetch(&function, &returned, &arguments);
@@ -45,7 +50,6 @@ pub(crate) fn memoize(options: MemoizeOptions, mut function: ItemFn) -> Result<T
     };
     function.block.stmts = vec![Stmt::Expr(syn::Expr::Verbatim(body), None)];
 
-    let accessor = format_ident!("{name}_cache", span = function.sig.ident.span());
     let (visibility, doc) = (&function.vis, format!("The cache of `{name}`'s results."));
     let hasher = options.has_hasher.then(|| {
         quote!(

@@ -96,6 +96,9 @@ use syn::{Error, ItemFn};
 /// | `Path((shop, _, id)): Path<(String, u8, u64)>` | `(String, u64)` |
 /// | `Query(Paging { page, .. }): Query<Paging>`, `Tenant(name): Tenant` | opaque |
 ///
+/// In the first two rows, `W<T>` is taken to hold just a `T`. If it holds more, as `Ids<T>(Vec<T>)` does, give
+/// the type an alias without arguments.
+///
 /// The signature does not show the type of an *opaque* part. It must be `Sync`, and you cannot write
 /// a key that has one, so use `clear`, or `retain` on the other parts. In a pattern it costs each
 /// call an allocation.
@@ -182,7 +185,14 @@ use syn::{Error, ItemFn};
 /// of `Db` is returned for another.
 ///
 /// The function can be in a generic `impl` if its return type names none of the parameters, nor `Self`.
-/// Each instance of the `impl` then has its own cache.
+/// Each instance of the `impl` then has its own cache. If the function is generic too and has no `self`, the
+/// instances are told apart by [`type_name`](std::any::type_name). So two types whose paths are the same, as
+/// in two versions of a crate, share one.
+///
+/// # Recursion
+///
+/// In a debug build, a level of recursion takes about 600 bytes of stack, and 2,000 in an async function.
+/// Large arguments and results add to that.
 ///
 /// # Panics
 ///

@@ -13,8 +13,13 @@ use syn::{Attribute, GenericArgument, Ident, Macro, Pat, PatIdent, Path, PathArg
 use crate::key::Key;
 use crate::syntax::{TypeFacts, ungrouped, unique_number};
 
+/// Names that are not taken for parameters of an `impl`.
+const PLAIN_TYPES: &str =
+    "String str bool char f32 f64 i8 i16 i32 i64 i128 isize u8 u16 u32 u64 u128 usize";
+
 pub(crate) struct KeyedPattern<'a> {
-    pattern: &'a Pat,
+    /// It has no `mut`, which only the function's body needs.
+    pattern: Pat,
     ty: &'a Type,
     names: Vec<PatIdent>,
     /// The library's `Pattern` type for this argument.
@@ -25,13 +30,14 @@ pub(crate) struct KeyedPattern<'a> {
 
 impl<'a> KeyedPattern<'a> {
     /// Returns `None` if the argument is to be the key whole, whatever its type.
-    pub(crate) fn of(pattern: &'a Pat, ty: &'a Type, runtime: &TokenStream) -> Option<Self> {
+    pub(crate) fn of(pattern: &Pat, ty: &'a Type, runtime: &TokenStream) -> Option<Self> {
         let is_struct = matches!(pattern, Pat::TupleStruct(_) | Pat::Struct(_));
         if !is_struct || TypeFacts::of(ty).has_lifetime {
             return None;
         }
-        let names = moved_names(pattern)?;
-        let written = match type_of_names(pattern, ty) {
+        let mut pattern = pattern.clone();
+        let names = take_names(&mut pattern)?;
+        let written = match type_of_names(&pattern, ty) {
             _ if names.is_empty() => quote!(#runtime::Written<()>),
             Some(ty) => quote!(#runtime::Written<#ty>),
             None => quote!(#runtime::Unwritten),
@@ -48,11 +54,10 @@ impl<'a> KeyedPattern<'a> {
 
     /// An expression that moves the key out of `argument`, and leaves the rest of it in place.
     pub(crate) fn make_key(&self, argument: &Ident) -> TokenStream {
-        let (selected, pattern, names) = (&self.selected, self.pattern, self.names_expression());
+        let (selected, pattern, names) = (&self.selected, &self.pattern, self.names_expression());
         quote!(if <#selected>::IS_WHOLE {
             <#selected>::key_of_whole(#argument)
         } else {
-            #[allow(unused_mut)]
             let #pattern = #argument;
             <#selected>::key_of_names(#names)
         })
@@ -67,8 +72,8 @@ impl<'a> KeyedPattern<'a> {
 
     /// An expression that copies the names out of that variable, for `names_pattern` to bind.
     pub(crate) fn copy_names(&self, key: &Ident) -> TokenStream {
-        let (selected, pattern, names) = (&self.selected, self.pattern, self.names_expression());
-        quote!(<#selected>::names(&#key, |#[allow(unused_mut)] #pattern| #names))
+        let (selected, pattern, names) = (&self.selected, &self.pattern, self.names_expression());
+        quote!(<#selected>::names(&#key, |#pattern| #names))
     }
 
     pub(crate) fn names_pattern(&self) -> TokenStream {
@@ -109,8 +114,8 @@ fn tuple_or_only(parts: impl Iterator<Item = TokenStream>) -> TokenStream {
     }
 }
 
-/// The names that a pattern binds, if they are certain and it moves each one.
-fn moved_names(pattern: &Pat) -> Option<Vec<PatIdent>> {
+/// The names that a pattern binds, if they are certain and it moves each one. Their `mut` goes with them.
+fn take_names(pattern: &mut Pat) -> Option<Vec<PatIdent>> {
     struct Names(Option<Vec<PatIdent>>);
 
     impl VisitMut for Names {
@@ -120,6 +125,7 @@ fn moved_names(pattern: &Pat) -> Option<Vec<PatIdent>> {
                 self.0 = None;
             } else if let Some(names) = &mut self.0 {
                 names.push(name.clone());
+                name.mutability = None;
             }
             visit_mut::visit_pat_ident_mut(self, name);
         }
@@ -139,7 +145,7 @@ fn moved_names(pattern: &Pat) -> Option<Vec<PatIdent>> {
     }
 
     let mut names = Names(Some(Vec::new()));
-    names.visit_pat_mut(&mut pattern.clone());
+    names.visit_pat_mut(pattern);
     names.0
 }
 
@@ -158,6 +164,12 @@ fn type_of_names(pattern: &Pat, ty: &Type) -> Option<TokenStream> {
     ) else {
         return None;
     };
+    // `LEN` in `Digest<LEN>` may be a constant.
+    if let Type::Path(it) = ungrouped(ty)
+        && !(it.path.segments.last()?.ident.to_string()).contains(char::is_lowercase)
+    {
+        return None;
+    }
     let fields = match (pattern, ungrouped(ty)) {
         (Pat::Tuple(pattern), Type::Tuple(ty)) if pattern.elems.len() == ty.elems.len() => {
             Vec::from_iter(pattern.elems.iter().zip(&ty.elems))
@@ -183,7 +195,10 @@ fn may_have_parameter(ty: &Type) -> bool {
         fn visit_path_mut(&mut self, path: &mut Path) {
             if let Some(first) = path.segments.first().filter(|it| it.arguments.is_none()) {
                 let name = first.ident.to_string();
-                self.0 |= !name.starts_with(char::is_lowercase) && name != "String";
+                self.0 |= match path.segments.len() {
+                    1 => !PLAIN_TYPES.split(' ').any(|it| it == name),
+                    _ => !name.starts_with(char::is_lowercase),
+                };
             }
             visit_mut::visit_path_mut(self, path);
         }

@@ -90,3 +90,24 @@ fn each_instance_of_a_generic_impl_still_has_its_own_cache() {
     assert_eq!(Table::<u32>::bytes_cache().get(&2), Some(8));
     assert_eq!(Table::<u8>::bytes_cache().get(&2), Some(2));
 }
+
+#[test]
+fn instances_of_an_impl_whose_names_are_alike_share_nothing() {
+    struct Scaled<F>(F);
+
+    impl<F: Fn(u8) -> u8> Scaled<F> {
+        #[memoize(limit = 10, skip(self, _log))]
+        fn method(&self, _log: impl Sized, number: u8) -> u8 {
+            ran(self.0(number))
+        }
+        #[memoize(limit = 10, skip(this, _log))]
+        fn function(this: &Self, _log: impl Sized, number: u8) -> u8 {
+            this.0(number)
+        }
+    }
+    let (double, triple) = (Scaled(|it| it * 2), Scaled(|it| it * 3));
+    assert_eq!((double.method((), 10), triple.method((), 10)), (20, 30));
+    assert_eq!((double.method("", 10), runs()), (20, 2));
+    assert_eq!(Scaled::function(&double, (), 10), 20);
+    assert_eq!(Scaled::function(&triple, (), 10), 30);
+}

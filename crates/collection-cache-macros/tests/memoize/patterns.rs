@@ -135,6 +135,7 @@ fn a_type_that_can_be_a_key_is_the_key_whatever_its_pattern() {
         [Json(Point { x, y }): Json<Point>] Json(Point { x: 3, y: 4 }) => Json<Point>, x + y;
         [Boxed(a): Boxed<u8>] Boxed(Box::new(7)) => Boxed<u8>, *a;
         [Bytes(a): Bytes<1>] Bytes([7]) => Bytes<1>, a[0];
+        [Bytes(a): Bytes<ONE>] Bytes([7]) => Bytes<1>, a[0];
         [Bytes([a]): Bytes<ONE>] Bytes([7]) => Bytes<1>, a;
         [Tagged(a, PhantomData): Tagged<u8>] Tagged(7, PhantomData) => Tagged<u8>, a;
         [Packed(a, b): Packed] Packed(3, 4) => Packed, a + b as u8;
@@ -197,15 +198,42 @@ fn a_parameter_of_an_impl_may_have_any_name_in_any_wrapper() {
 #[test]
 fn outside_an_impl_any_wrapper_of_any_type_gives_its_names() {
     #[derive(Clone, Hash, PartialEq, Eq)]
-    struct T(u8);
+    struct Item(u8);
     struct Valid<T>(T);
+    struct Ids<T>(Vec<T>);
+    type Numbers = Ids<u8>;
 
     #[memoize(limit = 10)]
-    fn checked(Valid(inner): Valid<T>) -> u8 {
+    fn checked(Valid(inner): Valid<Item>) -> u8 {
         inner.0
     }
-    assert_eq!(checked(Valid(T(7))), 7);
-    assert_eq!(typed::<T, u8>(checked_cache()).get(&T(7)), Some(7));
+    #[memoize(limit = 10)]
+    fn first(Ids(ids): Numbers) -> u8 {
+        ids[0]
+    }
+    assert_eq!((checked(Valid(Item(7))), first(Ids(vec![7]))), (7, 7));
+    assert_eq!(typed::<Item, u8>(checked_cache()).get(&Item(7)), Some(7));
+}
+
+#[test]
+#[forbid(unused_mut)]
+#[deny(warnings)]
+fn a_pattern_keeps_its_lints_and_may_have_any_parameter() {
+    #[derive(Clone, Hash, PartialEq, Eq)]
+    struct Id<T>(T);
+    #[derive(Clone, Hash, PartialEq, Eq)]
+    struct Digest<const N: usize>([u8; N]);
+    struct Store<T, const N: usize>(T);
+
+    #[expect(non_camel_case_types)]
+    impl<item: Clone + Hash + Eq + Send + Into<u8> + 'static, const N: usize> Store<item, N> {
+        #[memoize(limit = 10)]
+        fn sum(#[allow(non_snake_case)] Id(myId): Id<item>, Digest(mut bytes): Digest<N>) -> u8 {
+            bytes[0] += myId.into();
+            bytes[0]
+        }
+    }
+    assert_eq!(Store::sum(Id(3_u8), Digest([4])), 7);
 }
 
 #[derive(Clone, Hash, PartialEq, Eq)]

@@ -11,6 +11,7 @@ use equivalent::Equivalent;
     message = "`{Self}` cannot be part of a memoized function's key",
     label = "this must be `Clone`, `Hash` and `Eq`",
     note = "derive those, or take a wrapper apart in the signature, as in `Path(id): Path<u64>`",
+    note = "to take it apart inside an `impl`, write what it holds with its module: `Path<self::Id>`",
     note = "name the argument in `skip(..)` only if all of its values may share one result"
 )]
 pub trait Argument {}

@@ -59,7 +59,7 @@ impl<const IS_WHOLE: bool, T, Names> Pattern<IS_WHOLE, T, Names> {
     pub const IS_WHOLE: bool = IS_WHOLE;
 }
 
-impl<T: Clone, Names> Pattern<true, T, Names> {
+impl<T, Names> Pattern<true, T, Names> {
     #[inline]
     pub fn key_of_whole(argument: T) -> T {
         argument
@@ -70,7 +70,10 @@ impl<T: Clone, Names> Pattern<true, T, Names> {
     }
 
     /// Copies of the names, for the function's body.
-    pub fn names<N>(key: &T, destructure: fn(T) -> N) -> N {
+    pub fn names<N>(key: &T, destructure: fn(T) -> N) -> N
+    where
+        T: Clone,
+    {
         destructure(key.clone())
     }
 }

@@ -90,7 +90,9 @@ impl Site {
     fn instance(&'static self, closure: TypeId, closure_name: &'static str) -> Instance {
         let scope = scope(closure_name);
         let mut earlier = iter::successors(self.first.get(), |it| it.next.get());
-        let shared = earlier.find(|it| self.is_generic && it.scope == scope);
+        // All closures of one function have the same name, so an `impl` for one could be another's.
+        let is_distinct = !scope.contains("{{closure}}>") && !scope.contains("{{closure}},");
+        let shared = earlier.find(|it| self.is_generic && is_distinct && it.scope == scope);
         Instance {
             closure,
             scope,
