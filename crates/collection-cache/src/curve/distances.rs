@@ -47,6 +47,8 @@ pub(super) struct Distances {
     size: Size,
     /// About how many entries fit in that size.
     entries: f64,
+    /// The cache's own weight limit, which in a pool is its share.
+    share: f64,
     clock: Clock,
     idle: Option<Duration>,
 }
@@ -60,6 +62,7 @@ impl Distances {
             histogram: is_pooled.then(Histogram::default),
             size: Size::default(),
             entries: 0.0,
+            share: 0.0,
             clock: clock.clone(),
             idle,
         }
@@ -93,6 +96,7 @@ impl Distances {
             ),
             weight: bound(limits.pool().map(|it| it.limit()).or(limits.weight_limit())),
         };
+        self.share = bound(limits.weight_limit());
         let changed = std::mem::replace(&mut self.size, size) != size;
         if changed {
             self.history = History::new(self.clock.recent());
@@ -165,7 +169,10 @@ impl Distances {
         let (rate, [.., largest_missed]) = (self.rate(), missed);
         let depth = depth.filter(|_| !largest_missed).map(|it| it.weight);
         match &mut self.histogram {
-            Some(histogram) => histogram.count_sample(depth, self.stack.mean_weight(), rate, times),
+            Some(histogram) => {
+                let missed_with = really_missed.then_some(self.share);
+                histogram.count_sample(depth, missed_with, self.stack.mean_weight(), rate, times)
+            }
             None => self
                 .history
                 .count_sample(really_missed, missed, times / rate),

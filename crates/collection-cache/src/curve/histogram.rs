@@ -9,6 +9,9 @@ const BINS_PER_DOUBLING: f64 = 16.0;
 /// A sample may understate a distance, and a cache that is a little too small for a loop never hits.
 /// So each distance is raised by this many standard errors.
 const MARGIN: f64 = 1.5;
+/// That is too little for about one sample in twenty. So a lookup that really missed counts as needing more than
+/// the cache's share, if that is within this many standard errors.
+const MARGIN_FOR_MISSES: f64 = 4.5;
 
 /// What a cache could do with more room or less, on its recent traffic.
 #[derive(Clone, Default)]
@@ -25,6 +28,10 @@ impl Demand {
     }
 }
 
+fn bin_of(distance: f64) -> usize {
+    (distance.max(1.0).log2() * BINS_PER_DOUBLING).ceil() as usize
+}
+
 #[derive(Default)]
 pub(super) struct Histogram {
     /// These are scaled up by the sampling rate, and fade as the pool tells them to.
@@ -36,9 +43,11 @@ pub(super) struct Histogram {
 
 impl Histogram {
     /// `depth` is the weight of the sampled keys down to the one looked up, if any cache could hold that.
+    /// `missed_with` is the cache's share, if the lookup really missed.
     pub(super) fn count_sample(
         &mut self,
         depth: Option<f64>,
+        missed_with: Option<f64>,
         mean_weight: f64,
         rate: f64,
         times: f64,
@@ -46,8 +55,11 @@ impl Histogram {
         self.lookups += times / rate;
         if let Some(depth) = depth {
             let error = (depth * mean_weight * (1.0 - rate)).max(0.0).sqrt();
-            let distance = ((depth + MARGIN * error) / rate).max(1.0);
-            let bin = (distance.log2() * BINS_PER_DOUBLING).ceil() as usize;
+            let distance = |margin| (depth + margin * error) / rate;
+            let mut bin = bin_of(distance(MARGIN));
+            if let Some(share) = missed_with.filter(|&it| it < distance(MARGIN_FOR_MISSES)) {
+                bin = bin.max(bin_of(share) + 1);
+            }
             if self.bins.len() <= bin {
                 self.bins.resize(bin + 1, 0.0);
             }

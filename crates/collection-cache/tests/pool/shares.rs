@@ -52,6 +52,26 @@ fn it_looks_past_a_cliff() {
     });
 }
 
+/// The pool follows one key in eight here. With the tests' hasher it follows far fewer of these loops' keys.
+#[test]
+fn a_loop_gets_its_room_although_the_sample_understates_it() {
+    for first in [108_000, 124_000] {
+        each_policy(8_000, |stage| {
+            let [looping, even] = [MILLI; 2].map(|it| stage.tenant(it));
+            let mut keys = (first..first + 1_100).cycle();
+            let mut request = |rng: &mut fastrand::Rng| {
+                looping.read(keys.next().unwrap());
+                even.read(rng.u32(..20_000));
+            };
+            stage.run(60, &mut request);
+            let before = looping.cache.stats().misses;
+            stage.run(200, &mut request);
+            let misses = looping.cache.stats().misses - before;
+            assert!(misses < 5_000, "{misses} of 100,000 lookups missed");
+        });
+    }
+}
+
 #[test]
 fn a_loop_that_is_larger_than_the_pool_gets_room_under_the_adaptive_policy_alone() {
     each_policy(1_000, |stage| {
