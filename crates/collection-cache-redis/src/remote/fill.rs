@@ -14,7 +14,7 @@ use super::read::Call;
 use super::scripts::{self, Expected, SetArgs, Version};
 use crate::codec::NOT_FOUND;
 use crate::fetch::{Fetch, Fetched};
-use crate::net::{Effect, pipelined};
+use crate::net::{Effect, Reading, pipelined};
 use crate::settings::ExactTtl;
 use crate::target::Target;
 use crate::{Cacheable, Encoding, Error};
@@ -150,7 +150,8 @@ impl<C: Encoding> Call<'_, C> {
         if is_revoked || self.remote.pending.may_be_stale(key) {
             return Ok(false);
         }
-        let reply = (self.remote).call(key, Effect::OtherWrite, self.reading(), |_| command);
+        let reading = self.local_tier.map_or(Reading::Value, |_| Reading::Copy);
+        let reply = (self.remote).call(key, Effect::OtherWrite, reading, |_| command);
         let reply = reply.await?;
         if let Fill::Refresh(lease, _) = &mut right.fill {
             lease.successor = None;

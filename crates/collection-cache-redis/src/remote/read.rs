@@ -37,6 +37,9 @@ pub(super) enum Found<T> {
     Doubtful,
 }
 
+/// What a read has found, and the key's expiry if it asked for that.
+type Read<T> = Result<(Found<T>, Option<Expiry>), Error>;
+
 impl<'a, C: Encoding> Call<'a, C> {
     pub fn new(remote: &'a Arc<Remote>, codec: &'a Arc<Codec<C>>) -> Self {
         Self {
@@ -46,22 +49,17 @@ impl<'a, C: Encoding> Call<'a, C> {
         }
     }
 
-    /// What a command reads whose result the local tier may keep.
-    pub(super) fn reading(&self) -> Reading {
-        self.local_tier.map_or(Reading::Value, |_| Reading::Copy)
-    }
-
     /// A caller that `can_refresh` gets no copy that is due for one.
     pub fn local_hit<T: Cacheable>(&self, key: &str, can_refresh: bool) -> Option<Option<T>> {
-        let would_refresh = || can_refresh && !self.remote.is_refresh_paused(key);
+        let would_refresh = || can_refresh && !self.remote.refresh_pauses.contains_key(key);
         self.local_tier?.get(key, would_refresh)
     }
 
     /// Reads past the local tier, which the caller has tried.
     pub async fn get<T: Cacheable>(&self, key: &str) -> Result<Option<T>, Error> {
         let counters = &self.remote.counters;
-        match self.probe(key).await {
-            Ok(Found::Hit(value)) => {
+        match self.probe(key, Reading::Value).await {
+            Ok((Found::Hit(value), _)) => {
                 counters.redis_hits.add(1);
                 Ok(value)
             }
@@ -97,16 +95,14 @@ impl<'a, C: Encoding> Call<'a, C> {
     /// that follows is a change, and ends the tracking.
     pub(super) async fn look_up<T: Cacheable>(&self, key: &str) -> Result<Found<T>, Error> {
         let remote = self.remote;
-        if remote.is_refused_leases.load(Relaxed) {
-            return Box::pin(self.probe(key)).await;
-        }
-        let reading = match self.reading() {
-            Reading::Value if remote.settings.refresh_before.is_some() => Reading::Expiry,
-            reading => reading,
+        let reading = (remote.settings.refresh_before).map_or(Reading::Value, |_| Reading::Expiry);
+        let read = match remote.is_refused_leases.load(Relaxed) {
+            true => Box::pin(self.probe(key, reading)).await?,
+            false => self.read_and_keep(key, reading).await?,
         };
-        Ok(match self.read_and_keep(key, reading).await? {
+        Ok(match read {
             (Found::Hit(Some(value)), Some(expiry))
-                if remote.is_due(expiry) && !remote.is_refresh_paused(key) =>
+                if remote.is_due(expiry) && !remote.refresh_pauses.contains_key(key) =>
             {
                 Found::Due(value, expiry)
             }
@@ -116,18 +112,17 @@ impl<'a, C: Encoding> Call<'a, C> {
 
     /// Reads a key that may stay absent, and so must not be tracked. A hit is read again for the
     /// local tier, which the caller does not wait for.
-    async fn probe<T: Cacheable>(&self, key: &str) -> Result<Found<T>, Error> {
-        let Some(local_tier) = self
-            .local_tier
-            .filter(|_| self.remote.counters.uses_tracking)
-        else {
-            return Ok(self.read_and_keep(key, self.reading()).await?.0);
+    async fn probe<T: Cacheable>(&self, key: &str, reading: Reading) -> Read<T> {
+        let uses_tracking = self.remote.counters.uses_tracking;
+        let Some(local_tier) = self.local_tier.filter(|_| uses_tracking) else {
+            return self.read_and_keep(key, reading).await;
         };
-        let found = self.interpret(key, self.read(key, Reading::Value).await?.0);
+        let (stored, expiry) = self.read(key, reading).await?;
+        let found = self.interpret(key, stored);
         if matches!(found, Found::Hit(_)) && !local_tier.has_ticket(key) {
             self.copy_in_background::<T>(key.to_owned());
         }
-        Ok(found)
+        Ok((found, expiry))
     }
 
     fn copy_in_background<T: Cacheable>(&self, key: String) {
@@ -143,12 +138,9 @@ impl<'a, C: Encoding> Call<'a, C> {
         }
     }
 
-    /// Reads a key from Redis, and keeps a hit in the local tier.
-    async fn read_and_keep<T: Cacheable>(
-        &self,
-        key: &str,
-        reading: Reading,
-    ) -> Result<(Found<T>, Option<Expiry>), Error> {
+    /// Reads a key from Redis, and keeps a hit in the local tier. `reading` applies if there is none.
+    async fn read_and_keep<T: Cacheable>(&self, key: &str, reading: Reading) -> Read<T> {
+        let reading = self.local_tier.map_or(reading, |_| Reading::Copy);
         // The ticket comes first: an invalidation that `settle` misses will revoke it.
         let ticket = self.ticket(key);
         let (stored, expiry) = self.read(key, reading).await?;

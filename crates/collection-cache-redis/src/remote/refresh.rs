@@ -7,7 +7,6 @@
 //! Between refreshes the lock may hold a *pause*: after a failure, and for the first half of a short
 //! life. Its text is the last backoff in milliseconds, and it lasts until [`MEMORY`] of its TTL is left.
 
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::lease::{Claim, Lease};
@@ -28,10 +27,6 @@ const POLL: Duration = Duration::from_secs(1);
 impl Remote {
     pub(super) fn is_due(&self, expiry: Expiry) -> bool {
         self.settings.refresh_before.is_some() && self.settings.due_in(expiry.remaining()).is_zero()
-    }
-
-    pub(super) fn is_refresh_paused(&self, key: &str) -> bool {
-        self.is_refused_leases.load(Relaxed) || self.refresh_pauses.contains_key(key)
     }
 
     /// Pauses the refresh of a value that is being stored for `ttl`, if `refresh_before` would come in

@@ -299,3 +299,19 @@ async fn a_due_value_is_served_while_redis_grants_no_refresh() {
     server.run(&["CONFIG", "SET", "maxmemory", "1"]);
     assert_eq!(cache.take("k", never).await.unwrap(), Some(1_i64));
 }
+
+#[tokio::test]
+async fn refreshes_resume_with_no_miss_once_redis_has_room_again() {
+    for mode in [redis_alone, tiered] {
+        let server = Server::start();
+        let cache = connect(refreshing(mode(&server.url()))).await;
+        put_due(&server, "k");
+        server.run(&["CONFIG", "SET", "maxmemory", "1"]);
+        assert_eq!(cache.take("k", never).await.unwrap(), Some(1_i64));
+        server.run(&["CONFIG", "SET", "maxmemory", "0"]);
+        until("it is refreshed", async || {
+            take(&cache, "k", 2).await == Some(2)
+        })
+        .await;
+    }
+}
