@@ -158,6 +158,10 @@ impl<C: Encoding> Call<'_, C> {
         } else if let Fill::Leased(lease) = std::mem::replace(&mut right.fill, Fill::Skipped) {
             lease.spent();
         }
+        if reply.expiry.is_none() && ticket.is_some() && self.remote.counters.uses_tracking {
+            // The command has left an absent key tracked. A failure costs only that entry.
+            let _ = Box::pin(self.remote.run(key, scripts::untrack)).await;
+        }
         let stored = reply.value == Value::Int(1);
         match ticket {
             _ if !stored => {}

@@ -91,14 +91,14 @@ impl<'a, C: Encoding> Call<'a, C> {
         }
     }
 
-    /// Reads a key that is to be fetched if it is absent. Redis may track that key, because the lease
-    /// that follows is a change, and ends the tracking.
+    /// Reads a key that is to be fetched if it is absent. Redis may track that key if a lease is to
+    /// follow, because that is a change, and ends the tracking.
     pub(super) async fn look_up<T: Cacheable>(&self, key: &str) -> Result<Found<T>, Error> {
         let remote = self.remote;
         let reading = (remote.settings.refresh_before).map_or(Reading::Value, |_| Reading::Expiry);
-        let read = match remote.is_refused_leases.load(Relaxed) {
-            true => Box::pin(self.probe(key, reading)).await?,
-            false => self.read_and_keep(key, reading).await?,
+        let read = match remote.settings.leases && !remote.is_refused_leases.load(Relaxed) {
+            true => self.read_and_keep(key, reading).await?,
+            false => Box::pin(self.probe(key, reading)).await?,
         };
         Ok(match read {
             (Found::Hit(Some(value)), Some(expiry))

@@ -91,6 +91,9 @@ const RELEASE: &str = concat!(
     "return old == ARGV[1] and redis.call('DEL', KEYS[1]) or 0"
 );
 
+const UNTRACK: &str = "if redis.call('SET', KEYS[1], '', 'NX', 'PX', 1) then
+    redis.call('DEL', KEYS[1]) end";
+
 /// A refused write deletes a lease all the same: the load under it may have read the old row.
 const SET_IF: &str = concat!(
     classify_old!(),
@@ -197,6 +200,11 @@ pub(super) fn release(key: &[u8], lease: &str) -> Cmd {
     let mut command = eval(RELEASE, key);
     command.arg(lease);
     command
+}
+
+/// Takes an absent key out of the tracking table, which only a change does.
+pub(super) fn untrack(key: &[u8]) -> Cmd {
+    eval(UNTRACK, key)
 }
 
 /// Writes if a value is `present` as asked. Replies 0 if it did not write, 1 if it replaced

@@ -331,6 +331,35 @@ async fn absent_keys_leave_nothing_in_the_servers_tracking_table() {
 }
 
 #[tokio::test]
+async fn a_take_without_a_lease_leaves_no_absent_key_in_the_tracking_table() {
+    let server = Server::start();
+    let builder = tiered(&server.url()).without_not_found_markers();
+    let cache = connect(builder.without_leases()).await;
+    cache.take("absent", not_found).await.unwrap();
+    let failed = cache.take::<i64, _, _>("failed", async || Err(()));
+    failed.await.unwrap_err();
+    assert_eq!(tracked_keys(&server), 0);
+}
+
+#[tokio::test]
+async fn a_fill_that_leaves_its_key_absent_leaves_nothing_in_the_tracking_table() {
+    let server = Server::with_config(&format!("user app on >pw ~* {PERMISSIONS} +time"));
+    let builder = tiered(&server.url()).username("app").password("pw");
+    let cache = connect(builder.refresh_before(HOUR).without_not_found_markers()).await;
+    for key in ["due", "gone"] {
+        server.run(&["SET", key, "1", "EX", "1800"]);
+    }
+    for key in ["missing", "due"] {
+        let slow = SlowTake::start(&cache, key).await;
+        server.run(&["DEL", key]);
+        slow.finish(Ok(Some(2_i64))).await.unwrap();
+    }
+    assert_eq!(cache.take("gone", not_found).await.unwrap(), None);
+    assert_eq!(tracked_keys(&server), 0);
+    assert_eq!(server.query::<u8>(&["DBSIZE"]), 0);
+}
+
+#[tokio::test]
 async fn a_get_returns_after_one_round_trip_and_its_copy_follows_by_itself() {
     let server = Server::start();
     let cache = connect(tiered(&server.url())).await;
