@@ -320,8 +320,9 @@ impl<C: Encoding> Builder<C> {
     /// The most failed invalidations that are kept for a retry, and the most recent writes that each
     /// primary remembers in case of a failover. Default 100,000.
     ///
-    /// Past it, any key may be stale. Every key under the [`key_prefix`](Self::key_prefix) is then
-    /// deleted. With no prefix, this process takes the older values in Redis for misses.
+    /// Past it, the cache knows only what all the further names start with, and any key that starts
+    /// so may be stale. With a [`key_prefix`](Self::key_prefix) those keys are deleted, counters
+    /// included. With none, this process takes their values in Redis for misses.
     pub fn pending_limit(mut self, invalidations: usize) -> Self {
         self.settings.pending_limit = invalidations;
         self

@@ -24,4 +24,11 @@ impl Target {
         let (Self::Key(name) | Self::Prefix(name)) = self;
         name
     }
+
+    /// The longest text that both this name and the `other`, if there is one, start with.
+    pub fn shared_start(&self, other: Option<String>) -> String {
+        let other = other.as_deref().unwrap_or(self.name());
+        let pairs = self.name().chars().zip(other.chars());
+        pairs.map_while(|(a, b)| (a == b).then_some(a)).collect()
+    }
 }

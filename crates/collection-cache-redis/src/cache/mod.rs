@@ -130,7 +130,7 @@ impl<C: Encoding> TieredCache<C> {
     /// values for that long.
     pub(crate) fn retry_invalidations_for(&self, ttl: std::time::Duration) {
         if let Mode::Remote(remote) = &self.shared.mode {
-            remote.note_ttl(ttl);
+            remote.pending.note_ttl(ttl);
         }
     }
 

@@ -18,16 +18,12 @@ pub(crate) trait ChangeListener: Send + Sync {
     fn tracking_deadline(&self) -> &TrackingDeadline;
 }
 
-/// Is told of the writes that a failover or a restart may have undone, before any call is sent to
-/// the server that has taken over.
-pub(crate) trait LossListener: Send + Sync {
-    fn writes_lost(&self, writes: LostWrites);
-}
-
 pub(crate) struct NetContext {
     pub settings: Settings,
     pub listener: Option<Arc<dyn ChangeListener>>,
-    pub loss_listener: Arc<dyn LossListener>,
+    /// Is told of the writes that a failover or a restart may have undone, before any call is sent to
+    /// the server that has taken over.
+    pub writes_lost: Box<dyn Fn(LostWrites) + Send + Sync>,
     pub counters: Arc<Counters>,
     /// This is signalled when a call that has failed may now succeed.
     pub recovered: Arc<Notify>,

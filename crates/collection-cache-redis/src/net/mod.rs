@@ -40,7 +40,7 @@ mod tracking;
 mod traffic;
 
 pub(crate) use self::batch::{PIPELINE, pipelined};
-pub(crate) use self::context::{ChangeListener, LossListener, NetContext};
+pub(crate) use self::context::{ChangeListener, NetContext};
 pub(crate) use self::deployment::{Access, Deployment};
 pub(crate) use self::errors::{bars_writes, is_scan_refusal, is_transient};
 pub(crate) use self::primary::{Effect, Primary};

@@ -191,7 +191,7 @@ impl Primary {
     /// Another server has taken this one's place in a Cluster.
     pub(super) fn mark_replaced(&self) {
         self.replaced.store(true, Relaxed);
-        self.context.loss_listener.writes_lost(self.recent.take());
+        (self.context.writes_lost)(self.recent.take());
     }
 
     /// Returns `None` while a connection is being made.
@@ -228,7 +228,7 @@ impl Drop for Primary {
     /// Calls that had chosen this primary before it was replaced may have written to it since.
     fn drop(&mut self) {
         if *self.replaced.get_mut() {
-            self.context.loss_listener.writes_lost(self.recent.take());
+            (self.context.writes_lost)(self.recent.take());
             self.context.recovered.notify_one();
         }
     }

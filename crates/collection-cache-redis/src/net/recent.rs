@@ -4,7 +4,7 @@
 //! while. So a write is remembered until its server has been seen to be the primary a whole
 //! [`WINDOW`] later. If another server takes over before that, the write's key is deleted there.
 //!
-//! Memory is bounded: of writes past the limit it is only known that there were some.
+//! Memory is bounded: of writes past the limit it is only known how all their names start.
 
 use std::time::Duration;
 
@@ -21,8 +21,8 @@ const MAX_NAME_BYTES: usize = 16 << 20;
 /// What has to be deleted again.
 pub(crate) struct LostWrites {
     pub targets: Vec<Target>,
-    /// Whether there were more writes than these, so that any key may be stale.
-    pub incomplete: bool,
+    /// If there were more writes than these, what all their names start with.
+    pub forgotten: Option<String>,
 }
 
 pub(super) struct RecentWrites {
@@ -37,18 +37,17 @@ struct WriteLog {
     /// Each target with the time of its last write, oldest first.
     times: LinkedHashMap<Target, u64>,
     bytes: usize,
-    /// The time of the newest write for which there was no room.
-    forgotten: Option<u64>,
+    /// What the writes for which there was no room start with, and the time of the newest.
+    forgotten: Option<(String, u64)>,
     /// When a Sentinel or the Cluster last named the server as a primary. Nobody names a fixed address.
     named: Option<u64>,
 }
 
 impl WriteLog {
-    /// Returns the time of the write.
-    fn drop_oldest(&mut self) -> Option<u64> {
+    fn drop_oldest(&mut self) -> Option<(Target, u64)> {
         let (target, time) = self.times.pop_front()?;
         self.bytes -= target.name().len();
-        Some(time)
+        Some((target, time))
     }
 }
 
@@ -70,8 +69,11 @@ impl RecentWrites {
         if log.times.insert(target, self.clock.now()).is_none() {
             log.bytes += bytes;
         }
-        while log.times.len() > self.limit || log.bytes > MAX_NAME_BYTES {
-            log.forgotten = log.drop_oldest();
+        while (log.times.len() > self.limit || log.bytes > MAX_NAME_BYTES)
+            && let Some((target, time)) = log.drop_oldest()
+        {
+            let earlier = log.forgotten.take().map(|(prefix, _)| prefix);
+            log.forgotten = Some((target.shared_start(earlier), time));
         }
     }
 
@@ -86,7 +88,7 @@ impl RecentWrites {
         if log.times.is_empty() {
             log.times = LinkedHashMap::new();
         }
-        log.forgotten.take_if(|at| *at < horizon);
+        log.forgotten.take_if(|(_, at)| *at < horizon);
     }
 
     /// A Sentinel or a node that was asked at `time` has named this server as the primary.
@@ -101,7 +103,7 @@ impl RecentWrites {
         log.bytes = 0;
         LostWrites {
             targets: times.into_iter().map(|(target, _)| target).collect(),
-            incomplete: log.forgotten.take().is_some(),
+            forgotten: log.forgotten.take().map(|(prefix, _)| prefix),
         }
     }
 }
@@ -118,7 +120,8 @@ mod tests {
         for (writes, bytes, kept) in [(9, 1, 9), (10, 1, 9), (9, 2 << 20, 8)] {
             (0..writes).for_each(|n| recent.record(Target::Key(n.to_string().repeat(bytes))));
             let lost = recent.take();
-            assert_eq!((lost.targets.len(), lost.incomplete), (kept, kept < writes));
+            assert_eq!(lost.targets.len(), kept);
+            assert_eq!(lost.forgotten.is_some(), kept < writes);
         }
     }
 
@@ -134,6 +137,6 @@ mod tests {
         recent.answered_at(recent.clock.now());
         let lost = recent.take();
         assert_eq!(lost.targets, [Target::Key("again".into())]);
-        assert!(!lost.incomplete);
+        assert_eq!(lost.forgotten, None);
     }
 }

@@ -58,7 +58,7 @@ impl Supervisor {
             if let Some(earlier) = last_server.replace(session.identity().clone()) {
                 tracing::info!(%address, "connected to Redis again");
                 if !session.identity().continues(&earlier) {
-                    context.loss_listener.writes_lost(self.recent.take());
+                    (context.writes_lost)(self.recent.take());
                 }
             }
             let mut link_deadline = context.heard_at(CLOCK.now());

@@ -35,10 +35,11 @@ impl Remote {
         let local_tier = local_tier.transpose()?.map(Arc::new);
         let (pending, due) = PendingInvalidations::new(settings, counters)?;
         let (pending, recovered) = (Arc::new(pending), Arc::default());
+        let queue = Arc::clone(&pending);
         let context = Arc::new(NetContext {
             settings: settings.clone(),
             listener: local_tier.clone().map(|it| it as _),
-            loss_listener: Arc::clone(&pending) as _,
+            writes_lost: Box::new(move |lost| queue.writes_lost(lost)),
             counters: Arc::clone(counters),
             recovered: Arc::clone(&recovered),
         });

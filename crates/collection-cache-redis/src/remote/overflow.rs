@@ -1,17 +1,24 @@
-//! The one rule for invalidations whose names there was no room for: any key may be stale.
+//! The one rule for invalidations whose names there was no room for: any key that starts as they
+//! all do may be stale.
 //!
-//! A scan then deletes every key under the key prefix. With no prefix that could reach other
-//! services' keys, so this process instead doubts each key until it has deleted or replaced it.
+//! A scan then deletes those keys. With no key prefix that could reach other services' keys, so this
+//! process instead doubts each of them until it has deleted or replaced it.
 
 use std::hash::{BuildHasher, RandomState};
 
 use foldhash::HashSet;
+
+use super::pending::Stamp;
 
 /// The most keys that are known to be fresh, in 16 MiB. Past that, all are doubted again.
 const MAX_FRESH: usize = 1 << 20;
 
 #[derive(Default)]
 pub(super) struct Overflow {
+    /// What the names of all the dropped invalidations start with.
+    pub prefix: String,
+    /// When the last of them was dropped.
+    pub since: Stamp,
     /// The time by which every stale value has expired.
     pub until: u64,
     fresh: HashSet<u64>,
@@ -20,7 +27,7 @@ pub(super) struct Overflow {
 
 impl Overflow {
     pub fn doubts(&self, key: &str) -> bool {
-        !self.fresh.contains(&self.hasher.hash_one(key))
+        key.starts_with(&self.prefix) && !self.fresh.contains(&self.hasher.hash_one(key))
     }
 
     pub fn trust(&mut self, key: &str) {

@@ -11,7 +11,7 @@ use tokio::sync::Notify;
 
 use super::overflow::Overflow;
 use crate::Error;
-use crate::net::{LossListener, LostWrites, is_transient};
+use crate::net::{LostWrites, is_transient};
 use crate::settings::Settings;
 use crate::stats::Counters;
 use crate::target::Target;
@@ -20,19 +20,16 @@ const TICK: Duration = Duration::from_millis(50);
 /// The seconds before each retry. The last delay repeats.
 const DELAYS: [u64; 5] = [1, 5, 60, 5 * 60, 60 * 60];
 
-/// Every key under the key prefix.
-const EVERY_KEY: Target = Target::Prefix(String::new());
-
 /// A moment in the queue's history. A deletion settles only the failures from before it was sent.
-#[derive(Clone, Copy, PartialEq, PartialOrd)]
-pub(super) struct Stamp(u64);
+#[derive(Clone, Copy, Default, PartialEq, PartialOrd)]
+pub(crate) struct Stamp(u64);
 
 #[derive(Default)]
 struct Queue {
     retries: HashMap<Target, Retry>,
     /// The prefixes among the targets, each of which a read has to be compared with.
     prefixes: Vec<String>,
-    overflow: Option<(Overflow, Stamp)>,
+    overflow: Option<Overflow>,
     last_error: Option<Error>,
 }
 
@@ -43,7 +40,7 @@ struct Retry {
     transient: Option<bool>,
 }
 
-pub(super) struct PendingInvalidations {
+pub(crate) struct PendingInvalidations {
     /// Wakes the task that retries.
     pub transient_failure: Arc<Notify>,
     queue: Mutex<Queue>,
@@ -103,7 +100,7 @@ impl PendingInvalidations {
     /// Locks the queue, unless it is empty.
     fn occupied(&self) -> Option<MutexGuard<'_, Queue>> {
         let mut queue = self.occupied.load(SeqCst).then(|| self.queue.lock())?;
-        let has_passed = |(it, _): &mut (Overflow, _)| self.clock.has_reached(it.until);
+        let has_passed = |it: &mut Overflow| self.clock.has_reached(it.until);
         if queue.overflow.take_if(has_passed).is_some() {
             self.publish(&queue);
         }
@@ -120,7 +117,7 @@ impl PendingInvalidations {
 
     /// Whether `key` may be among those that the queue had no room for.
     pub fn doubts(&self, key: &str) -> bool {
-        let doubts = |(overflow, _): &(Overflow, _)| overflow.doubts(key);
+        let doubts = |overflow: &Overflow| overflow.doubts(key);
         (self.occupied()).is_some_and(|queue| queue.overflow.as_ref().is_some_and(doubts))
     }
 
@@ -211,7 +208,8 @@ impl PendingInvalidations {
     pub fn note_failure(&self, target: &Target, error: &Error) -> bool {
         let mut queue = self.queue.lock();
         queue.last_error = Some(error.clone());
-        let is_full = queue.retries.len() > self.limit && *target != EVERY_KEY;
+        let covers_dropped = (queue.overflow.as_ref()).is_some_and(|it| it.prefix == target.name());
+        let is_full = queue.retries.len() > self.limit && !covers_dropped;
         let Some(retry) = queue.retries.get_mut(target) else {
             return true;
         };
@@ -221,20 +219,24 @@ impl PendingInvalidations {
         }
         if is_full && is_first {
             self.dequeue(&mut queue, target);
-            self.overflow(&mut queue);
+            self.overflow(&mut queue, target);
         }
         !(is_full && is_first)
     }
 
-    fn overflow(&self, queue: &mut Queue) {
-        let mut overflow = (Overflow::default(), self.next_stamp());
-        overflow.0.until = (self.clock).after(Duration::from_secs(self.longest_ttl.load(Relaxed)));
-        if queue.overflow.replace(overflow).is_none() {
-            tracing::error!("more invalidations than `pending_limit`; any key may be stale");
+    fn overflow(&self, queue: &mut Queue, dropped: &Target) {
+        let earlier = queue.overflow.take().map(|it| it.prefix);
+        if earlier.is_none() {
+            tracing::error!("more invalidations than `pending_limit`; keys may be stale");
         }
+        let mut overflow = Overflow::default();
+        overflow.prefix = dropped.shared_start(earlier);
+        overflow.since = self.next_stamp();
+        overflow.until = (self.clock).after(Duration::from_secs(self.longest_ttl.load(Relaxed)));
         if self.has_key_prefix {
-            self.enqueue(queue, &EVERY_KEY);
+            self.enqueue(queue, &Target::Prefix(overflow.prefix.clone()));
         }
+        queue.overflow = Some(overflow);
         self.counters.dropped_invalidations.add(1);
         self.publish(queue);
     }
@@ -252,9 +254,10 @@ impl PendingInvalidations {
         let Some(mut queue) = self.occupied() else {
             return;
         };
-        match (queue.overflow.as_mut().filter(|it| it.1 <= sent), target) {
-            (Some((overflow, _)), Target::Key(key)) => overflow.trust(key),
-            (Some(_), _) if *target == EVERY_KEY => queue.overflow = None,
+        let overflow = queue.overflow.as_mut().filter(|it| it.since <= sent);
+        match (overflow, target) {
+            (Some(overflow), Target::Key(key)) => overflow.trust(key),
+            (Some(it), _) if it.prefix.starts_with(target.name()) => queue.overflow = None,
             _ => {}
         }
         if (queue.retries.get(target)).is_some_and(|retry| retry.failed <= sent) {
@@ -291,12 +294,11 @@ impl PendingInvalidations {
         self.occupied.store(occupied, SeqCst);
         self.counters.pending_invalidations.set(queue.retries.len());
     }
-}
 
-impl LossListener for PendingInvalidations {
-    fn writes_lost(&self, lost: LostWrites) {
+    /// A failover or a restart may have undone these writes.
+    pub fn writes_lost(&self, lost: LostWrites) {
         let count = lost.targets.len();
-        if count == 0 && !lost.incomplete {
+        if count == 0 && lost.forgotten.is_none() {
             return;
         }
         tracing::info!(count, "deleting again what a failover may have undone");
@@ -304,8 +306,8 @@ impl LossListener for PendingInvalidations {
         for target in &lost.targets {
             self.enqueue(&mut queue, target);
         }
-        if lost.incomplete {
-            self.overflow(&mut queue);
+        if let Some(prefix) = lost.forgotten {
+            self.overflow(&mut queue, &Target::Prefix(prefix));
         }
         self.failovers.fetch_add(1, SeqCst);
     }

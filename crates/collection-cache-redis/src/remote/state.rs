@@ -26,7 +26,7 @@ pub(crate) struct Remote {
     pub(super) counters: Arc<Counters>,
     pub(super) router: Router,
     pub local_tier: Option<Arc<LocalTier>>,
-    pub(super) pending: Arc<PendingInvalidations>,
+    pub pending: Arc<PendingInvalidations>,
     /// This cache's loads, by their lease.
     pub(super) leased: SharedLoads,
     /// Its polls of others' leases, by lease.
@@ -52,11 +52,6 @@ impl Remote {
             "" => Cow::Borrowed(key.as_bytes()),
             prefix => Cow::Owned([prefix, key].concat().into_bytes()),
         }
-    }
-
-    /// Notes that values may live for `ttl`, which is then how long a failed deletion is retried.
-    pub fn note_ttl(&self, ttl: std::time::Duration) {
-        self.pending.note_ttl(ttl);
     }
 
     /// Sends the `command` that is built for the key as Redis has it.

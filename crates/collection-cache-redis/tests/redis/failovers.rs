@@ -190,13 +190,14 @@ async fn a_read_that_waits_for_the_restarted_server_does_not_get_a_removed_value
 }
 
 #[tokio::test]
-async fn more_writes_than_are_remembered_leave_no_stale_value_and_spare_other_services() {
-    for (key_prefix, left) in [("app:", 300), ("", 590)] {
+async fn more_writes_than_are_remembered_leave_no_stale_value_and_spare_unlike_keys() {
+    for (key_prefix, left) in [("app:", 301), ("", 591)] {
         let mut server = Server::start();
         let builder = tiered(&server.url()).key_prefix(key_prefix);
         let cache = connect(builder.pending_limit(10).clock(ManualClock::new())).await;
         preload(&server, &format!("{key_prefix}k"), 300);
         preload(&server, "another service's ", 300);
+        cache.increment("visits", 41).await.unwrap();
         server.run(&["SAVE"]);
         let removed = Vec::from_iter((0..300).map(|n| format!("k{n}")));
         cache.remove_many(&removed).await.unwrap();
@@ -205,6 +206,7 @@ async fn more_writes_than_are_remembered_leave_no_stale_value_and_spare_other_se
         until_reads(&cache, "absent", None).await;
         assert_eq!(cache.get_many::<i64>(&removed).await, Ok([].into()));
         until_settled(&cache).await;
+        assert_eq!(get(&cache, "visits").await, Some(41));
         assert_eq!(keys(&server).len(), left);
         assert_eq!(take(&cache, "k0", 2).await, Some(2));
         assert_eq!(get(&cache.skip_local(), "k0").await, Some(2));

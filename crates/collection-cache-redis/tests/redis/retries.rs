@@ -208,7 +208,7 @@ async fn past_the_limit_and_with_no_key_prefix_older_values_are_misses_and_none_
 }
 
 #[tokio::test]
-async fn past_the_limit_every_key_under_the_key_prefix_is_deleted() {
+async fn past_the_limit_the_dropped_keys_are_deleted_under_the_key_prefix() {
     let server = Server::start();
     let proxy = Proxy::start(&server).await;
     let builder = tiered(&proxy.url()).key_prefix("app:").pending_limit(1);
@@ -221,6 +221,31 @@ async fn past_the_limit_every_key_under_the_key_prefix_is_deleted() {
     assert_eq!(server.query::<Vec<String>>(&["KEYS", "*"]), ["other:a"]);
     server.run(&["SET", "app:b", "2"]);
     assert_eq!(get(&cache, "b").await, Some(2));
+}
+
+#[tokio::test]
+async fn past_the_limit_keys_that_start_unlike_the_dropped_ones_are_left_alone() {
+    for key_prefix in ["app:", ""] {
+        let server = Server::start();
+        let proxy = Proxy::start(&server).await;
+        let builder = tiered(&proxy.url()).key_prefix(key_prefix).pending_limit(1);
+        let cache = connect(builder.clock(ManualClock::new())).await;
+        // The last two differ inside a character.
+        let removed = ["queued", "user:11", "user:12", "user:é", "user:è"];
+        for key in removed {
+            cache.set(key, &1_i64).await.unwrap();
+        }
+        cache.increment("visits", 41).await.unwrap();
+        assert_eq!(cache.set_if_absent("url", &1_i64, None).await, Ok(true));
+
+        proxy.cut();
+        cache.remove_many(removed).await.unwrap_err();
+        proxy.heal();
+        until_settled(&cache).await;
+        assert_eq!(cache.get_many::<i64>(removed).await, Ok([].into()));
+        assert_eq!(get(&cache, "visits").await, Some(41));
+        assert_eq!(cache.set_if_absent("url", &2_i64, None).await, Ok(false));
+    }
 }
 
 #[tokio::test]
