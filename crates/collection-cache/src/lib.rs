@@ -18,7 +18,13 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
-//! Start at [`Cache`] for the operations and [`Builder`] for the options. Threads and tasks share one
+//! There are three ways to read through the cache:
+//!
+//! - `LoadingCache`, for a service. It owns its fetch, refreshes in the background, and bounds the load on a slow source.
+//! - [`get_or_fetch`](Cache::get_or_fetch) or [`get_or_fetch_async`](Cache::get_or_fetch_async), for a closure.
+//! - [`take`](Cache::take), as in go-zero, where all who wait share one error.
+//!
+//! See [`Cache`] for the other operations and [`Builder`] for the options. Threads and tasks share one
 //! cache, and it needs no async runtime. A [`Pool`] gives many caches one memory budget.
 //!
 //! # Features
@@ -27,9 +33,10 @@
 //!
 //! | feature | adds |
 //! | --- | --- |
+//! | `loading` | `LoadingCache`, which owns its fetch and runs it in tokio tasks |
 //! | `macros` | `#[memoize]`, which caches a function's results |
 //! | `prometheus` | `prometheus::serve` and `prometheus::render`, which get the metrics to Prometheus |
-//! | `serde` | Reading a [`Policy`] from a configuration file, and writing it or the [`Stats`] |
+//! | `serde` | `Config`, for options from a configuration file, and writing a [`Policy`] or the [`Stats`] |
 //! | `snapshot` | `Cache::save` and `Cache::load`, for a warm restart |
 //!
 //! # Guarantees
@@ -51,6 +58,8 @@
 #[doc(hidden)]
 mod memoize;
 
+#[cfg(feature = "loading")]
+mod loading;
 #[cfg(feature = "prometheus")]
 pub mod prometheus;
 #[cfg(feature = "snapshot")]
@@ -83,6 +92,8 @@ mod sync;
 mod tests;
 
 pub use self::metrics::DURATION_BUCKETS;
+#[cfg(feature = "serde")]
+pub use api::Config;
 pub use api::{
     Builder, Cache, Fetched, Iter, Lookup, Number, Op, OverflowError, Reservation, WeakCache,
 };
@@ -92,6 +103,8 @@ pub use collection_cache_macros::memoize;
 pub use curve::CurvePoint;
 pub use equivalent::Equivalent;
 pub use hash::DefaultHashBuilder;
+#[cfg(feature = "loading")]
+pub use loading::{LoadError, LoadingBuilder, LoadingCache};
 pub use options::ConfigError;
 pub use policy::Policy;
 pub use pool::Pool;

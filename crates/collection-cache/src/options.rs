@@ -19,25 +19,32 @@ const LEAST_ENTRIES_PER_SHARD: usize = 128;
 /// under a point of its hit ratio.
 const SHARDS_WITH_WEIGHTS: usize = 12;
 
-/// An option has a value that cannot work. The message says which, and how to mend it.
+/// An option has a value that cannot work. The message says which, of which cache if that has a name, and how to mend it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ConfigError {
     option: &'static str,
-    problem: String,
+    message: String,
 }
 
 impl fmt::Display for ConfigError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "`{}` {}", self.option, self.problem)
+        f.write_str(&self.message)
     }
 }
 
 impl std::error::Error for ConfigError {}
 
 impl ConfigError {
-    pub(crate) fn new(option: &'static str, problem: impl Into<String>) -> Self {
-        let problem = problem.into();
-        Self { option, problem }
+    pub(crate) fn new(option: &'static str, problem: impl fmt::Display) -> Self {
+        let message = format!("`{option}` {problem}");
+        Self { option, message }
+    }
+
+    pub(crate) fn of(mut self, cache: Option<&str>) -> Self {
+        if let Some(cache) = cache.filter(|it| !it.is_empty()) {
+            self.message = format!("cache({}) - {}", cache.escape_debug(), self.message);
+        }
+        self
     }
 
     /// The name of the [`Builder`](crate::Builder) method at fault.
@@ -88,7 +95,6 @@ pub(crate) struct Options {
     pub(crate) disabled: bool,
     pub(crate) estimates_curve: bool,
     pub(crate) pooled: bool,
-    pub(crate) has_cost_by: bool,
     pub(crate) limit: Option<usize>,
     pub(crate) weight_limit: Option<u64>,
     pub(crate) ttl: Option<Duration>,
@@ -104,7 +110,7 @@ pub(crate) struct Options {
 }
 
 impl Options {
-    pub(crate) fn check(&self) -> Result<(), ConfigError> {
+    pub(crate) fn check(&self, has_weigher: bool, has_cost_by: bool) -> Result<(), ConfigError> {
         if let Some(error) = self.first_zero().filter(|_| !self.disabled) {
             return Err(error);
         }
@@ -117,11 +123,15 @@ impl Options {
                 "is zero, so that no fetch would be shared: give 1 or more, or leave it out";
             return Err(ConfigError::new("max_failed_waits", problem));
         }
+        if self.weight_limit.is_some() && !has_weigher {
+            let problem = "has no weigher: give the builder's `weight_limit` one";
+            return Err(ConfigError::new("weight_limit", problem));
+        }
         if self.pooled && self.weight_limit.is_some() {
             let problem = "takes the place of `weight_limit`: give one of them";
             return Err(ConfigError::new("pool", problem));
         }
-        if self.has_cost_by && self.policy != Policy::CostAware {
+        if has_cost_by && self.policy != Policy::CostAware {
             let problem = format!(
                 "needs `policy(Policy::CostAware)`: `{:?}` takes no account of cost",
                 self.policy

@@ -16,12 +16,13 @@ pub struct Stats {
     pub misses: u64,
     /// The hits that were answered by another caller's fetch.
     pub shared_loads: u64,
+    /// The hits on a value whose [refresh](crate::Builder::refresh_after) was due.
+    pub stale_hits: u64,
     /// Fetches begun. A batch is one fetch.
     pub loads: u64,
     /// Fetches that returned an error or panicked.
     pub load_failures: u64,
-    /// The total time of the fetches that have returned, and of the reservations that have ended, on the
-    /// cache's clock.
+    /// The total time of the fetches and reservations that have ended, in whatever way, on the cache's clock.
     pub load_time: Duration,
     /// Values that left as [`Cause::Evicted`](crate::Cause::Evicted).
     pub evictions: u64,
@@ -62,6 +63,7 @@ impl Stats {
             hits: f(self.hits, other.hits),
             misses: f(self.misses, other.misses),
             shared_loads: f(self.shared_loads, other.shared_loads),
+            stale_hits: f(self.stale_hits, other.stale_hits),
             loads: f(self.loads, other.loads),
             load_failures: f(self.load_failures, other.load_failures),
             load_time,
@@ -73,6 +75,19 @@ impl Stats {
         }
     }
 }
+
+/// How a leader's part in a load has ended.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Outcome {
+    Absent,
+    Failed,
+    Cancelled,
+    Revoked,
+    Stored,
+}
+
+/// The count of each [`Outcome`].
+pub(crate) type Outcomes = [u64; 5];
 
 /// How much a cache holds, and may hold, at one moment.
 #[derive(Clone, Copy)]

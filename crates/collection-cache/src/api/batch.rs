@@ -16,7 +16,7 @@ use hashbrown::hash_table::Entry;
 use super::Cache;
 use super::fetch::wait;
 use super::fetched::{FetchResult, KeyResult};
-use crate::cache::{Batch, CountAs, Leader, Role, Waiter, any};
+use crate::cache::{Batch, Intent, Leader, Role, Waiter, any};
 use crate::flight::cycles::{self, LoadId, Within};
 use crate::hash::KeyHash;
 use crate::sync::block_on;
@@ -179,9 +179,9 @@ where
                     }
                 }
             }
-            for (hash, key, failures_left, mut waiter) in unanswered {
+            for (hash, key, failures_left, waiter) in unanswered {
                 self.begin_in(&mut round, &mut found, hash, key, failures_left);
-                waiter.count_as(CountAs::Nothing);
+                waiter.end_uncounted();
             }
         }
         Ok(HashMap::from_iter(found))
@@ -196,14 +196,12 @@ where
         key: K,
         failures_left: u64,
     ) {
-        let (fetch, is_empty) = (round.fetch, round.leaders.is_empty());
-        match (self.core).begin(
-            hash,
-            &key,
-            &mut any,
-            failures_left,
-            Some(Batch { fetch, is_empty }),
-        ) {
+        let batch = Batch {
+            fetch: Some(round.fetch),
+            is_empty: round.leaders.is_empty(),
+            intent: Intent::LookUp,
+        };
+        match (self.core).begin(hash, &key, &mut any, failures_left, Some(batch)) {
             Role::Hit(value) => found.push((key, value)),
             Role::Lead(leader) => round.leaders.push((key, leader)),
             Role::Wait(waiter) => round.waiters.push((hash, key, waiter)),

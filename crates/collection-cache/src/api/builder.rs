@@ -340,7 +340,6 @@ impl<K, V, S> Builder<K, V, S> {
     /// # Ok::<(), collection_cache::ConfigError>(())
     /// ```
     pub fn cost_by(mut self, cost: impl Fn(&K, &V) -> u64 + Send + Sync + 'static) -> Self {
-        self.options.has_cost_by = true;
         self.parts.hooks.cost_by = Some(Box::new(cost));
         self
     }
@@ -465,6 +464,13 @@ impl<K, V, S> Builder<K, V, S> {
         }
     }
 
+    /// Sets the options that the `config` has, and leaves the others as they are.
+    #[cfg(feature = "serde")]
+    pub fn config(mut self, config: &super::Config) -> Self {
+        config.apply(&mut self.options);
+        self
+    }
+
     /// Makes the cache.
     ///
     /// # Errors
@@ -480,7 +486,11 @@ impl<K, V, S> Builder<K, V, S> {
         K: Send + Sync + 'static,
         V: Send + Sync + 'static,
     {
-        self.options.check()?;
+        let (name, hooks) = (self.options.name.as_deref(), &self.parts.hooks);
+        let checked = self
+            .options
+            .check(hooks.weigher.is_some(), hooks.cost_by.is_some());
+        checked.map_err(|error| error.of(name))?;
         self.options.warn_of_late_refresh();
         let pool = self.pool.filter(|_| !self.options.disabled);
         let quota = pool.as_ref().map(Pool::shared_quota);

@@ -8,7 +8,7 @@ use std::pin::pin;
 use std::sync::Arc;
 
 use equivalent::Equivalent;
-use tracing::Instrument;
+use tracing::{Instrument, Span};
 
 use super::Cache;
 use super::fetched::{FetchResult, Fetched, SharedResult};
@@ -166,7 +166,7 @@ where
 
     /// As [`take_async`](Self::take_async), but the fetch runs as a tokio task. It finishes and fills
     /// the cache even if every caller has timed out, and a [refresh](crate::Builder::refresh_after)
-    /// runs in the background. The task runs in the caller's `tracing` span.
+    /// runs in the background. The task has a `tracing` span of its own, which follows from the caller's.
     ///
     /// # Panics
     ///
@@ -204,7 +204,7 @@ where
             Settled::Lead(leader) => leader,
         };
         let (id, present) = (leader.fetch_id(), leader.present.take());
-        leader.count_lookup(true);
+        leader.count_lookup(CountAs::StaleHit);
         let mut future = Box::pin(cycles::within(id, fetch));
         let mut leader = OwnedLeader::new(&self.core, leader);
         let task = async move {
@@ -213,7 +213,7 @@ where
             result.0
         };
         let _dependence = present.is_none().then(|| Dependence::on(&[id]));
-        let task = tokio::spawn(task.in_current_span());
+        let task = tokio::spawn(task.instrument(fetch_span(&self.core.name)));
         if let Some(present) = present {
             return Ok(present);
         }
@@ -286,6 +286,13 @@ where
     }
 }
 
+/// The span of a fetch that may outlive its caller, and so must not keep the caller's open.
+pub(crate) fn fetch_span(cache: &str) -> Span {
+    let span = tracing::info_span!(parent: None, "cache_fetch", cache);
+    span.follows_from(Span::current());
+    span
+}
+
 #[inline(never)]
 fn lead<K: Eq, V: Clone + Send + Sync + 'static, T: FetchResult<V>>(
     leader: &mut Leader<'_, K, V>,
@@ -336,13 +343,13 @@ where
             Ok(result) => return Settled::Answered(result),
             Err(failures_left) => core.begin(hash, key, &mut usable, failures_left, None),
         };
-        waiter.count_as(CountAs::Nothing);
+        waiter.end_uncounted();
     }
 }
 
 /// The other caller's result. If there is none that suits this caller, it must start over, and gets the number of
 /// failed fetches that it will still wait through.
-pub(super) async fn wait<K, V: Clone, T: FetchResult<V>>(
+pub(crate) async fn wait<K, V: Clone, T: FetchResult<V>>(
     waiter: &mut Waiter<'_, K, V>,
     usable: &mut impl FnMut(&V) -> bool,
 ) -> Result<T, u64> {
@@ -351,7 +358,7 @@ pub(super) async fn wait<K, V: Clone, T: FetchResult<V>>(
     let one_less = failures_left.saturating_sub(1);
     match reply.ok_or(failures_left)? {
         Reply::Value(value) if usable(&value) => {
-            waiter.count_as(CountAs::SharedLoad);
+            waiter.count_as = CountAs::SharedLoad;
             Ok(T::from_value(Arc::unwrap_or_clone(value)))
         }
         Reply::Value(_) => Err(one_less),

@@ -3,14 +3,15 @@
 use std::any::Any;
 use std::sync::Arc;
 
-pub(super) use self::sealed::FetchResult;
+pub(crate) use self::sealed::FetchResult;
 use crate::cache::Answer;
 
 /// What the fetch of [`get_or_fetch`](crate::Cache::get_or_fetch) may return in a cache of `V`:
 /// `V`, `Option<V>`, `Result<V, E>` or `Result<Option<V>, E>`, with any `E`.
 #[diagnostic::on_unimplemented(
     message = "a cache of `{V}` cannot store what this fetch returns, which is `{Self}`",
-    note = "return `{V}`, `Option<{V}>`, or a `Result` of either"
+    note = "return `{V}`, `Option<{V}>`, or a `Result` of either",
+    note = "if the fetch is async, call `get_or_fetch_async`"
 )]
 pub trait Fetched<V>: FetchResult<V> {}
 
@@ -119,7 +120,7 @@ impl<V, E: Send + Sync + 'static> FetchResult<V> for SharedResult<V, E> {
 }
 
 /// One key's result in a batch.
-pub(super) struct KeyResult<V, E>(pub(super) Result<Option<V>, Arc<E>>);
+pub(crate) struct KeyResult<V, E>(pub(crate) Result<Option<V>, Arc<E>>);
 
 impl<V, E: Send + Sync + 'static> FetchResult<V> for KeyResult<V, E> {
     fn answer(&self) -> Answer<'_, V> {

@@ -15,6 +15,8 @@ mod reserve;
 mod size;
 mod weak;
 
+#[cfg(feature = "serde")]
+mod config;
 mod fetched;
 mod number;
 
@@ -24,11 +26,18 @@ use std::sync::Arc;
 
 pub use self::builder::Builder;
 pub use self::conditional::Op;
+#[cfg(feature = "serde")]
+pub use self::config::Config;
 pub use self::fetched::Fetched;
 pub use self::many::Iter;
 pub use self::number::{Number, OverflowError};
 pub use self::reserve::{Lookup, Reservation};
 pub use self::weak::WeakCache;
+#[cfg(feature = "loading")]
+pub(crate) use self::{
+    fetch::{fetch_span, wait},
+    fetched::{FetchResult, KeyResult},
+};
 use crate::cache::Core;
 use crate::hash::{DefaultHashBuilder, KeyHash};
 
@@ -42,6 +51,7 @@ use crate::hash::{DefaultHashBuilder, KeyHash};
 ///
 /// | to | call |
 /// | --- | --- |
+/// | serve requests from a source that may be slow or down | `LoadingCache`, with the feature `loading` |
 /// | read, or fetch on a miss | [`get_or_fetch`](Self::get_or_fetch), [`get_or_fetch_async`](Self::get_or_fetch_async) |
 /// | the same, with one error for all who wait | [`take`](Self::take), [`take_async`](Self::take_async), [`take_detached`](Self::take_detached), [`take_many`](Self::take_many) |
 /// | the same, without a closure or for a value that has gone bad | [`get_or_reserve`](Self::get_or_reserve), [`get_or_reserve_async`](Self::get_or_reserve_async) |

@@ -8,7 +8,7 @@ use equivalent::Equivalent;
 
 use super::Cache;
 use super::fetch::{Settled, settle};
-use crate::cache::{Answer, OwnedLeader, Role};
+use crate::cache::{Answer, CountAs, OwnedLeader, Role};
 use crate::sync::block_on;
 
 /// What [`Cache::get_or_reserve`] found.
@@ -55,7 +55,8 @@ impl<K: Eq, V: Clone + Send + Sync + 'static> Reservation<K, V> {
     /// Ends it as a failed fetch, and leaves the waiters to fetch for themselves. In a refresh it returns the
     /// present value, unless that has expired or been removed meanwhile.
     pub fn fail(mut self) -> Option<V> {
-        self.leader.end(|it| it.finish(Answer::Failure(None), None))
+        self.leader
+            .end(|it| it.finish(Answer::Failure(None), None))?
     }
 }
 
@@ -173,7 +174,7 @@ where
             Settled::Answered(value) => Lookup::Hit(value),
             Settled::Lead(mut leader) => {
                 // The lookup is a miss even in a refresh, since the caller is told so.
-                leader.count_lookup(false);
+                leader.count_lookup(CountAs::Miss);
                 let (present, leader) =
                     (leader.present.take(), OwnedLeader::new(&self.core, leader));
                 Lookup::Miss(Reservation { leader, present })

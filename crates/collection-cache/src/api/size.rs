@@ -93,11 +93,11 @@ impl<K, V, S> Cache<K, V, S> {
     pub fn set_weight_limit(&self, limit: u64) -> Result<(), ConfigError> {
         if self.core.limits.pool.is_some() {
             let mend = "of this cache is set by its pool: call `Pool::set_limit`";
-            return Err(ConfigError::new("weight_limit", mend));
+            return Err(ConfigError::new("weight_limit", mend).of(Some(self.name())));
         }
         let Some(weights) = &self.core.limits.weights else {
             let mend = "was not set when the cache was built: set it there, with a weigher";
-            return Err(ConfigError::new("weight_limit", mend));
+            return Err(ConfigError::new("weight_limit", mend).of(Some(self.name())));
         };
         self.core.resize(limit < weights.set_limit(limit));
         Ok(())

@@ -21,7 +21,19 @@ impl Count {
     }
 }
 
-/// The counts of one reader's cell, or of the calls that took one shard's mutex. The first six share the mutex's cache line.
+/// How a lookup is counted.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum CountAs {
+    Miss,
+    Hit,
+    StaleHit,
+    SharedLoad,
+    /// It is no lookup, or the caller has made another, which is counted instead.
+    Nothing,
+}
+
+/// The counts of one reader's cell, or of the calls that took one shard's mutex. The first six share the mutex's cache
+/// line. With over 15, a cell would double in size.
 #[derive(Default)]
 #[repr(C)]
 pub(super) struct Counts {
@@ -31,8 +43,8 @@ pub(super) struct Counts {
     pub(super) shared_loads: Count,
     pub(super) load_failures: Count,
     pub(super) loads: Count,
-    /// The keys for which a fetch has returned.
-    pub(super) fetched_keys: Count,
+    pub(super) stored: Count,
+    pub(super) stale_hits: Count,
     /// The fetches in the histogram's first bucket, which would be slowed by a count that all shards share.
     pub(super) quick_fetches: Count,
     pub(super) quick_nanos: Count,
@@ -51,6 +63,7 @@ impl Counts {
             hits: self.hits.get(),
             misses: self.misses.get(),
             shared_loads: self.shared_loads.get(),
+            stale_hits: self.stale_hits.get(),
             loads: self.loads.get(),
             load_failures: self.load_failures.get(),
             evictions: self.removals(Cause::Evicted).get(),

@@ -11,6 +11,7 @@ use std::time::Duration;
 use equivalent::Equivalent;
 
 use super::Core;
+use super::counts::CountAs;
 use super::lifetimes::Meta;
 use super::read::Hit;
 use super::removals::Cause;
@@ -23,6 +24,7 @@ use crate::flight::{Caller, Failure, Joined, Load, Reply, SharedError};
 use crate::hash::KeyHash;
 use crate::policy::Policy;
 use crate::scope::LockScope;
+use crate::stats::Outcome;
 use crate::store::CostClass;
 
 const NOT_ENDED: &str = "the leader's part has not ended";
@@ -56,9 +58,20 @@ pub enum Answer<'a, V> {
 /// One fetch for many keys.
 #[derive(Clone, Copy)]
 pub(crate) struct Batch {
-    pub(crate) fetch: LoadId,
+    /// Without this, each load's fetch has the load's id.
+    pub(crate) fetch: Option<LoadId>,
     /// Whether it leads no load yet. The fetch counts for its first.
     pub(crate) is_empty: bool,
+    pub(crate) intent: Intent,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Intent {
+    LookUp,
+    /// The caller waits for another's refresh, rather than take the value that is due.
+    LookUpFresh,
+    /// The caller only starts a load.
+    Refresh,
 }
 
 /// One leader's part in a load.
@@ -84,6 +97,9 @@ pub(crate) struct Leader<'a, K: Eq, V> {
     turn: Option<Turn<K>>,
     /// In a refresh, the value that is due.
     pub(crate) present: Option<V>,
+    /// Whether the key's load waits for this caller. Its own fetch is then in no table, and so is not stored.
+    #[cfg_attr(not(feature = "loading"), expect(dead_code))]
+    pub(crate) is_in_cycle: bool,
 }
 
 impl<K: Eq, V: Clone + Send + Sync + 'static> Core<K, V> {
@@ -101,7 +117,7 @@ impl<K: Eq, V: Clone + Send + Sync + 'static> Core<K, V> {
         let mut is_rejected = false;
         let fresh = |hit: Hit<V>| {
             is_rejected = !usable(hit.value);
-            (!is_rejected && !self.clock.has_reached(hit.refresh_at)).then(|| hit.value.clone())
+            (!is_rejected && !hit.is_due).then(|| hit.value.clone())
         };
         match self.look_up(hash, key, fresh, |_| None) {
             Ok(value) => Role::Hit(value),
@@ -119,6 +135,20 @@ impl<K: Eq, V: Clone + Send + Sync + 'static> Core<K, V> {
             }
             Err((guard, place)) => self.join(guard, place, hash, key, failures_left, batch),
         }
+    }
+
+    /// Revokes the key's load, and starts one whether or not the value is due.
+    #[cfg(feature = "loading")]
+    pub(crate) fn begin_anew<Q: LoadKey<K> + ?Sized>(
+        &self,
+        hash: KeyHash,
+        key: &Q,
+        batch: Batch,
+    ) -> Role<'_, K, V> {
+        let mut locked = self.write(hash);
+        locked.revoke(hash.tag(), key);
+        let (place, _) = locked.find(hash.tag(), key);
+        self.join(locked.guard, place, hash, key, 0, Some(batch))
     }
 
     /// This is out of line to keep a miss's code, and the stack that it needs, out of the way of a hit.
@@ -142,24 +172,31 @@ impl<K: Eq, V: Clone + Send + Sync + 'static> Core<K, V> {
         if self.rules.has_hooks || place.is_live {
             copy = Some(key.to_owned().into());
         }
-        let mut load = LoadId::new();
-        let fetch = batch.map_or(load, |it| it.fetch);
+        let (mut load, mut is_in_cycle) = (LoadId::new(), false);
+        let intent = batch.map_or(Intent::LookUp, |it| it.intent);
+        let count_as = match place.is_live {
+            _ if intent == Intent::Refresh => CountAs::Nothing,
+            true => CountAs::StaleHit,
+            false => CountAs::Miss,
+        };
+        let fetch = batch.and_then(|it| it.fetch).unwrap_or(load);
         if let Some(running) = guard.loads.find(place.tag, key) {
             let caller = Caller {
                 fetch,
                 failures_left,
             };
-            match running.join(caller, !place.is_live, self.load_patience, &self.clock) {
+            let may_wait = !place.is_live || intent == Intent::LookUpFresh;
+            match running.join(caller, may_wait, self.load_patience, &self.clock) {
                 Joined::AsLeader => load = running.id,
                 Joined::AsWaiter(ticket) => {
-                    return Role::Wait(Waiter::new(self, hash, running.id, ticket));
+                    return Role::Wait(Waiter::new(self, hash, running.id, ticket, count_as));
                 }
                 Joined::Not => {
-                    // Without a value, the caller runs a fetch that is in no table, and so is not stored.
                     if let Some(present) = present.take() {
-                        self.count_locked_lookup(&guard, place.tag, true);
+                        self.count_locked_lookup(&guard, place.tag, count_as);
                         return Role::Hit(present);
                     }
+                    is_in_cycle = true;
                 }
             }
         } else {
@@ -177,10 +214,13 @@ impl<K: Eq, V: Clone + Send + Sync + 'static> Core<K, V> {
         if is_counted {
             guard.shard.lock.counts().loads.add(1);
         }
-        match place.is_live {
-            true => self.metrics_due.set_now(),
-            false => self.count_locked_lookup(&guard, place.tag, false),
-        }
+        let owes_lookup = count_as == CountAs::StaleHit;
+        let count_as = if owes_lookup {
+            CountAs::Nothing
+        } else {
+            count_as
+        };
+        self.count_locked_lookup(&guard, place.tag, count_as);
         drop(guard);
         let turn = Turn {
             hash,
@@ -190,12 +230,13 @@ impl<K: Eq, V: Clone + Send + Sync + 'static> Core<K, V> {
             began: is_counted.then(|| self.clock.now()),
             is_vacant: place.slot.is_none(),
             is_refresh: place.is_live,
-            owes_lookup: place.is_live,
+            owes_lookup,
         };
         Role::Lead(Leader {
             core: self,
             turn: Some(turn),
             present,
+            is_in_cycle,
         })
     }
 }
@@ -221,12 +262,12 @@ impl<K: Eq, V> Leader<'_, K, V> {
     }
 
     /// Counts the lookup of a refresh now, for a caller that does not wait for how it ends.
-    pub(crate) fn count_lookup(&mut self, is_hit: bool) {
+    pub(crate) fn count_lookup(&mut self, count_as: CountAs) {
         if let Some(turn) = self.turn.as_mut().filter(|it| it.owes_lookup) {
             turn.owes_lookup = false;
             let locked = self.core.lock(self.core.shard(turn.hash));
             self.core
-                .count_locked_lookup(&locked.guard, turn.hash.tag(), is_hit);
+                .count_locked_lookup(&locked.guard, turn.hash.tag(), count_as);
         }
     }
 
@@ -236,30 +277,41 @@ impl<K: Eq, V> Leader<'_, K, V> {
         &self,
         guard: &ShardGuard<'_, K, V>,
         turn: &Turn<K>,
-        ended: Option<u64>,
-        is_hit: bool,
+        ended: u64,
+        outcome: Outcome,
+        lookup: CountAs,
     ) {
-        if let Some(ended) = ended {
-            guard.shard.lock.counts().fetched_keys.add(1);
-            turn.began
-                .inspect(|began| self.core.time_fetch(guard, ended - began));
+        guard.shard.outcome(outcome as usize).add(1);
+        if let Some(began) = turn.began {
+            self.core.time_fetch(guard, ended - began);
+            if outcome == Outcome::Failed {
+                guard.shard.lock.counts().load_failures.add(1);
+            }
         }
-        match turn.owes_lookup {
-            true => self
-                .core
-                .count_locked_lookup(guard, turn.hash.tag(), is_hit),
-            false => self.core.metrics_due.set_now(),
-        }
+        let lookup = if turn.owes_lookup {
+            lookup
+        } else {
+            CountAs::Nothing
+        };
+        self.core
+            .count_locked_lookup(guard, turn.hash.tag(), lookup);
     }
 
-    /// Ends the leader's part with no answer. In a refresh, it returns what `keep` makes of the value that stays.
+    /// Ends the part of a leader that has panicked or gone.
+    fn quit(&mut self, failure: Failure) {
+        match thread::panicking() {
+            true => self.resign(Failure::Failed(None), Outcome::Failed, None),
+            false => self.resign(failure, Outcome::Cancelled, None),
+        };
+    }
+
+    /// Ends the leader's part with no answer. In a refresh, it returns a `copy` of the value that stays.
     #[inline(never)]
     fn resign(
         &mut self,
         failure: Failure,
-        is_failure: bool,
-        ended: Option<u64>,
-        keep: fn(&V) -> Option<V>,
+        outcome: Outcome,
+        copy: Option<fn(&V) -> V>,
     ) -> Option<V> {
         let (core, turn) = (self.core, self.turn.take()?);
         let (mut load, _wakeups, old);
@@ -272,24 +324,25 @@ impl<K: Eq, V> Leader<'_, K, V> {
         if let Some(load) = load.take_if(|it| it.goes_on()) {
             locked.guard.loads.insert(load);
         }
-        if is_failure && turn.began.is_some() {
-            locked.guard.shard.lock.counts().load_failures.add(1);
-        }
         let key = turn.key.as_ref().filter(|_| turn.is_refresh);
         let (place, entry) = key
             .and_then(|key| catch_panic(|| locked.find(turn.hash.tag(), key)))
             .unzip();
-        let is_hit = ended.is_some() && entry.flatten().is_some();
-        self.count(&locked.guard, &turn, ended, is_hit);
-        old = entry.flatten().and_then(|it| keep(&it.value));
+        let kept = entry.flatten().zip(copy);
+        let lookup = kept.map_or(CountAs::Miss, |_| CountAs::StaleHit);
+        self.count(&locked.guard, &turn, core.clock.now(), outcome, lookup);
+        old = kept.map(|(entry, copy)| copy(&entry.value));
         if let Some(slot) = place.and_then(|it| it.slot).filter(|_| is_current)
             && let Some(columns) = &mut locked.guard.columns
+            && let Some(refresh) = columns.refreshes.get_mut(slot as usize)
         {
-            core.rules.back_off(&mut columns.refreshes[slot as usize]);
+            core.rules.back_off(refresh);
         }
         drop(locked);
         if turn.is_refresh {
-            core.failed_refreshes.note(&core.name, core.clock.now());
+            let what = "a refresh failed or was cancelled, so the old value stays for now";
+            core.failed_refreshes
+                .note(&core.name, core.clock.now(), &what);
         }
         old
     }
@@ -325,9 +378,7 @@ impl<K: Eq, V: Clone + Send + Sync + 'static> Leader<'_, K, V> {
             }
             Answer::Absent => self.answer_absent(ended),
             Answer::Failure(error) => {
-                return self.resign(Failure::Failed(error), true, Some(ended), |it| {
-                    Some(it.clone())
-                });
+                return self.resign(Failure::Failed(error), Outcome::Failed, Some(V::clone));
             }
         }
         None
@@ -360,7 +411,12 @@ impl<K: Eq, V: Clone + Send + Sync + 'static> Leader<'_, K, V> {
         let mut locked = self.core.write(self.turn().hash);
         turn = self.turn.take().expect(NOT_ENDED);
         load = locked.guard.loads.remove(turn.hash.tag(), turn.load);
-        self.count(&locked.guard, &turn, Some(ended), found.is_some());
+        let (outcome, lookup) = match (found, load.as_ref().and_then(|it| it.key.as_ref())) {
+            (Some(_), Some(_)) => (Outcome::Stored, CountAs::Hit),
+            (Some(_), None) => (Outcome::Revoked, CountAs::Hit),
+            (None, _) => (Outcome::Absent, CountAs::Miss),
+        };
+        self.count(&locked.guard, &turn, ended, outcome, lookup);
         let Some(load) = &mut load else {
             return;
         };
@@ -389,10 +445,7 @@ impl<K: Eq, V> Drop for Leader<'_, K, V> {
     #[inline]
     fn drop(&mut self) {
         if self.turn.is_some() {
-            match thread::panicking() {
-                true => self.resign(Failure::Failed(None), true, None, |_| None),
-                false => self.resign(Failure::Cancelled, false, None, |_| None),
-            };
+            self.quit(Failure::Cancelled);
         }
     }
 }
@@ -409,30 +462,34 @@ impl<K: Eq, V> OwnedLeader<K, V> {
         Self { core, turn }
     }
 
+    /// Counts and times a fetch from now, for a leader whose batch has not been counted.
+    #[cfg(feature = "loading")]
+    pub(crate) fn count_fetch(&mut self) {
+        if let Some((turn, core)) = self.turn.as_mut().zip(self.core.upgrade()) {
+            core.write(turn.hash).guard.shard.lock.counts().loads.add(1);
+            turn.began = Some(core.clock.now());
+            core.metrics_due.set_now();
+        }
+    }
+
     /// Runs `end` on the leader, unless its part has ended or its cache has gone.
-    pub(crate) fn end<R>(
-        &mut self,
-        end: impl FnOnce(&mut Leader<'_, K, V>) -> Option<R>,
-    ) -> Option<R> {
-        let (turn, present) = (Some(self.turn.take()?), None);
-        end(&mut Leader {
+    pub(crate) fn end<R>(&mut self, end: impl FnOnce(&mut Leader<'_, K, V>) -> R) -> Option<R> {
+        Some(end(&mut Leader {
+            turn: Some(self.turn.take()?),
             core: &*self.core.upgrade()?,
-            turn,
-            present,
-        })
+            present: None,
+            is_in_cycle: false,
+        }))
     }
 
     /// Ends the part of a caller that has no value and does not say why. To the waiters that is a failure.
     pub(crate) fn decline(&mut self) {
-        self.end(|it| {
-            let ended = Some(it.core.clock.now());
-            it.resign(Failure::Failed(None), thread::panicking(), ended, |_| None)
-        });
+        self.end(|it| it.quit(Failure::Failed(None)));
     }
 }
 
 impl<K: Eq, V> Drop for OwnedLeader<K, V> {
     fn drop(&mut self) {
-        self.end(|_| None::<()>);
+        self.end(|_| ());
     }
 }

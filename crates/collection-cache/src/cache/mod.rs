@@ -33,20 +33,21 @@ use parking_lot::Mutex;
 use timing_wheel::{Alarm, Clock};
 
 pub(crate) use self::channel::channel;
+pub(crate) use self::counts::CountAs;
 use self::counts::Counts;
 pub(crate) use self::lifetimes::{Hooks, Rules};
 #[cfg(feature = "snapshot")]
 pub(crate) use self::lifetimes::{Meta, Refresh};
 pub(crate) use self::limits::{Limits, Quota, SharedQuota, Size};
 pub use self::load::Answer;
-pub(crate) use self::load::{Batch, Leader, LoadKey, OwnedLeader, Role, any};
+pub(crate) use self::load::{Batch, Intent, Leader, LoadKey, OwnedLeader, Role, any};
 use self::lock::Readers;
 pub use self::removals::{Cause, Removal};
 pub(crate) use self::removals::{Channel, Listener, Listeners};
 #[cfg(feature = "snapshot")]
 pub(crate) use self::restore::Restore;
 use self::shard::{Shard, ShardGuard};
-pub(crate) use self::wait::{CountAs, Waiter};
+pub(crate) use self::wait::Waiter;
 pub(crate) use self::write::Locked;
 use crate::background;
 use crate::curve::Curve;

@@ -3,13 +3,13 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Core;
-use super::counts::Counts;
+use super::counts::{CountAs, Counts};
 use super::lifetimes::Meta;
 use super::shard::{Shard, ShardGuard, Table};
 use crate::curve::{CurvePoint, Event, Life, SampleId, SkippedHits, Subject};
 use crate::hash::Tag;
 use crate::metrics::{Durations, Reading, Source};
-use crate::stats::{Stats, Usage};
+use crate::stats::{Outcomes, Stats, Usage};
 
 impl<K, V> Core<K, V> {
     /// `counts` are those of the cell or the mutex by which the caller holds the table.
@@ -20,8 +20,15 @@ impl<K, V> Core<K, V> {
         table: &Table<K, V>,
         counts: &Counts,
         tag: Tag,
-        is_hit: bool,
+        count_as: CountAs,
     ) {
+        match count_as {
+            CountAs::Nothing => return self.metrics_due.set_now(),
+            CountAs::StaleHit => counts.stale_hits.add(1),
+            CountAs::SharedLoad => counts.shared_loads.add(1),
+            CountAs::Hit | CountAs::Miss => {}
+        }
+        let is_hit = count_as != CountAs::Miss;
         if is_hit { &counts.hits } else { &counts.misses }.add(1);
         self.metrics_due.set_now();
         if self.samples(tag) {
@@ -47,8 +54,13 @@ impl<K, V> Core<K, V> {
     }
 
     #[inline]
-    pub(super) fn count_locked_lookup(&self, guard: &ShardGuard<'_, K, V>, tag: Tag, is_hit: bool) {
-        self.count_lookup(guard.shard, guard, guard.shard.lock.counts(), tag, is_hit);
+    pub(super) fn count_locked_lookup(
+        &self,
+        guard: &ShardGuard<'_, K, V>,
+        tag: Tag,
+        count_as: CountAs,
+    ) {
+        self.count_lookup(guard.shard, guard, guard.shard.lock.counts(), tag, count_as);
     }
 
     #[inline]
@@ -108,9 +120,8 @@ impl<K, V> Core<K, V> {
         self.counts().map(Counts::stats).fold(whole, Stats::plus)
     }
 
-    /// The number of keys for which a fetch has returned.
-    pub(crate) fn fetched_keys(&self) -> u64 {
-        self.counts().map(|it| it.fetched_keys.get()).sum()
+    pub(crate) fn outcomes(&self) -> Outcomes {
+        std::array::from_fn(|index| self.shards().map(|it| it.outcome(index).get()).sum())
     }
 
     pub(crate) fn hit_curve(&self) -> Vec<CurvePoint> {
@@ -119,8 +130,9 @@ impl<K, V> Core<K, V> {
 
     pub(crate) fn publish_metrics(&self) {
         let read = || Reading {
-            stats: self.stats(),
             durations: self.durations(),
+            stats: self.stats(),
+            outcomes: self.outcomes(),
             usage: self.limits.usage(),
             curve: self.hit_curve(),
         };

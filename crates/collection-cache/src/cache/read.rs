@@ -1,10 +1,10 @@
 //! Looking a key up: without the shard's mutex where that changes nothing, and otherwise under it.
 
 use equivalent::Equivalent;
-use timing_wheel::Clock;
 
 use super::Core;
 use super::columns::Columns;
+use super::counts::CountAs;
 use super::shard::{Place, ShardGuard, Table};
 use crate::hash::{KeyHash, Tag};
 use crate::policy::Policy;
@@ -17,7 +17,19 @@ const WORTH_PREFETCHING: usize = 1 << 16;
 pub(crate) struct Hit<'a, V> {
     pub(crate) value: &'a V,
     pub(crate) deadline: u64,
-    pub(crate) refresh_at: u64,
+    /// Whether its refresh is.
+    pub(crate) is_due: bool,
+}
+
+impl<V> Hit<'_, V> {
+    #[inline(always)]
+    fn count_as(hit: &Option<Self>) -> CountAs {
+        match hit {
+            Some(hit) if hit.is_due => CountAs::StaleHit,
+            Some(_) => CountAs::Hit,
+            None => CountAs::Miss,
+        }
+    }
 }
 
 impl<K, V> Core<K, V> {
@@ -36,18 +48,19 @@ impl<K, V> Core<K, V> {
         let (scope, shard, tag) = (self.enter(), self.shard(hash), hash.tag());
         if let Some(table) = shard.lock.try_read()
             && let Some(hit) = self.read_shared(&table, tag, key)
-            && let is_hit = hit.is_some()
+            && let count_as = Hit::count_as(&hit)
             && let Some(result) = match hit {
                 Some(hit) => answer(hit),
                 None => missing(&table),
             }
         {
-            self.count_lookup(shard, &table, table.counts(), tag, is_hit);
+            self.count_lookup(shard, &table, table.counts(), tag, count_as);
             return Ok(result);
         }
 
         let mut guard = ShardGuard::new(shard, shard.lock.write(), scope);
         let (place, hit, has_changed) = self.read_locked(&mut guard, tag, key);
+        let count_as = Hit::count_as(&hit);
         let result = match hit {
             Some(hit) => answer(hit),
             None => missing(&guard),
@@ -58,7 +71,7 @@ impl<K, V> Core<K, V> {
         let Some(result) = result else {
             return Err((guard, place));
         };
-        self.count_locked_lookup(&guard, tag, place.is_live);
+        self.count_locked_lookup(&guard, tag, count_as);
         if !has_changed {
             guard.table.unlock_unchanged();
         }
@@ -77,15 +90,14 @@ impl<K, V> Core<K, V> {
         let Some((slot, entry, is_recorded)) = found else {
             return Some(None);
         };
-        let mut refresh_at = Clock::NEVER;
+        let mut is_due = false;
         if let Some(columns) = &table.columns {
             if self.renewal(columns, slot).is_some() {
                 return None;
             }
-            refresh_at = columns.refresh_at(slot);
+            is_due = self.clock.has_reached(columns.refresh_at(slot));
         }
-        is_recorded
-            .then(|| (!self.clock.has_reached(entry.deadline)).then(|| hit(entry, refresh_at)))
+        is_recorded.then(|| (!self.clock.has_reached(entry.deadline)).then(|| hit(entry, is_due)))
     }
 
     /// The key's place, its live value if it has one, and whether the lookup has changed the table.
@@ -106,7 +118,7 @@ impl<K, V> Core<K, V> {
         let (Some(entry), Some(slot)) = (entry, place.slot) else {
             return (place, None, has_changed);
         };
-        let mut refresh_at = Clock::NEVER;
+        let mut is_due = false;
         if let Some(columns) = &mut table.columns {
             if let Some(idles_at) = self.renewal(columns, slot) {
                 // The deadline only gets later, so the timer can stay as it is.
@@ -114,9 +126,9 @@ impl<K, V> Core<K, V> {
                 (lifetime.idles_at, entry.deadline) = (idles_at, idles_at.min(lifetime.expires_at));
                 has_changed = true;
             }
-            refresh_at = columns.refresh_at(slot);
+            is_due = self.clock.has_reached(columns.refresh_at(slot));
         }
-        (place, Some(hit(entry, refresh_at)), has_changed)
+        (place, Some(hit(entry, is_due)), has_changed)
     }
 
     /// The later time to fall idle of an entry that is read now, if that is worth a write.
@@ -139,7 +151,7 @@ impl<K, V> Core<K, V> {
         let found = self.look_up(hash, key, |hit| read(hit).map(Some), missing);
         found.unwrap_or_else(|(mut guard, place)| {
             guard.store.learn_from_miss(place.tag);
-            self.count_locked_lookup(&guard, place.tag, false);
+            self.count_locked_lookup(&guard, place.tag, CountAs::Miss);
             None
         })
     }
@@ -182,10 +194,10 @@ impl<K, V> Core<K, V> {
 }
 
 #[inline(always)]
-fn hit<K, V>(entry: &Entry<K, V>, refresh_at: u64) -> Hit<'_, V> {
+fn hit<K, V>(entry: &Entry<K, V>, is_due: bool) -> Hit<'_, V> {
     Hit {
         value: &entry.value,
         deadline: entry.deadline,
-        refresh_at,
+        is_due,
     }
 }

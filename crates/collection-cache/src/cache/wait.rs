@@ -3,19 +3,10 @@
 use std::future::poll_fn;
 
 use super::Core;
+use super::counts::CountAs;
 use crate::flight::cycles::LoadId;
 use crate::flight::{Reply, Ticket};
 use crate::hash::KeyHash;
-
-/// How a waiter's lookup is counted when it is dropped.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum CountAs {
-    /// This is what an error, a panic or a cancelled future leaves it.
-    Miss,
-    SharedLoad,
-    /// The caller has looked the key up again, and that is counted instead.
-    Nothing,
-}
 
 /// If it leaves an open load, the next waiter is woken. So one that starts over keeps it until it has had its
 /// chance to take over.
@@ -25,7 +16,8 @@ pub(crate) struct Waiter<'a, K, V> {
     load: LoadId,
     /// This is `None` once it has left.
     ticket: Option<Ticket<V>>,
-    count_as: CountAs,
+    /// How its lookup is counted when it is dropped, as by an error, a panic or a cancelled future.
+    pub(crate) count_as: CountAs,
 }
 
 impl<'a, K, V> Waiter<'a, K, V> {
@@ -34,8 +26,9 @@ impl<'a, K, V> Waiter<'a, K, V> {
         hash: KeyHash,
         load: LoadId,
         ticket: Ticket<V>,
+        count_as: CountAs,
     ) -> Self {
-        let (ticket, count_as) = (Some(ticket), CountAs::Miss);
+        let ticket = Some(ticket);
         Self {
             core,
             hash,
@@ -51,8 +44,9 @@ impl<'a, K, V> Waiter<'a, K, V> {
         poll_fn(|context| ticket.poll(context))
     }
 
-    pub(crate) fn count_as(&mut self, count_as: CountAs) {
-        self.count_as = count_as;
+    /// Ends the wait of a caller that has looked the key up again, which is counted instead.
+    pub(crate) fn end_uncounted(mut self) {
+        self.count_as = CountAs::Nothing;
     }
 
     /// Gives up its place, for a caller that will not come back at once.
@@ -73,12 +67,7 @@ impl<'a, K, V> Waiter<'a, K, V> {
         if let Some(load) = load.take_if(|it| it.goes_on()) {
             locked.guard.loads.insert(load);
         }
-        if count_as == CountAs::SharedLoad {
-            locked.guard.shard.lock.counts().shared_loads.add(1);
-        }
-        if count_as != CountAs::Nothing {
-            (self.core).count_locked_lookup(&locked.guard, tag, count_as == CountAs::SharedLoad);
-        }
+        self.core.count_locked_lookup(&locked.guard, tag, count_as);
     }
 }
 

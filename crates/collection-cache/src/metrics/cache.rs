@@ -13,14 +13,16 @@ use super::group::Source;
 use super::reporter::Reporter;
 use super::totals::{Bound, CacheTotals, MeanCurve};
 use crate::curve::CurvePoint;
-use crate::stats::{Stats, Usage};
+use crate::stats::{Outcomes, Stats, Usage};
 
 const MINUTE: u64 = 60_000_000_000;
 
 /// A cache's figures at one moment.
 pub(crate) struct Reading {
     pub(crate) stats: Stats,
+    /// These are read before the stats, so that no fetch ends here that has not begun there.
     pub(crate) durations: Durations,
+    pub(crate) outcomes: Outcomes,
     pub(crate) usage: Usage,
     pub(crate) curve: Vec<CurvePoint>,
 }
@@ -126,6 +128,12 @@ impl LastMinute {
         let recent_lookups = self.recent.iter().map(|it| i128::from(it.2)).sum();
         CacheTotals {
             stats: self.stats,
+            outcomes: reading.outcomes.map(i128::from),
+            running: self
+                .stats
+                .loads
+                .saturating_sub(reading.durations.count())
+                .into(),
             entries: reading.usage.len.into(),
             weight: reading.usage.weight.into(),
             limit: Bound::new(reading.usage.limit),

@@ -54,6 +54,10 @@ impl Durations {
         self.0[bucket] = (self.0[bucket].0 + count, self.0[bucket].1 + nanos);
     }
 
+    pub(super) fn count(&self) -> u64 {
+        self.0.iter().map(|it| it.0).sum()
+    }
+
     pub(crate) fn total(&self) -> Duration {
         let nanos: u128 = self.0.iter().map(|it| it.1).sum();
         Duration::from_nanos_u128(nanos.min(Duration::MAX.as_nanos()))

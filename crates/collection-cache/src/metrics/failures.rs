@@ -1,5 +1,7 @@
 //! The log of refreshes that brought no value. While a source is down, every key has one.
 
+use std::fmt::Display;
+
 use parking_lot::Mutex;
 
 const NANOS_BETWEEN_LINES: u64 = 10_000_000_000;
@@ -9,7 +11,7 @@ const NANOS_BETWEEN_LINES: u64 = 10_000_000_000;
 pub(crate) struct FailureLog(Mutex<(u64, u64)>);
 
 impl FailureLog {
-    pub(crate) fn note(&self, cache: &str, now: u64) {
+    pub(crate) fn note(&self, cache: &str, now: u64, what: &dyn Display) {
         let mut state = self.0.lock();
         state.1 += 1;
         if now >= state.0 {
@@ -17,9 +19,7 @@ impl FailureLog {
                 std::mem::replace(&mut *state, (now.saturating_add(NANOS_BETWEEN_LINES), 0));
             drop(state);
             let cache = cache.escape_debug();
-            tracing::warn!(
-                "cache({cache}) - a refresh failed or was cancelled, so the old value stays for now. Since the last such line: {count}"
-            );
+            tracing::warn!("cache({cache}) - {what}. Since the last such line: {count}");
         }
     }
 }

@@ -22,6 +22,7 @@ impl Totals for CacheTotals {
     fn lasting(&self) -> Self {
         Self {
             stats: self.stats,
+            outcomes: self.outcomes,
             ..Self::default()
         }
     }
@@ -34,6 +35,8 @@ impl Totals for CacheTotals {
             ("cache_hits_total", Counter(stats.hits), "Lookups answered from the cache or by another caller's fetch."),
             ("cache_misses_total", Counter(stats.misses), "Lookups that were not hits."),
             ("cache_shared_loads_total", Counter(stats.shared_loads), "Hits that were answered by another caller's fetch."),
+            ("cache_stale_hits_total", Counter(stats.stale_hits), "Hits on a value whose refresh was due."),
+            ("cache_loads_running", Gauge(self.running as f64), "Fetches under way."),
             ("cache_loads_total", Counter(stats.loads), "Fetches begun."),
             ("cache_load_failures_total", Counter(stats.load_failures), "Fetches that returned an error or panicked."),
             ("cache_dropped_notifications_total", Counter(stats.dropped_notifications), "Removals not sent because their channel was closed or too far behind."),
@@ -45,12 +48,16 @@ impl Totals for CacheTotals {
             ("cache_load_duration_seconds", Durations, "How long fetches took."),
         ];
         let causes = [("expired", stats.expirations), ("evicted", stats.evictions), ("replaced", stats.replacements), ("removed", stats.removals)];
-        let mut samples = Vec::with_capacity(plain.len() + causes.len() + FACTOR_LABELS.len());
-        samples.extend(plain.map(|(name, value, help)| Sample::new(name, value, help)));
+        let mut samples = Vec::from(plain.map(|(name, value, help)| Sample::new(name, value, help)));
 
         let help = "Values that left the cache, by cause.";
         for (cause, total) in causes {
             samples.push(Sample::new("cache_removals_total", Counter(total), help).with("cause", cause));
+        }
+
+        let help = "Loads of one key that have ended, by how.";
+        for (outcome, total) in ["absent", "failed", "cancelled", "revoked", "stored"].into_iter().zip(self.outcomes) {
+            samples.push(Sample::new("cache_load_outcomes_total", Counter(total as u64), help).with("outcome", outcome));
         }
 
         let help = "The hit ratio that LRU would get at a multiple of the limit; NaN if not known.";

@@ -6,6 +6,8 @@ use crate::stats::Stats;
 #[derive(Clone, Default, PartialEq)]
 pub(super) struct CacheTotals {
     pub(super) stats: Stats,
+    pub(super) outcomes: [i128; 5],
+    pub(super) running: i128,
     pub(super) entries: i128,
     pub(super) weight: i128,
     pub(super) limit: Bound,
@@ -16,8 +18,10 @@ pub(super) struct CacheTotals {
 }
 
 impl CacheTotals {
-    /// Adds or takes away the figures that go up and down.
+    /// Adds or takes away all but the stats.
     pub(super) fn add_levels(&mut self, sign: i128, other: &Self) {
+        (self.outcomes.iter_mut().zip(other.outcomes)).for_each(|(own, it)| *own += sign * it);
+        self.running += sign * other.running;
         self.entries += sign * other.entries;
         self.weight += sign * other.weight;
         self.limit.add(sign, other.limit);

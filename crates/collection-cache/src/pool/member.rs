@@ -62,7 +62,7 @@ impl<K: Send + Sync, V: Send + Sync> Member for Core<K, V> {
             demand: self.curve.demand(self, fade).unwrap_or_default(),
             policy: self.policy,
             fetches: (
-                self.fetched_keys() as f64,
+                self.outcomes().iter().sum::<u64>() as f64,
                 self.stats().load_time.as_nanos() as f64,
             ),
         }

@@ -1,0 +1,242 @@
+//! A cache that owns its fetch. A caller that becomes a load's leader hands that part to a task.
+
+mod builder;
+mod error;
+mod queue;
+mod runner;
+
+use std::borrow::Borrow;
+use std::fmt::{self, Display};
+use std::hash::{BuildHasher, Hash};
+use std::pin::pin;
+use std::sync::Arc;
+
+use futures_util::future::join_all;
+use tokio::sync::watch;
+use tokio::time::timeout;
+
+pub use self::builder::LoadingBuilder;
+pub use self::error::LoadError;
+use self::runner::{Answer, Job, Runner};
+use crate::api::{Cache, KeyResult, wait};
+use crate::cache::{Batch, CountAs, Intent, Leader, LoadKey, Role, any};
+use crate::flight::cycles::{self, Dependence, LoadId};
+use crate::hash::{DefaultHashBuilder, KeyHash};
+
+type Loaded<V, E> = Result<Option<V>, LoadError<E>>;
+
+/// A [`Cache`] that owns its fetch, and keeps a service answering while the source is slow or down. Needs the feature
+/// `loading`, and a tokio runtime with timers.
+///
+/// - A fetch runs as a task, so callers that time out still fill the cache.
+/// - A value that is [due](crate::Builder::refresh_after) is returned at once, and refreshed in the background. If that
+///   fails, it is served until its `ttl`. It goes when the source says `None`.
+/// - Loads have a [time limit](LoadingBuilder::timeout), and fetches a [bound](LoadingBuilder::concurrency) on their number.
+/// - With [`fetch_many`](LoadingBuilder::fetch_many), the misses and refreshes of many callers go in one query.
+///
+/// Clones share everything, and dropping the last one ends the tasks. Each fetch has the `tracing` span `cache_fetch`,
+/// which follows from those of the callers that began it.
+///
+/// ```
+/// use std::time::Duration;
+/// use collection_cache::{Cache, LoadingCache};
+///
+/// async fn query_name(id: u64) -> anyhow::Result<Option<String>> {
+///     Ok((id == 7).then(|| "ann".to_owned()))
+/// }
+///
+/// # #[tokio::main(flavor = "current_thread")] async fn main() -> anyhow::Result<()> {
+/// let cache = Cache::builder()
+///     .limit(10_000)
+///     .refresh_after(Duration::from_secs(60))
+///     .ttl(Duration::from_secs(3_600))
+///     .build()?;
+/// let names = LoadingCache::builder(cache).fetch(query_name);
+///
+/// assert_eq!(names.get(&7).await?.as_deref(), Some("ann"));
+/// assert_eq!(names.get(&8).await?, None);
+/// # Ok(()) }
+/// ```
+pub struct LoadingCache<K: Eq, V, E, S = DefaultHashBuilder> {
+    cache: Cache<K, V, S>,
+    runner: Arc<Runner<K, V, E>>,
+    handle: watch::Sender<()>,
+}
+
+impl<K, V, E, S> LoadingCache<K, V, E, S>
+where
+    K: Hash + Eq + Clone + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+    E: Display + Send + Sync + 'static,
+    S: BuildHasher,
+{
+    /// The key's value, from the cache or else from the source. `None` is not cached.
+    ///
+    /// # Errors
+    ///
+    /// If the cache has no value, and the load has failed or timed out. No error is cached.
+    #[inline]
+    pub async fn get<Q>(&self, key: &Q) -> Result<Option<V>, LoadError<E>>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ToOwned<Owned: Into<K>> + ?Sized,
+    {
+        let hash = self.cache.hash(key);
+        let load = match self.begin(hash, key, self.cache.core.max_failed_waits) {
+            Role::Hit(value) => return Ok(Some(value)),
+            role => Box::pin(self.load(role, hash, key)),
+        };
+        load.await
+    }
+
+    /// A [`get`](Self::get) of each key, all at once. Each has its own result, in their order, so one failure hides no
+    /// other key's value.
+    pub async fn get_many(
+        &self,
+        keys: impl IntoIterator<Item = K>,
+    ) -> Vec<Result<Option<V>, LoadError<E>>> {
+        join_all(keys.into_iter().map(async |key| self.get(&key).await)).await
+    }
+
+    /// Starts to load the key now, and keeps its value meanwhile. It is for when the source has changed, so a fetch that
+    /// is already under way will not be stored.
+    ///
+    /// # Panics
+    ///
+    /// Outside a tokio runtime, unless the cache was built in one.
+    pub fn refresh<Q>(&self, key: &Q)
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ToOwned<Owned: Into<K>> + ?Sized,
+    {
+        let core = &self.cache.core;
+        let _runtime = core.listeners.enter_runtime();
+        if let Role::Lead(leader) =
+            core.begin_anew(self.cache.hash(key), key, queued(Intent::Refresh))
+        {
+            self.runner
+                .push(Job::new(core, leader, key.to_owned().into()).0);
+        }
+    }
+
+    /// The cache, for its other operations. Call its `remove` or `insert` after a write to the source.
+    pub fn cache(&self) -> &Cache<K, V, S> {
+        &self.cache
+    }
+
+    #[inline(always)]
+    fn begin<Q: LoadKey<K> + ?Sized>(
+        &self,
+        hash: KeyHash,
+        key: &Q,
+        failures_left: u64,
+    ) -> Role<'_, K, V> {
+        let intent = match self.runner.settings.refresh_wait.is_zero() {
+            true => Intent::LookUp,
+            false => Intent::LookUpFresh,
+        };
+        (self.cache.core).begin(hash, key, &mut any, failures_left, Some(queued(intent)))
+    }
+
+    /// Bounds the wait for an answer: by `refresh_wait` while there is a value to fall back on, and by `timeout`.
+    async fn load<Q: LoadKey<K> + ?Sized>(
+        &self,
+        role: Role<'_, K, V>,
+        hash: KeyHash,
+        key: &Q,
+    ) -> Loaded<V, E> {
+        let (settings, mut answer) = (self.runner.settings, pin!(self.answer(role, hash, key)));
+        let present = || self.cache.core.peek(hash, key, |it| it.value.clone());
+        if !settings.refresh_wait.is_zero() && present().is_some() {
+            match (timeout(settings.refresh_wait, &mut answer).await, present()) {
+                (Ok(Err(_)) | Err(_), Some(old)) => return Ok(Some(old)),
+                (Ok(result), _) => return result,
+                (Err(_), None) => {}
+            }
+        }
+        (timeout(settings.timeout, answer).await).unwrap_or(Err(LoadError::TimedOut))
+    }
+
+    async fn answer<'a, Q: LoadKey<K> + ?Sized>(
+        &'a self,
+        mut role: Role<'a, K, V>,
+        hash: KeyHash,
+        key: &Q,
+    ) -> Loaded<V, E> {
+        let KeyResult(result): Answer<V, E> = loop {
+            let mut waiter = match role {
+                Role::Hit(value) => return Ok(Some(value)),
+                Role::Lead(leader) => break self.lead(leader, hash, key.to_owned().into()).await?,
+                Role::Wait(waiter) => waiter,
+            };
+            self.step_aside();
+            match wait(&mut waiter, &mut any).await {
+                Ok(answer) => break answer,
+                Err(failures_left) => role = self.begin(hash, key, failures_left),
+            }
+            waiter.end_uncounted();
+        };
+        result.map_err(Arc::unwrap_or_clone)
+    }
+
+    async fn lead(
+        &self,
+        mut leader: Leader<'_, K, V>,
+        hash: KeyHash,
+        key: K,
+    ) -> Result<Answer<V, E>, LoadError<E>> {
+        leader.count_lookup(CountAs::StaleHit);
+        let (present, is_in_cycle) = (leader.present.clone(), leader.is_in_cycle);
+        let (job, reply) = Job::new(&self.cache.core, leader, key);
+        let _dependence = Dependence::on(&[job.id]);
+        if is_in_cycle {
+            // The key's load waits for this caller, as when a batch asks for one of its own keys. So it is fetched
+            // right here, within an id that stands for the key. If that comes up again, it would never end.
+            let id = LoadId::from_number(hash.random(self.cache.core.id()) | 1 << 63);
+            if cycles::is_inside(|it| it == id) {
+                return Err(LoadError::Cycle);
+            }
+            self.runner.fetch(vec![job], id).await;
+        } else {
+            self.runner.push(job);
+        }
+        if present.is_some() && self.runner.settings.refresh_wait.is_zero() {
+            return Ok(KeyResult(Ok(present)));
+        }
+        self.step_aside();
+        reply.await.map_err(|_| LoadError::Cancelled)
+    }
+
+    /// A fetch of this cache that waits for another gives up its turn, which that one may need.
+    fn step_aside(&self) {
+        if cycles::is_inside_fetch() {
+            self.runner.end_turns(&cycles::entered());
+        }
+    }
+}
+
+/// A load's fetch is counted when it gets its turn.
+#[inline]
+fn queued(intent: Intent) -> Batch {
+    Batch {
+        fetch: None,
+        is_empty: false,
+        intent,
+    }
+}
+
+impl<K: Eq, V, E, S> Clone for LoadingCache<K, V, E, S> {
+    fn clone(&self) -> Self {
+        Self {
+            cache: self.cache.clone(),
+            runner: self.runner.clone(),
+            handle: self.handle.clone(),
+        }
+    }
+}
+
+impl<K: Eq, V, E, S> fmt::Debug for LoadingCache<K, V, E, S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("LoadingCache").field(&self.cache).finish()
+    }
+}
