@@ -22,13 +22,17 @@ tests:
           - { labels: 'cache:hits_per_lookup:ratio_rate5m{cache="a",kind="local"}', value: 0.75 }
           - { labels: 'cache:hits_per_lookup:ratio_rate5m{cache="a",kind="tiered"}', value: 0.5 }
 
-  - name: a collapse alerts; a dip, a ratio that was always low, and thin traffic do not
+  - name: thrice the misses or half the hits alert; a dip, a few more misses, a ratio that was always low, and thin traffic do not
     interval: 1m
     input_series:
-      - { series: 'cache_hits_total{cache="fell"}', values: 0+900x60 54100+100x60 }
-      - { series: 'cache_misses_total{cache="fell"}', values: 0+100x60 6900+900x60 }
-      - { series: 'cache_hits_total{cache="dipped"}', values: 0+900x60 54600+600x60 }
-      - { series: 'cache_misses_total{cache="dipped"}', values: 0+100x60 6400+400x60 }
+      - { series: 'cache_hits_total{cache="fell"}', values: 0+990x60 59950+550x60 }
+      - { series: 'cache_misses_total{cache="fell"}', values: 0+10x60 1050+450x60 }
+      - { series: 'cache_hits_total{cache="halved"}', values: 0+500x60 30200+200x60 }
+      - { series: 'cache_misses_total{cache="halved"}', values: 0+500x60 30800+800x60 }
+      - { series: 'cache_hits_total{cache="dipped"}', values: 0+900x60 54750+750x60 }
+      - { series: 'cache_misses_total{cache="dipped"}', values: 0+100x60 6250+250x60 }
+      - { series: 'cache_hits_total{cache="few"}', values: 0+999x60 60930+990x60 }
+      - { series: 'cache_misses_total{cache="few"}', values: 0+1x60 70+10x60 }
       - { series: 'cache_hits_total{cache="low"}', values: 0+100x60 6000x60 }
       - { series: 'cache_misses_total{cache="low"}', values: 0+900x60 55000+1000x60 }
       - { series: 'cache_hits_total{cache="thin"}', values: 0+9x60 541+1x60 }
@@ -41,20 +45,32 @@ tests:
         exp_alerts:
           - exp_labels: { cache: fell, kind: local, severity: warning }
             exp_annotations:
-              summary: Cache fell hits 10% of the time, under half its usual ratio.
-              description: Its source takes the rest. Look for changed keys, a scan, or a lower limit or TTL.
+              summary: Cache fell misses 45% of the time, far more than usual.
+              description: Its removals and the outcomes of its loads show why.
+          - exp_labels: { cache: halved, kind: local, severity: warning }
+            exp_annotations:
+              summary: Cache halved misses 80% of the time, far more than usual.
+              description: Its removals and the outcomes of its loads show why.
 
-  - name: lasting failures alert; a burst and a trickle do not
+  - name: lasting failures and cancellations alert; a burst and a trickle do not
     interval: 1m
     input_series:
-      - { series: 'cache_loads_total{cache="a"}', values: 0+100x30 }
-      - { series: 'cache_load_failures_total{cache="a"}', values: 0+50x30 }
+      - { series: 'cache_load_outcomes_total{cache="a",outcome="stored"}', values: 0+50x30 }
+      - { series: 'cache_load_outcomes_total{cache="a",outcome="failed"}', values: 0+50x30 }
+      - { series: 'cache_load_outcomes_total{cache="slow",outcome="cancelled"}', values: 0+100x30 }
       - { series: 'cache_fetches_total{cache="b"}', values: 0+100x30 }
+      - { series: 'cache_fetch_duration_seconds_count{cache="b"}', values: 0+100x30 }
       - { series: 'cache_fetch_failures_total{cache="b"}', values: 0+25x30 }
-      - { series: 'cache_loads_total{cache="burst"}', values: 0+100x30 }
-      - { series: 'cache_load_failures_total{cache="burst"}', values: 0x17 100x12 }
-      - { series: 'cache_loads_total{cache="trickle"}', values: 0+100x30 }
-      - { series: 'cache_load_failures_total{cache="trickle"}', values: 0+1x30 }
+      - { series: 'cache_fetches_total{cache="slow-b"}', values: 0+100x30 }
+      - { series: 'cache_fetch_duration_seconds_count{cache="slow-b"}', values: 0+50x30 }
+      - { series: 'cache_fetch_failures_total{cache="slow-b"}', values: 0x30 }
+      - { series: 'cache_load_outcomes_total{cache="burst",outcome="stored"}', values: 0+100x30 }
+      - { series: 'cache_load_outcomes_total{cache="burst",outcome="failed"}', values: 0x17 100x12 }
+      - { series: 'cache_load_outcomes_total{cache="trickle",outcome="absent"}', values: 0+100x30 }
+      - { series: 'cache_load_outcomes_total{cache="trickle",outcome="cancelled"}', values: 0+1x30 }
+      - { series: 'cache_fetches_total{cache="healthy"}', values: 0+100x30 }
+      - { series: 'cache_fetch_duration_seconds_count{cache="healthy"}', values: 0+100x30 }
+      - { series: 'cache_fetch_failures_total{cache="healthy"}', values: 0x30 }
     alert_rule_test:
       - { eval_time: 5m, alertname: CacheFetchesFailing }
       - eval_time: 20m
@@ -62,11 +78,19 @@ tests:
         exp_alerts:
           - exp_labels: { cache: a, kind: local, severity: warning }
             exp_annotations:
-              summary: 50% of the fetches of cache a fail.
+              summary: 50% of the fetches of cache a fail or are cancelled.
+              description: Errors are not cached, so each further lookup of those keys reaches the source.
+          - exp_labels: { cache: slow, kind: local, severity: warning }
+            exp_annotations:
+              summary: 100% of the fetches of cache slow fail or are cancelled.
               description: Errors are not cached, so each further lookup of those keys reaches the source.
           - exp_labels: { cache: b, kind: tiered, severity: warning }
             exp_annotations:
-              summary: 25% of the fetches of cache b fail.
+              summary: 25% of the fetches of cache b fail or are cancelled.
+              description: Errors are not cached, so each further lookup of those keys reaches the source.
+          - exp_labels: { cache: slow-b, kind: tiered, severity: warning }
+            exp_annotations:
+              summary: 50% of the fetches of cache slow-b fail or are cancelled.
               description: Errors are not cached, so each further lookup of those keys reaches the source.
 
   - name: a steep curve alerts, weighted by lookups and without the instances that have none

@@ -48,6 +48,19 @@ groups:
       - record: cache:failures_per_fetch:ratio_rate5m
         expr: cache:fetch_failures:rate5m / (cache:fetches:rate5m > 0)
 
+      # The share that failed or was cancelled. A Cache counts each key of a batch here.
+      - record: cache:unanswered_per_fetch:ratio_rate5m
+        expr: |
+          sum by (job, cache) (rate(cache_load_outcomes_total{outcome=~"failed|cancelled"}[5m]))
+            / (sum by (job, cache) (rate(cache_load_outcomes_total[5m])) > 0)
+        labels: { kind: local }
+      # A TieredCache times the fetches that return, so the rest were cancelled.
+      - record: cache:unanswered_per_fetch:ratio_rate5m
+        expr: |
+          1 - sum by (job, cache) (rate(cache_fetch_duration_seconds_count[5m]) - rate(cache_fetch_failures_total[5m]))
+            / (sum by (job, cache) (rate(cache_fetches_total[5m])) > 0)
+        labels: { kind: tiered }
+
       # A mean weighted by lookups, over the instances that have an estimate: `>= 0` drops NaN.
       - record: cache_limit_factor:estimated_hit_ratio:avg
         expr: |
@@ -63,22 +76,26 @@ groups:
             (rate(cache_hits_total[5m]) + rate(cache_misses_total[5m]) > 0)
           )
 
+      # The source feels the misses. The second clause is for a cache whose misses are too many to triple.
       - alert: CacheHitRatioCollapsed
         expr: |
-          cache:hits_per_lookup:ratio_rate5m < (cache:hits_per_lookup:ratio_rate6h > 0.2) / 2
-            and cache:lookups:rate5m > 1
+          (
+            1 - cache:hits_per_lookup:ratio_rate5m > 3 * (1 - cache:hits_per_lookup:ratio_rate6h) + 0.02
+              or 1 - cache:hits_per_lookup:ratio_rate5m > 1 - (cache:hits_per_lookup:ratio_rate6h > 0.2) / 2
+          )
+          and cache:lookups:rate5m > 1
         for: 10m
         labels: { severity: warning }
         annotations:
-          summary: "Cache {{ $labels.cache }} hits {{ $value | humanizePercentage }} of the time, under half its usual ratio."
-          description: Its source takes the rest. Look for changed keys, a scan, or a lower limit or TTL.
+          summary: "Cache {{ $labels.cache }} misses {{ $value | humanizePercentage }} of the time, far more than usual."
+          description: Its removals and the outcomes of its loads show why.
 
       - alert: CacheFetchesFailing
-        expr: cache:failures_per_fetch:ratio_rate5m > 0.05
+        expr: cache:unanswered_per_fetch:ratio_rate5m > 0.05
         for: 10m
         labels: { severity: warning }
         annotations:
-          summary: "{{ $value | humanizePercentage }} of the fetches of cache {{ $labels.cache }} fail."
+          summary: "{{ $value | humanizePercentage }} of the fetches of cache {{ $labels.cache }} fail or are cancelled."
           description: Errors are not cached, so each further lookup of those keys reaches the source.
 
       # Held against the estimate at the present limit, not the real ratio, so that the policy and

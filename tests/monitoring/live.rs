@@ -128,7 +128,14 @@ fn each_query_of_the_dashboard_gets_data() {
             }
         }
         for target in items(&panel["targets"]) {
-            stage.await_data(&as_grafana_sends(target["expr"].as_str().unwrap(), caches));
+            let query = target["expr"].as_str().unwrap();
+            stage.await_data(&as_grafana_sends(query, caches));
+            if query.contains("$cache") {
+                let of_both = as_grafana_sends(query, "dashboard-.*");
+                let samples = stage.prometheus.query(&of_both);
+                let is_of_its_row = samples.iter().all(|it| it.labels["cache"] == caches);
+                assert!(is_of_its_row, "{query} gives {samples:?}");
+            }
         }
     }
     assert!(graphs > 0);
@@ -152,7 +159,7 @@ fn each_query_of_the_dashboard_gets_data() {
 fn the_rules_record_real_caches_and_notice_an_outage() {
     let mut stage = Stage::new("rules");
     for kind in ["local", "tiered"] {
-        for ratio in ["hits_per_lookup", "failures_per_fetch"] {
+        for ratio in ["hits_per_lookup", "failures_per_fetch", "unanswered_per_fetch"] {
             let labels = format!(r#"cache="rules-{kind}", kind="{kind}""#);
             stage.await_data(&format!("0 < cache:{ratio}:ratio_rate5m{{{labels}}} < 1"));
         }
