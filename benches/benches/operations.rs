@@ -1,6 +1,7 @@
-//! Every operation of `Cache`, beside the nearest call of moka and of quick_cache.
+//! Every operation of `Cache` and `LoadingCache`, beside the nearest call of moka and of quick_cache.
 
 use std::collections::HashMap;
+use std::convert::Infallible;
 use std::future::ready;
 use std::hint::black_box;
 use std::sync::Arc;
@@ -10,7 +11,7 @@ use anyhow::Result;
 use bench_harness::TTL;
 use bench_harness::report::{Table, grouped, median};
 use clap::value_parser;
-use collection_cache::{Lookup, Op, Policy};
+use collection_cache::{LoadingCache, Lookup, Op, Policy};
 use foldhash::fast::RandomState;
 use moka::ops::compute::Op as MokaOp;
 use quick_cache::UnitWeighter;
@@ -23,6 +24,7 @@ const RUN: Duration = Duration::from_millis(20);
 
 type Value = Arc<u64>;
 type Ours = collection_cache::Cache<String, Value>;
+type Loading = LoadingCache<String, Value, Infallible>;
 type Moka = moka::sync::Cache<String, Value, RandomState>;
 type MokaAsync = moka::future::Cache<String, Value, RandomState>;
 type Quick = quick_cache::sync::Cache<String, Value, UnitWeighter, RandomState>;
@@ -94,6 +96,8 @@ macro_rules! once {
 
 struct Caches {
     ours: [Ours; 2],
+    /// These are in front of `ours`.
+    loading: [Loading; 2],
     sync: Moka,
     future: MokaAsync,
     quick: Quick,
@@ -110,12 +114,17 @@ impl Caches {
         let sync = moka::sync::CacheBuilder::new(limit).time_to_live(TTL);
         let future = moka::future::CacheBuilder::new(limit).time_to_live(TTL);
         let weight = quick_capacity as u64;
+        let ours = [ours(Policy::Adaptive).build()?, ours(Policy::Lru).build()?];
+        let loading = |it| LoadingCache::builder(it).fetch(|_| ready(Ok(Some(Arc::new(0)))));
         let all = Self {
-            ours: [ours(Policy::Adaptive).build()?, ours(Policy::Lru).build()?],
+            loading: ours.clone().map(loading),
+            ours,
             sync: sync.build_with_hasher(hasher()),
             future: future.build_with_hasher(hasher()),
             quick: Quick::with(entries, weight, UnitWeighter, hasher(), Default::default()),
-            runtime: tokio::runtime::Builder::new_current_thread().build()?,
+            runtime: tokio::runtime::Builder::new_current_thread()
+                .enable_time()
+                .build()?,
             value: Arc::new(0),
             entries,
         };
@@ -149,6 +158,16 @@ fn map_of(keys: &[String], get: impl Fn(&str) -> Option<Value>) -> HashMap<Strin
     found
 }
 
+fn loading_row<'a>(
+    name: &'static str,
+    all: &'a Caches,
+    call: impl Fn(&'a Loading) -> Call<'a>,
+) -> Row<'a> {
+    let [adaptive, lru] = all.loading.each_ref().map(call).map(Some);
+    let calls = [adaptive, lru, None, None];
+    Row { name, calls }
+}
+
 /// Calls that fetch if they miss.
 #[rustfmt::skip]
 fn fetches(all: &Caches) -> Vec<Row<'_>> {
@@ -164,6 +183,8 @@ fn fetches(all: &Caches) -> Vec<Row<'_>> {
         row!(all, each_async, "get_or_fetch_async", |cache, key| cache.get_or_fetch_async(key, || ready(value())),
             moka future: cache.get_with_by_ref(key, async { value() }), quick: cache.get_or_insert_async(key, async { fetch() })),
         row!(all, each_async, "take_detached", |cache, key| cache.take_detached(key, || ready(fetch()))),
+        loading_row("LoadingCache::get", all, |cache| each_async!(all, |key| cache.get(key))),
+        loading_row("LoadingCache::get_many", all, |cache| once!(all, |keys| all.runtime.block_on(cache.get_many(keys.iter().cloned())).len())),
         row!(all, each, "get_or_reserve", |cache, key| if let Lookup::Miss(it) = cache.get_or_reserve(key, |_| true) { it.insert(value()) },
             quick: if let GuardResult::Guard(it) = cache.get_value_or_guard(key, None) { _ = it.insert(value()) }),
         row!(all, each_async, "get_or_reserve_async", |cache, key| async { if let Lookup::Miss(it) = cache.get_or_reserve_async(key, |_| true).await { it.insert(value()) } },

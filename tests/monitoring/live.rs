@@ -159,7 +159,11 @@ fn each_query_of_the_dashboard_gets_data() {
 fn the_rules_record_real_caches_and_notice_an_outage() {
     let mut stage = Stage::new("rules");
     for kind in ["local", "tiered"] {
-        for ratio in ["hits_per_lookup", "failures_per_fetch", "unanswered_per_fetch"] {
+        for ratio in [
+            "hits_per_lookup",
+            "failures_per_fetch",
+            "unanswered_per_fetch",
+        ] {
             let labels = format!(r#"cache="rules-{kind}", kind="{kind}""#);
             stage.await_data(&format!("0 < cache:{ratio}:ratio_rate5m{{{labels}}} < 1"));
         }

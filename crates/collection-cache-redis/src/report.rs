@@ -6,8 +6,8 @@
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use collection_cache::__private::SampleValue::{Counter, Durations, Gauge};
-use collection_cache::__private::{self as core, DueTime, Sample, Source, Totals};
+use collection_cache::__private::Figure::{Counter, Durations, Gauge, Up};
+use collection_cache::__private::{self as core, DueTime, Figures, Sample, Source};
 use timing_wheel::Clock;
 use tokio::time::{Instant, sleep_until};
 use tokio_util::task::AbortOnDropHandle;
@@ -24,9 +24,9 @@ pub(crate) struct TierReporter {
 
 struct TierSource {
     counters: Arc<Counters>,
-    reporter: core::Reporter<TierTotals>,
-    /// A reporter has one histogram, so that of the fetches needs a second.
-    fetch_reporter: core::Reporter<FetchTotals>,
+    reporter: core::Reporter<TierFigures>,
+    /// A reporter has one histogram, so that of the calls to Redis needs a second.
+    redis: Option<core::Reporter<RedisFigures>>,
     due: DueTime,
 }
 
@@ -37,12 +37,15 @@ impl TierReporter {
             TierSource {
                 counters: Arc::clone(counters),
                 reporter: core::Reporter::new(name, clock, source.clone(), due.clone()),
-                fetch_reporter: core::Reporter::new(name, clock, source.clone(), due.clone()),
+                redis: (counters.uses_redis)
+                    .then(|| core::Reporter::new(name, clock, source.clone(), due.clone())),
                 due,
             }
         });
-        (counters.call_durations).get_or_init(|| source.reporter.histogram());
-        (counters.fetch_durations).get_or_init(|| source.fetch_reporter.histogram());
+        (counters.fetch_durations).get_or_init(|| source.reporter.histogram());
+        if let Some(redis) = &source.redis {
+            counters.call_durations.get_or_init(|| redis.histogram());
+        }
         source.report();
         let lines = log_each_minute(name.to_owned(), Arc::clone(counters), Instant::now());
         Self {
@@ -60,8 +63,12 @@ impl Drop for TierReporter {
 
 impl Source for TierSource {
     fn report(&self) {
-        self.reporter.update(|| TierTotals::of(&self.counters));
-        self.fetch_reporter.update(|| FetchTotals(true));
+        let stats = self.counters.snapshot();
+        let tracking_up = self.counters.uses_tracking.then_some(stats.tracking_up);
+        self.reporter.update(|_| TierFigures { stats, tracking_up });
+        if let Some(redis) = &self.redis {
+            redis.update(|_| RedisFigures(stats.redis_up));
+        }
         // Reading the counters is cheap, and nothing is published unless they have changed.
         self.due.set_now();
     }
@@ -80,108 +87,30 @@ async fn log_each_minute(name: String, counters: Arc<Counters>, mut minute_began
     }
 }
 
-/// Whether the histogram of fetch times has been published. It has no other figures.
-#[derive(Clone, Default, PartialEq)]
-struct FetchTotals(bool);
+/// Whether Redis is up.
+#[derive(Default, PartialEq)]
+struct RedisFigures(bool);
 
-impl Totals for FetchTotals {
-    fn add(&mut self, _: &Self) {}
-
-    fn subtract(&mut self, _: &Self) {}
-
-    fn lasting(&self) -> Self {
-        Self::default()
-    }
-
-    fn samples(&self) -> Vec<Sample> {
-        let help = "Time that fetches from the source took.";
-        vec![Sample::new("cache_fetch_duration_seconds", Durations, help)]
-    }
-}
-
-#[derive(Clone, Default, PartialEq)]
-struct TierTotals {
-    counts: Stats,
-    /// This makes the first figures of a cache without Redis differ from none, so that they are published.
-    caches: u64,
-    redis: UpGauge,
-    tracking: UpGauge,
-}
-
-/// How many caches use a connection, and for how many of them it is down.
-#[derive(Clone, Copy, Default, PartialEq)]
-struct UpGauge {
-    users: u64,
-    down: u64,
-    /// Once set this stays set, because a series cannot be withdrawn.
-    was_used: bool,
-}
-
-impl UpGauge {
-    fn new(is_used: bool, is_up: bool) -> Self {
-        Self {
-            users: is_used.into(),
-            down: (is_used && !is_up).into(),
-            was_used: is_used,
-        }
-    }
-
-    fn combine(&mut self, other: Self, operation: fn(u64, u64) -> u64) {
-        self.users = operation(self.users, other.users);
-        self.down = operation(self.down, other.down);
-        self.was_used |= other.was_used;
-    }
-
-    /// With no cache left the value is NaN, which is neither up nor down.
-    fn sample(self, name: &'static str, help: &'static str) -> Option<Sample> {
-        let value = match self.users {
-            0 => f64::NAN,
-            _ => f64::from(self.down == 0),
-        };
-        self.was_used.then(|| Sample::new(name, Gauge(value), help))
-    }
-}
-
-impl TierTotals {
-    fn of(counters: &Counters) -> Self {
-        let counts = counters.snapshot();
-        Self {
-            counts,
-            caches: 1,
-            redis: UpGauge::new(counters.uses_redis, counts.redis_up),
-            tracking: UpGauge::new(counters.uses_tracking, counts.tracking_up),
-        }
-    }
-
-    fn combine_levels(&mut self, other: &Self, operation: fn(u64, u64) -> u64) {
-        let pending = &mut self.counts.pending_invalidations;
-        *pending = operation(*pending, other.counts.pending_invalidations);
-        self.caches = operation(self.caches, other.caches);
-        self.redis.combine(other.redis, operation);
-        self.tracking.combine(other.tracking, operation);
-    }
-}
-
-impl Totals for TierTotals {
-    fn add(&mut self, other: &Self) {
-        self.counts.add_counts(&other.counts);
-        self.combine_levels(other, |a, b| a + b);
-    }
-
-    fn subtract(&mut self, other: &Self) {
-        self.counts = self.counts.since(&other.counts);
-        self.combine_levels(other, |a, b| a - b);
-    }
-
-    fn lasting(&self) -> Self {
-        let mut lasting = Self::default();
-        lasting.counts.add_counts(&self.counts);
-        lasting
-    }
-
+impl Figures for RedisFigures {
     #[rustfmt::skip]
     fn samples(&self) -> Vec<Sample> {
-        let total = &self.counts;
+        vec![
+            Sample::new("cache_redis_up", Up(Some(self.0)), "1 while every Redis primary is connected, 0 while a breaker is open."),
+            Sample::new("cache_redis_call_duration_seconds", Durations, "Time that calls to Redis took."),
+        ]
+    }
+}
+
+#[derive(Default, PartialEq)]
+struct TierFigures {
+    stats: Stats,
+    tracking_up: Option<bool>,
+}
+
+impl Figures for TierFigures {
+    #[rustfmt::skip]
+    fn samples(&self) -> Vec<Sample> {
+        let total = &self.stats;
         let plain = [
             ("cache_tiered_misses_total", Counter(total.misses), "Reads that no tier answered."),
             ("cache_fetches_total", Counter(total.fetches), "Fetches from the source that were started."),
@@ -193,20 +122,15 @@ impl Totals for TierTotals {
             ("cache_bad_values_total", Counter(total.bad_values), "Stored values that could not be decoded."),
             ("cache_invalidations_total", Counter(total.invalidations), "Notices from Redis that a key changed."),
             ("cache_dropped_invalidations_total", Counter(total.dropped_invalidations), "Failed invalidations that were given up."),
-            ("cache_pending_invalidations", Gauge(total.pending_invalidations as f64), "Failed invalidations that await a retry."),
+            ("cache_pending_invalidations", Gauge(total.pending_invalidations), "Failed invalidations that await a retry."),
+            ("cache_tracking_up", Up(self.tracking_up), "1 while the local tier hears of changes in Redis, 0 while it does not."),
+            ("cache_fetch_duration_seconds", Durations, "Time that fetches from the source took."),
         ];
-        // This has room for all that follow: growing it in place could stall the timers' thread.
-        let mut samples = Vec::with_capacity(2 * plain.len());
-        samples.extend(plain.map(|(name, value, help)| Sample::new(name, value, help)));
+        let mut samples = Vec::from(plain.map(|(name, figure, help)| Sample::new(name, figure, help)));
 
         let help = "Reads answered by the local tier, by Redis, or by a shared fetch.";
         for (tier, hits) in [("local", total.local_hits), ("redis", total.redis_hits), ("shared", total.shared_loads)] {
             samples.push(Sample::new("cache_tiered_hits_total", Counter(hits), help).with("tier", tier));
-        }
-        samples.extend(self.tracking.sample("cache_tracking_up", "1 while the local tier hears of changes in Redis, 0 while it does not."));
-        samples.extend(self.redis.sample("cache_redis_up", "1 while every Redis primary is connected, 0 while a breaker is open."));
-        if self.redis.was_used {
-            samples.push(Sample::new("cache_redis_call_duration_seconds", Durations, "Time that calls to Redis took."));
         }
         samples
     }

@@ -39,7 +39,7 @@ macro_rules! counters {
             /// The task of each of those holds a clone of this while it is up. A task that has gone
             /// with its runtime therefore counts as down.
             pub servers_up: Arc<()>,
-            /// The reporter sets these two when it starts.
+            /// The reporter sets these two when it starts, the first only with Redis.
             pub call_durations: OnceLock<Histogram>,
             pub fetch_durations: OnceLock<Histogram>,
             pub log: KeyLog,
@@ -64,10 +64,6 @@ macro_rules! counters {
             #[must_use]
             pub fn since(&self, earlier: &Self) -> Self {
                 Self { $($name: self.$name.saturating_sub(earlier.$name),)* ..*self }
-            }
-
-            pub(crate) fn add_counts(&mut self, other: &Self) {
-                $(self.$name += other.$name;)*
             }
         }
     };

@@ -48,32 +48,6 @@ impl Stats {
     pub fn hit_ratio(&self) -> f64 {
         self.hits as f64 / (self.hits + self.misses).max(1) as f64
     }
-
-    pub(crate) fn plus(self, other: Self) -> Self {
-        let load_time = self.load_time.saturating_add(other.load_time);
-        self.combine(other, load_time, |a, b| a + b)
-    }
-
-    pub(crate) fn minus(self, earlier: Self) -> Self {
-        self.combine(earlier, self.load_time - earlier.load_time, |a, b| a - b)
-    }
-
-    fn combine(self, other: Self, load_time: Duration, f: impl Fn(u64, u64) -> u64) -> Self {
-        Self {
-            hits: f(self.hits, other.hits),
-            misses: f(self.misses, other.misses),
-            shared_loads: f(self.shared_loads, other.shared_loads),
-            stale_hits: f(self.stale_hits, other.stale_hits),
-            loads: f(self.loads, other.loads),
-            load_failures: f(self.load_failures, other.load_failures),
-            load_time,
-            evictions: f(self.evictions, other.evictions),
-            expirations: f(self.expirations, other.expirations),
-            replacements: f(self.replacements, other.replacements),
-            removals: f(self.removals, other.removals),
-            dropped_notifications: f(self.dropped_notifications, other.dropped_notifications),
-        }
-    }
 }
 
 /// How a leader's part in a load has ended.
@@ -90,7 +64,7 @@ pub(crate) enum Outcome {
 pub(crate) type Outcomes = [u64; 5];
 
 /// How much a cache holds, and may hold, at one moment.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default, PartialEq)]
 pub(crate) struct Usage {
     pub(crate) len: u64,
     /// Without a weigher, each entry weighs 1.

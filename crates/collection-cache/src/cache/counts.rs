@@ -57,20 +57,17 @@ impl Counts {
         &self.removals[cause as usize]
     }
 
-    /// All but the time of fetches.
-    pub(super) fn stats(&self) -> Stats {
-        Stats {
-            hits: self.hits.get(),
-            misses: self.misses.get(),
-            shared_loads: self.shared_loads.get(),
-            stale_hits: self.stale_hits.get(),
-            loads: self.loads.get(),
-            load_failures: self.load_failures.get(),
-            evictions: self.removals(Cause::Evicted).get(),
-            expirations: self.removals(Cause::Expired).get(),
-            replacements: self.removals(Cause::Replaced).get(),
-            removals: self.removals(Cause::Removed).get(),
-            ..Stats::default()
-        }
+    /// Adds all but the time of fetches.
+    pub(super) fn add_to(&self, stats: &mut Stats) {
+        stats.hits += self.hits.get();
+        stats.misses += self.misses.get();
+        stats.shared_loads += self.shared_loads.get();
+        stats.stale_hits += self.stale_hits.get();
+        stats.loads += self.loads.get();
+        stats.load_failures += self.load_failures.get();
+        stats.evictions += self.removals(Cause::Evicted).get();
+        stats.expirations += self.removals(Cause::Expired).get();
+        stats.replacements += self.removals(Cause::Replaced).get();
+        stats.removals += self.removals(Cause::Removed).get();
     }
 }

@@ -4,6 +4,8 @@
 //! shard has. [`finish`](Leader::finish) stores the leader's value unless a write has revoked the load, and dropping a
 //! leader is a cancellation. A miss that nobody shares locks its shard twice, once for each.
 
+use std::fmt::Display;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::thread;
 use std::time::Duration;
@@ -281,7 +283,10 @@ impl<K: Eq, V> Leader<'_, K, V> {
         outcome: Outcome,
         lookup: CountAs,
     ) {
-        guard.shard.outcome(outcome as usize).add(1);
+        match self.core.unstored.get(outcome as usize) {
+            Some(count) => _ = count.fetch_add(1, Relaxed),
+            None => guard.shard.lock.counts().stored.add(1),
+        }
         if let Some(began) = turn.began {
             self.core.time_fetch(guard, ended - began);
             if outcome == Outcome::Failed {
@@ -300,18 +305,19 @@ impl<K: Eq, V> Leader<'_, K, V> {
     /// Ends the part of a leader that has panicked or gone.
     fn quit(&mut self, failure: Failure) {
         match thread::panicking() {
-            true => self.resign(Failure::Failed(None), Outcome::Failed, None),
-            false => self.resign(failure, Outcome::Cancelled, None),
+            true => self.resign(Failure::Failed(None), Outcome::Failed, None, &"it panicked"),
+            false => self.resign(failure, Outcome::Cancelled, None, &"it was cancelled"),
         };
     }
 
-    /// Ends the leader's part with no answer. In a refresh, it returns a `copy` of the value that stays.
+    /// Ends the leader's part with no answer. In a refresh, it logs `why`, and returns a `copy` of the value that stays.
     #[inline(never)]
     fn resign(
         &mut self,
         failure: Failure,
         outcome: Outcome,
         copy: Option<fn(&V) -> V>,
+        why: &dyn Display,
     ) -> Option<V> {
         let (core, turn) = (self.core, self.turn.take()?);
         let (mut load, _wakeups, old);
@@ -340,9 +346,8 @@ impl<K: Eq, V> Leader<'_, K, V> {
         }
         drop(locked);
         if turn.is_refresh {
-            let what = "a refresh failed or was cancelled, so the old value stays for now";
             core.failed_refreshes
-                .note(&core.name, core.clock.now(), &what);
+                .note(&core.name, core.clock.now(), why);
         }
         old
     }
@@ -377,11 +382,14 @@ impl<K: Eq, V: Clone + Send + Sync + 'static> Leader<'_, K, V> {
                 self.answer(Some((value, meta)), ended)
             }
             Answer::Absent => self.answer_absent(ended),
-            Answer::Failure(error) => {
-                return self.resign(Failure::Failed(error), Outcome::Failed, Some(V::clone));
-            }
+            Answer::Failure(error) => return self.fail(error, &"it returned an error"),
         }
         None
+    }
+
+    /// As [`finish`](Self::finish) with a failure, for a caller that can tell the log `why`.
+    pub(crate) fn fail(&mut self, error: Option<SharedError>, why: &dyn Display) -> Option<V> {
+        self.resign(Failure::Failed(error), Outcome::Failed, Some(V::clone), why)
     }
 
     #[inline(always)]

@@ -24,7 +24,7 @@ mod wait;
 mod write;
 
 use std::ptr;
-use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
@@ -57,6 +57,7 @@ use crate::options::{EXACT_UP_TO, Options, cores};
 use crate::policy::Policy;
 use crate::record::Recorder;
 use crate::scope::LockScope;
+use crate::stats::Outcome;
 use crate::store::Epoch;
 
 /// What a cache is built from, beside its plain options.
@@ -92,6 +93,8 @@ pub(crate) struct Core<K, V> {
     reporter: Option<CacheReporter>,
     pub(crate) metrics_due: DueTime,
     slow_fetches: Mutex<Durations>,
+    /// The count of each outcome of a load but the last, which each shard counts.
+    unstored: CachePadded<[AtomicU64; Outcome::Stored as usize]>,
     failed_refreshes: FailureLog,
 }
 
@@ -124,6 +127,7 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Core<K, V> {
             name,
             metrics_due,
             slow_fetches: Mutex::default(),
+            unstored: CachePadded::default(),
             failed_refreshes: FailureLog::default(),
         });
         core.choose_exactness();

@@ -8,7 +8,7 @@ use super::lifetimes::Meta;
 use super::shard::{Shard, ShardGuard, Table};
 use crate::curve::{CurvePoint, Event, Life, SampleId, SkippedHits, Subject};
 use crate::hash::Tag;
-use crate::metrics::{Durations, Reading, Source};
+use crate::metrics::{CacheFigures, Durations, Source};
 use crate::stats::{Outcomes, Stats, Usage};
 
 impl<K, V> Core<K, V> {
@@ -112,16 +112,22 @@ impl<K, V> Core<K, V> {
 
     pub(crate) fn stats(&self) -> Stats {
         let dropped_notifications = self.listeners.dropped.load(Relaxed);
-        let whole = Stats {
+        let mut stats = Stats {
             dropped_notifications,
             load_time: self.durations().total(),
             ..Stats::default()
         };
-        self.counts().map(Counts::stats).fold(whole, Stats::plus)
+        self.counts().for_each(|it| it.add_to(&mut stats));
+        stats
     }
 
     pub(crate) fn outcomes(&self) -> Outcomes {
-        std::array::from_fn(|index| self.shards().map(|it| it.outcome(index).get()).sum())
+        let stored = self.counts().map(|it| it.stored.get()).sum();
+        std::array::from_fn(|index| {
+            self.unstored
+                .get(index)
+                .map_or(stored, |it| it.load(Relaxed))
+        })
     }
 
     pub(crate) fn hit_curve(&self) -> Vec<CurvePoint> {
@@ -129,12 +135,18 @@ impl<K, V> Core<K, V> {
     }
 
     pub(crate) fn publish_metrics(&self) {
-        let read = || Reading {
-            durations: self.durations(),
-            stats: self.stats(),
-            outcomes: self.outcomes(),
-            usage: self.limits.usage(),
-            curve: self.hit_curve(),
+        let read = || {
+            // The durations come first, so that no fetch has ended there that has not begun in the stats.
+            let (durations, stats) = (self.durations(), self.stats());
+            let figures = CacheFigures {
+                stats,
+                outcomes: self.outcomes(),
+                running: stats.loads.saturating_sub(durations.count()),
+                usage: self.limits.usage(),
+                curve: self.hit_curve(),
+                recent: (0, 0),
+            };
+            (figures, durations)
         };
         self.reporter.iter().for_each(|it| it.report(read));
     }

@@ -8,14 +8,13 @@ use timing_wheel::Clock;
 
 use super::Core;
 use super::columns::Columns;
-use super::counts::{Count, Counts};
+use super::counts::Counts;
 use super::lifetimes::Meta;
 use super::lock::{BiasedLock, WriteGuard};
 use super::timers::Timers;
 use crate::flight::Loads;
 use crate::hash::Tag;
 use crate::scope::LockScope;
-use crate::stats::Outcome;
 use crate::store::{Entry, Store};
 use crate::sync::AtomicU64;
 
@@ -26,8 +25,6 @@ pub(super) struct Shard<K, V> {
     rank: AtomicU64,
     /// For them too: no entry expires before this time.
     next_timer: AtomicU64,
-    /// The count of each outcome of a load but the last.
-    unstored: [Count; Outcome::Stored as usize],
     pub(super) index: usize,
 }
 
@@ -80,16 +77,8 @@ impl<K, V> Shard<K, V> {
             lock: BiasedLock::new(table, &core.readers),
             rank: AtomicU64::new(0),
             next_timer: AtomicU64::new(Clock::NEVER),
-            unstored: Default::default(),
             index,
         })
-    }
-
-    #[inline]
-    pub(super) fn outcome(&self, index: usize) -> &Count {
-        self.unstored
-            .get(index)
-            .unwrap_or(&self.lock.counts().stored)
     }
 
     /// The number of entries, and the epoch of the oldest.

@@ -13,7 +13,6 @@ use super::queue::{Queue, Settings};
 use super::runner::Runner;
 use crate::api::Cache;
 use crate::hash::DefaultHashBuilder;
-use crate::metrics::FailureLog;
 
 impl<K: Eq, V, S> LoadingCache<K, V, Infallible, S> {
     /// Starts to put a fetch behind a cache, which has the limits and the lifetimes.
@@ -101,7 +100,6 @@ impl<K: Eq + Clone + Send + 'static, V: 'static, S> LoadingBuilder<K, V, S> {
             queue: Mutex::new(Queue::new()),
             filled: Notify::new(),
             handles,
-            failed_refreshes: FailureLog::default(),
         });
         LoadingCache {
             cache,

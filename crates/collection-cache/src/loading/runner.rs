@@ -19,7 +19,6 @@ use super::queue::{Queue, Settings};
 use crate::api::{FetchResult, KeyResult};
 use crate::cache::{Core, Leader, OwnedLeader};
 use crate::flight::cycles::{self, Dependence, LoadId, Within};
-use crate::metrics::FailureLog;
 
 /// The fetch, as one for many keys.
 pub(super) type Fetch<K, V, E> =
@@ -66,7 +65,6 @@ pub(super) struct Runner<K: Eq, V, E> {
     pub(super) filled: Notify,
     /// The handles have the senders.
     pub(super) handles: watch::Receiver<()>,
-    pub(super) failed_refreshes: FailureLog,
 }
 
 /// A task's turn. If it is dropped unfinished, its runtime or the last handle has gone, and no task might come for
@@ -172,17 +170,10 @@ where
                     .map(|it| it.get(&job.key).cloned())
                     .map_err(Arc::clone),
             );
-            if let Err(error) = &answer.0
-                && job.is_refresh
-            {
-                (self.failed_refreshes).note(
-                    &self.name,
-                    ended,
-                    &format_args!("in a refresh, {error}"),
-                );
-            }
-            job.leader
-                .end(|it| it.finish_at(answer.answer(), None, ended, nanos_each));
+            job.leader.end(|it| match &answer.0 {
+                Ok(_) => it.finish_at(answer.answer(), None, ended, nanos_each),
+                Err(error) => it.fail(Some(error.clone()), error),
+            });
             _ = job.reply.send(answer);
         }
     }

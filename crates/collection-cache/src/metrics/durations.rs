@@ -54,7 +54,7 @@ impl Durations {
         self.0[bucket] = (self.0[bucket].0 + count, self.0[bucket].1 + nanos);
     }
 
-    pub(super) fn count(&self) -> u64 {
+    pub(crate) fn count(&self) -> u64 {
         self.0.iter().map(|it| it.0).sum()
     }
 

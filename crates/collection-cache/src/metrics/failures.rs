@@ -11,7 +11,7 @@ const NANOS_BETWEEN_LINES: u64 = 10_000_000_000;
 pub(crate) struct FailureLog(Mutex<(u64, u64)>);
 
 impl FailureLog {
-    pub(crate) fn note(&self, cache: &str, now: u64, what: &dyn Display) {
+    pub(crate) fn note(&self, cache: &str, now: u64, why: &dyn Display) {
         let mut state = self.0.lock();
         state.1 += 1;
         if now >= state.0 {
@@ -19,7 +19,9 @@ impl FailureLog {
                 std::mem::replace(&mut *state, (now.saturating_add(NANOS_BETWEEN_LINES), 0));
             drop(state);
             let cache = cache.escape_debug();
-            tracing::warn!("cache({cache}) - {what}. Since the last such line: {count}");
+            tracing::warn!(
+                "cache({cache}) - a refresh failed, so the old value stays: {why}. Failures since the last such line: {count}"
+            );
         }
     }
 }

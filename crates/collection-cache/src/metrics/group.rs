@@ -1,6 +1,6 @@
 //! The caches of one name and kind, whose figures add up to one set of series.
 
-use std::any::{Any, TypeId};
+use std::any::TypeId;
 use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 
@@ -11,18 +11,11 @@ use slab::Slab;
 use timing_wheel::PerProcess;
 
 use super::durations::SharedDurations;
-use super::sample::{ORIGIN, Sample, SampleValue, metrics_label};
+use super::sample::{Figure, ORIGIN, Sample, Sum, Value, metrics_label};
 
-/// The figures of one kind of cache, in a form that can be added and taken away.
-pub trait Totals: Clone + Default + PartialEq + Send + 'static {
-    /// Adds a cache's figures.
-    fn add(&mut self, other: &Self);
-    /// Takes away figures that have been added.
-    fn subtract(&mut self, other: &Self);
-    /// What is left of a cache's figures once it has been dropped: its counters.
-    #[must_use]
-    fn lasting(&self) -> Self;
-    /// The series.
+/// What one kind of cache reports.
+pub trait Figures: Default + PartialEq + Send + 'static {
+    /// Always the same series, in the same order.
     fn samples(&self) -> Vec<Sample>;
 }
 
@@ -53,23 +46,15 @@ pub(super) struct Group {
     label: Arc<str>,
     pub(super) durations: Arc<SharedDurations>,
     pub(super) sources: Mutex<Slab<Weak<dyn Source>>>,
-    /// This is held while publishing, so that older totals never overwrite newer ones.
-    totals: Mutex<Box<dyn AnyTotals>>,
-}
-
-trait AnyTotals: Any + Send {
-    fn samples(&self) -> Vec<Sample>;
-}
-
-impl<T: Totals> AnyTotals for T {
-    fn samples(&self) -> Vec<Sample> {
-        Totals::samples(self)
-    }
+    /// Gives the series, for their names and kinds.
+    series: fn() -> Vec<Sample>,
+    /// One for each series. This is held while publishing, so that older sums never overwrite newer ones.
+    pub(super) sums: Mutex<Vec<Sum>>,
 }
 
 impl Group {
     /// Adds a cache to the group of its name. Returns that, and the cache's key among its sources.
-    pub(super) fn join<T: Totals>(name: &str, source: Weak<dyn Source>) -> (Arc<Self>, usize) {
+    pub(super) fn join<T: Figures>(name: &str, source: Weak<dyn Source>) -> (Arc<Self>, usize) {
         let key: GroupKey = (name.into(), TypeId::of::<T>());
         let new = |key: &GroupKey| {
             Arc::new(Self {
@@ -77,7 +62,8 @@ impl Group {
                 label: metrics_label(name),
                 durations: Arc::default(),
                 sources: Mutex::default(),
-                totals: Mutex::new(Box::new(T::default())),
+                series: || T::default().samples(),
+                sums: Mutex::new(vec![Sum::default(); T::default().samples().len()]),
             })
         };
         let mut groups = GROUPS.get().lock();
@@ -100,41 +86,46 @@ impl Group {
         }
     }
 
-    /// Puts one cache's new figures in the place of its old ones, and publishes the sums.
-    pub(super) fn replace<T: Totals>(&self, old: &T, new: &T) {
-        let mut totals = self.totals.lock();
-        let any: &mut dyn Any = &mut **totals;
-        let sums: &mut T = any.downcast_mut().expect("a group is of one kind");
-        sums.add(new);
-        sums.subtract(old);
-        self.publish(totals.samples());
+    /// Puts one cache's new figures in the place of its old ones, and publishes the sums. With no new ones, its
+    /// counters stay.
+    pub(super) fn replace<T: Figures>(&self, old: Option<&T>, new: Option<&T>) {
+        let mut sums = self.sums.lock();
+        for (sum, sample) in sums.iter_mut().zip(new.into_iter().flat_map(T::samples)) {
+            sum.add(sample.figure);
+        }
+        for (sum, sample) in sums.iter_mut().zip(old.into_iter().flat_map(T::samples)) {
+            if new.is_some() || !matches!(sample.figure, Figure::Counter(_)) {
+                sum.subtract(sample.figure);
+            }
+        }
+        self.publish(&sums);
     }
 
     pub(super) fn publish_again(&self) {
-        let totals = self.totals.lock();
-        self.publish(totals.samples());
+        self.publish(&self.sums.lock());
     }
 
-    #[cfg(feature = "prometheus")]
-    pub(super) fn samples(&self) -> Vec<Sample> {
-        self.totals.lock().samples()
+    /// The series that are shown.
+    pub(super) fn values(&self, sums: &[Sum]) -> impl Iterator<Item = (Value, Sample)> {
+        let all = sums.iter().zip((self.series)());
+        all.filter_map(|(sum, sample)| Some((sum.value(sample.figure)?, sample)))
     }
 
-    fn publish(&self, samples: Vec<Sample>) {
+    fn publish(&self, sums: &[Sum]) {
         metrics::with_recorder(|recorder| {
-            for sample in samples {
+            for (value, sample) in self.values(sums) {
                 let (name, help) = (sample.name.into(), sample.help.into());
                 let key = sample.key(&self.label);
-                match sample.value {
-                    SampleValue::Counter(total) => {
+                match value {
+                    Value::Counter(total) => {
                         recorder.describe_counter(name, None, help);
                         recorder.register_counter(&key, &ORIGIN).absolute(total);
                     }
-                    SampleValue::Gauge(level) => {
+                    Value::Gauge(level) => {
                         recorder.describe_gauge(name, None, help);
                         recorder.register_gauge(&key, &ORIGIN).set(level);
                     }
-                    SampleValue::Durations => {
+                    Value::Durations => {
                         recorder.describe_histogram(name, Some(Unit::Seconds), help);
                         _ = recorder
                             .register_histogram(self.durations.key.get_or_init(|| key), &ORIGIN);

@@ -3,7 +3,7 @@
 //! Lookups only add to their own counts. Twice a second one ticker for the whole process asks the caches
 //! that have changed to report. The figures of caches that share a name add up to one set of series.
 //!
-//! All but `cache`, `failures`, `series` and `totals` serves the Redis tier too.
+//! All but `cache`, `failures` and `series` serves the Redis tier too.
 
 mod cache;
 mod due;
@@ -16,15 +16,15 @@ mod series;
 #[cfg(feature = "prometheus")]
 mod text;
 mod ticker;
-mod totals;
 
-pub(crate) use self::cache::{CacheReporter, Reading};
+pub(crate) use self::cache::CacheReporter;
 pub use self::due::DueTime;
 pub use self::durations::DURATION_BUCKETS;
 pub(crate) use self::durations::Durations;
 pub(crate) use self::failures::FailureLog;
-pub use self::group::{Source, Totals};
+pub use self::group::{Figures, Source};
 pub use self::reporter::Reporter;
-pub use self::sample::{Sample, SampleValue};
+pub use self::sample::{Figure, Sample};
+pub(crate) use self::series::CacheFigures;
 #[cfg(feature = "prometheus")]
 pub(crate) use self::text::render;

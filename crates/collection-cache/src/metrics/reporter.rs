@@ -1,27 +1,30 @@
 //! One cache's part in its group and on its ticker.
 
 use std::sync::{Arc, Weak};
-use std::{fmt, mem};
 
 use metrics::Histogram;
 use parking_lot::Mutex;
 use timing_wheel::Clock;
 
 use super::due::DueTime;
-use super::group::{Group, Source, Totals};
+use super::group::{Figures, Group, Source};
 use super::ticker::{Subscriber, Ticker};
 
 /// Publishes one cache's figures. Dropping it takes the cache out of the gauges.
-pub struct Reporter<T: Totals> {
+#[expect(
+    missing_debug_implementations,
+    reason = "it is no part of the stable interface"
+)]
+pub struct Reporter<T: Figures> {
     group: Arc<Group>,
     ticker: Arc<Ticker>,
     /// Its keys among the group's sources and among the ticker's subscribers.
     keys: (usize, usize),
     /// What it has added to its group.
-    published: Mutex<T>,
+    published: Mutex<Option<T>>,
 }
 
-impl<T: Totals> Reporter<T> {
+impl<T: Figures> Reporter<T> {
     /// From now on, `source` is asked to report at each tick at which it is `due`.
     pub fn new(name: &str, clock: &Clock, source: Weak<dyn Source>, due: DueTime) -> Self {
         let ((group, in_group), ticker) =
@@ -39,17 +42,17 @@ impl<T: Totals> Reporter<T> {
         }
     }
 
-    /// Publishes the figures that `read` gives, if they have changed. Calls take turns.
-    pub fn update(&self, read: impl FnOnce() -> T) {
+    /// Publishes the figures that `read` gives, if they have changed. It is shown the last ones. Calls take turns.
+    pub fn update(&self, read: impl FnOnce(Option<&T>) -> T) {
         let mut published = self.published.lock();
-        let figures = read();
+        let figures = Some(read(published.as_ref()));
         if figures != *published {
-            self.group.replace(&*published, &figures);
+            self.group.replace(published.as_ref(), figures.as_ref());
             *published = figures;
         }
     }
 
-    /// The histogram that stands behind the name's [`Durations`](super::SampleValue::Durations). The recorder gets
+    /// The histogram that stands behind the name's [`Durations`](super::Figure::Durations). The recorder gets
     /// them at the next tick.
     pub fn histogram(&self) -> Histogram {
         Histogram::from_arc(self.group.durations.clone())
@@ -60,18 +63,11 @@ impl<T: Totals> Reporter<T> {
     }
 }
 
-impl<T: Totals> Drop for Reporter<T> {
+impl<T: Figures> Drop for Reporter<T> {
     fn drop(&mut self) {
         self.group.leave(self.keys.0);
         self.ticker.unsubscribe(self.keys.1);
-        let last = mem::take(self.published.get_mut());
-        self.group.replace(&last, &last.lasting());
+        self.group.replace(self.published.get_mut().as_ref(), None);
         self.group.durations.send();
-    }
-}
-
-impl<T: Totals> fmt::Debug for Reporter<T> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Reporter").finish_non_exhaustive()
     }
 }

@@ -16,7 +16,7 @@ use timing_wheel::Clock;
 use self::balance::{Balance, Estimate};
 use self::member::Member;
 use self::members::Members;
-use self::series::PoolTotals;
+use self::series::PoolFigures;
 use crate::cache::{Quota, SharedQuota, Size};
 use crate::metrics::{DueTime, Reporter, Source};
 use crate::sync::Mutex;
@@ -62,7 +62,7 @@ struct PoolState {
     /// These two are copies from the balance, for those who must not wait while it is worked out.
     members: Members,
     estimate: parking_lot::Mutex<Estimate>,
-    reporter: Reporter<PoolTotals>,
+    reporter: Reporter<PoolFigures>,
     due: DueTime,
 }
 
@@ -126,7 +126,8 @@ impl Pool {
     /// The estimated share of the caches' fetch time that a pool twice this size would save on their
     /// recent traffic, from 0 to 1.
     pub fn savings_if_doubled(&self) -> f64 {
-        self.0.totals().savings_if_doubled()
+        let figures = self.0.figures();
+        figures.saved_if_doubled as f64 / figures.fetching.max(1) as f64
     }
 
     pub(crate) fn shared_quota(&self) -> Arc<dyn SharedQuota> {
@@ -166,15 +167,14 @@ impl PoolState {
         });
     }
 
-    fn totals(&self) -> PoolTotals {
+    fn figures(&self) -> PoolFigures {
         let estimate = *self.estimate.lock();
-        PoolTotals {
-            pools: 1,
-            caches: self.members.len() as i128,
-            limit: self.quota.limit().into(),
-            weight: self.quota.used().into(),
-            fetching: estimate.fetching as i128,
-            saved_if_doubled: estimate.saved_if_doubled as i128,
+        PoolFigures {
+            caches: self.members.len() as u64,
+            limit: self.quota.limit(),
+            weight: self.quota.used(),
+            fetching: estimate.fetching as u64,
+            saved_if_doubled: estimate.saved_if_doubled.min(estimate.fetching) as u64,
         }
     }
 }
@@ -197,7 +197,7 @@ impl SharedQuota for PoolState {
 impl Source for PoolState {
     fn report(&self) {
         self.step();
-        self.reporter.update(|| self.totals());
+        self.reporter.update(|_| self.figures());
         self.due.set_now();
     }
 }

@@ -115,11 +115,11 @@ fn a_refresh_that_fails_or_is_cancelled_is_logged() {
     let context = &mut std::task::Context::from_waker(std::task::Waker::noop());
     assert!(take.as_mut().poll(context).is_pending());
     drop(take);
-    assert!(logged(&clock, SECOND).contains("or was cancelled"));
+    assert!(logged(&clock, SECOND).contains("it was cancelled"));
 }
 
 #[tokio::test]
-async fn a_detached_fetch_logs_in_its_callers_span() {
+async fn a_detached_fetch_logs_in_a_span_of_its_own() {
     use tracing::Instrument;
 
     let clock = ManualClock::new();
@@ -133,7 +133,8 @@ async fn a_detached_fetch_logs_in_its_callers_span() {
     take.instrument(tracing::info_span!("request"))
         .await
         .unwrap();
-    assert_eq!(logged(&clock, SECOND), " INFO request: querying\n");
+    let expected = " INFO cache_fetch{cache=\"spans\"}: querying\n";
+    assert_eq!(logged(&clock, SECOND), expected);
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! What a cache publishes: its series, its line a minute, and the server for Prometheus.
 
 mod curve;
+mod falls;
 mod log_lines;
 #[cfg(feature = "prometheus")]
 mod render;

@@ -23,7 +23,7 @@ fn it_has_what_a_recorder_gets() {
         let (recorded, rendered) = (recording.scrape(), Scrape(render()));
         let samples = recorded.0.lines().filter(|it| it.starts_with("cache_"));
         let series = Vec::from_iter(samples.map(|line| line.rsplit_once(' ').unwrap().0));
-        assert_eq!(series.len(), 43);
+        assert_eq!(series.len(), 50);
         for series in series {
             let (expected, value) = (recorded.value(series), rendered.value(series));
             assert!(

@@ -19,7 +19,9 @@ fn every_series_exists_from_the_start_with_help_text() {
             ("cache_hits_total", 0.0),
             ("cache_misses_total", 0.0),
             ("cache_shared_loads_total", 0.0),
+            ("cache_stale_hits_total", 0.0),
             ("cache_loads_total", 0.0),
+            ("cache_loads_running", 0.0),
             ("cache_load_failures_total", 0.0),
             ("cache_dropped_notifications_total", 0.0),
             ("cache_entries", 0.0),
@@ -56,6 +58,35 @@ fn counts_are_at_most_a_second_late() {
             ];
             recording.scrape().assert("prompt", &expected);
         }
+    });
+}
+
+#[test]
+fn a_refresh_that_hangs_shows_as_running_and_then_as_the_time_of_a_cancelled_fetch() {
+    recorded(|recording| {
+        let clock = ManualClock::new();
+        let cache = named("hung", &clock).refresh_after(SECOND).build().unwrap();
+        cache.insert(1, 7);
+        clock.advance(SECOND);
+        let mut leader = Box::pin(cache.get_or_fetch_async(&1, std::future::pending::<u32>));
+        let cx = &mut Context::from_waker(Waker::noop());
+        assert!(leader.as_mut().poll(cx).is_pending());
+        assert_eq!(cache.get_or_fetch(&1, || 8), 7);
+        clock.advance(2 * SECOND);
+        let expected = [
+            ("cache_loads_running", 1.0),
+            ("cache_stale_hits_total", 1.0),
+        ];
+        recording.scrape().assert("hung", &expected);
+
+        drop(leader);
+        clock.advance(SECOND);
+        let expected = [
+            ("cache_loads_running", 0.0),
+            ("cache_load_failures_total", 0.0),
+            ("cache_load_duration_seconds_sum", 2.0),
+        ];
+        recording.scrape().assert("hung", &expected);
     });
 }
 

@@ -250,6 +250,7 @@ impl Model {
             return None;
         };
         self.stats.hits += 1;
+        self.stats.stale_hits += u64::from(entry.refresh_at <= self.now);
         entry.idles_at = self.after(self.options.idle);
         self.entries.push(entry);
         Some(entry)
@@ -319,6 +320,8 @@ impl Model {
     }
 
     fn end_load(&mut self, key: u8, is_refresh: bool, fetched: Found) -> Found {
+        // The caller that refreshes gets the old value only if its fetch fails.
+        self.stats.stale_hits -= u64::from(is_refresh && fetched.is_ok());
         match fetched {
             Ok(Some(value)) => _ = self.insert(key, value, None),
             Ok(None) if is_refresh => {

@@ -54,7 +54,8 @@ impl Model {
         let (expires_at, options) = (resume(saved.expires_at), &self.options);
         let by_age = |age| resume(saved.refresh_at).min(self.now + age);
         let margin = options.refresh_before.filter(|_| expires_at != NEVER);
-        let by_deadline = margin.map_or(NEVER, |it| expires_at.saturating_sub(it).max(self.now));
+        let earliest = resume(saved.refresh_at).min(self.now + (expires_at - self.now) / 2);
+        let by_deadline = margin.map_or(NEVER, |it| expires_at.saturating_sub(it).max(earliest));
         let aged_at = options.refresh_after.map_or(NEVER, by_age);
         ModelEntry {
             expires_at,
