@@ -74,6 +74,8 @@ struct Bias<C> {
     readers: Readers<C>,
 }
 
+const GAP: usize = 128_usize.saturating_sub(size_of::<Bias<()>>());
+
 struct State {
     /// Whether the bias has been on since the cells were last seen clear of this lock. The bias too changes only
     /// under the mutex, so this is set whenever that is.
@@ -85,8 +87,9 @@ struct State {
 /// `C` is for counts. The mutex and each cell have their own, which only their holder writes.
 #[repr(C)]
 pub(super) struct BiasedLock<T, C> {
-    /// Every reader loads this, so it is on a cache line that calls under the mutex do not write.
-    bias: CachePadded<Bias<C>>,
+    bias: Bias<C>,
+    /// Every reader loads the bias, so this keeps it off the cache lines that calls under the mutex write.
+    gap: [u8; GAP],
     mutex: Mutex<State>,
     counts: C,
     value: UnsafeCell<T>,
@@ -98,10 +101,11 @@ unsafe impl<T: Send + Sync, C: Send + Sync> Sync for BiasedLock<T, C> {}
 impl<T, C: Default> BiasedLock<T, C> {
     pub(super) fn new(value: T, readers: &Readers<C>) -> Self {
         Self {
-            bias: CachePadded::new(Bias {
+            bias: Bias {
                 is_on: AtomicBool::new(false),
                 readers: Readers(readers.0.clone()),
-            }),
+            },
+            gap: [0; GAP],
             mutex: Mutex::new(State {
                 may_have_readers: false,
                 reads: 0,

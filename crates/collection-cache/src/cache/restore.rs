@@ -15,7 +15,8 @@ pub(crate) struct Restore<'a, K, V>(&'a Core<K, V>);
 impl<'a, K, V> Restore<'a, K, V> {
     pub(crate) fn begin(core: &'a Core<K, V>) -> Self {
         for index in 0..core.shards.len() {
-            core.lock(core.shard_at(index)).guard.restores += 1;
+            let mut shard = core.lock(core.shard_at(index));
+            shard.guard.restores.get_or_insert_default().count += 1;
         }
         Self(core)
     }
@@ -24,10 +25,10 @@ impl<'a, K, V> Restore<'a, K, V> {
 impl<K, V> Drop for Restore<'_, K, V> {
     fn drop(&mut self) {
         for mut shard in self.0.lock_each() {
-            shard.guard.restores -= 1;
-            if shard.guard.restores == 0 {
-                shard.guard.written = Default::default();
-            }
+            shard.guard.restores.take_if(|it| {
+                it.count -= 1;
+                it.count == 0
+            });
         }
     }
 }
@@ -38,8 +39,9 @@ impl<K, V> Locked<'_, K, V> {
     where
         K: Eq,
     {
-        let (written, tag) = (&self.guard.written, hash.tag());
-        let was_written = written.contains(&None) || written.contains(&Some(tag));
+        let (restores, tag) = (self.guard.restores.as_ref(), hash.tag());
+        let was_written = restores
+            .is_some_and(|it| it.written.contains(&None) || it.written.contains(&Some(tag)));
         !was_written && self.guard.loads.find(tag, key).is_none() && !self.find(tag, key).0.is_live
     }
 

@@ -18,7 +18,8 @@ use crate::scope::LockScope;
 use crate::store::{Entry, Store};
 use crate::sync::AtomicU64;
 
-#[repr(C)]
+/// What is read without the lock shares its cache line with the timers, which are seldom written.
+#[repr(C, align(128))]
 pub(super) struct Shard<K, V> {
     pub(super) lock: BiasedLock<Table<K, V>, Counts>,
     /// For those who choose a shard without locking it: its number of entries, above its oldest one's epoch.
@@ -37,10 +38,17 @@ pub(crate) struct Table<K, V> {
     pub(super) peak: usize,
     /// The number of evictions left before one is weighed against another shard's.
     pub(super) until_comparison: usize,
-    /// While snapshots are being restored: how many, and the tags written since the first began. `None` is all keys.
-    pub(super) restores: usize,
-    pub(super) written: HashSet<Option<Tag>>,
+    pub(super) restores: Option<Box<Restores>>,
     pub(crate) timers: Timers,
+}
+
+/// The snapshots that are being restored.
+#[derive(Default)]
+pub(super) struct Restores {
+    #[cfg(feature = "snapshot")]
+    pub(super) count: usize,
+    /// The tags written since the first began. `None` is all keys.
+    pub(super) written: HashSet<Option<Tag>>,
 }
 
 /// Where a key's entry is, or would go. It holds until the table is changed or unlocked.
@@ -69,8 +77,7 @@ impl<K, V> Shard<K, V> {
             columns: Columns::new(&core.rules),
             peak: 0,
             until_comparison: 0,
-            restores: 0,
-            written: HashSet::default(),
+            restores: None,
             timers: Timers::new(),
         };
         Box::new(Self {
@@ -130,8 +137,8 @@ impl<K, V> Table<K, V> {
 
     #[inline]
     pub(super) fn note_for_restores(&mut self, tag: Option<Tag>) {
-        if self.restores > 0 {
-            self.written.insert(tag);
+        if let Some(restores) = &mut self.restores {
+            restores.written.insert(tag);
         }
     }
 
