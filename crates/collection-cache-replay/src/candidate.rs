@@ -1,15 +1,16 @@
 //! The caches that a trace can be replayed through.
 
 use collection_cache::{Cache, Policy};
+use plotters::style::RGBColor;
 
 use crate::chart::{Series, colour};
 use crate::simulate::{Outcome, Simulation};
 use crate::trace::Measure;
 
 /// `Policy::Lru` in tables and pictures.
-pub const LRU: Series = Series::new("Lru", colour::LRU);
+pub const LRU: Series = Series::new("Lru", RGBColor(0x00, 0x72, 0xb2));
 /// `Policy::Adaptive` in tables and pictures.
-pub const ADAPTIVE: Series = Series::new("Adaptive", colour::ADAPTIVE);
+pub const ADAPTIVE: Series = Series::new("Adaptive", RGBColor(0xd5, 0x5e, 0x00));
 
 /// A cache, or a reference to compare caches with, to replay a trace through.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
@@ -36,7 +37,7 @@ pub enum Candidate {
 }
 
 impl Candidate {
-    /// Its name and colour.
+    /// Its name and colour. The colours stay apart under the common kinds of colour blindness.
     pub fn series(self) -> Series {
         let reference = |name, colour| Series {
             name,
@@ -46,12 +47,12 @@ impl Candidate {
         match self {
             Self::Adaptive => ADAPTIVE,
             Self::Lru => LRU,
-            Self::CostAware => Series::new("CostAware", colour::COST_AWARE),
-            Self::Gdsf => reference("GDSF", colour::GDSF),
-            Self::LruOneShard => Series::new("Lru, 1 shard", colour::LRU_ONE_SHARD),
-            Self::ExactLru => reference("exact LRU", colour::EXACT_LRU),
-            Self::QuickCache => Series::new("quick_cache", colour::QUICK_CACHE),
-            Self::Moka => Series::new("moka", colour::MOKA),
+            Self::CostAware => Series::new("CostAware", RGBColor(0x33, 0x22, 0x88)),
+            Self::Gdsf => reference("GDSF", RGBColor(0x88, 0x22, 0x55)),
+            Self::LruOneShard => Series::new("Lru, 1 shard", RGBColor(0x56, 0xb4, 0xe9)),
+            Self::ExactLru => reference("exact LRU", RGBColor(0xe6, 0x9f, 0x00)),
+            Self::QuickCache => Series::new("quick_cache", RGBColor(0x00, 0x9e, 0x73)),
+            Self::Moka => Series::new("moka", RGBColor(0xcc, 0x79, 0xa7)),
             Self::Optimum => reference("optimum", colour::PEER),
         }
     }

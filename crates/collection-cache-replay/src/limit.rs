@@ -75,25 +75,27 @@ impl FromStr for Limit {
         let percent = || text.trim().strip_suffix('%')?.trim().parse().ok();
         let percent = percent().filter(|&it| it > 0.0 && it <= 100.0);
         (percent.map(Self::Percent))
-            .or(parse_count(text).map(Self::Entries))
-            .or(parse_bytes(text).map(Self::Bytes))
+            .or(parse_count(text).ok().map(Self::Entries))
+            .or(parse_bytes(text).ok().map(Self::Bytes))
             .ok_or(FORMS)
     }
 }
 
 /// Reads a count above 0: `5000`, `5k` or `1.5M`.
-pub fn parse_count(text: &str) -> Option<u64> {
+pub fn parse_count(text: &str) -> Result<u64, &'static str> {
     let count = match text.trim_end().ends_with(['k', 'K', 'm', 'M']) {
-        true => text.parse::<ByteSize>().ok()?.0,
-        false => text.trim().parse().ok()?,
+        true => text.parse().map_or(0, |ByteSize(count)| count),
+        false => text.trim().parse().unwrap_or(0),
     };
-    (count > 0).then_some(count)
+    ((count > 0).then_some(count)).ok_or("give a number above 0, such as 5000, 5k or 1.5M")
 }
 
 /// Reads a size above 0, whose unit may be in any case: `512B`, `10kB` or `1.5GiB`.
-pub fn parse_bytes(text: &str) -> Option<u64> {
-    let ByteSize(bytes) = text.parse().ok()?;
-    (bytes > 0 && text.trim_end().ends_with(['b', 'B'])).then_some(bytes)
+pub fn parse_bytes(text: &str) -> Result<u64, &'static str> {
+    match text.parse() {
+        Ok(ByteSize(bytes @ 1..)) if text.trim_end().ends_with(['b', 'B']) => Ok(bytes),
+        _ => Err("give a size with its unit, such as 512MiB or 8GiB"),
+    }
 }
 
 #[cfg(test)]
@@ -139,7 +141,7 @@ mod tests {
             assert_eq!(parse_bytes(text).unwrap(), bytes, "{text}");
         }
         for text in ["64", "64M", "0B", "-1kB", "MiB", "NaNB", "1XB"] {
-            assert_eq!(parse_bytes(text), None, "{text}");
+            assert!(parse_bytes(text).is_err(), "{text}");
         }
     }
 }

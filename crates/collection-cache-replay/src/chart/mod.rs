@@ -32,27 +32,11 @@ impl Series {
     }
 }
 
-/// Colours that stay apart under the common kinds of colour blindness.
+/// Greys for the caches that need not be told apart by colour.
 pub mod colour {
     use plotters::style::RGBColor;
 
-    /// `Policy::Adaptive`.
-    pub const ADAPTIVE: RGBColor = RGBColor(0xd5, 0x5e, 0x00);
-    /// `Policy::Lru`.
-    pub const LRU: RGBColor = RGBColor(0x00, 0x72, 0xb2);
-    /// `Policy::Lru` with one shard.
-    pub const LRU_ONE_SHARD: RGBColor = RGBColor(0x56, 0xb4, 0xe9);
-    /// `Policy::CostAware`.
-    pub const COST_AWARE: RGBColor = RGBColor(0x33, 0x22, 0x88);
-    /// Exact LRU.
-    pub const EXACT_LRU: RGBColor = RGBColor(0xe6, 0x9f, 0x00);
-    /// GDSF.
-    pub const GDSF: RGBColor = RGBColor(0x88, 0x22, 0x55);
-    /// quick_cache.
-    pub const QUICK_CACHE: RGBColor = RGBColor(0x00, 0x9e, 0x73);
-    /// moka.
-    pub const MOKA: RGBColor = RGBColor(0xcc, 0x79, 0xa7);
-    /// A peer with expiry, where peers need not be told apart by colour.
+    /// A peer with expiry.
     pub const PEER: RGBColor = RGBColor(0x6e, 0x77, 0x81);
     /// A peer without expiry.
     pub const NO_EXPIRY: RGBColor = RGBColor(0xc4, 0xcb, 0xd2);

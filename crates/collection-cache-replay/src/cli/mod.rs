@@ -45,7 +45,7 @@ fn run(mut arguments: ReplayArguments) -> Result<()> {
     let (traces, mut plans) = (traces(&arguments)?, Vec::new());
     for trace in &traces {
         let plan = Plan::new(trace, &arguments).with_context(|| trace.name.clone())?;
-        for note in trace.notes.iter().chain(&plan.notes) {
+        for note in trace.notes.iter().chain(&plan.note) {
             tell("note", &format!("{}: {note}", trace.name));
         }
         plans.push(plan);
@@ -130,12 +130,7 @@ fn check_picture_path(path: &Path) -> Result<()> {
         .is_some_and(|extension| extension.eq_ignore_ascii_case("svg"));
     ensure!(is_svg, "the picture's name must end in .svg");
     ensure!(!path.is_dir(), "this is a directory");
-    let directory = path
-        .parent()
-        .filter(|parent| !parent.as_os_str().is_empty());
-    ensure!(
-        directory.is_none_or(Path::is_dir),
-        "its directory does not exist"
-    );
+    let directory = path.with_file_name(".");
+    ensure!(directory.is_dir(), "its directory does not exist");
     Ok(())
 }

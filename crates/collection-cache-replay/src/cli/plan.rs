@@ -7,19 +7,15 @@ use anyhow::{Result, ensure};
 use super::arguments::{OutputFormat, ReplayArguments};
 use crate::candidate::Candidate::{self, Adaptive, CostAware, Gdsf, Lru, Optimum, QuickCache};
 use crate::limit::{Limit, LimitUnit};
-use crate::report::grouped;
 use crate::sweep::Sweep;
 use crate::trace::{Measure, Trace};
-
-/// How many events of all runs together take about half a minute.
-const LONG_RUN: usize = 300_000_000;
 
 pub struct Plan<'a> {
     trace: &'a Trace,
     limits: &'a [Limit],
     ttls: Vec<Option<Duration>>,
     candidates: Vec<Candidate>,
-    pub notes: Vec<String>,
+    pub note: Option<String>,
 }
 
 impl<'a> Plan<'a> {
@@ -29,19 +25,11 @@ impl<'a> Plan<'a> {
             limits: &arguments.limits,
             ttls: ttls(trace, arguments),
             candidates: candidates(trace, arguments),
-            notes: Vec::new(),
+            note: None,
         };
         plan.check_limits()?;
         if let Some(shortest) = plan.ttls[0] {
             plan.check_ttl(shortest)?;
-        }
-        let runs = plan.limits.len() * plan.ttls.len() * plan.candidates.len();
-        if runs * trace.keys.len() > LONG_RUN {
-            plan.notes.push(format!(
-                "{runs} replays of {} requests may take a while; fewer --limits or --caches, or \
-                 --first, would shorten that",
-                grouped(trace.totals.requests)
-            ));
         }
         Ok(plan)
     }
@@ -77,10 +65,7 @@ impl<'a> Plan<'a> {
             !self.candidates.is_empty(),
             "{names} cannot be replayed with a TTL; give other --caches, or --ttl none"
         );
-        if !names.is_empty() {
-            self.notes
-                .push(format!("left out, for having no expiry: {names}"));
-        }
+        self.note = (!names.is_empty()).then(|| format!("left out, for having no expiry: {names}"));
         Ok(())
     }
 

@@ -153,8 +153,12 @@ impl Collector {
         let recent: HashSet<_> = self.trace.keys[since..].iter().collect();
         let keys = self.text_ids.iter();
         let held = keys.filter(|(key, id)| recent.contains(id) && key.starts_with(prefix));
+        let removal = Event {
+            operation: Operation::Remove,
+            ..Event::default()
+        };
         for id in Vec::from_iter(held.map(|(_, &id)| id)) {
-            self.append(id, Operation::Remove.into())?;
+            self.append(id, removal)?;
         }
         self.cleared_at.insert(prefix.into(), self.trace.keys.len());
         Ok(())
@@ -224,14 +228,5 @@ impl Collector {
         let lacks_sizes = options.size.is_some() && trace.totals.bytes == 0;
         options.doubt(lacks_sizes.then_some("every size is 0 or missing; check --size"))?;
         Ok(trace)
-    }
-}
-
-impl From<Operation> for Event {
-    fn from(operation: Operation) -> Self {
-        Self {
-            operation,
-            ..Self::default()
-        }
     }
 }

@@ -2,20 +2,14 @@
 
 use super::text::parse_number;
 
-/// Reads a column of numbers, or one of durations such as `44ms`. The two cannot be compared.
-#[derive(Default)]
-pub(super) struct CostParser {
-    has_units: Option<bool>,
-}
-
-impl CostParser {
-    pub fn parse(&mut self, text: &[u8]) -> Option<f64> {
-        let number = parse_number(text);
-        let duration = || humantime::parse_duration(str::from_utf8(text).ok()?).ok();
-        let cost = number.or_else(|| Some(duration()?.as_secs_f64()))?;
-        let has_unit = number.is_none();
-        (cost == 0.0 || *self.has_units.get_or_insert(has_unit) == has_unit).then_some(cost)
-    }
+/// Reads a number, or a duration such as `44ms`. The two cannot be compared, so a column's first
+/// cost above 0 settles whether it `has_units`.
+pub(super) fn parse(text: &[u8], has_units: &mut Option<bool>) -> Option<f64> {
+    let number = parse_number(text);
+    let duration = || humantime::parse_duration(str::from_utf8(text).ok()?).ok();
+    let cost = number.or_else(|| Some(duration()?.as_secs_f64()))?;
+    let has_unit = number.is_none();
+    (cost == 0.0 || *has_units.get_or_insert(has_unit) == has_unit).then_some(cost)
 }
 
 /// Replaces each NaN with the next cost of its key, or else with the last, or else with the mean

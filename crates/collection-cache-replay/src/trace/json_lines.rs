@@ -98,10 +98,7 @@ pub(super) fn read(mut text: Text<'_>, collector: &mut Collector) -> Result<()> 
         let values = Vec::from_iter(sampled(path).into_iter().map(content));
         selection.watch(index, path, values.iter().map(|it| it.as_bytes()));
     }
-    let key = selection.key_names(&paths);
-    collector.note(format!(
-        "read as JSON lines; a lookup is the {key} of each line"
-    ));
+    collector.note(selection.summary("JSON lines", &paths, "line"));
 
     collector.read_lines(&mut text.lines, |line, collector| {
         let not_utf8 = |_| BadRow("it is not UTF-8; name its encoding with --encoding".to_owned());

@@ -11,7 +11,7 @@ use anyhow::Result;
 use super::collector::Collector;
 use super::events::Operation;
 use super::lines::Text;
-use super::redis_commands::{KeyArguments, deleted_keys, read_keys};
+use super::redis_commands::read_keys;
 use super::rejection::{MALFORMED, Rejection::LeftOut, RowResult};
 use super::selection::{Selection, find_column};
 use super::text::{is_digits, split_once, split_quoted, trim};
@@ -32,10 +32,7 @@ pub(super) fn recognises(line: &[u8]) -> bool {
 pub(super) fn read(mut text: Text<'_>, collector: &mut Collector) -> Result<()> {
     let find = |column: &_| find_column(&COLUMNS, column);
     let mut selection = Selection::new(Some("key"), &collector.options, find)?;
-    collector.note(format!(
-        "read as redis-cli MONITOR output; a lookup is each {} of a reading command",
-        selection.key_names(&COLUMNS)
-    ));
+    collector.note(selection.summary("redis-cli MONITOR output", &COLUMNS, "reading command"));
     collector.read_lines(&mut text.lines, |line, collector| match trim(line) {
         // The first line is the reply to MONITOR itself.
         b"OK" | b"+OK" => Ok(()),
@@ -50,7 +47,8 @@ fn add(line: &[u8], selection: &mut Selection, collector: &mut Collector) -> Row
     let scope = selection.keys.contains(&KEY).then_some(db);
     let is_chosen = |column| selection.filters.contains_key(&column);
     // A command that the user names counts even if it is no read, and its key comes first.
-    let read = read_keys(&command).or(is_chosen(COMMAND).then_some(KeyArguments::First));
+    let first = arguments.get(..1).filter(|_| is_chosen(COMMAND));
+    let read = read_keys(&command, arguments).or(first);
     let (read, mut result) = match &command[..] {
         b"FLUSHALL" => return collector.clear(b""),
         b"FLUSHDB" => return collector.clear(&[db, b" "].concat()),
@@ -58,9 +56,10 @@ fn add(line: &[u8], selection: &mut Selection, collector: &mut Collector) -> Row
         _ if client == b"lua" && !is_chosen(CLIENT) => (None, Err(LeftOut("commands of scripts"))),
         _ => (read, Err(LeftOut("lines with no reading command"))),
     };
-    let deleted = scope.and(deleted_keys(&command));
+    let deletes = matches!(&command[..], b"DEL" | b"UNLINK" | b"GETDEL");
+    let deleted = scope.and(deletes.then_some(arguments));
     for (operation, keys) in [(Operation::Take, read), (Operation::Remove, deleted)] {
-        for key in &arguments[keys.map_or(0..0, |keys| keys.among(arguments))] {
+        for key in keys.unwrap_or_default() {
             let value_at = |at: usize| [time, db, client, &command, key][at];
             // The line is left out only if all of its keys are.
             result = match selection.add(operation, scope.unwrap_or_default(), value_at, collector)

@@ -1,7 +1,7 @@
 //! Finds the columns that show a row to be something other than one lookup: those that say what it
 //! does, and those that say how many requests it stands for.
 
-use super::redis_commands;
+use super::redis_commands::read_keys;
 use super::text::{ValueCounts, is_among, parse_count, words};
 
 /// The names of such columns, with their words run together.
@@ -102,7 +102,7 @@ fn is_write(value: &[u8]) -> bool {
 }
 
 fn is_read(value: &[u8]) -> bool {
-    let is_redis_read = || redis_commands::read_keys(&value.to_ascii_uppercase()).is_some();
+    let is_redis_read = || read_keys(&value.to_ascii_uppercase(), &[]).is_some();
     value.len() <= 64 && (has_word(value, READS) || is_redis_read()) && !is_write(value)
 }
 

@@ -55,7 +55,7 @@ pub struct ReadOptions {
     pub conditions: Vec<(TraceColumn, String)>,
 
     /// Read only this many requests (5000, 5k, 1.5M)
-    #[arg(long, value_name = "REQUESTS", value_parser = count)]
+    #[arg(long, value_name = "REQUESTS", value_parser = parse_count)]
     pub first: Option<u64>,
 
     /// What separates the columns: a character, tab, space, or spaces for any run of white space
@@ -92,11 +92,11 @@ pub struct ReadOptions {
     pub encoding: Option<&'static Encoding>,
 
     /// Refuse a trace that takes more memory than this as it is read
-    #[arg(long, value_name = "SIZE", value_parser = size, default_value = "4GiB")]
+    #[arg(long, value_name = "SIZE", value_parser = parse_bytes, default_value = "4GiB")]
     pub max_memory: u64,
 
     /// Refuse a compressed file that unpacks to more than this
-    #[arg(long, value_name = "SIZE", value_parser = size, default_value = "16GiB")]
+    #[arg(long, value_name = "SIZE", value_parser = parse_bytes, default_value = "16GiB")]
     pub max_unpacked: u64,
 }
 
@@ -217,14 +217,6 @@ fn condition(text: &str) -> Result<(TraceColumn, String), &'static str> {
         return Err("only = is known; repeat --where for each value to keep");
     }
     Ok((column(name.trim())?, value.trim().to_owned()))
-}
-
-fn count(text: &str) -> Result<u64, &'static str> {
-    parse_count(text).ok_or("give a number above 0, such as 5000, 5k or 1.5M")
-}
-
-fn size(text: &str) -> Result<u64, &'static str> {
-    parse_bytes(text).ok_or("give a size with its unit, such as 512MiB or 8GiB")
 }
 
 fn column(text: &str) -> Result<TraceColumn, &'static str> {

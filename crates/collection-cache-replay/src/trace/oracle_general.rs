@@ -34,10 +34,7 @@ pub(super) fn read(start: &[u8], mut input: ByteStream<'_>, into: &mut Collector
         "it is text, and not oracleGeneral; check --input-format"
     );
     let mut selection = Selection::new(Some("key"), &into.options, |it| find_column(&COLUMNS, it))?;
-    let key = selection.key_names(&COLUMNS);
-    into.note(format!(
-        "read as oracleGeneral; a lookup is the {key} of each record"
-    ));
+    into.note(selection.summary("oracleGeneral", &COLUMNS, "record"));
     // The options that name columns work on text, which takes longer to make than all the rest.
     let needs_text = into.options.columns().next().is_some() || into.options.time_unit.is_some();
 

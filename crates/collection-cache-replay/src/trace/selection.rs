@@ -6,13 +6,12 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 
 use super::collector::{Collector, Event, Key};
-use super::costs::CostParser;
 use super::events::Operation;
 use super::operations::{WatchedColumn, is_deletion, names_operations};
 use super::options::{ReadOptions, TraceColumn};
 use super::rejection::{Rejection::LeftOut, RowResult, parse_cell};
 use super::text::{ValueCounts, excerpts, parse_count, parse_size};
-use super::time;
+use super::{costs, time};
 
 const SIZE_FORM: &str = "a whole number of bytes; check --size";
 const COUNT_FORM: &str = "a whole number; check --count";
@@ -59,7 +58,7 @@ pub(super) struct Selection {
     count: Option<usize>,
     cost: Option<usize>,
     time_unit: Option<Duration>,
-    cost_parser: CostParser,
+    costs_have_units: Option<bool>,
     watched: Vec<WatchedColumn>,
     joined_key: Vec<u8>,
 }
@@ -112,6 +111,12 @@ impl Selection {
         Vec::from_iter(self.keys.iter().map(|&at| names[at].as_ref())).join(" and ")
     }
 
+    /// The note on how a `format` was read, given the names of its columns and its word for a `row`.
+    pub fn summary(&self, format: &str, names: &[impl AsRef<str>], row: &str) -> String {
+        let key = self.key_names(names);
+        format!("read as {format}; a lookup is the {key} of each {row}")
+    }
+
     /// Watches a column for signs of misreading, if its name or its first values call for that and
     /// the options have not settled what it is.
     pub fn watch<'a>(&mut self, index: usize, name: &str, sample: impl Iterator<Item = &'a [u8]>) {
@@ -156,7 +161,7 @@ impl Selection {
         }
 
         let value = |index: Option<usize>| index.filter(|_| operation.is_request()).map(&value_at);
-        let parse_cost = |it: &[u8]| self.cost_parser.parse(it);
+        let parse_cost = |it: &[u8]| costs::parse(it, &mut self.costs_have_units);
         let parse_time = |it: &[u8]| time::parse(it, self.time_unit);
         let event = Event {
             operation,

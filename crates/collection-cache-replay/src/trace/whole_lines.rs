@@ -3,7 +3,7 @@
 use anyhow::{Result, bail};
 
 use super::collector::{Collector, Event, Key};
-use super::lines::{MAX_LINE, Text, filled};
+use super::lines::{Line, MAX_LINE, Text, filled};
 use super::table::{self, TableLayout};
 use super::text::trim;
 
@@ -25,15 +25,14 @@ pub(super) fn read(mut text: Text<'_>, collector: &mut Collector) -> Result<()> 
         }))?;
         options.doubt(table::space_doubt(&text.sample))?;
     }
-    let mut at_header = options.header;
+    if options.header {
+        text.lines.read(&mut Line::default())?;
+    }
     if text.is_named_as_table && options.has_header().is_none() {
         collector.note("the first line counts as a key; pass --header if it is a name".to_owned());
     }
     text.lines.limit = MAX_LINE;
     collector.read_lines(&mut text.lines, |line, collector| {
-        match std::mem::take(&mut at_header) {
-            true => Ok(()),
-            false => collector.push(Key::Text(trim(line)), Event::default()),
-        }
+        collector.push(Key::Text(trim(line)), Event::default())
     })
 }

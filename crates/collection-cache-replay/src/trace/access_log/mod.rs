@@ -110,9 +110,7 @@ pub(super) fn read(mut text: Text<'_>, collector: &mut Collector) -> Result<()> 
     if has_host && selection.keys.len() == 1 && options.format.is_none() {
         options.doubt(possible_hosts.doubt(&key))?;
     }
-    collector.note(format!(
-        "read as an access log; a lookup is the {key} of each request"
-    ));
+    collector.note(selection.summary("an access log", &names, "request"));
     if !hosts.is_empty() {
         collector.note(format!(
             "hosts: {hosts}; --column uri leaves them out of the keys"

@@ -126,7 +126,7 @@ fn monitor_gives_each_key_of_each_read_in_any_case() {
     assert_eq!(
         trace.notes,
         [
-            "read as redis-cli MONITOR output; a lookup is each key of a reading command",
+            "read as redis-cli MONITOR output; a lookup is the key of each reading command",
             "lines with no reading command, left out: 4, the first on line 3"
         ]
     );
