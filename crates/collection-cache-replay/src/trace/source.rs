@@ -1,6 +1,6 @@
 //! Unpacks and decodes a stream.
 
-use std::io::{self, BufRead, BufReader, Cursor, Read};
+use std::io::{self, BufRead, BufReader, Cursor, Read, Take};
 
 use anyhow::Result;
 use bytesize::ByteSize;
@@ -41,8 +41,7 @@ pub(super) fn unpack(input: &mut dyn Read, limit: u64) -> Result<(Vec<u8>, ByteS
     };
     peek(Unpacker {
         name,
-        decoder,
-        unpacked: 0,
+        decoder: decoder.take(limit.saturating_add(1)),
         limit,
     })
 }
@@ -50,8 +49,8 @@ pub(super) fn unpack(input: &mut dyn Read, limit: u64) -> Result<(Vec<u8>, ByteS
 /// Bounds what a decoder gives, and says whose its errors are.
 struct Unpacker<'a> {
     name: &'static str,
-    decoder: ByteStream<'a>,
-    unpacked: u64,
+    /// It gives one byte more than the limit at most.
+    decoder: Take<ByteStream<'a>>,
     limit: u64,
 }
 
@@ -61,8 +60,7 @@ impl Read for Unpacker<'_> {
             let cause = format!("its {} data cannot be unpacked: {error}", self.name);
             io::Error::new(error.kind(), cause)
         })?;
-        self.unpacked += length as u64;
-        if self.unpacked > self.limit {
+        if self.decoder.limit() == 0 {
             return Err(io::Error::other(format!(
                 "it unpacks to more than the limit of {}; read a part with --first, \
                  or raise --max-unpacked",

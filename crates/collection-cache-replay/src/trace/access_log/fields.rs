@@ -36,17 +36,14 @@ pub(super) fn split(mut text: &[u8]) -> Vec<Field<'_>> {
 
 /// The fields of a line of LTSV, which has tabs between several of `label:value`.
 pub(super) fn split_ltsv(line: &[u8]) -> Option<Vec<Field<'_>>> {
+    let ends_label = |byte: &u8| !byte.is_ascii_alphanumeric() && !b"_.-".contains(byte);
     let fields = line.split(|it| *it == b'\t').take(MAX_FIELDS).map(|text| {
-        let (label, rest) = split_where(text, |it| !is_label_byte(it));
+        let (label, rest) = split_where(text, ends_label);
         let value = rest.strip_prefix(b":")?;
         Some(Field { label, value })
     });
     let fields: Vec<_> = fields.collect::<Option<_>>()?;
     (fields.len() > 1).then_some(fields)
-}
-
-fn is_label_byte(byte: &u8) -> bool {
-    byte.is_ascii_alphanumeric() || b"_.-".contains(byte)
 }
 
 /// The labels on a `#Fields:` line.
