@@ -224,6 +224,30 @@ fn what_a_script_reads_is_no_lookup_unless_it_is_asked_for() {
 }
 
 #[test]
+fn the_reads_that_a_tiered_cache_repeats_are_not_taken_for_lookups() {
+    let claim = "GET a, EVAL swap 1 a  1024 !collection-cache-lease:7, \
+                 0 lua: GET a, 0 lua: SET a !collection-cache-lease:7";
+    for commands in [
+        &format!("{claim}, 0 ::2: GET a, 0 ::2: GET a, 0 lua: SET a 1"),
+        "CLIENT CACHING NO, GET a, GET a, PTTL a",
+        "GET a, GET a, EVAL swap 1 a  1024 value, 0 lua: SET a value",
+    ] {
+        let error = replay(monitor(commands), "").unwrap_err();
+        assert!(error.contains("TieredCache") && error.contains("--as-is"));
+        assert!(replay(monitor(commands), "--as-is").is_ok());
+    }
+    // The holder does not poll, and nobody does once the lease is gone.
+    for rest in [
+        "GET a, 0 lua: SET a 1",
+        "0 lua: SET a 1, 0 ::2: GET a",
+        "0 lua: DEL a, 0 ::2: GET a",
+    ] {
+        let records = records(monitor(&format!("{claim}, {rest}")), "");
+        assert_eq!(records[0]["requests"], 2);
+    }
+}
+
+#[test]
 fn deletions_count_in_tables_json_and_access_logs() {
     let rows = |format: &str, operations: [&str; 5]| {
         String::from_iter(operations.map(|it| format.replace('$', it) + "\n"))

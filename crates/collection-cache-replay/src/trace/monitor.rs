@@ -7,6 +7,7 @@
 //! Redis escapes a key in one way only, so keys are compared as they are written.
 
 use anyhow::Result;
+use foldhash::HashMap;
 
 use super::collector::Collector;
 use super::events::Operation;
@@ -21,6 +22,9 @@ const CLIENT: usize = 2;
 const COMMAND: usize = 3;
 const KEY: usize = 4;
 
+/// How a lease of `TieredCache` starts.
+const LEASE: &[u8] = b"!collection-cache-lease:";
+
 /// The time, the database and the client.
 type LinePrefix<'a> = [&'a [u8]; 3];
 
@@ -33,15 +37,59 @@ pub(super) fn read(mut text: Text<'_>, collector: &mut Collector) -> Result<()> 
     let find = |column: &_| find_column(&COLUMNS, column);
     let mut selection = Selection::new(Some("key"), &collector.options, find)?;
     collector.note(selection.summary("redis-cli MONITOR output", &COLUMNS, "reading command"));
+    let mut rereads = Rereads::default();
     collector.read_lines(&mut text.lines, |line, collector| match trim(line) {
         // The first line is the reply to MONITOR itself.
         b"OK" | b"+OK" => Ok(()),
-        line => add(line, &mut selection, collector),
+        line => add(line, &mut selection, &mut rereads, collector),
     })?;
+    let are_many = 100 * rereads.count > collector.trace.totals.requests;
+    collector.options.doubt(are_many.then_some(
+        "a TieredCache has read keys several times for one lookup, which would count as hits; log \
+         the keys that your program asks it for, and replay those",
+    ))?;
     selection.finish(collector)
 }
 
-fn add(line: &[u8], selection: &mut Selection, collector: &mut Collector) -> RowResult {
+/// Counts the signs that a `TieredCache` has sent more than one `GET` for a lookup. Its tasks share
+/// a connection, so nothing tells which of the `GET`s were lookups.
+#[derive(Default)]
+struct Rereads {
+    count: u64,
+    /// The client that holds the lease on each key that has one.
+    holders: HashMap<Vec<u8>, Vec<u8>>,
+    /// The client that sent the latest script.
+    caller: Vec<u8>,
+    follows_opt_out: bool,
+}
+
+impl Rereads {
+    fn watch(&mut self, client: &[u8], words: &[&[u8]], is_lookup: bool) {
+        match *words {
+            // Other clients poll a leased key, and a hit that is not tracked is read again for the local tier.
+            [b"GET", key] if is_lookup => {
+                let is_poll = self.holders.get(key).is_some_and(|it| it != client);
+                self.count += u64::from(is_poll || self.follows_opt_out);
+            }
+            // A fill that expects no lease comes after a second look at its key.
+            [b"EVAL", _, _, _, b"", b"1024", new, ..] if !new.starts_with(LEASE) => self.count += 1,
+            [b"EVAL", ..] => client.clone_into(&mut self.caller),
+            [b"SET", key, new, ..] if new.starts_with(LEASE) => {
+                self.holders.insert(key.into(), self.caller.clone());
+            }
+            [b"SET" | b"DEL", key, ..] => _ = self.holders.remove(key),
+            _ => {}
+        }
+        self.follows_opt_out = matches!(words, [b"CLIENT", b"CACHING", b"NO"]);
+    }
+}
+
+fn add(
+    line: &[u8],
+    selection: &mut Selection,
+    rereads: &mut Rereads,
+    collector: &mut Collector,
+) -> RowResult {
     let ([time, db, client], words) = parse(line).ok_or(LeftOut(MALFORMED))?;
     let (command, arguments) = (words[0].to_ascii_uppercase(), &words[1..]);
     let scope = selection.keys.contains(&KEY).then_some(db);
@@ -69,6 +117,7 @@ fn add(line: &[u8], selection: &mut Selection, collector: &mut Collector) -> Row
             };
         }
     }
+    rereads.watch(client, &words, result.is_ok());
     result
 }
 
