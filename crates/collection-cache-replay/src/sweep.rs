@@ -80,9 +80,9 @@ impl<'a> Sweep<'a> {
 
     /// The hits of an outcome as a share of all requests, from 0 to 1.
     pub(crate) fn ratio(&self, outcome: &Outcome, measure: Measure) -> f64 {
-        let ratio = outcome.hits.by(measure) as f64 / self.trace.totals.by(measure) as f64;
-        let corrected = |scale: f64| (1.0 - scale * (1.0 - ratio)).max(0.0);
-        self.trace.miss_scale.map_or(ratio, corrected)
+        let missed = self.trace.totals.by(measure) - outcome.hits.by(measure);
+        let total = self.trace.fair_total(measure);
+        (total - missed as f64).max(0.0) / total
     }
 
     /// The hits of an outcome as a percentage of all requests.

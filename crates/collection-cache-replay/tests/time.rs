@@ -273,13 +273,17 @@ fn a_recording_stores_what_the_program_would_have_stored() {
     for (rows, arguments, expected) in [
         ("miss a, miss a, insert a, hit a", "", [1, 2, 0, 0, 0]),
         ("insert a, hit a, remove a, miss a", "", [1, 0, 0, 1, 0]),
-        ("hit a, hit b, clear , miss a, miss b", "", [0, 2, 0, 2, 0]),
+        ("hit a, hit b, clear , miss a, miss b", "", [2, 0, 0, 2, 0]),
         // A write renews a value, but not the fetch that a hit has spared.
-        ("hit a, hit b, insert a, hit a", "--ttl=3s", [1, 2, 0, 0, 0]),
         (
-            "hit a, miss a, insert a, hit a",
+            "insert a, insert b, insert a, hit a",
             "--ttl=3s",
-            [1, 1, 1, 0, 0],
+            [1, 0, 0, 0, 0],
+        ),
+        (
+            "insert a, miss a, insert a, hit a",
+            "--ttl=3s",
+            [1, 0, 1, 0, 0],
         ),
     ] {
         assert_eq!(lru_counts(recording(rows), arguments), expected, "{rows}");
@@ -353,6 +357,69 @@ fn a_recording_gives_the_hit_ratio_of_a_real_cache_with_the_same_or_other_option
 }
 
 #[test]
+fn a_short_recording_of_a_warm_cache_gives_its_hit_ratio() {
+    // The recording lasts 10 s. The limit binds, or the TTL, or both, or neither.
+    for (limit, ttl) in [(1000, 3600), (5000, 8), (5000, 30), (1500, 8), (5000, 3600)] {
+        let (clock, file) = (ManualClock::new(), tempfile::NamedTempFile::new().unwrap());
+        let builder = Cache::<u32, ()>::builder().limit(limit);
+        let builder = builder.ttl(Duration::from_secs(ttl)).clock(clock.clone());
+        let (cache, mut zipf) = (builder.build().unwrap(), Zipf::new(4000));
+        let mut run = |lookups| {
+            for _ in 0..lookups {
+                cache.get_or_fetch(&zipf.draw(), || ());
+                clock.advance(Duration::from_millis(1));
+            }
+            cache.stats().hits
+        };
+        let before = run(200_000);
+        let recording = cache.record(file.reopen().unwrap(), 1);
+        let real = (run(10_000) - before) as f64 / 10_000.0;
+        recording.finish().unwrap();
+
+        let arguments = format!("--caches lru -l {limit}");
+        let record = &records(fs::read(file).unwrap(), &arguments)[0];
+        let replayed = record["hit_ratio"].as_f64().unwrap();
+        assert!((replayed - real).abs() < 0.01, "{real}: {record}");
+    }
+}
+
+#[test]
+fn a_popular_key_in_a_sample_does_not_skew_the_ratios_by_cost_and_by_bytes() {
+    // Each key misses once, and the whole cache a tenth of the time. Key 0 is cheap and popular.
+    let fetch = |key| {
+        let price = if key == 0 { 1 } else { 100 };
+        format!("0,miss,{key},,,,10,\n0,insert,{key},{price},{price},,10,\n")
+    };
+    let rows = String::from_iter((0..500).map(fetch)) + &"1,hit,0,1,,,10,0.9\n".repeat(20_000);
+    let records = records(RECORDING_HEADER.to_owned() + &rows, "--caches lru -l 100%");
+    for name in ["hit_ratio", "byte_hit_ratio", "cost_saved_ratio"] {
+        let ratio = records[0][name].as_f64().unwrap();
+        assert!((ratio - 0.9).abs() < 0.01, "{name}: {ratio}");
+    }
+}
+
+#[test]
+fn cost_aware_is_advised_only_if_the_slow_fetches_are_of_the_same_keys() {
+    for (is_by_key, policy) in [(true, "Policy: CostAware"), (false, "Policy: Adaptive")] {
+        let (clock, file) = (ManualClock::new(), tempfile::NamedTempFile::new().unwrap());
+        let builder = Cache::<u32, ()>::builder().limit(1000).clock(clock.clone());
+        let cache = builder.build().unwrap();
+        let recording = cache.record(file.reopen().unwrap(), 1);
+        let (mut zipf, mut random) = (Zipf::new(10_000), fastrand::Rng::with_seed(1));
+        for _ in 0..30_000 {
+            let key = zipf.draw();
+            let lot = if is_by_key { key } else { random.u32(..) };
+            let millis = if lot % 20 == 19 { 100 } else { 1 };
+            cache.get_or_fetch(&key, || clock.advance(Duration::from_millis(millis)));
+        }
+        recording.finish().unwrap();
+        let arguments = "--caches lru,adaptive,cost-aware -l 500,1000";
+        let (text, _) = replay(fs::read(file).unwrap(), arguments).unwrap();
+        assert!(text.contains(policy), "{text}");
+    }
+}
+
+#[test]
 fn a_recording_needs_no_flags() {
     let (recording, _) = run_cache(Policy::Lru, 1000, 5, 10);
     let (text, notes) = replay(&recording, "").unwrap();
@@ -386,14 +453,14 @@ fn a_sample_that_lacks_the_most_popular_keys_is_corrected_by_the_whole_caches_hi
 }
 
 #[test]
-fn a_recorded_key_with_no_weight_has_the_mean() {
-    let rows = "0,insert,a,10,,,1,\n1,insert,b,30,,,1,\n2,hit,c,,,,1,\n3,hit,a,,,,1,\n";
+fn a_key_that_was_held_before_the_recording_has_the_weight_of_its_hit() {
+    let rows = "0,insert,a,10,,,1,\n1,insert,b,30,,,1,\n2,hit,c,20,,,1,\n3,hit,a,10,,,1,\n";
     let records = records(
         RECORDING_HEADER.to_owned() + rows,
         "--caches lru -l 59B,60B",
     );
     assert_eq!(records[0]["requested_bytes"], 30);
-    assert_eq!([&records[0]["hits"], &records[1]["hits"]], [0, 1]);
+    assert_eq!([&records[0]["hits"], &records[1]["hits"]], [0, 2]);
 }
 
 #[test]

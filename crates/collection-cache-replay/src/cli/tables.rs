@@ -28,7 +28,7 @@ fn section(sweep: &Sweep<'_>) -> String {
         let scaled = |bytes: u64| ByteSize(bytes.saturating_mul(trace.one_key_in()));
         text += &format!(
             "\n{} were requested, and all keys take {}. Hit ratios by bytes; {}",
-            scaled(trace.totals.bytes),
+            scaled(trace.fair_total(Measure::Bytes).round() as u64),
             scaled(trace.size_of_keys()),
             ratios(sweep, Measure::Bytes)
         );
@@ -81,7 +81,7 @@ fn misses(sweep: &Sweep<'_>, advisor: &Advisor<'_>) -> String {
         header.extend(["fetches/s", "mean age", "oldest"]);
     }
     header.push("held back by");
-    let each = 100.0 * sweep.trace.miss_scale.unwrap_or(1.0) / sweep.trace.totals.requests as f64;
+    let each = 100.0 / sweep.trace.fair_total(Measure::Requests);
     let percent = |misses: u64| format!("{:.2}", each * misses as f64);
     let table = table(sweep, &header, |point| {
         let outcome = &point.outcomes[advisor.current];

@@ -16,7 +16,7 @@ impl Simulation<'_> {
         let cache = builder.build().expect("the options are valid");
         self.run(|key, call| match call {
             Call::Get => cache.get(&key).is_some(),
-            Call::Insert { cost } => cache.insert(key, (self.weight(key), cost)).is_some(),
+            Call::Insert(cost) => cache.insert(key, (self.weight(key), cost)).is_some(),
             Call::Remove => cache.remove(&key).is_some(),
         })
     }
@@ -29,7 +29,7 @@ impl Simulation<'_> {
                 return cache.get(&key).is_some();
             }
             room += cache.pop(&key).unwrap_or(0);
-            if let Call::Insert { .. } = call {
+            if let Call::Insert(_) = call {
                 while room < self.weight(key)
                     && let Some((_, freed)) = cache.pop_lru()
                 {
@@ -48,7 +48,7 @@ impl Simulation<'_> {
         self.run(|key, call| {
             match call {
                 Call::Get => return cache.get(&key).is_some(),
-                Call::Insert { .. } => cache.insert(key, self.weight(key)),
+                Call::Insert(_) => cache.insert(key, self.weight(key)),
                 Call::Remove => drop(cache.remove(&key)),
             }
             false
@@ -65,7 +65,7 @@ impl Simulation<'_> {
         self.run(|key, call| {
             match call {
                 Call::Get => return cache.get(&key).is_some(),
-                Call::Insert { .. } => cache.insert(key, self.weight(key)),
+                Call::Insert(_) => cache.insert(key, self.weight(key)),
                 Call::Remove => cache.invalidate(&key),
             }
             cache.run_pending_tasks();
@@ -80,7 +80,7 @@ impl Simulation<'_> {
             let is_held = &mut is_held[key as usize];
             match call {
                 Call::Get => new += u64::from(is_held.is_none()),
-                Call::Insert { .. } => *is_held = Some(true),
+                Call::Insert(_) => *is_held = Some(true),
                 Call::Remove => *is_held = is_held.and(Some(false)),
             }
             *is_held == Some(true)

@@ -1,5 +1,6 @@
 //! Keeps the age of each key's value on a trace's own times.
 
+use std::cmp::Reverse;
 use std::collections::VecDeque;
 use std::time::Duration;
 
@@ -10,9 +11,10 @@ pub(super) struct Expiry<'a> {
     trace: &'a Trace,
     ttl: Option<Duration>,
     /// When each key was last stored, unless it has been deleted since. Eviction leaves this as it is.
+    /// A time before the trace's 0 wraps around.
     stored_at: Vec<Option<u64>>,
-    /// The positions of the events that stored a value within the last TTL, oldest first.
-    stores: VecDeque<u32>,
+    /// The times and keys of the values that were stored within the last TTL, oldest first.
+    stores: VecDeque<(u64, u32)>,
 }
 
 impl<'a> Expiry<'a> {
@@ -28,12 +30,11 @@ impl<'a> Expiry<'a> {
 
     /// The next key whose time is up by the event at `position`.
     pub fn next_due(&mut self, position: usize) -> Option<u32> {
-        let (times, ttl) = (&self.trace.times, self.ttl?.as_micros());
-        let is_due = |store: &mut u32| u128::from(times[position] - times[*store as usize]) >= ttl;
+        let (now, ttl) = (self.trace.times[position], self.ttl?.as_micros());
+        let is_due = |store: &mut (u64, u32)| u128::from(now.wrapping_sub(store.0)) >= ttl;
         loop {
-            let store = self.stores.pop_front_if(is_due)? as usize;
-            let key = self.trace.keys[store];
-            if self.stored_at[key as usize] == Some(times[store]) {
+            let (time, key) = self.stores.pop_front_if(is_due)?;
+            if self.stored_at[key as usize] == Some(time) {
                 return Some(key);
             }
         }
@@ -42,8 +43,9 @@ impl<'a> Expiry<'a> {
     /// Notes what the event at `position` came to.
     pub fn observe(&mut self, position: usize, is_hit: bool, stored: bool, outcome: &mut Outcome) {
         let (now, operation) = (self.trace.times[position], self.trace.operations[position]);
-        let stored_at = &mut self.stored_at[self.trace.keys[position] as usize];
-        match stored_at.map(|stored_at| Duration::from_micros(now - stored_at)) {
+        let (key, spent) = (self.trace.keys[position], &self.trace.spent);
+        let stored_at = &mut self.stored_at[key as usize];
+        match stored_at.map(|stored_at| Duration::from_micros(now.wrapping_sub(stored_at))) {
             _ if operation == Operation::Remove => *stored_at = None,
             Some(age) if is_hit => {
                 outcome.total_age += age.as_micros();
@@ -55,8 +57,14 @@ impl<'a> Expiry<'a> {
             _ => {}
         }
         if stored {
-            *stored_at = Some(now);
-            self.stores.extend(self.ttl.map(|_| position as u32));
+            let age = |(ttl, share): (Duration, _)| (ttl.as_micros() as f64 * share) as u64;
+            let time = now.wrapping_sub(self.ttl.zip(spent.get(position)).map_or(0, age));
+            *stored_at = Some(time);
+            self.stores.extend(self.ttl.map(|_| (time, key)));
+        }
+        if position + 1 == spent.len() {
+            let stores = self.stores.make_contiguous();
+            stores.sort_by_key(|&(time, _)| Reverse(now.wrapping_sub(time)));
         }
     }
 }

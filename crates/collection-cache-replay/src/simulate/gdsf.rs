@@ -19,7 +19,7 @@ impl Simulation<'_> {
             room += found.map_or(0, |_| weight);
             let (frequency, cost) = match (call, found) {
                 (Call::Get, Some((_, frequency, cost))) => (frequency + 1.0, cost),
-                (Call::Insert { cost }, _) => (1.0, cost as f64),
+                (Call::Insert(cost), _) => (1.0, cost as f64),
                 _ => return false,
             };
             while room < weight

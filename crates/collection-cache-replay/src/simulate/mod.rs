@@ -22,10 +22,8 @@ use crate::trace::{Amounts, Operation, Trace};
 enum Call {
     /// The cache answers whether the key is there. Its answer to the other calls is not used.
     Get,
-    /// The key may be there already. Its weight is always the same, and within the limit.
-    Insert {
-        cost: u64,
-    },
+    /// This carries the cost. The key may be there already. Its weight is always the same, and within the limit.
+    Insert(u64),
     Remove,
 }
 
@@ -108,15 +106,12 @@ impl<'a> Simulation<'a> {
         // Whether each key's last `Get` hit. If it did, this cache would not have made the fetch.
         let mut awaited = HashMap::<u32, bool>::default();
         self.for_each_event(|at, key, operation| {
-            let cost = self.trace.costs.get(at).copied();
             while let Some(key) = expiry.as_mut().and_then(|it| it.next_due(at)) {
                 cache(key, Call::Remove);
             }
             let is_hit = operation.is_request() && cache(key, Call::Get);
             if is_hit {
-                outcome.hits.requests += 1;
-                outcome.hits.bytes += self.trace.sizes[key as usize];
-                outcome.hits.cost += cost.unwrap_or(0);
+                outcome.hits.add(self.trace, at);
             }
             // Whether the lookup hit, if this event ends one. Only a miss is followed by a fetch.
             let lookup = match operation {
@@ -128,8 +123,7 @@ impl<'a> Simulation<'a> {
             outcome.fetches += u64::from(stores && lookup == Some(false));
             let stores = stores && lookup != Some(true) && self.weight(key) <= self.limit;
             if stores {
-                let cost = cost.unwrap_or(1);
-                cache(key, Call::Insert { cost });
+                cache(key, Call::Insert(*self.trace.costs.get(at).unwrap_or(&1)));
             } else if operation == Operation::Remove {
                 cache(key, Call::Remove);
             }

@@ -221,7 +221,10 @@ impl Collector {
         options.doubt((!time::put_in_order(&mut trace.times)).then_some(doubt))?;
         if !self.costs.is_empty() {
             self.costs.resize(trace.keys.len(), f64::NAN);
-            costs::fill_gaps(&mut self.costs, &trace.keys, trace.distinct());
+            // In other traces only deletions have no cost, and need none.
+            if trace.recorded.is_some() {
+                costs::fill_gaps(&mut self.costs, &trace.keys, trace.distinct());
+            }
             trace.set_costs(self.costs)?;
         }
         trace.add_up_sizes()?;

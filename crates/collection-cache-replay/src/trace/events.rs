@@ -61,6 +61,14 @@ impl Amounts {
             Measure::Cost => self.cost,
         }
     }
+
+    /// Adds the request at a position of `trace`.
+    #[inline]
+    pub(crate) fn add(&mut self, trace: &Trace, at: usize) {
+        self.requests += 1;
+        self.bytes += trace.sizes[trace.keys[at] as usize];
+        self.cost += trace.costs.get(at).unwrap_or(&0);
+    }
 }
 
 /// What a recording says about the cache that made it.
@@ -89,8 +97,13 @@ pub struct Trace {
     /// The size of each key's value in bytes, or 0.
     pub(crate) sizes: Vec<u64>,
     pub(crate) recorded: Option<Recorded>,
-    /// The whole cache's miss ratio over that of the sample, if this is a recording that gives both.
-    pub(crate) miss_scale: Option<f64>,
+    /// How many requests a recording would have if it hit as often as the whole cache, where that is known.
+    pub(super) fair_requests: Option<f64>,
+    /// The sums over a recording's usual requests.
+    pub(super) usual: Amounts,
+    /// For each value that a recorded cache held at the start, the share of its TTL that had passed.
+    /// The first events store those values.
+    pub(crate) spent: Vec<f64>,
     /// What was read and what was left out, for the user to check.
     pub(crate) notes: Vec<String>,
 }
@@ -142,6 +155,12 @@ impl Trace {
     /// Whether it gives what `measure` needs.
     pub(crate) fn has(&self, measure: Measure) -> bool {
         self.totals.by(measure) > 0
+    }
+
+    /// What misses are a share of: the sum over all requests, corrected for the luck of a sample.
+    pub(crate) fn fair_total(&self, measure: Measure) -> f64 {
+        let mean = self.usual.by(measure) as f64 / self.usual.requests as f64;
+        (self.fair_requests).map_or(self.totals.by(measure) as f64, |requests| requests * mean)
     }
 
     /// The sum of the keys' sizes.

@@ -36,7 +36,10 @@ impl Trace {
         collector.options = options.clone();
         collector.progress = Progress::new("reading", None);
         let format = collect(name, &mut input, &mut collector)?;
-        let trace = collector.finish()?;
+        let mut trace = collector.finish()?;
+        if format == TraceFormat::Recording {
+            recording::complete(&mut trace);
+        }
         options.doubt(reuse_doubt(&trace, format))?;
         Ok(trace)
     }

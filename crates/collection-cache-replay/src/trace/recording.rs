@@ -5,20 +5,20 @@
 //!
 //! A sample's own hit ratio is far off if it happens to have, or to lack, one of the few keys that
 //! get most requests. Those keys seldom miss, so its count of misses is fair. Each replay's misses
-//! are therefore scaled as the recorded ones must be to give the whole cache's `hit_ratio`.
+//! are therefore set against as many requests as give the recorded ones the whole cache's `hit_ratio`.
 
+use std::iter::repeat_n;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
 
 use super::collector::{Collector, Event, Key};
-use super::events::{Operation, Recorded};
+use super::events::{Amounts, Operation, Recorded, Trace};
 use super::lines::Text;
 use super::rejection::{Rejection::BadRow, RowResult, parse_cell};
 use super::table::{self, TableLayout};
 use super::text::{excerpt, parse_number, parse_whole};
 use super::time;
-use crate::report::mean;
 
 /// The column that only a recording has.
 pub(super) const SAMPLING: &str = "one_key_in";
@@ -39,24 +39,50 @@ pub(super) fn read(text: Text<'_>, collector: &mut Collector) -> Result<()> {
         add(values, collector)
     })?;
 
-    // A key that was stored before the recording began may have no weight in it.
     let trace = &mut collector.trace;
-    let known = trace.sizes.iter().filter(|&&size| size > 0);
-    let usual = mean(known.map(|&size| size as f64)).round() as u64;
-    let unknown = trace.sizes.iter_mut().filter(|size| **size == 0);
-    unknown.for_each(|size| *size = usual);
-
     let misses = trace.operations.iter().filter(|&&it| it == Operation::Get);
-    let missed = misses.count() as f64 / trace.totals.requests.max(1) as f64;
-    trace.miss_scale = hit_ratio
-        .filter(|_| missed > 0.0)
-        .map(|it| (1.0 - it) / missed);
+    let misses = misses.count() as f64;
+    let hit_ratio = hit_ratio.unwrap_or(1.0 - misses / trace.totals.requests as f64);
+    trace.fair_requests = Some(misses / (1.0 - hit_ratio)).filter(|it| it.is_normal());
     trace.notes.push(format!(
         "read as a recording of one key in {}, of a cache that hit {:.2} %",
         trace.one_key_in(),
-        100.0 * hit_ratio.unwrap_or(1.0 - missed)
+        100.0 * hit_ratio
     ));
     Ok(())
+}
+
+/// Adds what the rows leave unsaid: what a usual request is, and what the cache held at the start.
+pub(super) fn complete(trace: &mut Trace) {
+    // No key of a sample has more than a small part in the usual, as the cache's popular keys are others.
+    let most = trace.fair_requests.unwrap_or(f64::MAX) / 500.0;
+    let (mut counts, mut usual) = (vec![0.0; trace.distinct()], Amounts::default());
+    let mut first_hits = Vec::new();
+    for (at, (&key, operation)) in trace.keys.iter().zip(&trace.operations).enumerate() {
+        let count = &mut counts[key as usize];
+        first_hits.extend((*count == 0.0 && *operation == Operation::Take).then_some(at));
+        if operation.is_request() && (*count <= most || trace.one_key_in() == 1) {
+            usual.add(trace, at);
+        }
+        *count += 1.0;
+    }
+    trace.usual = usual;
+
+    // A key that starts with a hit was held already, so the trace begins by storing it. The sooner
+    // it is used, the later it is stored, so that an LRU of the recorded limit keeps them all.
+    let (held, start) = (first_hits.iter().rev(), trace.times[0]);
+    let ttl = (trace.recorded.and_then(|it| it.ttl)).map_or(f64::MAX, |it| it.as_micros() as f64);
+    let mut random = fastrand::Rng::with_seed(1);
+    // All that is known of a value's age is that it lasted until its hit.
+    let spent = |&at: &usize| random.f64() * (1.0 - trace.times[at] as f64 / ttl);
+    trace.spent = held.clone().map(spent).collect();
+    let keys = Vec::from_iter(held.clone().map(|&at| trace.keys[at]));
+    let costs = Vec::from_iter(held.filter_map(|&at| trace.costs.get(at).copied()));
+    let stores = repeat_n(Operation::Insert, keys.len());
+    trace.operations.splice(..0, stores);
+    trace.times.splice(..0, repeat_n(start, keys.len()));
+    trace.keys.splice(..0, keys);
+    trace.costs.splice(..0, costs);
 }
 
 fn filled(value: &[u8]) -> Option<&[u8]> {
