@@ -464,6 +464,14 @@ fn a_key_that_was_held_before_the_recording_has_the_weight_of_its_hit() {
 }
 
 #[test]
+fn a_recording_with_few_lookups_or_none_gives_no_nan() {
+    let rows = "0,insert,a,,,,10,\n0,remove,a,,,,10,\n1,miss,a,,,,10,0.5\n";
+    let records = records(RECORDING_HEADER.to_owned() + rows, "");
+    assert_eq!(records[0]["hit_ratio"], 0.5);
+    assert!(!replay(RECORDING_HEADER, "").unwrap_err().contains("NaN"));
+}
+
+#[test]
 fn a_recording_that_is_cut_short_or_mixed_is_refused_by_its_line() {
     for row in [
         "2,hit,a,,,,1,",

@@ -42,7 +42,7 @@ pub(super) fn read(text: Text<'_>, collector: &mut Collector) -> Result<()> {
     let trace = &mut collector.trace;
     let misses = trace.operations.iter().filter(|&&it| it == Operation::Get);
     let misses = misses.count() as f64;
-    let hit_ratio = hit_ratio.unwrap_or(1.0 - misses / trace.totals.requests as f64);
+    let hit_ratio = hit_ratio.unwrap_or(1.0 - misses / trace.totals.requests.max(1) as f64);
     trace.fair_requests = Some(misses / (1.0 - hit_ratio)).filter(|it| it.is_normal());
     trace.notes.push(format!(
         "read as a recording of one key in {}, of a cache that hit {:.2} %",
@@ -57,14 +57,16 @@ pub(super) fn complete(trace: &mut Trace) {
     // No key of a sample has more than a small part in the usual, as the cache's popular keys are others.
     let most = trace.fair_requests.unwrap_or(f64::MAX) / 500.0;
     let (mut counts, mut usual) = (vec![0.0; trace.distinct()], Amounts::default());
-    let mut first_hits = Vec::new();
+    let (mut first_hits, mut new_key) = (Vec::new(), 0);
     for (at, (&key, operation)) in trace.keys.iter().zip(&trace.operations).enumerate() {
         let count = &mut counts[key as usize];
-        first_hits.extend((*count == 0.0 && *operation == Operation::Take).then_some(at));
+        first_hits.extend((key == new_key && *operation == Operation::Take).then_some(at));
+        // Keys are numbered in order of first use.
+        new_key = new_key.max(key + 1);
         if operation.is_request() && (*count <= most || trace.one_key_in() == 1) {
             usual.add(trace, at);
+            *count += 1.0;
         }
-        *count += 1.0;
     }
     trace.usual = usual;
 
