@@ -384,6 +384,27 @@ fn a_short_recording_of_a_warm_cache_gives_its_hit_ratio() {
 }
 
 #[test]
+fn a_recording_that_is_shorter_than_its_caches_memory_calls_no_limit_enough() {
+    let rows = "hit a, miss b, insert b, hit a, hit b";
+    let (text, _) = replay(recording(rows), "-l 9 --ttl 2s,1h").unwrap();
+    assert!(text.contains("TTL 2s: 9 is enough"), "{text}");
+    for ttl in ["1h", "none"] {
+        assert!(
+            text.contains(&format!("TTL {ttl}: the recording is too short")),
+            "{text}"
+        );
+    }
+    assert!(!text.contains("by nothing."), "{text}");
+
+    let (text, _) = replay(
+        recording(&(rows.to_owned() + &", hit a".repeat(99))),
+        "-l 9",
+    )
+    .unwrap();
+    assert!(text.contains("9 is enough"), "{text}");
+}
+
+#[test]
 fn a_popular_key_in_a_sample_does_not_skew_the_ratios_by_cost_and_by_bytes() {
     // Each key misses once, and the whole cache a tenth of the time. Key 0 is cheap and popular.
     let fetch = |key| {

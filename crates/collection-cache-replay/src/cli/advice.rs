@@ -93,6 +93,7 @@ impl<'a> Advisor<'a> {
         let point = enough.unwrap_or(&curve[curve.len() - 1]);
         let limit = self.sweep.unit.label(point.limit);
         let verdict = match enough {
+            Some(_) if self.is_too_short(point) => "the recording is too short to tell".to_owned(),
             Some(_) => {
                 format!("{limit} is enough; a cache with no limit gains at most 1 point on it")
             }
@@ -113,6 +114,14 @@ impl<'a> Advisor<'a> {
             self.sweep.candidates[self.current].series().name,
             self.bottleneck(point)
         )
+    }
+
+    /// Whether a recording is too short to show that a change gains nothing: many of its hits are of
+    /// values from before it began, and the point's TTL would keep such values to its end.
+    fn is_too_short(&self, point: &SweepPoint) -> bool {
+        let trace = self.sweep.trace;
+        let outlasts = point.ttl.is_none_or(|ttl| Some(ttl) > trace.duration());
+        outlasts && 50.0 * trace.spent.len() as f64 > trace.fair_total(Measure::Requests)
     }
 
     /// The points that the current cache gains from the best of our policies. Then what that one
@@ -140,6 +149,7 @@ impl<'a> Advisor<'a> {
         let [policy, room, time, both] = self.gains(point);
         match policy.max(room).max(time) {
             ..=SMALL_GAIN if both > SMALL_GAIN => "the TTL and the limit",
+            ..=SMALL_GAIN if self.is_too_short(point) => "nothing that shows yet",
             ..=SMALL_GAIN => "nothing",
             most if most == time => "the TTL",
             most if most == room => "the limit",

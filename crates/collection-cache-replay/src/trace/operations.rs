@@ -27,11 +27,7 @@ pub(super) struct WatchedColumn {
 
 impl WatchedColumn {
     /// Returns the column if its name, or most of its first values, suggest operations or counts.
-    pub fn of<'a>(
-        index: usize,
-        label: &str,
-        sample: impl Iterator<Item = &'a [u8]>,
-    ) -> Option<Self> {
+    pub fn of(index: usize, label: &str, sample: &[&[u8]]) -> Option<Self> {
         (is_named(label, COUNT_NAMES) || names_operations(label, sample)).then(|| Self {
             index,
             label: label.escape_debug().to_string(),
@@ -58,7 +54,7 @@ impl WatchedColumn {
     }
 
     fn mend_for_operations(&self, keys: &[usize]) -> Option<String> {
-        let (reads, others): (Vec<_>, Vec<_>) = self.values.values().partition(|it| is_read(it));
+        let (mut reads, others): (Vec<_>, Vec<_>) = self.values.values().partition(|v| is_read(v));
         let writes = others.iter().filter(|it| is_write(it)).count();
         if keys == [self.index] {
             let is_mostly =
@@ -75,11 +71,7 @@ impl WatchedColumn {
         } else {
             !others.is_empty()
         };
-        let reads = if reads.is_empty() {
-            vec![&b"VALUE"[..]]
-        } else {
-            reads
-        };
+        reads.extend(reads.is_empty().then_some(&b"VALUE"[..]));
         let flag = |value: &[u8]| format!(" --where '{}={}'", self.label, value.escape_ascii());
         let flags = String::from_iter(reads.into_iter().map(flag));
         is_mixed.then(|| format!("keep the reads with{flags}"))
@@ -87,8 +79,8 @@ impl WatchedColumn {
 }
 
 /// Whether a column's name, or most of some of its values, are those of operations.
-pub(super) fn names_operations<'a>(name: &str, values: impl IntoIterator<Item = &'a [u8]>) -> bool {
-    let values = Vec::from_iter(values.into_iter().filter(|value| !value.is_empty()));
+pub(super) fn names_operations(name: &str, values: &[&[u8]]) -> bool {
+    let values = Vec::from_iter(values.iter().filter(|value| !value.is_empty()));
     let operations = values.iter().filter(|it| is_read(it) || is_write(it));
     is_named(name, OPERATION_NAMES) || 2 * operations.count() > values.len()
 }

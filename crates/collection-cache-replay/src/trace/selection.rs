@@ -94,7 +94,7 @@ impl Selection {
             let index = find(column).context("--where")?;
             let filter = selection.filters.entry(index).or_default();
             filter.label = column.to_string();
-            filter.is_on_operations |= names_operations(&filter.label, [value.as_bytes()]);
+            filter.is_on_operations |= names_operations(&filter.label, &[value.as_bytes()]);
             filter.values.push(value.clone());
         }
         ensure!(
@@ -121,8 +121,9 @@ impl Selection {
     /// the options have not settled what it is.
     pub fn watch<'a>(&mut self, index: usize, name: &str, sample: impl Iterator<Item = &'a [u8]>) {
         let has_role = [self.size, self.cost, self.count].contains(&Some(index));
+        let sample = Vec::from_iter(sample);
         if !has_role && !self.filters.contains_key(&index) {
-            self.watched.extend(WatchedColumn::of(index, name, sample));
+            self.watched.extend(WatchedColumn::of(index, name, &sample));
         }
     }
 
