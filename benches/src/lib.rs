@@ -2,6 +2,8 @@
 
 #![forbid(unsafe_code)]
 
+pub mod bars;
+
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 use std::{env, fs, thread};

@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 use bench_harness::report::{Table, geometric_mean, mean, target};
 use bench_harness::timed::Workload;
-use collection_cache_replay::chart::{self, Bars};
+use benches::bars::{Bars, bars};
 
 use crate::contender::Contender::{
     self, Adaptive, AdaptiveTake, AdaptiveTakeAsync, CostAware, CostAwareTake, Curve, Hashlink,
@@ -257,7 +257,7 @@ pub fn picture(figures: &[Figure]) -> Result<String> {
         !panels.is_empty(),
         "the picture needs a run with 1 or 2 threads"
     );
-    chart::bars(
+    bars(
         "Millions of operations a second",
         "Geometric means over key types and 1 or 2 threads; each panel has its own scale. \
          Pale bars are caches without expiry.",

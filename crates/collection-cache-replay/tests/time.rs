@@ -441,6 +441,28 @@ fn cost_aware_is_advised_only_if_the_slow_fetches_are_of_the_same_keys() {
 }
 
 #[test]
+fn a_recording_of_a_cache_whose_lifetimes_vary_needs_a_ttl() {
+    let minute = Duration::from_secs(60);
+    let by_value = Cache::builder().ttl_by(move |_, _| Some(minute));
+    for builder in [by_value, Cache::builder().idle(minute)] {
+        let (cache, file) = (
+            builder.build().unwrap(),
+            tempfile::NamedTempFile::new().unwrap(),
+        );
+        let recording = cache.record(file.reopen().unwrap(), 1);
+        (0..9_u32).for_each(|key| _ = cache.get_or_fetch(&(key % 3), || key));
+        recording.finish().unwrap();
+        let recording = fs::read(file).unwrap();
+        let error = replay(&recording, "").unwrap_err();
+        assert!(
+            error.contains("give the usual lifetime as --ttl"),
+            "{error}"
+        );
+        assert_eq!(lru_counts(&recording, "--ttl 60s")[0], 6);
+    }
+}
+
+#[test]
 fn a_recording_needs_no_flags() {
     let (recording, _) = run_cache(Policy::Lru, 1000, 5, 10);
     let (text, notes) = replay(&recording, "").unwrap();

@@ -42,7 +42,5 @@ pub(crate) fn catch_panic<T>(user_code: impl FnOnce() -> T) -> Option<T> {
 
 #[cold]
 fn log_panic() {
-    tracing::error!(
-        "a cache's removal listener, its recorder, or the `Clone` or `Drop` of a value, panicked"
-    );
+    tracing::error!("a cache's closure, its recorder, or a value's `Clone` or `Drop` panicked");
 }

@@ -104,10 +104,11 @@ pub fn serve(address: impl ToSocketAddrs + fmt::Debug) -> Result<SocketAddr, Ser
 
     // The runtime is made on its thread, as dropping one inside the caller's would panic.
     let (tell, outcome) = mpsc::channel();
-    let work = move || match MetricsServer::install(listener) {
-        Ok(server) => {
+    let work = move || match install(listener) {
+        Ok((runtime, listener, metrics)) => {
             tell.send(Ok(bound)).ok();
-            server.run();
+            runtime.spawn(keep_up(metrics.clone()));
+            runtime.block_on(accept(listener, metrics));
         }
         Err(error) => drop(tell.send(Err(error))),
     };
@@ -117,43 +118,30 @@ pub fn serve(address: impl ToSocketAddrs + fmt::Debug) -> Result<SocketAddr, Ser
     outcome.recv().map_err(panicked)?
 }
 
-struct MetricsServer {
-    listener: TcpListener,
-    metrics: PrometheusHandle,
-    runtime: Runtime,
+/// The recorder comes last, being the one step that cannot be undone.
+fn install(
+    listener: net::TcpListener,
+) -> Result<(Runtime, TcpListener, PrometheusHandle), ServeError> {
+    let (runtime, listener) = into_runtime(listener).map_err(ServeError::Start)?;
+    let durations = Matcher::Suffix("_duration_seconds".into());
+    let metrics = PrometheusBuilder::new()
+        .set_buckets_for_metric(durations, DURATION_BUCKETS)
+        .expect("there are buckets")
+        .install_recorder()
+        .map_err(|_| ServeError::RecorderInstalled)?;
+    Ok((runtime, listener, metrics))
 }
 
-impl MetricsServer {
-    /// The recorder comes last, being the one step that cannot be undone.
-    fn install(listener: net::TcpListener) -> Result<Self, ServeError> {
-        let (runtime, listener) = into_runtime(listener).map_err(ServeError::Start)?;
-        let durations = Matcher::Suffix("_duration_seconds".into());
-        let metrics = PrometheusBuilder::new()
-            .set_buckets_for_metric(durations, DURATION_BUCKETS)
-            .expect("there are buckets")
-            .install_recorder()
-            .map_err(|_| ServeError::RecorderInstalled)?;
-        Ok(Self {
-            listener,
-            metrics,
-            runtime,
-        })
-    }
-
-    fn run(self) {
-        self.runtime.spawn(keep_up(self.metrics.clone()));
-        self.runtime.block_on(async {
-            loop {
-                match self.listener.accept().await {
-                    Ok((stream, _)) => drop(tokio::spawn(converse(stream, self.metrics.clone()))),
-                    // This is mostly a lack of file descriptors, which a quick retry would not mend.
-                    Err(error) => {
-                        tracing::warn!(%error, "the metrics server cannot accept a connection");
-                        sleep(PAUSE_AFTER_FAILED_ACCEPT).await;
-                    }
-                }
+async fn accept(listener: TcpListener, metrics: PrometheusHandle) {
+    loop {
+        match listener.accept().await {
+            Ok((stream, _)) => drop(tokio::spawn(converse(stream, metrics.clone()))),
+            // This is mostly a lack of file descriptors, which a quick retry would not mend.
+            Err(error) => {
+                tracing::warn!(%error, "the metrics server cannot accept a connection");
+                sleep(PAUSE_AFTER_FAILED_ACCEPT).await;
             }
-        })
+        }
     }
 }
 

@@ -110,7 +110,8 @@ impl Tap {
 pub(crate) struct Columns {
     pub(crate) cache: Weak<dyn Subject + Send + Sync>,
     pub(crate) clock: Clock,
-    pub(crate) ttl: u64,
+    /// This is `None` if the options give values different lifetimes.
+    pub(crate) ttl: Option<u64>,
     pub(crate) has_weights: bool,
     pub(crate) one_key_in: u32,
 }
@@ -128,7 +129,11 @@ impl Columns {
         queue: &Receiver<Row>,
         stopped: &Receiver<()>,
     ) -> io::Result<u64> {
-        let ttl = Optional((self.ttl != Clock::NEVER).then_some(Seconds(self.ttl)));
+        let ttl = match self.ttl {
+            None => "varies".to_owned(),
+            Some(Clock::NEVER) => String::new(),
+            Some(nanos) => Seconds(nanos).to_string(),
+        };
         let (salt, mut text, mut rows, mut written) =
             (RandomState::new(), HEADER.to_vec(), Vec::new(), 0);
         loop {
@@ -175,12 +180,8 @@ struct Seconds(u64);
 
 impl Display for Seconds {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "{}.{:09}",
-            self.0 / 1_000_000_000,
-            self.0 % 1_000_000_000
-        )
+        let time = Duration::from_nanos(self.0);
+        write!(f, "{}.{:09}", time.as_secs(), time.subsec_nanos())
     }
 }
 

@@ -16,7 +16,7 @@ pub struct Stats {
     pub misses: u64,
     /// The hits that were answered by another caller's fetch.
     pub shared_loads: u64,
-    /// The hits on a value whose [refresh](crate::Builder::refresh_after) was due.
+    /// The hits on a value whose [refresh](crate::Builder::refresh_after) was due, or had failed.
     pub stale_hits: u64,
     /// Fetches begun. A batch is one fetch.
     pub loads: u64,

@@ -125,7 +125,7 @@ fn functions_of_one_name_have_a_cache_each_and_add_up_in_the_metrics() {
 }
 
 #[test]
-#[should_panic = "cannot memoize `unusable`: `limit` is zero"]
+#[should_panic = "cannot memoize `unusable`: cache(unusable) - `limit` is zero"]
 fn a_refused_option_is_named_with_its_function() {
     #[memoize(limit = 0)]
     fn unusable() {}

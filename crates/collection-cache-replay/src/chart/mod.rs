@@ -1,13 +1,11 @@
 //! SVG pictures. Each lies on a white card of its own, so it reads on a light or a dark page.
 
-mod bars;
 mod curves;
 
 use anyhow::Result;
 use plotters::coord::Shift;
 use plotters::prelude::*;
 
-pub use self::bars::{Bars, bars};
 pub(crate) use self::curves::{Curves, Figure, curves};
 
 /// A cache's name and colour, the same in every picture.
@@ -43,15 +41,18 @@ pub mod colour {
 }
 
 const WIDTH: u32 = 900;
-const MARGIN: i32 = 24;
-const TITLE_HEIGHT: u32 = 68;
-const FONT: &str = "Helvetica, Arial, sans-serif";
+/// The pixels to the left of a title.
+pub const MARGIN: i32 = 24;
+/// The pixels that a title takes.
+pub const TITLE_HEIGHT: u32 = 68;
+/// The font of all text.
+pub const FONT: &str = "Helvetica, Arial, sans-serif";
 const GRID: RGBColor = RGBColor(0xd8, 0xde, 0xe4);
 
 type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
 
 /// The SVG of a white card on which `draw` has drawn.
-fn card(height: u32, draw: impl FnOnce(&Area<'_>) -> Result<()>) -> Result<String> {
+pub fn card(height: u32, draw: impl FnOnce(&Area<'_>) -> Result<()>) -> Result<String> {
     let mut svg = String::new();
     let area = SVGBackend::with_string(&mut svg, (WIDTH, height)).into_drawing_area();
     area.fill(&WHITE)?;
@@ -62,7 +63,7 @@ fn card(height: u32, draw: impl FnOnce(&Area<'_>) -> Result<()>) -> Result<Strin
 }
 
 /// Writes a title at the top of `area`, and returns the room below it.
-fn titled<'a>(area: &Area<'a>, title: &str, subtitle: &str) -> Result<Area<'a>> {
+pub fn titled<'a>(area: &Area<'a>, title: &str, subtitle: &str) -> Result<Area<'a>> {
     area.draw_text(title, &(FONT, 24, FontStyle::Bold).into(), (MARGIN, 20))?;
     area.draw_text(subtitle, &(FONT, 15).into(), (MARGIN, 46))?;
     Ok(area.split_vertically(TITLE_HEIGHT).1)

@@ -22,6 +22,8 @@ use super::time;
 
 /// The column that only a recording has.
 pub(super) const SAMPLING: &str = "one_key_in";
+/// The `ttl` of a cache whose values have no one lifetime.
+const VARIES: &[u8] = b"varies";
 const COLUMNS: &str = "time,operation,key,weight,fetch_time,ttl,one_key_in,hit_ratio";
 
 pub(super) fn read(text: Text<'_>, collector: &mut Collector) -> Result<()> {
@@ -94,7 +96,12 @@ fn filled(value: &[u8]) -> Option<&[u8]> {
 fn add(values: [&[u8]; 7], collector: &mut Collector) -> RowResult {
     const SECONDS: &str = "a number of seconds";
     let [time, name, key, weight, fetch_time, ttl, one_key_in] = values;
+    if ttl == VARIES && !collector.options.needs_times {
+        let cause = "its cache has `ttl_by` or `idle`, which cannot be replayed; give the usual lifetime as --ttl";
+        return Err(BadRow(cause.to_owned()));
+    }
     let [weight, fetch_time, ttl] = [weight, fetch_time, ttl].map(filled);
+    let ttl = ttl.filter(|&it| it != VARIES);
     let seconds = |it: &[u8]| time::parse(it, Some(Duration::from_secs(1)));
     let recorded = Recorded {
         one_key_in: parse_whole(one_key_in).unwrap_or(0),

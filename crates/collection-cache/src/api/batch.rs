@@ -200,6 +200,7 @@ where
             fetch: Some(round.fetch),
             is_empty: round.leaders.is_empty(),
             intent: Intent::LookUp,
+            least_patience: 0,
         };
         match (self.core).begin(hash, &key, &mut any, failures_left, Some(batch)) {
             Role::Hit(value) => found.push((key, value)),

@@ -486,11 +486,8 @@ impl<K, V, S> Builder<K, V, S> {
         K: Send + Sync + 'static,
         V: Send + Sync + 'static,
     {
-        let (name, hooks) = (self.options.name.as_deref(), &self.parts.hooks);
-        let checked = self
-            .options
-            .check(hooks.weigher.is_some(), hooks.cost_by.is_some());
-        checked.map_err(|error| error.of(name))?;
+        let hooks = &self.parts.hooks;
+        (self.options).check(hooks.weigher.is_some(), hooks.cost_by.is_some())?;
         self.options.warn_of_late_refresh();
         let pool = self.pool.filter(|_| !self.options.disabled);
         let quota = pool.as_ref().map(Pool::shared_quota);

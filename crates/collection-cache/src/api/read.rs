@@ -83,7 +83,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        self.deadline(key).is_some()
+        self.core.peek(self.hash(key), key, |_| ()).is_some()
     }
 
     /// The time that the key's value has left: `None` if it has none, and `Duration::MAX` if it never
@@ -101,15 +101,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        self.time_until(self.deadline(key)?)
-    }
-
-    fn deadline<Q>(&self, key: &Q) -> Option<u64>
-    where
-        K: Borrow<Q>,
-        Q: Hash + Eq + ?Sized,
-    {
-        self.core.peek(self.hash(key), key, |it| it.deadline)
+        self.time_until(self.core.peek(self.hash(key), key, |it| it.deadline)?)
     }
 
     fn time_until(&self, deadline: u64) -> Option<Duration> {

@@ -195,10 +195,11 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static, S> Cache<K, V, S> {
             one_key_in > 0,
             "`one_key_in` is zero: give 1 to record every key"
         );
+        let rules = &self.core.rules;
         let columns = Columns {
             cache: Arc::downgrade(&self.core) as _,
             clock: self.core.clock.clone(),
-            ttl: self.core.rules.ttl(),
+            ttl: (rules.idle.is_none() && rules.hooks.ttl_by.is_none()).then(|| rules.ttl()),
             has_weights: self.core.limits.weights.is_some(),
             one_key_in,
         };

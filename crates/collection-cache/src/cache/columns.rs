@@ -3,8 +3,6 @@
 //! Each option has a column of its own, which stays empty without that option. So an entry pays only
 //! for the options that its cache uses.
 
-use timing_wheel::Clock;
-
 use super::lifetimes::{Meta, Refresh, Rules};
 
 #[derive(Default)]
@@ -69,16 +67,14 @@ impl Columns {
         if let Some(lifetime) = self.lifetimes.get(slot as usize) {
             (meta.expires_at, meta.idles_at) = (lifetime.expires_at, lifetime.idles_at);
         }
-        meta.refresh = *self.refreshes.get(slot as usize).unwrap_or(&Refresh::NEVER);
+        meta.refresh = *self.refresh(slot);
         meta.price.weight = self.weight(slot);
         meta
     }
 
     #[inline]
-    pub(super) fn refresh_at(&self, slot: u32) -> u64 {
-        self.refreshes
-            .get(slot as usize)
-            .map_or(Clock::NEVER, |it| it.due_at)
+    pub(super) fn refresh(&self, slot: u32) -> &Refresh {
+        self.refreshes.get(slot as usize).unwrap_or(&Refresh::NEVER)
     }
 
     #[inline]

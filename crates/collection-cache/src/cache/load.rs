@@ -65,6 +65,8 @@ pub(crate) struct Batch {
     /// Whether it leads no load yet. The fetch counts for its first.
     pub(crate) is_empty: bool,
     pub(crate) intent: Intent,
+    /// In nanoseconds. The cache's own patience counts if it is longer.
+    pub(crate) least_patience: u64,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -139,7 +141,7 @@ impl<K: Eq, V: Clone + Send + Sync + 'static> Core<K, V> {
         }
     }
 
-    /// Revokes the key's load, and starts one whether or not the value is due.
+    /// Revokes the key's load, makes its value due, and starts a load.
     #[cfg(feature = "loading")]
     pub(crate) fn begin_anew<Q: LoadKey<K> + ?Sized>(
         &self,
@@ -150,6 +152,9 @@ impl<K: Eq, V: Clone + Send + Sync + 'static> Core<K, V> {
         let mut locked = self.write(hash);
         locked.revoke(hash.tag(), key);
         let (place, _) = locked.find(hash.tag(), key);
+        if let Some(refresh) = locked.guard.refresh_mut(place) {
+            (refresh.due_at, refresh.aged_at) = (0, 0);
+        }
         self.join(locked.guard, place, hash, key, 0, Some(batch))
     }
 
@@ -181,6 +186,7 @@ impl<K: Eq, V: Clone + Send + Sync + 'static> Core<K, V> {
             true => CountAs::StaleHit,
             false => CountAs::Miss,
         };
+        let patience = (self.load_patience).max(batch.map_or(0, |it| it.least_patience));
         let fetch = batch.and_then(|it| it.fetch).unwrap_or(load);
         if let Some(running) = guard.loads.find(place.tag, key) {
             let caller = Caller {
@@ -188,7 +194,7 @@ impl<K: Eq, V: Clone + Send + Sync + 'static> Core<K, V> {
                 failures_left,
             };
             let may_wait = !place.is_live || intent == Intent::LookUpFresh;
-            match running.join(caller, may_wait, self.load_patience, &self.clock) {
+            match running.join(caller, may_wait, patience, &self.clock) {
                 Joined::AsLeader => load = running.id,
                 Joined::AsWaiter(ticket) => {
                     return Role::Wait(Waiter::new(self, hash, running.id, ticket, count_as));
@@ -207,7 +213,7 @@ impl<K: Eq, V: Clone + Send + Sync + 'static> Core<K, V> {
                 tag: place.tag,
                 key: Some(key.to_owned().into()),
                 fetch,
-                opens_at: self.clock.recent().saturating_add(self.load_patience),
+                opens_at: self.clock.recent().saturating_add(patience),
                 longest_life: None,
                 crowd: None,
             });
@@ -338,10 +344,7 @@ impl<K: Eq, V> Leader<'_, K, V> {
         let lookup = kept.map_or(CountAs::Miss, |_| CountAs::StaleHit);
         self.count(&locked.guard, &turn, core.clock.now(), outcome, lookup);
         old = kept.map(|(entry, copy)| copy(&entry.value));
-        if let Some(slot) = place.and_then(|it| it.slot).filter(|_| is_current)
-            && let Some(columns) = &mut locked.guard.columns
-            && let Some(refresh) = columns.refreshes.get_mut(slot as usize)
-        {
+        if is_current && let Some(refresh) = place.and_then(|it| locked.guard.refresh_mut(it)) {
             core.rules.back_off(refresh);
         }
         drop(locked);

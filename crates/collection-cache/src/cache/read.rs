@@ -19,13 +19,15 @@ pub(crate) struct Hit<'a, V> {
     pub(crate) deadline: u64,
     /// Whether its refresh is.
     pub(crate) is_due: bool,
+    /// Whether that is so, or would be but for the pause after a failure.
+    is_stale: bool,
 }
 
 impl<V> Hit<'_, V> {
     #[inline(always)]
     fn count_as(hit: &Option<Self>) -> CountAs {
         match hit {
-            Some(hit) if hit.is_due => CountAs::StaleHit,
+            Some(hit) if hit.is_stale => CountAs::StaleHit,
             Some(_) => CountAs::Hit,
             None => CountAs::Miss,
         }
@@ -90,14 +92,14 @@ impl<K, V> Core<K, V> {
         let Some((slot, entry, is_recorded)) = found else {
             return Some(None);
         };
-        let mut is_due = false;
+        let mut refresh = (false, false);
         if let Some(columns) = &table.columns {
             if self.renewal(columns, slot).is_some() {
                 return None;
             }
-            is_due = self.clock.has_reached(columns.refresh_at(slot));
+            refresh = self.refresh_state(columns, slot);
         }
-        is_recorded.then(|| (!self.clock.has_reached(entry.deadline)).then(|| hit(entry, is_due)))
+        is_recorded.then(|| (!self.clock.has_reached(entry.deadline)).then(|| hit(entry, refresh)))
     }
 
     /// The key's place, its live value if it has one, and whether the lookup has changed the table.
@@ -118,7 +120,7 @@ impl<K, V> Core<K, V> {
         let (Some(entry), Some(slot)) = (entry, place.slot) else {
             return (place, None, has_changed);
         };
-        let mut is_due = false;
+        let mut refresh = (false, false);
         if let Some(columns) = &mut table.columns {
             if let Some(idles_at) = self.renewal(columns, slot) {
                 // The deadline only gets later, so the timer can stay as it is.
@@ -126,9 +128,16 @@ impl<K, V> Core<K, V> {
                 (lifetime.idles_at, entry.deadline) = (idles_at, idles_at.min(lifetime.expires_at));
                 has_changed = true;
             }
-            is_due = self.clock.has_reached(columns.refresh_at(slot));
+            refresh = self.refresh_state(columns, slot);
         }
-        (place, Some(hit(entry, is_due)), has_changed)
+        (place, Some(hit(entry, refresh)), has_changed)
+    }
+
+    /// Whether an entry is due, and whether it is stale.
+    #[inline(always)]
+    fn refresh_state(&self, columns: &Columns, slot: u32) -> (bool, bool) {
+        let is_due = self.clock.has_reached(columns.refresh(slot).due_at);
+        (is_due, is_due || columns.refresh(slot).backoff > 0)
     }
 
     /// The later time to fall idle of an entry that is read now, if that is worth a write.
@@ -194,10 +203,11 @@ impl<K, V> Core<K, V> {
 }
 
 #[inline(always)]
-fn hit<K, V>(entry: &Entry<K, V>, is_due: bool) -> Hit<'_, V> {
+fn hit<K, V>(entry: &Entry<K, V>, (is_due, is_stale): (bool, bool)) -> Hit<'_, V> {
     Hit {
         value: &entry.value,
         deadline: entry.deadline,
         is_due,
+        is_stale,
     }
 }

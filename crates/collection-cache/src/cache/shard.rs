@@ -9,7 +9,7 @@ use timing_wheel::Clock;
 use super::Core;
 use super::columns::Columns;
 use super::counts::Counts;
-use super::lifetimes::Meta;
+use super::lifetimes::{Meta, Refresh};
 use super::lock::{BiasedLock, WriteGuard};
 use super::timers::Timers;
 use crate::flight::Loads;
@@ -147,6 +147,14 @@ impl<K, V> Table<K, V> {
         (self.columns.as_ref()).map_or(Meta::plain(entry.deadline), |it| {
             it.get(slot, entry.deadline)
         })
+    }
+
+    /// This is `None` in a cache that does not refresh.
+    pub(super) fn refresh_mut(&mut self, place: Place) -> Option<&mut Refresh> {
+        self.columns
+            .as_mut()?
+            .refreshes
+            .get_mut(place.slot? as usize)
     }
 
     #[inline]

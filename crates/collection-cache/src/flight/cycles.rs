@@ -8,6 +8,7 @@
 use std::cell::Cell;
 use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, HashSet};
+use std::iter;
 use std::num::NonZeroU64;
 use std::pin::Pin;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -104,20 +105,29 @@ impl WaitGraph {
         }
     }
 
-    /// Whether one of `targets` is among `starts`, or is something that one of them waits for.
-    fn leads_to(&self, starts: &[LoadId], targets: &[LoadId]) -> bool {
-        let (mut unvisited, mut seen) = (starts.to_vec(), HashSet::new());
-        while let Some(fetch) = unvisited.pop() {
-            if targets.contains(&fetch) {
-                return true;
-            }
-            if seen.insert(fetch) {
-                let edges = self.0.range((fetch, LoadId::MIN)..=(fetch, LoadId::MAX));
-                unvisited.extend(edges.map(|(&(_, awaited), _)| awaited));
-            }
-        }
-        false
+    fn awaited_by(&self, fetch: LoadId) -> impl Iterator<Item = LoadId> {
+        let edges = self.0.range((fetch, LoadId::MIN)..=(fetch, LoadId::MAX));
+        edges.map(|(&(_, awaited), _)| awaited)
     }
+
+    /// These fetches, and all that they wait for.
+    fn reach(&self, mut unvisited: Vec<LoadId>) -> impl Iterator<Item = LoadId> {
+        let mut seen = HashSet::new();
+        iter::from_fn(move || {
+            let fetch = iter::from_fn(|| unvisited.pop()).find(|&it| seen.insert(it))?;
+            unvisited.extend(self.awaited_by(fetch));
+            Some(fetch)
+        })
+    }
+}
+
+/// All that these fetches wait for, and how many of them wait.
+#[cfg(feature = "loading")]
+pub(crate) fn awaited_by(fetches: &HashSet<LoadId>) -> (HashSet<LoadId>, usize) {
+    let graph = GRAPH.get().lock();
+    let is_waiting = |it: &LoadId| graph.awaited_by(*it).next().is_some();
+    let waiting = Vec::from_iter(fetches.iter().copied().filter(is_waiting));
+    (graph.reach(waiting.clone()).collect(), waiting.len())
 }
 
 static GRAPH: PerProcess<Mutex<WaitGraph>> = PerProcess::new();
@@ -139,7 +149,11 @@ impl Dependence {
         if let Some(mut graph) = graph.map(Mutex::lock) {
             // The graph has no cycle, so edges that it has already cannot close one.
             let is_new = edges.iter().any(|edge| !graph.0.contains_key(edge));
-            if is_new && graph.leads_to(awaited, &waiting) {
+            if is_new
+                && graph
+                    .reach(awaited.to_vec())
+                    .any(|it| waiting.contains(&it))
+            {
                 return None;
             }
             graph.add(&edges);

@@ -40,16 +40,13 @@ impl<K: Eq + Clone + Send + 'static, V: 'static, S> LoadingBuilder<K, V, S> {
     /// How long a caller waits for a load, with the load's wait for a turn: 30 s by default. A fetch is cancelled once it
     /// has itself run that long. Zero panics.
     pub fn timeout(mut self, timeout: Duration) -> Self {
-        assert!(
-            !timeout.is_zero(),
-            "`timeout` is zero: give more, or `Duration::MAX` for no limit"
-        );
+        assert!(!timeout.is_zero(), "`timeout` is zero: give more");
         self.settings.timeout = timeout;
         self
     }
 
-    /// How many fetches run at once: 64 by default. Misses get their turn before refreshes. A fetch that waits for
-    /// another key of its own cache no longer counts. Zero panics.
+    /// How many fetches run at once: 64 by default. Misses get their turn before refreshes, and under overload the
+    /// newest first. A fetch that waits for another key of its own cache lends that its turn. Zero panics.
     pub fn concurrency(mut self, fetches: usize) -> Self {
         assert!(fetches > 0, "`concurrency` is zero: give 1 or more");
         self.settings.concurrency = fetches;
@@ -95,9 +92,8 @@ impl<K: Eq + Clone + Send + 'static, V: 'static, S> LoadingBuilder<K, V, S> {
         let runner = Arc::new(Runner {
             fetch: Box::new(move |keys| fetch(keys).boxed()),
             settings: self.settings,
-            name: cache.core.name.clone(),
-            clock: cache.core.clock.clone(),
-            queue: Mutex::new(Queue::new()),
+            core: cache.core.clone(),
+            queue: Mutex::new(Queue::new(self.settings)),
             filled: Notify::new(),
             handles,
         });

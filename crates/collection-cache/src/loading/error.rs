@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 /// Why a [`LoadingCache`](super::LoadingCache) could not tell whether a key has a value.
 ///
-/// It is a `std::error::Error` even if `E` is not, so `?` takes it with `E` = `anyhow::Error` too.
+/// It is a `std::error::Error` even if `E` is not, so `?` takes it with `E` = `anyhow::Error` too. For that reason it
+/// has no `source`: the causes are those of the error in [`Fetch`](Self::Fetch).
 #[derive(Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum LoadError<E> {
@@ -13,7 +14,7 @@ pub enum LoadError<E> {
     Fetch(Arc<E>),
     /// The [`timeout`](super::LoadingBuilder::timeout) has passed.
     TimedOut,
-    /// The fetch has panicked.
+    /// The fetch has panicked, or a closure of the cache has on its value.
     Panicked,
     /// The fetch's runtime has shut down.
     Cancelled,

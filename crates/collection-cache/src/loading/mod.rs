@@ -17,9 +17,10 @@ use tokio::time::timeout;
 
 pub use self::builder::LoadingBuilder;
 pub use self::error::LoadError;
-use self::runner::{Answer, Job, Runner};
+use self::queue::Answer;
+use self::runner::Runner;
 use crate::api::{Cache, KeyResult, wait};
-use crate::cache::{Batch, CountAs, Intent, Leader, LoadKey, Role, any};
+use crate::cache::{CountAs, Intent, Leader, LoadKey, Role, any};
 use crate::flight::cycles::{self, Dependence, LoadId};
 use crate::hash::{DefaultHashBuilder, KeyHash};
 
@@ -99,7 +100,7 @@ where
     }
 
     /// Starts to load the key now, and keeps its value meanwhile. It is for when the source has changed, so a fetch that
-    /// is already under way will not be stored.
+    /// begins after this call follows. If that fails, the value stays, and is due in a cache that refreshes.
     ///
     /// # Panics
     ///
@@ -109,14 +110,9 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned: Into<K>> + ?Sized,
     {
-        let core = &self.cache.core;
-        let _runtime = core.listeners.enter_runtime();
-        if let Role::Lead(leader) =
-            core.begin_anew(self.cache.hash(key), key, queued(Intent::Refresh))
-        {
-            self.runner
-                .push(Job::new(core, leader, key.to_owned().into()).0);
-        }
+        let _runtime = self.cache.core.listeners.enter_runtime();
+        self.runner
+            .refresh(self.cache.hash(key), key.to_owned().into());
     }
 
     /// The cache, for its other operations. Call its `remove` or `insert` after a write to the source.
@@ -135,7 +131,13 @@ where
             true => Intent::LookUp,
             false => Intent::LookUpFresh,
         };
-        (self.cache.core).begin(hash, key, &mut any, failures_left, Some(queued(intent)))
+        (self.cache.core).begin(
+            hash,
+            key,
+            &mut any,
+            failures_left,
+            Some(self.runner.queued(intent)),
+        )
     }
 
     /// Bounds the wait for an answer: by `refresh_wait` while there is a value to fall back on, and by `timeout`.
@@ -169,7 +171,7 @@ where
                 Role::Lead(leader) => break self.lead(leader, hash, key.to_owned().into()).await?,
                 Role::Wait(waiter) => waiter,
             };
-            self.step_aside();
+            self.lend_turn();
             match wait(&mut waiter, &mut any).await {
                 Ok(answer) => break answer,
                 Err(failures_left) => role = self.begin(hash, key, failures_left),
@@ -187,7 +189,7 @@ where
     ) -> Result<Answer<V, E>, LoadError<E>> {
         leader.count_lookup(CountAs::StaleHit);
         let (present, is_in_cycle) = (leader.present.clone(), leader.is_in_cycle);
-        let (job, reply) = Job::new(&self.cache.core, leader, key);
+        let (job, reply) = self.runner.job(leader, key);
         let _dependence = Dependence::on(&[job.id]);
         if is_in_cycle {
             // The key's load waits for this caller, as when a batch asks for one of its own keys. So it is fetched
@@ -203,25 +205,15 @@ where
         if present.is_some() && self.runner.settings.refresh_wait.is_zero() {
             return Ok(KeyResult(Ok(present)));
         }
-        self.step_aside();
+        self.lend_turn();
         reply.await.map_err(|_| LoadError::Cancelled)
     }
 
-    /// A fetch of this cache that waits for another gives up its turn, which that one may need.
-    fn step_aside(&self) {
+    /// A caller that is inside a fetch may hold the turn that its load needs.
+    fn lend_turn(&self) {
         if cycles::is_inside_fetch() {
-            self.runner.end_turns(&cycles::entered());
+            self.runner.pass_turn(None);
         }
-    }
-}
-
-/// A load's fetch is counted when it gets its turn.
-#[inline]
-fn queued(intent: Intent) -> Batch {
-    Batch {
-        fetch: None,
-        is_empty: false,
-        intent,
     }
 }
 

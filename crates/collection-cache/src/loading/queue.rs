@@ -1,13 +1,23 @@
-//! The loads that wait for a turn, in batches. A cache with a fetch for one key has batches of one.
+//! The loads that wait for a turn, in batches, and which goes next. A cache with a fetch for one key has batches of one.
 
-use std::collections::{HashSet, VecDeque};
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::time::Duration;
 
+use tokio::sync::oneshot;
 use tokio::time::Instant;
 use tracing::Span;
 
-use crate::api::fetch_span;
-use crate::flight::cycles::LoadId;
+use super::error::LoadError;
+use crate::api::{KeyResult, fetch_span};
+use crate::cache::OwnedLeader;
+use crate::flight::cycles::{self, LoadId};
+use crate::hash::KeyHash;
+
+const MISSES: usize = 0;
+const REFRESHES: usize = 1;
+
+/// The errors are shared with the load's waiters.
+pub(super) type Answer<V, E> = KeyResult<V, LoadError<E>>;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Settings {
@@ -18,45 +28,51 @@ pub(super) struct Settings {
     pub(super) window: Duration,
 }
 
-pub(super) struct Batch<J> {
-    pub(super) jobs: Vec<J>,
+/// One key's load.
+pub(super) struct Job<K: Eq, V, E> {
+    pub(super) key: K,
+    pub(super) leader: OwnedLeader<K, V>,
+    /// What the load's waiters depend on.
+    pub(super) id: LoadId,
+    pub(super) is_refresh: bool,
+    /// The key's hash, if a call of `refresh` began the load.
+    pub(super) asked: Option<KeyHash>,
+    pub(super) reply: oneshot::Sender<Answer<V, E>>,
+}
+
+pub(super) struct Batch<K: Eq, V, E> {
+    pub(super) jobs: Vec<Job<K, V, E>>,
     pub(super) span: Span,
     opened: Instant,
     /// When its last job came.
     latest: Instant,
 }
 
-pub(super) struct Queue<J> {
-    /// The batches of misses, and those of refreshes.
-    lanes: [VecDeque<Batch<J>>; 2],
-    /// The fetches that have a turn.
+pub(super) struct Queue<K: Eq, V, E> {
+    settings: Settings,
+    /// In each lane, all batches but the last are full.
+    lanes: [VecDeque<Batch<K, V, E>>; 2],
+    /// The tasks that have a turn, by the ids of their fetches.
     pub(super) running: HashSet<LoadId>,
-    /// Whether one of them has yet to take its batch.
-    pub(super) is_gathering: bool,
+    /// The keys whose load a call of `refresh` began, and whether there has been another call since.
+    pub(super) asked: HashMap<K, bool>,
 }
 
-impl<J> Queue<J> {
-    pub(super) fn new() -> Self {
+impl<K: Eq, V, E> Queue<K, V, E> {
+    pub(super) fn new(settings: Settings) -> Self {
         Self {
+            settings,
             lanes: Default::default(),
             running: HashSet::new(),
-            is_gathering: false,
+            asked: HashMap::new(),
         }
     }
 
     /// Returns whether the job has filled its batch.
-    pub(super) fn push(
-        &mut self,
-        job: J,
-        is_refresh: bool,
-        cache: &str,
-        settings: &Settings,
-    ) -> bool {
-        let (lane, now) = (&mut self.lanes[usize::from(is_refresh)], Instant::now());
-        let batch = match lane
-            .back_mut()
-            .filter(|it| it.jobs.len() < settings.most_keys)
-        {
+    pub(super) fn push(&mut self, job: Job<K, V, E>, cache: &str) -> bool {
+        let lane = &mut self.lanes[if job.is_refresh { REFRESHES } else { MISSES }];
+        let (now, most_keys) = (Instant::now(), self.settings.most_keys);
+        let batch = match lane.back_mut().filter(|it| it.jobs.len() < most_keys) {
             Some(open) => {
                 open.span.follows_from(Span::current());
                 open
@@ -70,45 +86,60 @@ impl<J> Queue<J> {
         };
         batch.jobs.push(job);
         batch.latest = now;
-        batch.jobs.len() == settings.most_keys
+        batch.jobs.len() == most_keys
     }
 
-    /// Gives a turn to a new fetch, if one is needed and allowed.
-    pub(super) fn start_turn(&mut self, settings: &Settings) -> Option<LoadId> {
-        let is_needed = !self.is_gathering && self.lanes.iter().any(|it| !it.is_empty());
-        let id = (is_needed && self.running.len() < settings.concurrency).then(LoadId::new)?;
-        self.is_gathering = self.running.insert(id);
-        Some(id)
-    }
-
-    /// How long the next batch is yet to wait for more jobs.
-    pub(super) fn time_to_gather(&self, settings: &Settings) -> Option<Duration> {
-        let fronts = self.lanes.iter().filter_map(VecDeque::front);
-        let left = |it: &Batch<J>| match it.jobs.len() < settings.most_keys {
-            true => settings.window.saturating_sub(it.opened.elapsed()),
-            false => Duration::ZERO,
+    /// The batch for one more task, by its lane and its place, and how long it is yet to wait for more jobs.
+    pub(super) fn next(&self) -> Option<(usize, usize, Duration)> {
+        let (settings, lanes) = (self.settings, &self.lanes);
+        let is_full = |it: &Batch<K, V, E>| it.jobs.len() == settings.most_keys;
+        let places = if self.running.len() < settings.concurrency {
+            // Were the oldest misses to go first when their callers cannot wait any more, all would time out.
+            let is_late = lanes[MISSES].front().is_some_and(|it| {
+                it.opened.elapsed() > settings.timeout / 2
+                    || it.jobs.iter().all(|job| job.reply.is_closed())
+            });
+            let newest = is_late.then(|| lanes[MISSES].iter().rposition(is_full));
+            [newest.flatten().or(Some(0)), Some(0)]
+        } else {
+            // A fetch that waits for a load lends it its turn, or all the turns could wait for ever.
+            let (awaited, waiting) = cycles::awaited_by(&self.running);
+            if waiting == 0 || self.running.len() - waiting >= settings.concurrency {
+                return None;
+            }
+            let is_awaited =
+                |it: &Batch<K, V, E>| it.jobs.iter().any(|it| awaited.contains(&it.id));
+            lanes.each_ref().map(|it| it.iter().rposition(is_awaited))
         };
-        fronts.map(left).min().filter(|it| !it.is_zero())
+        let choices = [MISSES, REFRESHES].into_iter().filter_map(|lane| {
+            let (place, batch) = (places[lane]?, lanes[lane].get(places[lane]?)?);
+            let left = settings.window.saturating_sub(batch.opened.elapsed());
+            Some((
+                lane,
+                place,
+                if is_full(batch) { Duration::ZERO } else { left },
+            ))
+        });
+        choices.min_by_key(|it| it.2)
     }
 
     /// Takes out the jobs of the batches whose callers have all timed out.
-    pub(super) fn take_overdue(&mut self, timeout: Duration) -> Vec<J> {
-        let mut overdue = Vec::new();
+    pub(super) fn take_overdue(&mut self) -> Vec<Job<K, V, E>> {
+        let (mut overdue, timeout) = (Vec::new(), self.settings.timeout);
         for lane in &mut self.lanes {
             while let Some(batch) = lane.pop_front_if(|it| it.latest.elapsed() >= timeout) {
                 overdue.extend(batch.jobs);
             }
+            lane.shrink_to(16.max(4 * lane.len()));
         }
         overdue
     }
 
-    /// Misses go first, and take along the next refreshes if those fit.
-    pub(super) fn pop(&mut self, most_keys: usize) -> Option<Batch<J>> {
-        let [misses, refreshes] = &mut self.lanes;
-        let mut batch = misses.pop_front().or_else(|| refreshes.pop_front())?;
-        if let Some(more) =
-            refreshes.pop_front_if(|it| batch.jobs.len() + it.jobs.len() <= most_keys)
-        {
+    /// Takes out a batch, with the next refreshes if those fit.
+    pub(super) fn take(&mut self, lane: usize, place: usize) -> Option<Batch<K, V, E>> {
+        let mut batch = self.lanes[lane].remove(place)?;
+        let room = self.settings.most_keys - batch.jobs.len();
+        if let Some(more) = self.lanes[REFRESHES].pop_front_if(|it| it.jobs.len() <= room) {
             batch.span.follows_from(more.span);
             batch.jobs.extend(more.jobs);
         }

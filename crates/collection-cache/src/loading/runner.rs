@@ -15,66 +15,44 @@ use tokio::time::timeout;
 use tracing::Instrument;
 
 use super::error::LoadError;
-use super::queue::{Queue, Settings};
+use super::queue::{Answer, Job, Queue, Settings};
 use crate::api::{FetchResult, KeyResult};
-use crate::cache::{Core, Leader, OwnedLeader};
+use crate::background::catch_panic;
+use crate::cache::{Batch, Core, Intent, Leader, OwnedLeader, Role};
 use crate::flight::cycles::{self, Dependence, LoadId, Within};
+use crate::hash::KeyHash;
 
 /// The fetch, as one for many keys.
 pub(super) type Fetch<K, V, E> =
     Box<dyn Fn(Vec<K>) -> BoxFuture<'static, Result<Vec<(K, V)>, E>> + Send + Sync>;
-/// The errors are shared with the load's waiters.
-pub(super) type Answer<V, E> = KeyResult<V, LoadError<E>>;
 
-/// One key's load.
-pub(super) struct Job<K: Eq, V, E> {
-    key: K,
-    leader: OwnedLeader<K, V>,
-    /// What the load's waiters depend on.
-    pub(super) id: LoadId,
-    is_refresh: bool,
-    reply: oneshot::Sender<Answer<V, E>>,
-}
-
-impl<K: Eq, V, E> Job<K, V, E> {
-    pub(super) fn new(
-        core: &Arc<Core<K, V>>,
-        leader: Leader<'_, K, V>,
-        key: K,
-    ) -> (Self, oneshot::Receiver<Answer<V, E>>) {
-        let (reply, receiver) = oneshot::channel();
-        let job = Self {
-            key,
-            id: leader.fetch_id(),
-            is_refresh: leader.present.is_some(),
-            leader: OwnedLeader::new(core, leader),
-            reply,
-        };
-        (job, receiver)
-    }
-}
-
-/// What the tasks share. It keeps neither the cache nor its handles alive.
+/// What the handles and the tasks share.
 pub(super) struct Runner<K: Eq, V, E> {
+    pub(super) core: Arc<Core<K, V>>,
     pub(super) fetch: Fetch<K, V, E>,
     pub(super) settings: Settings,
-    pub(super) name: Arc<str>,
-    pub(super) clock: Clock,
-    pub(super) queue: Mutex<Queue<Job<K, V, E>>>,
-    /// This tells the fetch that is gathering of a full batch.
+    pub(super) queue: Mutex<Queue<K, V, E>>,
+    /// This tells a task that waits for more jobs of a full batch.
     pub(super) filled: Notify,
     /// The handles have the senders.
     pub(super) handles: watch::Receiver<()>,
 }
 
-/// A task's turn. If it is dropped unfinished, its runtime or the last handle has gone, and no task might come for
-/// the jobs in the queue. So those are cancelled too.
-struct Turn<K: Eq, V, E>(Option<Arc<Runner<K, V, E>>>);
+/// A task's turn. If it is dropped unfinished, its runtime or the last handle has gone. If no other task is left to
+/// come for the jobs in the queue, those are cancelled too.
+struct Turn<K: Eq, V, E>(Arc<Runner<K, V, E>>, LoadId);
 
 impl<K: Eq, V, E> Drop for Turn<K, V, E> {
     fn drop(&mut self) {
-        if let Some(runner) = &self.0 {
-            let _cancelled = std::mem::replace(&mut *runner.queue.lock(), Queue::new());
+        let mut queue = self.0.queue.lock();
+        if !queue.running.remove(&self.1) {
+            return;
+        }
+        // A key that stayed here with no job could never be refreshed again.
+        queue.asked.clear();
+        if queue.running.is_empty() {
+            let _cancelled = std::mem::replace(&mut *queue, Queue::new(self.0.settings));
+            drop(queue);
         }
     }
 }
@@ -85,66 +63,115 @@ where
     V: Clone + Send + Sync + 'static,
     E: Display + Send + Sync + 'static,
 {
-    pub(super) fn push(self: &Arc<Self>, job: Job<K, V, E>) {
-        let is_refresh = job.is_refresh;
-        if (self.queue.lock()).push(job, is_refresh, &self.name, &self.settings) {
-            self.filled.notify_one();
+    /// A load's fetch is counted when it gets its turn. Nobody takes it over until its time in the queue and its
+    /// own could both have run out.
+    #[inline]
+    pub(super) fn queued(&self, intent: Intent) -> Batch {
+        Batch {
+            fetch: None,
+            is_empty: false,
+            intent,
+            least_patience: Clock::nanos(self.settings.timeout).saturating_mul(2),
         }
-        self.end_turns(&[]);
     }
 
-    /// Takes their turns from these fetches, and starts the next if it may have one.
-    pub(super) fn end_turns(self: &Arc<Self>, fetches: &[LoadId]) {
-        let mut queue = self.queue.lock();
-        fetches.iter().for_each(|id| _ = queue.running.remove(id));
-        let Some(id) = queue.start_turn(&self.settings) else {
-            return;
+    pub(super) fn job(
+        &self,
+        leader: Leader<'_, K, V>,
+        key: K,
+    ) -> (Job<K, V, E>, oneshot::Receiver<Answer<V, E>>) {
+        let (reply, receiver) = oneshot::channel();
+        let job = Job {
+            key,
+            id: leader.fetch_id(),
+            is_refresh: leader.present.is_some(),
+            leader: OwnedLeader::new(&self.core, leader),
+            asked: None,
+            reply,
         };
+        (job, receiver)
+    }
+
+    /// Calls that come during the load of an earlier one share one more load after it. If each revoked the one
+    /// before, a key that changes often would never get a new value.
+    pub(super) fn refresh(self: &Arc<Self>, hash: KeyHash, key: K) {
+        let asked = (self.queue.lock().asked.entry(key.clone()))
+            .and_modify(|again| *again = true)
+            .or_insert(false)
+            .to_owned();
+        if !asked
+            && let Role::Lead(leader) =
+                self.core
+                    .begin_anew(hash, &key, self.queued(Intent::Refresh))
+        {
+            let (mut job, _) = self.job(leader, key);
+            job.asked = Some(hash);
+            self.push(job);
+        }
+    }
+
+    pub(super) fn push(self: &Arc<Self>, job: Job<K, V, E>) {
+        let mut queue = self.queue.lock();
+        if queue.push(job, &self.core.name) {
+            self.filled.notify_one();
+        }
+        let has_room = queue.running.len() < self.settings.concurrency;
         drop(queue);
-        let (runner, mut turn) = (self.clone(), Turn(Some(self.clone())));
-        tokio::spawn(async move {
-            let work = async {
-                runner.run(id).await;
-                turn.0.take().inspect(|it| it.end_turns(&[id]));
-            };
-            select(pin!(runner.handles.clone().changed()), pin!(work)).await;
-        });
+        if has_room {
+            self.pass_turn(None);
+        }
+    }
+
+    /// Starts a task if there is a batch for it, once that which has `ended` is gone.
+    pub(super) fn pass_turn(self: &Arc<Self>, ended: Option<LoadId>) {
+        let (mut queue, id) = (self.queue.lock(), LoadId::new());
+        ended.inspect(|it| _ = queue.running.remove(it));
+        if queue.next().is_some() {
+            queue.running.insert(id);
+            drop(queue);
+            let turn = Turn(self.clone(), id);
+            tokio::spawn(async move {
+                let Turn(runner, id) = &turn;
+                select(
+                    pin!(runner.handles.clone().changed()),
+                    pin!(runner.run(*id)),
+                )
+                .await;
+            });
+        }
     }
 
     async fn run(self: &Arc<Self>, id: LoadId) {
-        let time_to_gather = || self.queue.lock().time_to_gather(&self.settings);
-        while let Some(left) = time_to_gather() {
-            _ = timeout(left, self.filled.notified()).await;
-        }
-        let (overdue, batch) = {
-            let mut queue = self.queue.lock();
-            queue.is_gathering = false;
-            (
-                queue.take_overdue(self.settings.timeout),
-                queue.pop(self.settings.most_keys),
-            )
-        };
-        self.end_turns(&[]);
+        let overdue = self.queue.lock().take_overdue();
         self.finish(overdue, Err(LoadError::TimedOut), 0);
+        let batch = loop {
+            let left = {
+                let mut queue = self.queue.lock();
+                queue.running.remove(&id);
+                let next = queue.next();
+                queue.running.insert(id);
+                match next {
+                    Some((.., left)) if !left.is_zero() => left,
+                    next => break next.and_then(|(lane, place, _)| queue.take(lane, place)),
+                }
+            };
+            _ = timeout(left, self.filled.notified()).await;
+        };
         if let Some(batch) = batch {
             self.fetch(batch.jobs, id).instrument(batch.span).await;
         }
+        self.pass_turn(Some(id));
     }
 
-    /// The fetch has the whole timeout, however long its keys have waited. Otherwise, once the queue was long, none
-    /// would have time to fill the cache.
-    pub(super) async fn fetch(&self, mut jobs: Vec<Job<K, V, E>>, id: LoadId) {
+    /// The fetch has the whole timeout, however long its keys have waited, so that it can still fill the cache.
+    pub(super) async fn fetch(self: &Arc<Self>, mut jobs: Vec<Job<K, V, E>>, id: LoadId) {
         let _waits = Vec::from_iter(jobs.iter().map(|it| Dependence::between(it.id, id)));
         // A key has several loads if it was written in between.
         let mut seen = foldhash::HashSet::default();
-        let keys = Vec::from_iter(
-            jobs.iter()
-                .map(|it| &it.key)
-                .filter(|&it| seen.insert(it))
-                .cloned(),
-        );
+        let keys = jobs.iter().map(|it| &it.key).filter(|&it| seen.insert(it));
+        let keys = Vec::from_iter(keys.cloned());
         jobs[0].leader.count_fetch();
-        let began = self.clock.now();
+        let began = self.core.clock.now();
         let fetch = pin!(AssertUnwindSafe(async { (self.fetch)(keys).await }).catch_unwind());
         let result = match timeout(self.settings.timeout, Within(id, fetch)).await {
             Ok(Ok(result)) => result.map_err(|error| LoadError::Fetch(Arc::new(error))),
@@ -152,29 +179,35 @@ where
             Err(_) => Err(LoadError::TimedOut),
         };
         // Storing one value can run a listener, which may take a key whose load has yet to end.
-        cycles::within(id, || self.finish(jobs, result, self.clock.now() - began));
+        cycles::within(id, || {
+            self.finish(jobs, result, self.core.clock.now() - began)
+        });
     }
 
     fn finish(
-        &self,
+        self: &Arc<Self>,
         jobs: Vec<Job<K, V, E>>,
         result: Result<Vec<(K, V)>, LoadError<E>>,
         nanos: u64,
     ) {
-        let (ended, nanos_each) = (self.clock.now(), nanos / jobs.len().max(1) as u64);
+        let (ended, nanos_each) = (self.core.clock.now(), nanos / jobs.len().max(1) as u64);
         let result = result.map(foldhash::HashMap::from_iter).map_err(Arc::new);
         for mut job in jobs {
-            let answer = KeyResult(
-                result
-                    .as_ref()
-                    .map(|it| it.get(&job.key).cloned())
-                    .map_err(Arc::clone),
-            );
-            job.leader.end(|it| match &answer.0 {
-                Ok(_) => it.finish_at(answer.answer(), None, ended, nanos_each),
-                Err(error) => it.fail(Some(error.clone()), error),
+            let answer = catch_panic(|| {
+                let value = result.as_ref().map(|it| it.get(&job.key).cloned());
+                let answer = KeyResult(value.map_err(Arc::clone));
+                job.leader.end(|it| match &answer.0 {
+                    Ok(_) => it.finish_at(answer.answer(), None, ended, nanos_each),
+                    Err(error) => it.fail(Some(error.clone()), error),
+                });
+                answer
             });
-            _ = job.reply.send(answer);
+            _ = (job.reply)
+                .send(answer.unwrap_or_else(|| KeyResult(Err(LoadError::Panicked.into()))));
+            let asked = job
+                .asked
+                .filter(|_| self.queue.lock().asked.remove(&job.key) == Some(true));
+            asked.inspect(|&hash| self.refresh(hash, job.key));
         }
     }
 }

@@ -27,7 +27,7 @@ impl Figures for CacheFigures {
             ("cache_hits_total", Counter(stats.hits), "Lookups answered from the cache or by another caller's fetch."),
             ("cache_misses_total", Counter(stats.misses), "Lookups that were not hits."),
             ("cache_shared_loads_total", Counter(stats.shared_loads), "Hits that were answered by another caller's fetch."),
-            ("cache_stale_hits_total", Counter(stats.stale_hits), "Hits on a value whose refresh was due."),
+            ("cache_stale_hits_total", Counter(stats.stale_hits), "Hits on a value whose refresh was due, or had failed."),
             ("cache_loads_running", Gauge(self.running), "Fetches under way."),
             ("cache_loads_total", Counter(stats.loads), "Fetches begun."),
             ("cache_load_failures_total", Counter(stats.load_failures), "Fetches that returned an error or panicked."),

@@ -33,7 +33,8 @@ const LEAST_PERIOD: u64 = 400_000_000;
 /// ```
 /// use collection_cache::{Cache, Pool};
 ///
-/// /// An entry's bytes: what the cache needs for it, the key and the value themselves, and what they own.
+/// /// An entry's bytes: what the cache needs for it, the key and the value themselves, and what they own. For nested
+/// /// values, measure that with a crate such as `get-size2`.
 /// fn bytes(key: &String, value: &Vec<u8>) -> u64 {
 ///     (100 + size_of_val(key) + size_of_val(value) + key.capacity() + value.capacity()) as u64
 /// }

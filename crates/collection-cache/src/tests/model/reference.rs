@@ -250,7 +250,7 @@ impl Model {
             return None;
         };
         self.stats.hits += 1;
-        self.stats.stale_hits += u64::from(entry.refresh_at <= self.now);
+        self.stats.stale_hits += u64::from(entry.refresh_at <= self.now || entry.backoff > 0);
         entry.idles_at = self.after(self.options.idle);
         self.entries.push(entry);
         Some(entry)

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use plotters::prelude::*;
 
-use super::{FONT, MARGIN, Series, TITLE_HEIGHT, card, titled};
+use collection_cache_replay::chart::{FONT, MARGIN, Series, TITLE_HEIGHT, card, titled};
 
 const NAMES_WIDTH: u32 = 190;
 /// The room for a value's digits after the longest bar.
