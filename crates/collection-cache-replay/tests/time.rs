@@ -443,7 +443,7 @@ fn cost_aware_is_advised_only_if_the_slow_fetches_are_of_the_same_keys() {
 #[test]
 fn a_recording_of_a_cache_whose_lifetimes_vary_needs_a_ttl() {
     let minute = Duration::from_secs(60);
-    let by_value = Cache::builder().ttl_by(move |_, _| Some(minute));
+    let by_value = Cache::<u32, u32>::builder().ttl_by(move |_, _| Some(minute));
     for builder in [by_value, Cache::builder().idle(minute)] {
         let (cache, file) = (
             builder.build().unwrap(),

@@ -8,6 +8,7 @@ mod columns;
 mod counts;
 mod evict;
 mod expire;
+mod leader;
 mod lifetimes;
 mod limits;
 mod load;
@@ -23,10 +24,10 @@ mod timers;
 mod wait;
 mod write;
 
-use std::ptr;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
+use std::{ptr, thread};
 
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
@@ -35,12 +36,13 @@ use timing_wheel::{Alarm, Clock};
 pub(crate) use self::channel::channel;
 pub(crate) use self::counts::CountAs;
 use self::counts::Counts;
+pub use self::leader::Answer;
+pub(crate) use self::leader::{Leader, OwnedLeader};
 pub(crate) use self::lifetimes::{Hooks, Rules};
 #[cfg(feature = "snapshot")]
 pub(crate) use self::lifetimes::{Meta, Refresh};
 pub(crate) use self::limits::{Limits, Quota, SharedQuota, Size};
-pub use self::load::Answer;
-pub(crate) use self::load::{Batch, Intent, Leader, LoadKey, OwnedLeader, Role, any};
+pub(crate) use self::load::{Batch, Intent, LoadKey, Role, any};
 use self::lock::Readers;
 pub use self::removals::{Cause, Removal};
 pub(crate) use self::removals::{Channel, Listener, Listeners};
@@ -173,6 +175,13 @@ impl<K, V> Core<K, V> {
     fn lock<'a>(&'a self, shard: &'a Shard<K, V>) -> Locked<'a, K, V> {
         let scope = self.enter();
         Locked::new(self, ShardGuard::new(shard, shard.lock.write(), scope))
+    }
+
+    /// Locks a shard for the `Drop` of a leader or a waiter. If that is already unwinding from a call under this
+    /// cache's lock, a second panic would abort, so the load is left to the patience.
+    fn lock_in_drop(&self, hash: KeyHash) -> Option<Locked<'_, K, V>> {
+        (!thread::panicking() || !LockScope::is_inside(self.id()))
+            .then(|| self.lock(self.shard(hash)))
     }
 
     /// Returns `None` if another thread keeps the shard for longer than the `patience`.

@@ -11,33 +11,16 @@ use crate::hash::KeyHash;
 /// If it leaves an open load, the next waiter is woken. So one that starts over keeps it until it has had its
 /// chance to take over.
 pub(crate) struct Waiter<'a, K, V> {
-    core: &'a Core<K, V>,
-    hash: KeyHash,
-    load: LoadId,
+    pub(super) core: &'a Core<K, V>,
+    pub(super) hash: KeyHash,
+    pub(super) load: LoadId,
     /// This is `None` once it has left.
-    ticket: Option<Ticket<V>>,
+    pub(super) ticket: Option<Ticket<V>>,
     /// How its lookup is counted when it is dropped, as by an error, a panic or a cancelled future.
     pub(crate) count_as: CountAs,
 }
 
-impl<'a, K, V> Waiter<'a, K, V> {
-    pub(super) fn new(
-        core: &'a Core<K, V>,
-        hash: KeyHash,
-        load: LoadId,
-        ticket: Ticket<V>,
-        count_as: CountAs,
-    ) -> Self {
-        let ticket = Some(ticket);
-        Self {
-            core,
-            hash,
-            load,
-            ticket,
-            count_as,
-        }
-    }
-
+impl<K, V> Waiter<'_, K, V> {
     /// The reply if there is one, and how many more failed fetches the caller will wait through.
     pub(crate) fn reply(&self) -> impl Future<Output = (Option<Reply<V>>, u64)> {
         let ticket = self.ticket.as_ref().expect("the waiter has not left");

@@ -129,7 +129,7 @@ impl Balance {
             };
             left -= share;
             parts_left -= account.share;
-            if member.share() < share {
+            if member.usage().weight_limit < Some(share) {
                 growing.push((member, share));
             } else {
                 member.set_share(share);

@@ -28,12 +28,6 @@ pub(crate) struct MemberState {
     pub(super) fetches: (f64, f64),
 }
 
-impl dyn Member {
-    pub(super) fn share(&self) -> u64 {
-        self.usage().weight_limit.unwrap_or(0)
-    }
-}
-
 impl<K: Send + Sync, V: Send + Sync> Member for Core<K, V> {
     fn usage(&self) -> Usage {
         self.limits.usage()
