@@ -201,6 +201,7 @@ fn plain_calls(all: &Caches) -> Vec<Row<'_>> {
     let counted = |keys: &[String], found| (black_box(found), keys.len()).1;
     vec![
         row!(all, each, "get", |cache, key| cache.get(key), moka sync: cache.get(key), quick: cache.get(key)),
+        row!(all, each_async, "get, in an async block", |cache, key| async { cache.get(key) }),
         row!(all, once, "a loop of get that fills a map", |cache, keys| counted(keys, map_of(keys, |it| cache.get(it))),
             moka sync: counted(keys, map_of(keys, |it| cache.get(it))), quick: counted(keys, map_of(keys, |it| cache.get(it)))),
         row!(all, once, "get_many", |cache, keys| counted(keys, cache.get_many(keys))),

@@ -92,11 +92,22 @@ where
 
     /// A [`get`](Self::get) of each key, all at once. Each has its own result, in their order, so one failure hides no
     /// other key's value.
-    pub async fn get_many(
-        &self,
-        keys: impl IntoIterator<Item = K>,
-    ) -> Vec<Result<Option<V>, LoadError<E>>> {
-        join_all(keys.into_iter().map(async |key| self.get(&key).await)).await
+    pub async fn get_many(&self, keys: impl IntoIterator<Item = K>) -> Vec<Loaded<V, E>> {
+        let (mut results, mut loads) = (Vec::new(), Vec::new());
+        for (at, key) in keys.into_iter().enumerate() {
+            let hash = self.cache.hash(&key);
+            match self.begin(hash, &key, self.cache.core.max_failed_waits) {
+                Role::Hit(value) => results.push(Ok(Some(value))),
+                role => {
+                    results.push(Ok(None));
+                    loads.push(async move { (at, self.load(role, hash, &key).await) });
+                }
+            }
+        }
+        for (at, result) in join_all(loads).await {
+            results[at] = result;
+        }
+        results
     }
 
     /// Starts to load the key now, and keeps its value meanwhile. It is for when the source has changed, so a fetch that
