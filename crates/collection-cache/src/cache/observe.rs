@@ -136,8 +136,8 @@ impl<K, V> Core<K, V> {
 
     pub(crate) fn publish_metrics(&self) {
         let read = || {
-            // The durations come first, so that no fetch has ended there that has not begun in the stats.
-            let (durations, stats) = (self.durations(), self.stats());
+            // The stats come first, or all fetches that begin and end between the two would count as running.
+            let (stats, durations) = (self.stats(), self.durations());
             let figures = CacheFigures {
                 stats,
                 outcomes: self.outcomes(),

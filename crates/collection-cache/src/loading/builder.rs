@@ -46,7 +46,10 @@ impl<K: Eq + Clone + Send + 'static, V: 'static, S> LoadingBuilder<K, V, S> {
     }
 
     /// How many fetches run at once: 64 by default. Misses get their turn before refreshes, and under overload the
-    /// newest first. A fetch that waits for another key of its own cache lends that its turn. Zero panics.
+    /// newest first. Zero panics.
+    ///
+    /// Fetches that get keys of their own cache can exceed it. One that waits lends its turn to that key, and goes on
+    /// without getting it back. A key of the fetch's own batch is fetched with no turn.
     pub fn concurrency(mut self, fetches: usize) -> Self {
         assert!(fetches > 0, "`concurrency` is zero: give 1 or more");
         self.settings.concurrency = fetches;

@@ -182,7 +182,8 @@ where
                 Role::Lead(leader) => break self.lead(leader, hash, key.to_owned().into()).await?,
                 Role::Wait(waiter) => waiter,
             };
-            self.lend_turn();
+            // A caller that is inside a fetch may hold the turn that the load needs.
+            cycles::is_inside_fetch().then(|| self.runner.pass_turn(None));
             match wait(&mut waiter, &mut any).await {
                 Ok(answer) => break answer,
                 Err(failures_left) => role = self.begin(hash, key, failures_left),
@@ -216,15 +217,7 @@ where
         if present.is_some() && self.runner.settings.refresh_wait.is_zero() {
             return Ok(KeyResult(Ok(present)));
         }
-        self.lend_turn();
         reply.await.map_err(|_| LoadError::Cancelled)
-    }
-
-    /// A caller that is inside a fetch may hold the turn that its load needs.
-    fn lend_turn(&self) {
-        if cycles::is_inside_fetch() {
-            self.runner.pass_turn(None);
-        }
     }
 }
 

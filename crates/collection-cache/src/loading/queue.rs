@@ -1,6 +1,8 @@
 //! The loads that wait for a turn, in batches, and which goes next. A cache with a fetch for one key has batches of one.
 
 use std::collections::{HashMap, HashSet, VecDeque};
+use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use tokio::sync::oneshot;
@@ -35,8 +37,8 @@ pub(super) struct Job<K: Eq, V, E> {
     /// What the load's waiters depend on.
     pub(super) id: LoadId,
     pub(super) is_refresh: bool,
-    /// The key's hash, if a call of `refresh` began the load.
-    pub(super) asked: Option<KeyHash>,
+    /// If a call of `refresh` began the load: the key's hash, and whether another load is to follow.
+    pub(super) asked: Option<(KeyHash, Arc<AtomicBool>)>,
     pub(super) reply: oneshot::Sender<Answer<V, E>>,
 }
 
@@ -52,10 +54,12 @@ pub(super) struct Queue<K: Eq, V, E> {
     settings: Settings,
     /// In each lane, all batches but the last are full.
     lanes: [VecDeque<Batch<K, V, E>>; 2],
+    /// The ids of their jobs.
+    queued: HashSet<LoadId>,
     /// The tasks that have a turn, by the ids of their fetches.
     pub(super) running: HashSet<LoadId>,
-    /// The keys whose load a call of `refresh` began, and whether there has been another call since.
-    pub(super) asked: HashMap<K, bool>,
+    /// The keys whose load a call of `refresh` began, each with its job's flag.
+    pub(super) asked: HashMap<K, Weak<AtomicBool>>,
 }
 
 impl<K: Eq, V, E> Queue<K, V, E> {
@@ -63,6 +67,7 @@ impl<K: Eq, V, E> Queue<K, V, E> {
         Self {
             settings,
             lanes: Default::default(),
+            queued: HashSet::new(),
             running: HashSet::new(),
             asked: HashMap::new(),
         }
@@ -84,6 +89,7 @@ impl<K: Eq, V, E> Queue<K, V, E> {
                 latest: now,
             }),
         };
+        self.queued.insert(job.id);
         batch.jobs.push(job);
         batch.latest = now;
         batch.jobs.len() == most_keys
@@ -104,7 +110,9 @@ impl<K: Eq, V, E> Queue<K, V, E> {
         } else {
             // A fetch that waits for a load lends it its turn, or all the turns could wait for ever.
             let (awaited, waiting) = cycles::awaited_by(&self.running);
-            if waiting == 0 || self.running.len() - waiting >= settings.concurrency {
+            if awaited.is_disjoint(&self.queued)
+                || self.running.len() - waiting >= settings.concurrency
+            {
                 return None;
             }
             let is_awaited =
@@ -132,6 +140,7 @@ impl<K: Eq, V, E> Queue<K, V, E> {
             }
             lane.shrink_to(16.max(4 * lane.len()));
         }
+        self.forget(&overdue);
         overdue
     }
 
@@ -143,6 +152,12 @@ impl<K: Eq, V, E> Queue<K, V, E> {
             batch.span.follows_from(more.span);
             batch.jobs.extend(more.jobs);
         }
+        self.forget(&batch.jobs);
         Some(batch)
+    }
+
+    fn forget(&mut self, jobs: &[Job<K, V, E>]) {
+        jobs.iter().for_each(|it| _ = self.queued.remove(&it.id));
+        self.queued.shrink_to(16.max(4 * self.queued.len()));
     }
 }

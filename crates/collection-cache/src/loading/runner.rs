@@ -4,10 +4,11 @@ use std::fmt::Display;
 use std::hash::Hash;
 use std::panic::AssertUnwindSafe;
 use std::pin::pin;
-use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak};
 
 use futures_util::FutureExt;
-use futures_util::future::{BoxFuture, select};
+use futures_util::future::{BoxFuture, poll_fn, select};
 use parking_lot::Mutex;
 use timing_wheel::Clock;
 use tokio::sync::{Notify, oneshot, watch};
@@ -45,12 +46,7 @@ struct Turn<K: Eq, V, E>(Arc<Runner<K, V, E>>, LoadId);
 impl<K: Eq, V, E> Drop for Turn<K, V, E> {
     fn drop(&mut self) {
         let mut queue = self.0.queue.lock();
-        if !queue.running.remove(&self.1) {
-            return;
-        }
-        // A key that stayed here with no job could never be refreshed again.
-        queue.asked.clear();
-        if queue.running.is_empty() {
+        if queue.running.remove(&self.1) && queue.running.is_empty() {
             let _cancelled = std::mem::replace(&mut *queue, Queue::new(self.0.settings));
             drop(queue);
         }
@@ -95,31 +91,25 @@ where
     /// Calls that come during the load of an earlier one share one more load after it. If each revoked the one
     /// before, a key that changes often would never get a new value.
     pub(super) fn refresh(self: &Arc<Self>, hash: KeyHash, key: K) {
-        let asked = (self.queue.lock().asked.entry(key.clone()))
-            .and_modify(|again| *again = true)
-            .or_insert(false)
-            .to_owned();
-        if !asked
-            && let Role::Lead(leader) =
-                self.core
-                    .begin_anew(hash, &key, self.queued(Intent::Refresh))
-        {
+        let (again, copy, mut queue) = (Arc::default(), key.clone(), self.queue.lock());
+        if let Some(again) = queue.asked.get(&key).and_then(Weak::upgrade) {
+            return again.store(true, Relaxed);
+        }
+        queue.asked.insert(copy, Arc::downgrade(&again));
+        drop(queue);
+        let batch = self.queued(Intent::Refresh);
+        if let Role::Lead(leader) = self.core.begin_anew(hash, &key, batch) {
             let (mut job, _) = self.job(leader, key);
-            job.asked = Some(hash);
+            job.asked = Some((hash, again));
             self.push(job);
         }
     }
 
     pub(super) fn push(self: &Arc<Self>, job: Job<K, V, E>) {
-        let mut queue = self.queue.lock();
-        if queue.push(job, &self.core.name) {
+        if self.queue.lock().push(job, &self.core.name) {
             self.filled.notify_one();
         }
-        let has_room = queue.running.len() < self.settings.concurrency;
-        drop(queue);
-        if has_room {
-            self.pass_turn(None);
-        }
+        self.pass_turn(None);
     }
 
     /// Starts a task if there is a batch for it, once that which has `ended` is gone.
@@ -143,6 +133,8 @@ where
 
     async fn run(self: &Arc<Self>, id: LoadId) {
         let overdue = self.queue.lock().take_overdue();
+        // No call of `refresh` goes without a fetch.
+        (overdue.iter().flat_map(|it| &it.asked)).for_each(|it| it.1.store(true, Relaxed));
         self.finish(overdue, Err(LoadError::TimedOut), 0);
         let batch = loop {
             let left = {
@@ -172,7 +164,9 @@ where
         let keys = Vec::from_iter(keys.cloned());
         jobs[0].leader.count_fetch();
         let began = self.core.clock.now();
-        let fetch = pin!(AssertUnwindSafe(async { (self.fetch)(keys).await }).catch_unwind());
+        let mut fetch = pin!(AssertUnwindSafe(async { (self.fetch)(keys).await }).catch_unwind());
+        // With each poll the fetch may have come to wait for a load, and so have a turn to lend.
+        let fetch = pin!(poll_fn(|cx| (fetch.poll_unpin(cx), self.pass_turn(None)).0));
         let result = match timeout(self.settings.timeout, Within(id, fetch)).await {
             Ok(Ok(result)) => result.map_err(|error| LoadError::Fetch(Arc::new(error))),
             Ok(Err(_)) => Err(LoadError::Panicked),
@@ -204,10 +198,10 @@ where
             });
             _ = (job.reply)
                 .send(answer.unwrap_or_else(|| KeyResult(Err(LoadError::Panicked.into()))));
-            let asked = job
-                .asked
-                .filter(|_| self.queue.lock().asked.remove(&job.key) == Some(true));
-            asked.inspect(|&hash| self.refresh(hash, job.key));
+            if let Some((hash, again)) = job.asked {
+                self.queue.lock().asked.remove(&job.key);
+                again.load(Relaxed).then(|| self.refresh(hash, job.key));
+            }
         }
     }
 }

@@ -133,3 +133,24 @@ fn runtime() -> tokio::runtime::Runtime {
     let mut builder = tokio::runtime::Builder::new_current_thread();
     builder.enable_time().start_paused(true).build().unwrap()
 }
+
+#[test]
+fn a_runtime_that_shuts_down_loses_no_call_of_refresh_on_another() {
+    let source = Source::default();
+    let (numbers, side, main) = (source.single(plain()), runtime(), runtime());
+    let refresh = async |key| {
+        numbers.refresh(&key);
+        sleep(SECOND / 4).await;
+    };
+    side.block_on(refresh(9));
+    main.block_on(refresh(1));
+    source.set(1, State::Value(2));
+    main.block_on(refresh(1));
+    drop(side);
+    main.block_on(async {
+        refresh(9).await;
+        sleep(3 * SECOND).await;
+    });
+    let values = [1, 9].map(|key| numbers.cache().peek(&key));
+    assert_eq!(values, [Some(2), Some(9)]);
+}

@@ -130,3 +130,17 @@ async fn a_call_of_refresh_that_fails_is_retried_long_before_the_value_would_be_
     clock.advance(SECOND);
     assert_eq!(numbers.get(&1).await, Ok(Some(8)));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_call_of_refresh_is_not_lost_behind_misses_that_outlast_the_timeout() {
+    let numbers = Source::default().single(plain().concurrency(1).timeout(3 * SECOND));
+    numbers.cache().insert(0, 7);
+    let read = async |keys: std::ops::Range<u32>| {
+        for key in keys {
+            numbers.get(&key).await.unwrap();
+        }
+    };
+    tokio::join!(read(10..20), read(20..30), async { numbers.refresh(&0) });
+    sleep(2 * SECOND).await;
+    assert_eq!(numbers.cache().peek(&0), Some(0));
+}

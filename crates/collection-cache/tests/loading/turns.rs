@@ -161,3 +161,26 @@ async fn two_caches_may_get_each_others_keys_with_every_turn_taken() {
     assert_eq!(first.get_many(0..9).await, expected);
     assert!(began.elapsed() < SECOND);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_fetch_lends_its_turn_when_it_joins_another_caches_load_that_needs_it() {
+    let other = Cache::<u32, u32>::builder().unreported().build().unwrap();
+    let inner = other.clone();
+    let numbers: Numbers = plain().concurrency(1).fetch(move |key| {
+        let other = inner.clone();
+        async move {
+            sleep(SECOND).await;
+            Ok(Some(match key {
+                1 => other.get_or_fetch_async(&0, async || 0).await,
+                _ => key,
+            }))
+        }
+    });
+    let first = spawn_get(&numbers, 1);
+    sleep(SECOND / 2).await;
+    let second = other.get_or_fetch_async(&0, || numbers.get(&2)).await;
+    assert_eq!(
+        (second, first.await.unwrap()),
+        (Ok(Some(2)), (Ok(Some(2)), 2))
+    );
+}
