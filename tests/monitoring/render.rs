@@ -41,3 +41,20 @@ async fn it_has_each_series_of_the_redis_tier_and_promtool_passes_it() {
         assert!(is_there, "{name}\n{page}");
     }
 }
+
+#[tokio::test]
+async fn a_tiers_counter_never_goes_back_while_scrapes_race() {
+    let builder = TieredCache::builder().name("raced").local_limit(10);
+    let cache = builder.connect().await.unwrap();
+    let misses = || {
+        let (page, series) = (render(), r#"cache_tiered_misses_total{cache="raced"} "#);
+        let value = page.lines().find_map(|line| line.strip_prefix(series));
+        value.unwrap().parse::<u64>().unwrap()
+    };
+    let scrape = move || (0..1_000).map(|_| misses()).is_sorted();
+    let scrapers = [(); 4].map(|()| std::thread::spawn(scrape));
+    while !scrapers.iter().all(|it| it.is_finished()) {
+        assert_eq!(cache.get::<u32>("absent").await.unwrap(), None);
+    }
+    assert!(scrapers.into_iter().all(|it| it.join().unwrap()));
+}

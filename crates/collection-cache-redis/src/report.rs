@@ -63,11 +63,15 @@ impl Drop for TierReporter {
 
 impl Source for TierSource {
     fn report(&self) {
-        let stats = self.counters.snapshot();
-        let tracking_up = self.counters.uses_tracking.then_some(stats.tracking_up);
-        self.reporter.update(|_| TierFigures { stats, tracking_up });
+        // The counters are read inside `update`, where reports take turns, so that older figures never replace newer.
+        let counters = &self.counters;
+        self.reporter.update(|_| {
+            let stats = counters.snapshot();
+            let tracking_up = counters.uses_tracking.then_some(stats.tracking_up);
+            TierFigures { stats, tracking_up }
+        });
         if let Some(redis) = &self.redis {
-            redis.update(|_| RedisFigures(stats.redis_up));
+            redis.update(|_| RedisFigures(counters.is_all_up()));
         }
         // Reading the counters is cheap, and nothing is published unless they have changed.
         self.due.set_now();
