@@ -110,45 +110,69 @@ pub(crate) struct Options {
 }
 
 impl Options {
-    /// The first option that cannot work is the error.
-    #[rustfmt::skip]
     pub(crate) fn check(&self, has_weigher: bool, has_cost_by: bool) -> Result<(), ConfigError> {
+        if let Some(error) = self.first_zero().filter(|_| !self.disabled) {
+            return Err(error);
+        }
+        if self.load_patience == Some(Duration::ZERO) {
+            let problem = "is zero: give more, or `Duration::MAX` to wait for any fetch";
+            return Err(ConfigError::new("load_patience", problem));
+        }
+        if self.max_failed_waits == Some(0) {
+            let problem =
+                "is zero, so that no fetch would be shared: give 1 or more, or leave it out";
+            return Err(ConfigError::new("max_failed_waits", problem));
+        }
+        if self.weight_limit.is_some() && !has_weigher {
+            let problem = "has no weigher: give the builder's `weight_limit` one";
+            return Err(ConfigError::new("weight_limit", problem));
+        }
+        if self.pooled && self.weight_limit.is_some() {
+            let problem = "takes the place of `weight_limit`: give one of them";
+            return Err(ConfigError::new("pool", problem));
+        }
+        if has_cost_by && self.policy != Policy::CostAware {
+            let problem = format!(
+                "needs `policy(Policy::CostAware)`: `{:?}` takes no account of cost",
+                self.policy
+            );
+            return Err(ConfigError::new("cost_by", problem));
+        }
+        if let Some(jitter) = self.jitter.filter(|it| !(0.0..1.0).contains(it)) {
+            let problem = format!("is {jitter}: give a fraction from 0 to below 1, such as 0.05");
+            return Err(ConfigError::new("jitter", problem));
+        }
+        if let Some(shards) = self.shards.filter(|it| !(1..=MOST_SHARDS).contains(it)) {
+            let problem = format!("is {shards}: give 1 to {MOST_SHARDS}, or leave it out");
+            return Err(ConfigError::new("shards", problem));
+        }
+        if self.estimates_curve && self.limit.is_none() && !self.has_weights() {
+            let problem = "has no limit to compare with: set `limit` or `weight_limit`";
+            return Err(ConfigError::new("estimate_curve", problem));
+        }
+        if self.name.as_deref() == Some("") {
+            let problem = "is empty, which Prometheus reads as no label: give one, or leave it out";
+            return Err(ConfigError::new("name", problem));
+        }
+        Ok(())
+    }
+
+    /// The error for the first limit or lifetime that is zero.
+    fn first_zero(&self) -> Option<ConfigError> {
         const OFF: &str = ". To switch the cache off, call `enabled(false)`";
-        let refuse = |option, is_wrong, problem: &dyn fmt::Display| match is_wrong {
-            true => Err(ConfigError::new(option, problem).of(self.name.as_deref())),
-            false => Ok(()),
-        };
         let is_zero = |duration| duration == Some(Duration::ZERO);
-        for (option, is_zero, without, off) in [
+        #[rustfmt::skip]
+        let options = [
             ("limit", self.limit == Some(0), "for no limit", OFF),
             ("weight_limit", self.weight_limit == Some(0), "for no limit", OFF),
             ("ttl", is_zero(self.ttl), "for values that do not expire", OFF),
             ("idle", is_zero(self.idle), "to keep unread values", OFF),
             ("refresh_after", is_zero(self.refresh_after), "never to refresh", ""),
             ("refresh_before", is_zero(self.refresh_before), "never to refresh", ""),
-        ] {
-            refuse(option, is_zero && !self.disabled,
-                &format_args!("is zero: give more, or leave it out {without}{off}"))?;
-        }
-        let (policy, jitter, shards) = (self.policy, self.jitter.unwrap_or(0.0), self.shards.unwrap_or(1));
-        refuse("load_patience", is_zero(self.load_patience),
-            &"is zero: give more, or `Duration::MAX` to wait for any fetch")?;
-        refuse("max_failed_waits", self.max_failed_waits == Some(0),
-            &"is zero, so that no fetch would be shared: give 1 or more, or leave it out")?;
-        refuse("weight_limit", self.weight_limit.is_some() && !has_weigher,
-            &"has no weigher: give the builder's `weight_limit` one")?;
-        refuse("pool", self.pooled && self.weight_limit.is_some(),
-            &"takes the place of `weight_limit`: give one of them")?;
-        refuse("cost_by", has_cost_by && policy != Policy::CostAware,
-            &format_args!("needs `policy(Policy::CostAware)`: `{policy:?}` takes no account of cost"))?;
-        refuse("jitter", !(0.0..1.0).contains(&jitter),
-            &format_args!("is {jitter}: give a fraction from 0 to below 1, such as 0.05"))?;
-        refuse("shards", !(1..=MOST_SHARDS).contains(&shards),
-            &format_args!("is {shards}: give 1 to {MOST_SHARDS}, or leave it out"))?;
-        refuse("estimate_curve", self.estimates_curve && self.limit.is_none() && !self.has_weights(),
-            &"has no limit to compare with: set `limit` or `weight_limit`")?;
-        refuse("name", self.name.as_deref() == Some(""),
-            &"is empty, which Prometheus reads as no label: give one, or leave it out")
+        ];
+        let (option, _, without, off) = options.into_iter().find(|it| it.1)?;
+        let problem = format!("is zero: give more, or leave it out {without}{off}");
+        Some(ConfigError::new(option, problem))
     }
 
     pub(crate) fn name(&self) -> &str {

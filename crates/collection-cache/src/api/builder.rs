@@ -487,7 +487,8 @@ impl<K, V, S> Builder<K, V, S> {
         V: Send + Sync + 'static,
     {
         let hooks = &self.parts.hooks;
-        (self.options).check(hooks.weigher.is_some(), hooks.cost_by.is_some())?;
+        let checked = (self.options).check(hooks.weigher.is_some(), hooks.cost_by.is_some());
+        checked.map_err(|error| error.of(self.options.name.as_deref()))?;
         self.options.warn_of_late_refresh();
         let pool = self.pool.filter(|_| !self.options.disabled);
         let quota = pool.as_ref().map(Pool::shared_quota);
