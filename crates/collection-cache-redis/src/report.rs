@@ -130,7 +130,9 @@ impl Figures for TierFigures {
             ("cache_tracking_up", Up(self.tracking_up), "1 while the local tier hears of changes in Redis, 0 while it does not."),
             ("cache_fetch_duration_seconds", Durations, "Time that fetches from the source took."),
         ];
-        let mut samples = Vec::from(plain.map(|(name, figure, help)| Sample::new(name, figure, help)));
+        // This has room for all that follow: growing it in place could stall the thread that reports.
+        let mut samples = Vec::with_capacity(2 * plain.len());
+        samples.extend(plain.map(|(name, figure, help)| Sample::new(name, figure, help)));
 
         let help = "Reads answered by the local tier, by Redis, or by a shared fetch.";
         for (tier, hits) in [("local", total.local_hits), ("redis", total.redis_hits), ("shared", total.shared_loads)] {

@@ -64,7 +64,7 @@ impl Recorder {
     /// This also forgets the recordings that have ended.
     fn send(&self, row: Row) {
         let mut taps = self.taps.lock();
-        for _ended in Vec::from_iter(taps.extract_if(.., |tap| !tap.send(row))) {
+        if taps.extract_if(.., |tap| !tap.send(row)).count() > 0 {
             let highest = taps.iter().map(|it| it.threshold).max();
             self.threshold.store(highest.unwrap_or(0), Relaxed);
         }

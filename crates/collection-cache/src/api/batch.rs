@@ -56,7 +56,10 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     }
 
     /// Yields the keys, having prefetched for a few at a time.
-    fn prefetched<T>(&self, keys: Vec<(KeyHash, T)>) -> impl Iterator<Item = (KeyHash, T)> {
+    pub(crate) fn prefetched<T>(
+        &self,
+        keys: Vec<(KeyHash, T)>,
+    ) -> impl Iterator<Item = (KeyHash, T)> {
         let mut keys = keys.into_iter();
         (0..keys.len()).map_while(move |index| {
             if index % PREFETCHED == 0 {

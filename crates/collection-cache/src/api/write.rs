@@ -5,7 +5,6 @@ use std::hash::{BuildHasher, Hash};
 use std::time::Duration;
 
 use super::Cache;
-use crate::cache::Cause;
 
 impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// Stores a value for the cache's usual lifetime, and returns the live value that it replaced.
@@ -75,12 +74,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        let hash = self.hash(key);
-        let mut shard = self.core.write(hash);
-        let (place, _) = shard.find(hash.tag(), key);
-        shard.revoke(hash.tag(), key);
-        shard.remove(place, Cause::Removed);
-        shard.after.displaced(shard.guard)
+        self.remove_if(key, |_| true)
     }
 
     #[inline]

@@ -99,11 +99,12 @@ impl<K: Eq, V: Clone + Send + Sync + 'static> Core<K, V> {
         key: &Q,
         batch: Batch,
     ) -> Role<'_, K, V> {
+        use super::lifetimes::ALREADY;
         let mut locked = self.write(hash);
         locked.revoke(hash.tag(), key);
         let (place, _) = locked.find(hash.tag(), key);
         if let Some(refresh) = locked.guard.refresh_mut(place) {
-            (refresh.due_at, refresh.aged_at) = (0, 0);
+            (refresh.due_at, refresh.aged_at) = (ALREADY, ALREADY);
         }
         self.join(locked.guard, place, hash, key, 0, Some(batch))
     }

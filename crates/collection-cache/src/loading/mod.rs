@@ -94,8 +94,8 @@ where
     /// other key's value.
     pub async fn get_many(&self, keys: impl IntoIterator<Item = K>) -> Vec<Loaded<V, E>> {
         let (mut results, mut loads) = (Vec::new(), Vec::new());
-        for (at, key) in keys.into_iter().enumerate() {
-            let hash = self.cache.hash(&key);
+        let keys = Vec::from_iter(keys.into_iter().map(|key| (self.cache.hash(&key), key)));
+        for (at, (hash, key)) in self.cache.prefetched(keys).enumerate() {
             match self.begin(hash, &key, self.cache.core.max_failed_waits) {
                 Role::Hit(value) => results.push(Ok(Some(value))),
                 role => {
@@ -183,7 +183,9 @@ where
                 Role::Wait(waiter) => waiter,
             };
             // A caller that is inside a fetch may hold the turn that the load needs.
-            cycles::is_inside_fetch().then(|| self.runner.pass_turn(None));
+            if cycles::is_inside_fetch() {
+                self.runner.pass_turn(None);
+            }
             match wait(&mut waiter, &mut any).await {
                 Ok(answer) => break answer,
                 Err(failures_left) => role = self.begin(hash, key, failures_left),

@@ -115,7 +115,9 @@ where
     /// Starts a task if there is a batch for it, once that which has `ended` is gone.
     pub(super) fn pass_turn(self: &Arc<Self>, ended: Option<LoadId>) {
         let (mut queue, id) = (self.queue.lock(), LoadId::new());
-        ended.inspect(|it| _ = queue.running.remove(it));
+        if let Some(ended) = ended {
+            queue.running.remove(&ended);
+        }
         if queue.next().is_some() {
             queue.running.insert(id);
             drop(queue);
@@ -134,7 +136,9 @@ where
     async fn run(self: &Arc<Self>, id: LoadId) {
         let overdue = self.queue.lock().take_overdue();
         // No call of `refresh` goes without a fetch.
-        (overdue.iter().flat_map(|it| &it.asked)).for_each(|it| it.1.store(true, Relaxed));
+        for (_, again) in overdue.iter().flat_map(|it| &it.asked) {
+            again.store(true, Relaxed);
+        }
         self.finish(overdue, Err(LoadError::TimedOut), 0);
         let batch = loop {
             let left = {
@@ -200,7 +204,9 @@ where
                 .send(answer.unwrap_or_else(|| KeyResult(Err(LoadError::Panicked.into()))));
             if let Some((hash, again)) = job.asked {
                 self.queue.lock().asked.remove(&job.key);
-                again.load(Relaxed).then(|| self.refresh(hash, job.key));
+                if again.load(Relaxed) {
+                    self.refresh(hash, job.key);
+                }
             }
         }
     }

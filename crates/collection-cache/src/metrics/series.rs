@@ -40,7 +40,8 @@ impl Figures for CacheFigures {
             ("cache_load_duration_seconds", Durations, "How long fetches took."),
         ];
         let causes = [("expired", stats.expirations), ("evicted", stats.evictions), ("replaced", stats.replacements), ("removed", stats.removals)];
-        let mut samples = Vec::from(plain.map(|(name, figure, help)| Sample::new(name, figure, help)));
+        let mut samples = Vec::with_capacity(plain.len() + causes.len() + self.outcomes.len() + FACTOR_LABELS.len());
+        samples.extend(plain.map(|(name, figure, help)| Sample::new(name, figure, help)));
 
         let help = "Values that left the cache, by cause.";
         for (cause, total) in causes {
