@@ -20,7 +20,7 @@ pub struct Stats {
     pub stale_hits: u64,
     /// Fetches begun. A batch is one fetch.
     pub loads: u64,
-    /// Fetches that returned an error or panicked.
+    /// Fetches that returned an error, panicked, or ran past a `LoadingCache`'s timeout.
     pub load_failures: u64,
     /// The total time of the fetches and reservations that have ended, in whatever way, on the cache's clock.
     pub load_time: Duration,
