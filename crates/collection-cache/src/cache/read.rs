@@ -165,6 +165,17 @@ impl<K, V> Core<K, V> {
         })
     }
 
+    /// The key's value, counted as a hit, if it has one that is not due. Otherwise nothing is counted.
+    #[cfg(feature = "loading")]
+    #[inline(always)]
+    pub(crate) fn fresh<Q: Equivalent<K> + ?Sized>(&self, hash: KeyHash, key: &Q) -> Option<V>
+    where
+        V: Clone,
+    {
+        let fresh = |hit: Hit<V>| (!hit.is_due).then(|| hit.value.clone());
+        self.look_up(hash, key, fresh, |_| None).ok()
+    }
+
     /// Passes a live entry to `look`, with no effect on the order or the counts.
     pub(crate) fn peek<Q: Equivalent<K> + ?Sized, R>(
         &self,

@@ -83,11 +83,15 @@ where
         Q: Hash + Eq + ToOwned<Owned: Into<K>> + ?Sized,
     {
         let hash = self.cache.hash(key);
-        let load = match self.begin(hash, key, self.cache.core.max_failed_waits) {
-            Role::Hit(value) => return Ok(Some(value)),
-            role => Box::pin(self.load(role, hash, key)),
-        };
-        load.await
+        // A miss looks twice, so that a hit does not have to build and move a `Role`.
+        if let Some(value) = self.cache.core.fresh(hash, key) {
+            return Ok(Some(value));
+        }
+        Box::pin(async move {
+            let role = self.begin(hash, key, self.cache.core.max_failed_waits);
+            self.load(role, hash, key).await
+        })
+        .await
     }
 
     /// A [`get`](Self::get) of each key, all at once. Each has its own result, in their order, so one failure hides no
