@@ -38,7 +38,9 @@ const HELPING_BLOCKS: usize = 2;
 /// Up to this many entries, a cache gains nothing by prefetching.
 const FITS_IN_PROCESSOR: usize = 4_096;
 /// A pool's shares may move while a writer makes room, and then it must try again.
-const MOST_TRIES: usize = 4;
+const MOST_TRIES: usize = 5;
+/// If two tries have failed, the caches that should evict are in use. The writer then makes room itself, and only then waits.
+const CEDING_TRY: usize = 2;
 
 /// The evictions that a caller owes.
 pub(super) struct Debt {
@@ -177,8 +179,8 @@ impl<K, V> Core<K, V> {
         best
     }
 
-    /// Locks the shard that should evict. It waits for one that is in use only if no other has an entry to give.
-    fn lock_victim(&self, debt: &mut Debt) -> Option<Locked<'_, K, V>> {
+    /// Locks the shard that should evict. It waits for one that is in use only if it `may_wait`, and no other has an entry to give.
+    fn lock_victim(&self, debt: &mut Debt, may_wait: bool) -> Option<Locked<'_, K, V>> {
         let (mut busy, mut rival) = (Vec::new(), debt.rival.take().map(|it| self.shard_at(it)));
         while let Some(shard) = rival
             .take()
@@ -192,12 +194,17 @@ impl<K, V> Core<K, V> {
                 .store((shard.index + 1) % self.shards.len(), Relaxed);
             busy.push(shard.index);
         }
-        Some(self.lock(self.shard_at(*busy.first()?)))
+        Some(self.lock(self.shard_at(*busy.first().filter(|_| may_wait)?)))
     }
 
-    /// Evicts from one shard. Returns `false` if no entry but the one just written is left.
-    fn evict_batch<'a>(&'a self, debt: &mut Debt, removals: &mut Removals<'a, K, V>) -> bool {
-        let Some(mut locked) = self.lock_victim(debt) else {
+    /// Evicts from one shard. Returns `false` if it can reach no entry but the one just written.
+    fn evict_batch<'a>(
+        &'a self,
+        debt: &mut Debt,
+        removals: &mut Removals<'a, K, V>,
+        may_wait: bool,
+    ) -> bool {
+        let Some(mut locked) = self.lock_victim(debt, may_wait) else {
             return false;
         };
         // A batch is half of an even share of the excess, so that no shard evicts too many.
@@ -222,10 +229,13 @@ impl<K, V> Core<K, V> {
 
     /// Evicts for a write, from this cache and then from the others of its pool.
     pub(super) fn pay<'a>(&'a self, mut debt: Debt, removals: &mut Removals<'a, K, V>) {
-        for _ in 0..MOST_TRIES {
+        for tries in 0..MOST_TRIES {
+            if tries == CEDING_TRY {
+                self.limits.cede(debt.size);
+            }
             let mut below_shares = false;
             while !below_shares && self.owes(&debt) {
-                if !self.evict_batch(&mut debt, removals) {
+                if !self.evict_batch(&mut debt, removals, true) {
                     // A value that is heavier than its cache's share gets its room from the rest of the pool.
                     below_shares =
                         self.limits.pool.is_some() && self.limits.excess_weight() > Some(0);
@@ -236,15 +246,16 @@ impl<K, V> Core<K, V> {
             }
             match &self.limits.pool {
                 Some(pool) if self.limits.needs_eviction(debt.size, Size::default()) => {
-                    pool.reclaim(self.id(), &mut debt.size, below_shares)
+                    pool.reclaim(self.id(), &mut debt.size, below_shares, tries > CEDING_TRY)
                 }
                 _ => return,
             }
         }
     }
 
-    /// Evicts until the limits hold or the debt is paid, and notifies after each batch.
-    pub(crate) fn evict(&self, size: &mut Size) {
+    /// Evicts until the limits hold or the debt is paid, and notifies after each batch. Returns `false` if it would
+    /// have had to wait.
+    pub(crate) fn evict(&self, size: &mut Size, may_wait: bool) -> bool {
         let mut debt = Debt {
             size: *size,
             written: None,
@@ -252,11 +263,13 @@ impl<K, V> Core<K, V> {
         };
         while self.owes(&debt) {
             // With no entry to be seen, the excess is one that its writer is about to publish.
-            if !self.evict_batch(&mut debt, &mut Removals::new(&self.listeners)) {
-                yield_now();
+            match self.evict_batch(&mut debt, &mut Removals::new(&self.listeners), may_wait) {
+                true => *size = debt.size,
+                false if may_wait => yield_now(),
+                false => return false,
             }
         }
-        *size = debt.size;
+        true
     }
 
     /// Brings the cache within limits that have just changed, and gives back the memory.
@@ -266,7 +279,7 @@ impl<K, V> Core<K, V> {
         self.hit_curve();
         // No live entry is to go for the room that expired ones hold.
         self.purge_for_totals();
-        self.evict(&mut { Size::ENDLESS });
+        self.evict(&mut { Size::ENDLESS }, true);
         if is_lower {
             // Less spare room than usual is worth a rebuild, as it will not be used again.
             self.lock_each().for_each(|it| it.rebuild_below(7, 8));

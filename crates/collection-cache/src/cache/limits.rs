@@ -91,8 +91,8 @@ pub(crate) trait SharedQuota: Send + Sync {
     fn quota(&self) -> &Quota;
 
     /// Has the caches other than `writer` evict until the pool is within its limit, or the `debt` is paid. They go
-    /// below their shares only with `below_shares`.
-    fn reclaim(&self, writer: u64, debt: &mut Size, below_shares: bool);
+    /// below their shares only with `below_shares`, and one that is in use is passed over unless the writer `may_wait`.
+    fn reclaim(&self, writer: u64, debt: &mut Size, below_shares: bool, may_wait: bool);
 
     /// Whether one of these caches is in the pool.
     fn has_any(&self, caches: &[u64]) -> bool;
@@ -196,6 +196,14 @@ impl Limits {
     pub(crate) fn needs_eviction(&self, gain: Size, pending: Size) -> bool {
         let is_full = |pool: &Quota| gain.weight > 0 && pool.excess() + pending.weight > 0;
         self.is_passed_by(gain, pending) || self.pool_quota().is_some_and(is_full)
+    }
+
+    /// Lowers the share of a cache in a pool so that it must evict for the debt. The pool's next step gives the share back.
+    pub(crate) fn cede(&self, debt: Size) {
+        if let Some((own, pool)) = self.weights.as_ref().zip(self.pool_quota()) {
+            let kept = i128::from(own.used()) - pool.excess().min(debt.weight).max(0);
+            own.limit.fetch_min(kept.max(0) as u64, SeqCst);
+        }
     }
 
     /// About how many entries must go for the debt.

@@ -11,8 +11,9 @@ pub(crate) trait Member: Send + Sync {
     /// Changes the share, and evicts nothing.
     fn set_share(&self, share: u64);
 
-    /// Evicts for the debt while the pool is over its limit and the cache over its share.
-    fn give_room(&self, debt: &mut Size);
+    /// Evicts for the debt while the pool is over its limit and the cache over its share, or with `below_share` in any
+    /// case. Returns `false` if it would have had to wait.
+    fn give_room(&self, debt: &mut Size, below_share: bool, may_wait: bool) -> bool;
 
     /// Does the same after a change of the pool's limit, and gives back the memory.
     fn resize(&self, is_lower: bool);
@@ -40,10 +41,13 @@ impl<K: Send + Sync, V: Send + Sync> Member for Core<K, V> {
         }
     }
 
-    fn give_room(&self, debt: &mut Size) {
+    fn give_room(&self, debt: &mut Size, below_share: bool, may_wait: bool) -> bool {
+        if below_share {
+            self.limits.cede(*debt);
+        }
         // The user has not chosen to run this cache's listener on the thread that wrote to another.
         let _runtime = self.listeners.enter_runtime();
-        self.evict(debt);
+        self.evict(debt, may_wait)
     }
 
     fn resize(&self, is_lower: bool) {

@@ -13,6 +13,9 @@ use crate::stats::Usage;
 /// most writes cost the same however many caches there are.
 const CANDIDATES: usize = 16;
 
+/// A cache, with how far it is over its share and its index.
+type Candidate = ((i128, usize), Arc<dyn Member>);
+
 #[derive(Default)]
 pub(super) struct Members {
     list: Mutex<Arc<Vec<Weak<dyn Member>>>>,
@@ -34,30 +37,39 @@ impl Members {
         self.list.lock().iter().any(|it| caches.contains(&id(it)))
     }
 
-    pub(super) fn reclaim(&self, quota: &Quota, writer: u64, debt: &mut Size, below_shares: bool) {
-        let list = self.list.lock().clone();
+    pub(super) fn reclaim(
+        &self,
+        quota: &Quota,
+        writer: u64,
+        debt: &mut Size,
+        below_shares: bool,
+        may_wait: bool,
+    ) {
+        let (list, mut busy) = (self.list.lock().clone(), Vec::new());
         // This is enough to ask each cache once for its surplus, and once more to go below its share.
         for _ in 0..2 * list.len() {
-            let needed = quota.excess().min(debt.weight);
-            let Some(member) = (needed > 0).then(|| self.choose(&list, writer)).flatten() else {
-                return;
-            };
-            let usage = member.usage();
-            if surplus(usage) <= 0 {
-                if !below_shares {
-                    return;
+            if quota.excess().min(debt.weight) > 0
+                && let Some(((surplus, index), member)) =
+                    self.choose(&list, |it| it == writer || busy.contains(&it))
+                && (surplus > 0 || below_shares)
+            {
+                if !member.give_room(debt, surplus <= 0, may_wait) {
+                    busy.push(id(&list[index]));
                 }
-                // The next step gives the share back.
-                member.set_share((i128::from(usage.weight) - needed).max(0) as u64);
+            } else {
+                return;
             }
-            member.give_room(debt);
         }
     }
 
     /// The candidate that is furthest over its share, or else the cache that is least under it.
-    fn choose(&self, list: &[Weak<dyn Member>], writer: u64) -> Option<Arc<dyn Member>> {
+    fn choose(
+        &self,
+        list: &[Weak<dyn Member>],
+        is_passed_over: impl Fn(u64) -> bool,
+    ) -> Option<Candidate> {
         let first = self.last_chosen.load(Relaxed);
-        let mut best: Option<((i128, usize), Arc<dyn Member>)> = None;
+        let mut best: Option<Candidate> = None;
         for compared in 0..list.len() {
             if compared >= CANDIDATES && best.as_ref().is_some_and(|((over, _), _)| *over > 0) {
                 break;
@@ -67,7 +79,7 @@ impl Members {
                 continue;
             };
             let usage = member.usage();
-            if id(&list[index]) == writer || usage.weight == 0 {
+            if is_passed_over(id(&list[index])) || usage.weight == 0 {
                 continue;
             }
             let rank = (surplus(usage), index);
@@ -75,9 +87,7 @@ impl Members {
                 best = Some((rank, member));
             }
         }
-        let ((_, index), member) = best?;
-        self.last_chosen.store(index, Relaxed);
-        Some(member)
+        best.inspect(|((_, index), _)| self.last_chosen.store(*index, Relaxed))
     }
 }
 

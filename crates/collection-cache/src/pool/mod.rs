@@ -121,7 +121,7 @@ impl Pool {
         let members = self.0.change(|_, _| _ = quota.set_limit(weight_limit));
         members.iter().for_each(|member| member.resize(is_lower));
         // The shares may have moved since the first caches evicted.
-        self.0.reclaim(0, &mut { Size::ENDLESS }, false);
+        self.0.reclaim(0, &mut { Size::ENDLESS }, false, true);
     }
 
     /// The estimated share of the caches' fetch time that a pool twice this size would save on their
@@ -185,9 +185,9 @@ impl SharedQuota for PoolState {
         &self.quota
     }
 
-    fn reclaim(&self, writer: u64, debt: &mut Size, below_shares: bool) {
+    fn reclaim(&self, writer: u64, debt: &mut Size, below_shares: bool, may_wait: bool) {
         self.members
-            .reclaim(&self.quota, writer, debt, below_shares);
+            .reclaim(&self.quota, writer, debt, below_shares, may_wait);
     }
 
     fn has_any(&self, caches: &[u64]) -> bool {

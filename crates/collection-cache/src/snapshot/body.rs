@@ -100,8 +100,8 @@ impl<'a> Entries<'a> {
 
     pub(super) fn next<K, V>(&mut self) -> Result<Option<(K, V, Lifetimes)>, Fault>
     where
-        K: DeserializeOwned,
-        V: DeserializeOwned,
+        K: Serialize + DeserializeOwned,
+        V: Serialize + DeserializeOwned,
     {
         let input = &mut self.input;
         if input.0.is_empty() {
@@ -126,24 +126,25 @@ struct Column<'a> {
     role: &'static str,
     saved_as: &'a str,
     fit: Fit,
+    version: u32,
 }
 
 impl<'a> Column<'a> {
     fn new<T>(role: &'static str, saved_as: &'a str, version: u32) -> Self {
-        let fit = match version {
-            _ if saved_as != short_name::<T>() => Fit::Exact,
-            1 => Fit::EvolvedFromVersion1,
-            _ => Fit::Evolved,
+        let fit = match saved_as == short_name::<T>() {
+            true => Fit::Evolved,
+            false => Fit::Exact,
         };
         Self {
             role,
             saved_as,
             fit,
+            version,
         }
     }
 
-    fn read<T: DeserializeOwned>(&self, input: &mut Input<'_>) -> Result<T, Fault> {
-        decode(input.run()?, self.fit).map_err(|fault| match fault {
+    fn read<T: Serialize + DeserializeOwned>(&self, input: &mut Input<'_>) -> Result<T, Fault> {
+        decode(input.run()?, self.fit, self.version > 1).map_err(|fault| match fault {
             Fault::Refused(why) => Fault::refused(format_args!(
                 "it holds the wrong type: a {} saved as `{}` cannot be read as `{}`: {why}",
                 self.role,

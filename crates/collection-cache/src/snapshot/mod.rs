@@ -93,8 +93,8 @@ where
 /// Loading needs the feature `snapshot`.
 impl<K, V, S> Cache<K, V, S>
 where
-    K: Hash + Eq + DeserializeOwned,
-    V: Clone + DeserializeOwned,
+    K: Hash + Eq + Serialize + DeserializeOwned,
+    V: Clone + Serialize + DeserializeOwned,
     S: BuildHasher,
 {
     /// Adds the entries of a file that [`save`](Self::save) wrote, and returns how many it added.

@@ -5,6 +5,7 @@
 use std::hash::{BuildHasher, Hash};
 use std::time::Duration;
 
+use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::body::Entries;
@@ -18,8 +19,8 @@ use crate::hash::{KeyHash, Tag};
 
 impl<K, V, S> Cache<K, V, S>
 where
-    K: Hash + Eq + DeserializeOwned,
-    V: Clone + DeserializeOwned,
+    K: Hash + Eq + Serialize + DeserializeOwned,
+    V: Clone + Serialize + DeserializeOwned,
     S: BuildHasher,
 {
     pub(super) fn restore(

@@ -4,7 +4,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::OnceLock;
 use std::thread;
 
-use collection_cache::{Cache, Op, Pool};
+use collection_cache::{Cache, ManualClock, Op, Pool};
 
 use crate::support::*;
 
@@ -101,6 +101,28 @@ fn a_slow_closure_stops_no_writer_of_another_shard() {
             assert_eq!(cache.len(), limit);
         }
     });
+}
+
+#[test]
+fn a_slow_closure_stops_no_writer_of_another_cache_of_its_pool() {
+    for bystanders in [0, 1] {
+        let pool = Pool::with_clock(300, ManualClock::new());
+        let member = || Numbers::builder().shards(1).pool(&pool, |_, _| 1).build();
+        let (slow, written) = (member().unwrap(), member().unwrap());
+        let others = Vec::from_iter((0..bystanders).map(|_| member().unwrap()));
+        others.iter().for_each(|it| fill(it, 0..10));
+        // With no bystander, the writer's own entries are all that can make room.
+        fill(&written, 0..10 * (1 - bystanders));
+        fill(&slow, 0..290);
+        thread::scope(|scope| {
+            slow.update(&0, |&old| {
+                let writer = scope.spawn(|| fill(&written, 100..200));
+                wait_until(|| writer.is_finished());
+                old
+            });
+        });
+        assert_eq!((pool.weight(), written.peek(&199).is_some()), (300, true));
+    }
 }
 
 /// New keys that do not share a shard with `key`. It goes by `iter`, which lists the shards one after another.

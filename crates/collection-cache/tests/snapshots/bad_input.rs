@@ -30,7 +30,10 @@ fn assert_refused(bytes: &[u8], kind: SnapshotErrorKind, words: &str) {
     assert!(error.to_string().contains(words), "{error}");
 }
 
-fn damage<V: Clone + DeserializeOwned + Send + Sync + 'static>(name: &str, value: &[u8]) -> String {
+fn damage<V: Clone + serde::Serialize + DeserializeOwned + Send + Sync + 'static>(
+    name: &str,
+    value: &[u8],
+) -> String {
     let error = plain::<u8, V>()
         .load_from(&holding(name, value)[..])
         .unwrap_err();
@@ -126,8 +129,8 @@ fn endless_nesting_does_not_overflow_the_stack() {
     }
 
     // This one would recurse without reading a byte.
-    #[derive(Clone, Deserialize)]
-    struct Chain(#[expect(dead_code)] Option<Box<Chain>>);
+    #[derive(Clone, serde::Serialize, Deserialize)]
+    struct Chain(Option<Box<Chain>>);
     assert!(damage::<Chain>("Chain", &[0]).contains("too deep"));
 }
 

@@ -140,7 +140,7 @@ fn a_fetch_under_way_beats_the_snapshot() {
 #[test]
 fn a_write_during_a_load_keeps_its_value_and_its_room() {
     thread_local!(static CACHE: Cache<u32, Meddler> = builder().limit(3).build().unwrap());
-    #[derive(Clone, Debug, PartialEq)]
+    #[derive(Clone, serde::Serialize, Debug, PartialEq)]
     struct Meddler(u32);
     impl<'de> Deserialize<'de> for Meddler {
         fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {

@@ -186,10 +186,90 @@ fn a_renamed_field_is_refused() {
             enum Account { Banned { ends: Option<u64> } }
         ).err(),
     ];
-    for error in errors.map(Option::unwrap) {
-        assert_eq!(error.kind(), SnapshotErrorKind::WrongType);
-        assert!(error.to_string().contains("`#[serde(alias)]`"), "{error}");
+    errors.into_iter().for_each(assert_asks_for_alias);
+}
+
+#[track_caller]
+fn assert_asks_for_alias(error: Option<SnapshotError>) {
+    let error = error.unwrap();
+    assert_eq!(error.kind(), SnapshotErrorKind::WrongType);
+    assert!(error.to_string().contains("`#[serde(alias)]`"), "{error}");
+}
+
+stored! {
+    struct Ban { until: Option<u64> }
+    struct Renamed { ends: Option<u64> }
+    struct Skipped { #[serde(skip_serializing_if = "Option::is_none")] ends: Option<u64> }
+    struct Aliased { #[serde(alias = "until")] ends: Option<u128> }
+}
+
+#[test]
+fn a_renamed_field_is_refused_where_serde_matches_the_fields_itself() {
+    let ban = || Ban { until: Some(9) };
+    assert_asks_for_alias(
+        evolve!(Account { id: 1, ban: ban() },
+            struct Account { id: u8, #[serde(flatten)] ban: Ban } =>
+            struct Account { id: u8, #[serde(flatten)] ban: Renamed }
+        )
+        .err(),
+    );
+    assert_asks_for_alias(
+        evolve!(Account { id: 1, ban: ban() },
+            struct Account { id: u8, #[serde(flatten)] ban: Ban } =>
+            struct Account { id: u8, #[serde(flatten)] ban: Skipped }
+        )
+        .err(),
+    );
+    assert_asks_for_alias(
+        evolve!(Account::Banned(ban()),
+            #[serde(tag = "type")] enum Account { Banned(Ban) } =>
+            #[serde(tag = "type")] enum Account { Banned(Renamed) }
+        )
+        .err(),
+    );
+    assert_asks_for_alias(
+        evolve!(Account::Both(ban(), ban()),
+            #[serde(untagged)] enum Account { Both(Ban, Ban) } =>
+            #[serde(untagged)] enum Account { Both(Ban, Skipped) }
+        )
+        .err(),
+    );
+
+    let aliased = evolve!(Account { id: 1, ban: ban() },
+        struct Account { id: u8, #[serde(flatten)] ban: Ban } =>
+        struct Account { id: u8, #[serde(alias = "until")] ends: Option<u32>, #[serde(flatten)] new: Option<User> }
+    );
+    assert_eq!(aliased.unwrap().ends, Some(9));
+}
+
+#[test]
+fn a_change_that_loses_no_field_in_use_is_not_taken_for_a_renamed_one() {
+    let widened = evolve!(Account(Ban { until: Some(9) }),
+        struct Account(Ban); => struct Account(Aliased);
+    );
+    assert_eq!(widened.unwrap().0.ends, Some(9));
+    let shortened = evolve!(Account::One { id: 1, unused: 2 },
+        #[serde(tag = "type")] enum Account { One { id: u8, unused: u8 } } =>
+        #[serde(tag = "type")] enum Account { One { id: u8 } }
+    );
+    assert!(shortened.is_ok());
+
+    stored! {
+        struct Page { #[serde(skip_deserializing)] derived: HashMap<u8, u8>, tags: HashMap<u8, Ban> }
     }
+    let tags = HashMap::from_iter((0..50).map(|n| {
+        (
+            n,
+            Ban {
+                until: Some(n.into()),
+            },
+        )
+    }));
+    let page = Page {
+        derived: [(1, 2)].into(),
+        tags: tags.clone(),
+    };
+    assert_eq!(read_as::<Page>(page).unwrap().tags, tags);
 }
 
 #[test]

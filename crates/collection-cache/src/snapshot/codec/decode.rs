@@ -1,12 +1,14 @@
 //! Decoding a value from bytes, and checking that each part is what the type asks for.
 
-use serde::de::value::{BorrowedStrDeserializer, UnitDeserializer, UsizeDeserializer};
+use serde::Serialize;
+use serde::de::value::BorrowedStrDeserializer;
 use serde::de::{
     DeserializeOwned, DeserializeSeed, Deserializer, EnumAccess, MapAccess, SeqAccess,
     VariantAccess, Visitor,
 };
 
-use super::fields::{Fields, Names};
+use super::encode::encode;
+use super::fields::is_renamed;
 use super::{DEEPEST, Mark, SKIPPED};
 use crate::snapshot::fault::Fault;
 use crate::snapshot::wire::Input;
@@ -19,22 +21,34 @@ pub(in crate::snapshot) enum Fit {
     /// The type may have changed since, or read in another way than it writes. A part may be
     /// converted where that loses nothing, and a field that the type does not want is passed over.
     Evolved,
-    /// As `Evolved`, but a renamed field goes unnoticed. Version 1 does not record skipped fields, and so cannot
-    /// tell them from new ones.
-    EvolvedFromVersion1,
 }
 
-pub(in crate::snapshot) fn decode<T: DeserializeOwned>(bytes: &[u8], fit: Fit) -> Result<T, Fault> {
+/// Only with `has_skipped`, which says that the writer recorded skipped fields, can it tell them from new ones, and so
+/// notice a renamed field.
+pub(in crate::snapshot) fn decode<T: Serialize + DeserializeOwned>(
+    bytes: &[u8],
+    fit: Fit,
+    has_skipped: bool,
+) -> Result<T, Fault> {
     let mut decoder = Decoder {
         input: Input(bytes),
         fit,
         depth: 0,
         unclaimed: bytes.len(),
         astray: false,
+        may_have_dropped: false,
     };
     let value = T::deserialize(&mut decoder)?;
     if decoder.astray || !decoder.input.0.is_empty() {
         return Err(Fault::refused("the type left part of it unread"));
+    }
+    if decoder.may_have_dropped && has_skipped {
+        let mut again = Vec::with_capacity(bytes.len() + 1);
+        encode(&mut again, &value)?;
+        if is_renamed(bytes, Input(&again).run()?)? {
+            let why = "the type lacks a saved field, and may have it under another name. A renamed field needs `#[serde(alias)]`";
+            return Err(Fault::refused(why));
+        }
     }
     Ok(value)
 }
@@ -48,15 +62,11 @@ pub(super) struct Decoder<'de> {
     unclaimed: usize,
     /// Whether a collection was left half read. If the type swallows that error, what follows is misread.
     astray: bool,
+    /// Whether the type has taken a part without saying what it expects.
+    may_have_dropped: bool,
 }
 
 impl<'de> Decoder<'de> {
-    #[inline]
-    fn mark(&mut self) -> Result<Mark, Fault> {
-        let [byte] = self.input.array()?;
-        Mark::from_byte(byte).ok_or(Fault::Damaged("a value has an unknown mark"))
-    }
-
     #[inline]
     fn fits(&self, found: Mark, wanted: Mark) -> bool {
         found == wanted || (self.fit != Fit::Exact && found.converts_to(wanted))
@@ -68,7 +78,7 @@ impl<'de> Decoder<'de> {
         wanted: Mark,
         visitor: V,
     ) -> Result<V::Value, Fault> {
-        match self.mark()? {
+        match Mark::read(&mut self.input)? {
             found if self.fits(found, wanted) => self.visit(found, visitor),
             found => Err(self.mismatch(found, &format_args!("{wanted:?}"))),
         }
@@ -109,7 +119,6 @@ impl<'de> Decoder<'de> {
             let mut parts = PartsDecoder {
                 decoder,
                 left: count,
-                fields: Fields::default(),
             };
             let value = read(&mut parts)?;
             match parts.left {
@@ -202,40 +211,18 @@ impl<'de> Deserializer<'de> for &mut Decoder<'de> {
         deserialize_tuple(usize) => Tuple,
         deserialize_tuple_struct(&str, usize) => Tuple,
         deserialize_map() => Map,
-    }
-
-    fn deserialize_struct<V: Visitor<'de>>(
-        self,
-        _: &str,
-        fields: Names,
-        visitor: V,
-    ) -> Result<V::Value, Fault> {
-        let found = self.mark()?;
-        if !self.fits(found, Mark::Struct) {
-            return Err(self.mismatch(found, &"Struct"));
-        }
-        let count = self.count()?;
-        self.parts(count, |parts| {
-            if parts.decoder.fit == Fit::Evolved {
-                parts.fields.wanted = fields;
-            }
-            visitor.visit_map(&mut *parts).map_err(|fault| match parts.fields.is_probing {
-                true => Fault::refused(format_args!(
-                    "a saved field is not in {fields:?}, and one of those was not saved. A renamed field needs `#[serde(alias)]`"
-                )),
-                false => fault,
-            })
-        })
+        deserialize_struct(&str, &[&str]) => Struct,
     }
 
     fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
-        let mark = self.mark()?;
-        self.visit(mark, visitor)
+        self.may_have_dropped = true;
+        self.deserialize_identifier(visitor)
     }
 
     /// A flattened map's keys are read as identifiers, and need not be strings.
     fn deserialize_identifier<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
-        self.deserialize_any(visitor)
+        let mark = Mark::read(&mut self.input)?;
+        self.visit(mark, visitor)
     }
 
     fn deserialize_ignored_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
@@ -247,7 +234,7 @@ impl<'de> Deserializer<'de> for &mut Decoder<'de> {
 
     fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
         let before = self.input;
-        match self.mark()? {
+        match Mark::read(&mut self.input)? {
             mark @ (Mark::None | Mark::Some) => self.visit(mark, visitor),
             _ if self.fit != Fit::Exact => {
                 self.input = before;
@@ -268,7 +255,7 @@ impl<'de> Deserializer<'de> for &mut Decoder<'de> {
     where
         V: Visitor<'de>,
     {
-        match self.mark()? {
+        match Mark::read(&mut self.input)? {
             Mark::Variant => self.deeper(|inner| visitor.visit_enum(Variant(inner))),
             found if self.fits(found, Mark::UnitVariant) => {
                 visitor.visit_enum(BorrowedStrDeserializer::new(self.input.text()?))
@@ -282,7 +269,6 @@ impl<'de> Deserializer<'de> for &mut Decoder<'de> {
 struct PartsDecoder<'a, 'de> {
     decoder: &'a mut Decoder<'de>,
     left: usize,
-    fields: Fields,
 }
 
 impl<'de> SeqAccess<'de> for PartsDecoder<'_, 'de> {
@@ -312,29 +298,18 @@ impl<'de> MapAccess<'de> for PartsDecoder<'_, 'de> {
     where
         T: DeserializeSeed<'de>,
     {
-        while self.left > 0 {
-            let mut ahead = self.decoder.input;
-            let [mark] = ahead.array()?;
-            if mark == SKIPPED || mark == Mark::String as u8 {
-                self.fields.note(ahead.run()?, mark != SKIPPED);
-            }
-            if mark != SKIPPED {
-                return self.next_element_seed(seed);
-            }
-            self.decoder.input = ahead;
+        while self.left > 0
+            && let [SKIPPED, rest @ ..] = self.decoder.input.0
+        {
+            self.decoder.input.0 = rest;
+            self.decoder.input.run()?;
             self.left -= 1;
         }
-        let probe = self.fields.probe().map(UsizeDeserializer::new);
-        probe.map(|index| seed.deserialize(index)).transpose()
+        self.next_element_seed(seed)
     }
 
     fn next_value_seed<T: DeserializeSeed<'de>>(&mut self, seed: T) -> Result<T::Value, Fault> {
-        match self.fields.is_probing {
-            false => seed.deserialize(&mut *self.decoder),
-            // A field that is ignored is read as `IgnoredAny`, which has no size.
-            true if size_of::<T::Value>() == 0 => seed.deserialize(UnitDeserializer::new()),
-            true => Err(Fault::refused("the type has another field")),
-        }
+        seed.deserialize(&mut *self.decoder)
     }
 
     fn size_hint(&self) -> Option<usize> {
@@ -369,7 +344,7 @@ impl<'de> VariantAccess<'de> for Variant<'_, 'de> {
         self.0.expect(Mark::Tuple, visitor)
     }
 
-    fn struct_variant<V: Visitor<'de>>(self, fields: Names, visitor: V) -> Result<V::Value, Fault> {
-        self.0.deserialize_struct("", fields, visitor)
+    fn struct_variant<V: Visitor<'de>>(self, _: &[&str], visitor: V) -> Result<V::Value, Fault> {
+        self.0.expect(Mark::Struct, visitor)
     }
 }

@@ -11,6 +11,8 @@ mod fields;
 
 pub(super) use self::decode::{Fit, decode};
 pub(super) use self::encode::encode;
+use super::fault::Fault;
+use super::wire::Input;
 
 /// How deep a value may nest. It bounds the reader's stack, and the writer refuses what the reader
 /// would.
@@ -50,14 +52,16 @@ enum Mark {
 }
 
 impl Mark {
-    fn from_byte(byte: u8) -> Option<Self> {
+    #[inline]
+    fn read(input: &mut Input<'_>) -> Result<Self, Fault> {
         use Mark::*;
         #[rustfmt::skip]
         const ALL: [Mark; 25] = [
             Unit, None, Some, Bool, U8, U16, U32, U64, U128, I8, I16, I32, I64, I128, F32, F64,
             Char, String, Bytes, Sequence, Tuple, Map, Struct, UnitVariant, Variant,
         ];
-        ALL.get(usize::from(byte)).copied()
+        let [byte] = input.array()?;
+        (ALL.get(usize::from(byte)).copied()).ok_or(Fault::Damaged("a value has an unknown mark"))
     }
 
     /// Whether serde's visitors read this as `wanted` either exactly or not at all.
