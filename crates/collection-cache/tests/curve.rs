@@ -4,7 +4,7 @@ use std::hash::{BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
 use std::time::Duration;
 
-use collection_cache::{Builder, Cache, ManualClock, Policy};
+use collection_cache::{Builder, Cache, CurvePoint, ManualClock, Policy, Pool};
 
 /// A fixed hasher, so that each run samples the same keys.
 type Fixed = BuildHasherDefault<DefaultHasher>;
@@ -270,7 +270,7 @@ fn it_takes_at_most_a_mebibyte_even_for_a_moment() {
 }
 
 #[test]
-fn parallel_readers_that_skip_some_hits_give_the_same_curve() {
+fn parallel_readers_give_the_same_curve() {
     let curve = |options: Options, threads: u64| {
         let options = options.policy(Policy::Adaptive).limit(400).estimate_curve();
         let mut cache = options.build().unwrap();
@@ -291,5 +291,32 @@ fn parallel_readers_that_skip_some_hits_give_the_same_curve() {
             (one.hit_ratio - other.hit_ratio).abs() < 0.05,
             "{alone:?} {together:?}"
         );
+    }
+}
+
+/// Each half second has more hits than the curve takes, so it is paused whenever it is read.
+#[test]
+fn a_busy_cache_has_the_same_curve_and_follows_a_change() {
+    for is_pooled in [false, true] {
+        let (clock, mut rng) = (ManualClock::new(), fastrand::Rng::with_seed(1));
+        let pool = Pool::with_clock(400, clock.clone());
+        let options = match is_pooled {
+            true => options().pool(&pool, |_, _| 1),
+            false => options().limit(400).estimate_curve(),
+        };
+        clock.advance(100 * STEP);
+        let cache = options.clock(clock.clone()).build().unwrap();
+        for keys in [380, 380, 150, 150] {
+            for _ in 0..5 {
+                (0..70_000).for_each(|_| read_through(&cache, rng.u64(..keys)));
+                clock.advance(99 * STEP);
+            }
+            let curve = cache.hit_curve();
+            assert_eq!(curve.len(), 6);
+            let exact = |limit: u64| (limit as f64 / keys as f64).min(1.0);
+            let is_close = |it: &CurvePoint| (it.hit_ratio - exact(it.limit)).abs() < 0.1;
+            assert!(curve.iter().all(is_close), "{keys}: {curve:?}");
+            clock.advance(5 * STEP);
+        }
     }
 }

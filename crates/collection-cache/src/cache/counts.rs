@@ -3,7 +3,6 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::removals::Cause;
-use crate::curve::SkippedHits;
 use crate::stats::Stats;
 
 #[derive(Default)]
@@ -48,7 +47,6 @@ pub(super) struct Counts {
     /// The fetches in the histogram's first bucket, which would be slowed by a count that all shards share.
     pub(super) quick_fetches: Count,
     pub(super) quick_nanos: Count,
-    pub(super) skipped: SkippedHits,
 }
 
 impl Counts {

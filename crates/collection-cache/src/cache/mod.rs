@@ -116,7 +116,9 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Core<K, V> {
             policy: options.policy,
             rules: Rules::new(&options, parts.hooks),
             listeners: Listeners::new(parts.listener, parts.channel, metrics_due.clone()),
-            curve: Curve::new(has_curve, pool.is_some(), clock, options.idle),
+            curve: Curve::new(has_curve, pool.is_some(), clock, options.idle, || {
+                background::alarm(clock, core.clone(), |it| it.curve.resume(it))
+            }),
             recorder: Recorder::default(),
             limits: Limits::new(options.limit, options.weight_limit, pool, !options.disabled),
             epoch: Epoch::new(shards),

@@ -6,7 +6,7 @@ use super::Core;
 use super::counts::{CountAs, Counts};
 use super::lifetimes::Meta;
 use super::shard::{Shard, ShardGuard, Table};
-use crate::curve::{CurvePoint, Event, Life, SampleId, SkippedHits, Subject};
+use crate::curve::{CurvePoint, Event, Life, SampleId, Subject};
 use crate::hash::Tag;
 use crate::metrics::{CacheFigures, Durations, Source};
 use crate::stats::{Outcomes, Stats, Usage};
@@ -32,25 +32,15 @@ impl<K, V> Core<K, V> {
         if is_hit { &counts.hits } else { &counts.misses }.add(1);
         self.metrics_due.set_now();
         if self.samples(tag) {
-            self.observe_lookup(shard, table, counts, tag, is_hit);
+            self.observe_lookup(shard, table, tag, is_hit);
         }
     }
 
     #[cold]
-    fn observe_lookup(
-        &self,
-        shard: &Shard<K, V>,
-        table: &Table<K, V>,
-        counts: &Counts,
-        tag: Tag,
-        is_hit: bool,
-    ) {
+    fn observe_lookup(&self, shard: &Shard<K, V>, table: &Table<K, V>, tag: Tag, is_hit: bool) {
         let found = || table.store.find(&self.epoch, tag, |it| it.tag == tag);
         let hit = || Event::Hit(found().map(|(slot, entry)| table.meta(slot, entry).into()));
-        match is_hit {
-            true => self.observe(shard, tag, Some(&counts.skipped), hit),
-            false => self.observe(shard, tag, None, || Event::Miss),
-        }
+        self.observe(shard, tag, if is_hit { hit() } else { Event::Miss });
     }
 
     #[inline]
@@ -92,21 +82,15 @@ impl<K, V> Core<K, V> {
         self.curve.samples(tag) || self.recorder.samples(tag)
     }
 
-    /// Tells the curve and the recordings what has happened to a key that they follow. The curve may skip a hit.
+    /// Tells the curve and the recordings what has happened to a key that they follow.
     #[cold]
-    pub(super) fn observe(
-        &self,
-        shard: &Shard<K, V>,
-        tag: Tag,
-        skipped: Option<&SkippedHits>,
-        event: impl Fn() -> Event,
-    ) {
+    pub(super) fn observe(&self, shard: &Shard<K, V>, tag: Tag, event: Event) {
         let id = SampleId::new(shard.index, tag);
         if self.recorder.samples(tag) {
-            self.recorder.note(self.clock.now(), id, event());
+            self.recorder.note(self.clock.now(), id, event);
         }
         if self.curve.samples(tag) {
-            self.curve.record(self, id, skipped, event);
+            self.curve.record(self, id, event);
         }
     }
 

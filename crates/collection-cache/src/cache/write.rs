@@ -393,7 +393,7 @@ impl<'a, K, V> Locked<'a, K, V> {
     #[inline(always)]
     pub(super) fn observe(&self, tag: Tag, event: impl Fn() -> Event) {
         if self.after.core.samples(tag) {
-            self.after.core.observe(self.guard.shard, tag, None, event);
+            self.after.core.observe(self.guard.shard, tag, event());
         }
     }
 }

@@ -48,11 +48,15 @@ pub(super) struct Distances {
     entries: f64,
     /// The cache's own weight limit, which in a pool is its share.
     share: f64,
-    clock: Clock,
+    pub(super) clock: Clock,
     idle: Option<Duration>,
     /// The cache's hits and misses when they were last counted, and the events since.
     traffic: (u64, u64),
     pub(super) events: u8,
+    /// When the curve began to count its sampled hits anew, and their number.
+    pub(super) began: u64,
+    pub(super) hits: u32,
+    pub(super) is_paused: bool,
 }
 
 impl Distances {
@@ -69,6 +73,9 @@ impl Distances {
             idle,
             traffic: (0, 0),
             events: 0,
+            began: clock.now(),
+            hits: 0,
+            is_paused: false,
         }
     }
 
@@ -85,7 +92,9 @@ impl Distances {
         let (old_hits, old_misses) = std::mem::replace(&mut self.traffic, (hits, misses));
         let (lookups, misses) = (hits + misses - old_hits - old_misses, misses - old_misses);
         match &mut self.histogram {
+            Some(histogram) if self.is_paused => histogram.count_unseen(lookups as f64),
             Some(histogram) => histogram.count_traffic(lookups as f64),
+            None if self.is_paused => {}
             None => {
                 (self.history).count_traffic(lookups, misses, self.clock.recent(), self.entries)
             }
@@ -122,8 +131,7 @@ impl Distances {
         }
     }
 
-    /// A lookup stands for `times` as many.
-    pub(super) fn apply(&mut self, id: SampleId, event: Event, times: f64) {
+    pub(super) fn apply(&mut self, id: SampleId, event: Event) {
         let now = self.clock.now();
         self.stack.expire(now);
         match event {
@@ -136,18 +144,18 @@ impl Distances {
                 if let Some(histogram) = &mut self.histogram {
                     histogram.count_traffic(1.0 / rate);
                     let lookup = found.map_or(Event::Miss, |_| Event::Hit(found));
-                    self.apply_use(id, lookup, 1.0, now);
+                    self.apply_use(id, lookup, now);
                 }
             }
             // A value that the cache could never hold pushes nothing out.
             Event::Write(meta) if meta.weight as f64 > self.size.weight => {
                 _ = self.stack.remove(id)
             }
-            _ => self.apply_use(id, event, times, now),
+            _ => self.apply_use(id, event, now),
         }
     }
 
-    fn apply_use(&mut self, id: SampleId, event: Event, times: f64, now: u64) {
+    fn apply_use(&mut self, id: SampleId, event: Event, now: u64) {
         let (size, rate) = (self.size, self.rate());
         let idles_at = self.idle.map_or(Clock::NEVER, |it| self.clock.after(it));
         let reused = self.stack.raise(id, |sample, depth| {
@@ -163,7 +171,7 @@ impl Distances {
         if let Event::Hit(_) | Event::Miss = event {
             let (missed, depth) = reused.unzip();
             let missed = missed.unwrap_or(FACTORS.map(|_| true));
-            self.count_lookup(matches!(event, Event::Miss), missed, depth, times);
+            self.count_lookup(matches!(event, Event::Miss), missed, depth);
         }
         if let (Event::Hit(Some(meta)) | Event::Write(meta), None) = (event, reused) {
             self.stack.truncate(self.samples().1 - 1);
@@ -171,23 +179,15 @@ impl Distances {
         }
     }
 
-    fn count_lookup(
-        &mut self,
-        really_missed: bool,
-        missed: PerFactor<bool>,
-        depth: Option<Depth>,
-        times: f64,
-    ) {
+    fn count_lookup(&mut self, really_missed: bool, missed: PerFactor<bool>, depth: Option<Depth>) {
         let (rate, [.., largest_missed]) = (self.rate(), missed);
         let depth = depth.filter(|_| !largest_missed).map(|it| it.weight);
         match &mut self.histogram {
             Some(histogram) => {
                 let missed_with = really_missed.then_some(self.share);
-                histogram.count_sample(depth, missed_with, self.stack.mean_weight(), rate, times)
+                histogram.count_sample(depth, missed_with, self.stack.mean_weight(), rate)
             }
-            None => self
-                .history
-                .count_sample(really_missed, missed, times / rate),
+            None => self.history.count_sample(really_missed, missed, 1.0 / rate),
         }
     }
 

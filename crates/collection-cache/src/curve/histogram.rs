@@ -50,9 +50,8 @@ impl Histogram {
         missed_with: Option<f64>,
         mean_weight: f64,
         rate: f64,
-        times: f64,
     ) {
-        self.lookups += times / rate;
+        self.lookups += 1.0 / rate;
         if let Some(depth) = depth {
             let error = (depth * mean_weight * (1.0 - rate)).max(0.0).sqrt();
             let distance = |margin| (depth + margin * error) / rate;
@@ -63,12 +62,17 @@ impl Histogram {
             if self.bins.len() <= bin {
                 self.bins.resize(bin + 1, 0.0);
             }
-            self.bins[bin] += times / rate;
+            self.bins[bin] += 1.0 / rate;
         }
     }
 
     pub(super) fn count_traffic(&mut self, lookups: f64) {
         self.all_lookups += lookups;
+    }
+
+    /// Counts lookups that had no sample. They are taken to be like the others.
+    pub(super) fn count_unseen(&mut self, lookups: f64) {
+        self.fade(1.0 + lookups / self.all_lookups.max(1.0));
     }
 
     /// Multiplies the weight of all that has been seen by `factor`.

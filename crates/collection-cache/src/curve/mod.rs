@@ -6,6 +6,9 @@
 //!
 //! Only the sample's *misses* are scaled up, and set against the true number of lookups. A very hot key
 //! is nearly all hits, so it then makes no difference whether it falls in the sample or not.
+//!
+//! Most keys of a small cache are sampled, and a sampled hit costs several plain ones. So in each half second the curve
+//! takes only so many hits, which are plenty, and then *pauses*. To the stack, the traffic of a pause never happened.
 
 mod distances;
 mod event;
@@ -14,11 +17,11 @@ mod history;
 mod sample;
 mod stack;
 
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
 use foldhash::HashSet;
-use timing_wheel::Clock;
+use timing_wheel::{Alarm, Clock};
 
 use self::distances::Distances;
 pub(crate) use self::event::{Event, FACTORS, Life, SampleId};
@@ -37,17 +40,11 @@ pub struct CurvePoint {
     pub hit_ratio: f64,
 }
 
-/// A reader that finds the curve in use skips this many of its sampled hits, or readers would take
-/// turns at the curve's lock. The next hit that it records stands for those too.
-const SKIPPED_IN_A_ROW: u64 = 64;
-/// After this many it waits for the lock, so that no one hit sways the curve.
-const MOST_SKIPPED: u64 = 256;
+/// The sampled hits that are taken in a period of so many nanoseconds.
+const HITS_PER_PERIOD: u32 = 1 << 18;
+const PERIOD: u64 = 500_000_000;
 /// Adding up the cache's lookups visits every shard, so it is done once in this many events.
 const EVENTS_PER_COUNT: u8 = 64;
-
-/// The sampled hits that one reader has not recorded.
-#[derive(Default)]
-pub(crate) struct SkippedHits(AtomicU64);
 
 /// The cache that a curve is of.
 pub(crate) trait Subject {
@@ -59,22 +56,23 @@ pub(crate) trait Subject {
 pub(crate) struct Curve {
     /// Keys whose tag is at most this are sampled. No tag is zero.
     threshold: AtomicU32,
-    /// No shard is locked while this is held.
-    distances: Option<Box<Mutex<Distances>>>,
+    /// No shard is locked while these are held. The alarm ends a pause.
+    distances: Option<Box<(Mutex<Distances>, Alarm)>>,
 }
 
 impl Curve {
-    /// A cache in a pool always has a curve.
+    /// A cache in a pool always has a curve. The `alarm` is to call [`resume`](Self::resume).
     pub(crate) fn new(
         is_wanted: bool,
         is_pooled: bool,
         clock: &Clock,
         idle: Option<Duration>,
+        alarm: impl FnOnce() -> Alarm,
     ) -> Self {
         let distances = (is_wanted || is_pooled).then(|| Distances::new(is_pooled, clock, idle));
         Self {
             threshold: AtomicU32::new(distances.as_ref().map_or(0, |it| it.threshold)),
-            distances: distances.map(|it| Box::new(Mutex::new(it))),
+            distances: distances.map(|it| Box::new((Mutex::new(it), alarm()))),
         }
     }
 
@@ -83,59 +81,53 @@ impl Curve {
         tag.bits() <= self.threshold.load(Relaxed)
     }
 
-    /// Takes in an event of a sampled key. One that comes with a count of `skipped` ones may be added to those instead.
-    pub(crate) fn record(
-        &self,
-        cache: &dyn Subject,
-        id: SampleId,
-        skipped: Option<&SkippedHits>,
-        event: impl FnOnce() -> Event,
-    ) {
-        let Some(distances) = &self.distances else {
+    /// Takes in an event of a sampled key.
+    pub(crate) fn record(&self, cache: &dyn Subject, id: SampleId, event: Event) {
+        let Some((distances, alarm)) = self.distances.as_deref() else {
             return;
         };
-        let before = skipped.map_or(0, |it| it.0.load(Relaxed));
-        let distances = match skipped {
-            Some(_) if before < MOST_SKIPPED => before
-                .is_multiple_of(SKIPPED_IN_A_ROW)
-                .then(|| distances.try_lock())
-                .flatten(),
-            _ => Some(distances.lock()),
-        };
-        skipped.inspect(|it| {
-            it.0.store(if distances.is_some() { 0 } else { before + 1 }, Relaxed)
-        });
-        if let Some(mut distances) = distances {
-            self.apply(&mut distances, cache, id, event(), before + 1);
+        let mut distances = distances.lock();
+        // The threshold may have dropped since the caller looked.
+        if distances.is_paused || id.tag() > distances.threshold {
+            return;
         }
-    }
-
-    fn apply(
-        &self,
-        distances: &mut Distances,
-        cache: &dyn Subject,
-        id: SampleId,
-        event: Event,
-        times: u64,
-    ) {
+        distances.apply(id, event);
         distances.events = (distances.events + 1) % EVENTS_PER_COUNT;
         if distances.events == 0 {
             distances.count_traffic(cache.lookups());
         }
         // A hit changes no weight.
         if !matches!(event, Event::Hit(_)) {
-            self.tune(distances, cache);
+            return self.tune(&mut distances, cache);
         }
-        // The threshold may have dropped since the caller looked.
-        if id.tag() <= distances.threshold {
-            distances.apply(id, event, times as f64);
+        distances.hits += 1;
+        if distances.hits == HITS_PER_PERIOD {
+            let (now, began) = (distances.clock.now(), distances.began);
+            let due = began.saturating_add(PERIOD);
+            distances.count_traffic(cache.lookups());
+            (distances.hits, distances.began) = (0, now);
+            // On a clock that stands still, a pause would never end.
+            if began < now && now < due {
+                distances.began = due;
+                distances.is_paused = true;
+                self.tune(&mut distances, cache);
+                alarm.ring_by(due);
+            }
+        }
+    }
+
+    pub(crate) fn resume(&self, cache: &dyn Subject) {
+        if let Some(mut distances) = self.update(cache) {
+            distances.is_paused = false;
+            self.tune(&mut distances, cache);
         }
     }
 
     /// Forgets the keys of a shard that are not among `kept`.
     pub(crate) fn retain(&self, shard: usize, kept: impl Iterator<Item = Tag>) {
-        if let Some(distances) = &self.distances {
-            let kept = HashSet::from_iter(kept.filter(|&tag| self.samples(tag)).map(Tag::bits));
+        if let Some((distances, _)) = self.distances.as_deref() {
+            let threshold = distances.lock().threshold;
+            let kept = HashSet::from_iter(kept.map(Tag::bits).filter(|&it| it <= threshold));
             (distances.lock().stack).retain(|id| id.shard() != shard || kept.contains(&id.tag()));
         }
     }
@@ -157,13 +149,14 @@ impl Curve {
         let mut distances = self.update(cache)?;
         let histogram = distances.histogram.as_mut()?;
         let demand = histogram.demand();
-        histogram.fade(fade);
+        // Enough must be left for the traffic of a pause to be like.
+        histogram.fade(fade.max(0.01));
         Some(demand)
     }
 
     /// Locks the distances, and brings them up to date with the cache's limits and traffic.
     fn update(&self, cache: &dyn Subject) -> Option<MutexGuard<'_, Distances>> {
-        let mut distances = self.distances.as_ref()?.lock();
+        let mut distances = self.distances.as_ref()?.0.lock();
         distances.count_traffic(cache.lookups());
         self.tune(&mut distances, cache);
         Some(distances)
@@ -171,9 +164,10 @@ impl Curve {
 
     fn tune(&self, distances: &mut Distances, cache: &dyn Subject) {
         distances.tune(cache.usage());
+        let threshold = distances.threshold * u32::from(!distances.is_paused);
         // Every lookup reads the threshold, so it is written only when it changes.
-        if distances.threshold != self.threshold.load(Relaxed) {
-            self.threshold.store(distances.threshold, Relaxed);
+        if threshold != self.threshold.load(Relaxed) {
+            self.threshold.store(threshold, Relaxed);
         }
     }
 }
