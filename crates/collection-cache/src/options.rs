@@ -94,7 +94,7 @@ pub(crate) struct Options {
     pub(crate) unreported: bool,
     pub(crate) disabled: bool,
     pub(crate) estimates_curve: bool,
-    pub(crate) pooled: bool,
+    pub(crate) pool_limit: Option<u64>,
     pub(crate) limit: Option<usize>,
     pub(crate) weight_limit: Option<u64>,
     pub(crate) ttl: Option<Duration>,
@@ -127,7 +127,7 @@ impl Options {
             let problem = "has no weigher: give the builder's `weight_limit` one";
             return Err(ConfigError::new("weight_limit", problem));
         }
-        if self.pooled && self.weight_limit.is_some() {
+        if self.pool_limit.is_some() && self.weight_limit.is_some() {
             let problem = "takes the place of `weight_limit`: give one of them";
             return Err(ConfigError::new("pool", problem));
         }
@@ -197,12 +197,15 @@ impl Options {
     }
 
     fn has_weights(&self) -> bool {
-        self.weight_limit.is_some() || self.pooled
+        self.weight_limit.or(self.pool_limit).is_some()
     }
 
     pub(crate) fn shard_count(&self) -> usize {
         // Each entry weighs at least 1.
-        let by_weight = self.weight_limit.and_then(|it| usize::try_from(it).ok());
+        let by_weight = self
+            .weight_limit
+            .or(self.pool_limit)
+            .and_then(|it| usize::try_from(it).ok());
         let limits = self.limit.into_iter().chain(by_weight);
         let entries = limits.min().unwrap_or(usize::MAX);
         let ample = match self.has_weights() {

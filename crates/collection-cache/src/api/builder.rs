@@ -152,7 +152,7 @@ impl<K, V, S> Builder<K, V, S> {
         pool: &Pool,
         weigher: impl Fn(&K, &V) -> u64 + Send + Sync + 'static,
     ) -> Self {
-        self.options.pooled = true;
+        self.options.pool_limit = Some(pool.limit());
         self.pool = Some(pool.clone());
         self.parts.hooks.weigher = Some(Box::new(weigher));
         self

@@ -240,8 +240,11 @@ impl<K, V> Core<K, V> {
     /// number of entries, so under one the present number counts.
     fn choose_exactness(&self) {
         let limits = &self.limits;
-        let present = limits.weights.as_ref().map_or(usize::MAX, |_| limits.len());
-        let most = limits.limit().min(present);
+        let mut most = limits.limit();
+        match limits.weights {
+            Some(_) => most = most.min(limits.len()),
+            None => self.epoch.set_capacity(most / self.shards.len()),
+        }
         self.epoch
             .set_exact(self.policy == Policy::Lru && most <= EXACT_UP_TO);
     }

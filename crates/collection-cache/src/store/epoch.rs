@@ -1,6 +1,6 @@
 //! A count that all shards share and that stands for time, so that LRU can compare their entries.
 
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed};
 
 use crossbeam_utils::CachePadded;
 
@@ -10,6 +10,8 @@ pub(crate) struct Epoch {
     count: CachePadded<AtomicU32>,
     is_sharded: bool,
     exact: AtomicBool,
+    /// How many entries a shard holds when the cache is full, or zero if that is not known.
+    capacity: AtomicUsize,
 }
 
 impl Epoch {
@@ -18,6 +20,7 @@ impl Epoch {
             count: CachePadded::default(),
             is_sharded: shards > 1,
             exact: AtomicBool::new(false),
+            capacity: AtomicUsize::new(0),
         }
     }
 
@@ -37,6 +40,16 @@ impl Epoch {
         if self.is_sharded && self.is_exact() != exact {
             self.exact.store(exact, Relaxed);
         }
+    }
+
+    pub(crate) fn set_capacity(&self, entries: usize) {
+        self.capacity.store(entries, Relaxed);
+    }
+
+    /// How many of a shard's `len` entries are too new to be worth moving, where the order is not exact.
+    #[inline]
+    pub(super) fn newest(&self, len: usize) -> usize {
+        (self.capacity.load(Relaxed).max(len) / 4).min(len / 2)
     }
 
     /// The time of a use that happens now.

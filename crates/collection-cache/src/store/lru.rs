@@ -3,7 +3,7 @@
 //! Each shard has a list. To compare shards, an entry also carries the [`Epoch`] of its last move.
 //!
 //! A hit on the newest entry changes nothing. Where the order is not promised to be exact, neither does a hit
-//! on an entry in the newest quarter of its list. Most hits then need no mutex.
+//! on an entry that is new enough: within a quarter of what its list holds when full, and half of what it holds now. Most hits then need no mutex.
 
 use std::mem;
 
@@ -31,7 +31,7 @@ impl<K, V> Node<K, V> {
         match (epoch.is_sharded(), epoch.is_exact()) {
             (false, _) => moves_since == 0,
             (true, true) => moves_since == 0 && epoch.age(self.entry.usage()) == 1,
-            (true, false) => moves_since <= len / 4,
+            (true, false) => moves_since <= epoch.newest(len),
         }
     }
 }
