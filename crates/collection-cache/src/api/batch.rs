@@ -190,7 +190,7 @@ where
         Ok(HashMap::from_iter(found))
     }
 
-    #[inline]
+    #[inline(always)]
     fn begin_in<'a>(
         &'a self,
         round: &mut Round<'a, K, V>,
@@ -199,13 +199,17 @@ where
         key: K,
         failures_left: u64,
     ) {
+        let missed = match self.core.fresh(hash, &key, any) {
+            Ok(value) => return found.push((key, value)),
+            Err(missed) => missed,
+        };
         let batch = Batch {
             fetch: Some(round.fetch),
             is_empty: round.leaders.is_empty(),
             intent: Intent::LookUp,
             least_patience: 0,
         };
-        match (self.core).begin(hash, &key, &mut any, failures_left, Some(batch)) {
+        match missed.begin_in(&key, failures_left, Some(batch)) {
             Role::Hit(value) => found.push((key, value)),
             Role::Lead(leader) => round.leaders.push((key, leader)),
             Role::Wait(waiter) => round.waiters.push((hash, key, waiter)),

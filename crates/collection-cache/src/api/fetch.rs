@@ -195,9 +195,9 @@ where
         F: Future<Output = Result<V, E>> + Send + 'static,
     {
         let hash = self.hash(key);
-        let settling = match self.begin(hash, key, &mut any) {
-            Role::Hit(value) => return Ok(value),
-            role => Box::pin(settle(&self.core, role, hash, key, any)),
+        let settling = match self.core.fresh(hash, key, any) {
+            Ok(value) => return Ok(value),
+            Err(missed) => Box::pin(settle(&self.core, missed.begin(key), hash, key, any)),
         };
         let mut leader = match settling.await {
             Settled::Answered(SharedResult(result)) => return result,
@@ -225,28 +225,17 @@ where
     }
 
     #[inline(always)]
-    pub(super) fn begin<Q>(
-        &self,
-        hash: KeyHash,
-        key: &Q,
-        usable: &mut impl FnMut(&V) -> bool,
-    ) -> Role<'_, K, V>
-    where
-        Q: LoadKey<K> + ?Sized,
-    {
-        self.core
-            .begin(hash, key, usable, self.core.max_failed_waits, None)
-    }
-
-    #[inline(always)]
     fn hit_or_load<Q, T>(&self, key: &Q, fetch: impl FnOnce() -> T) -> T
     where
         Q: Hash + LoadKey<K> + ?Sized,
         T: FetchResult<V>,
     {
         let hash = self.hash(key);
-        match self.begin(hash, key, &mut any) {
-            Role::Hit(value) => T::from_value(value),
+        let missed = match self.core.fresh(hash, key, any) {
+            Ok(value) => return T::from_value(value),
+            Err(missed) => missed,
+        };
+        match missed.begin(key) {
             Role::Lead(ref mut leader) => lead(leader, fetch),
             role => match block_on(settle(&self.core, role, hash, key, any)) {
                 Settled::Answered(result) => result,
@@ -269,19 +258,23 @@ where
         T: FetchResult<V>,
     {
         let hash = self.hash(key);
-        let load = match self.begin(hash, key, &mut any) {
-            Role::Hit(value) => return T::from_value(value),
-            // The rest is boxed, so that a hit does not carry the fetch's future around with it.
-            role => Box::pin(async move {
-                let mut leader = match settle(&self.core, role, hash, key, any).await {
+        let role = match self.core.fresh(hash, key, any) {
+            Ok(value) => return T::from_value(value),
+            Err(missed) => missed.begin(key),
+        };
+        // The rest is boxed, so that a hit does not carry the fetch's future around with it, nor a leader the wait's.
+        let load = Box::pin(async move {
+            let mut leader = match role {
+                Role::Lead(leader) => leader,
+                role => match Box::pin(settle(&self.core, role, hash, key, any)).await {
                     Settled::Answered(result) => return result,
                     Settled::Lead(leader) => leader,
-                };
-                let id = leader.fetch_id();
-                let output = Within(id, pin!(cycles::within(id, fetch))).await;
-                finish(&mut leader, wrap(output))
-            }),
-        };
+                },
+            };
+            let id = leader.fetch_id();
+            let output = Within(id, pin!(cycles::within(id, fetch))).await;
+            finish(&mut leader, wrap(output))
+        });
         load.await
     }
 }
@@ -341,7 +334,8 @@ where
         };
         role = match wait(&mut waiter, &mut usable).await {
             Ok(result) => return Settled::Answered(result),
-            Err(failures_left) => core.begin(hash, key, &mut usable, failures_left, None),
+            Err(failures_left) => (core.fresh(hash, key, &mut usable))
+                .map_or_else(|it| it.begin_in(key, failures_left, None), Role::Hit),
         };
         waiter.end_uncounted();
     }

@@ -127,8 +127,11 @@ where
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
     {
         let hash = self.hash(key);
-        match self.begin(hash, key, &mut usable) {
-            Role::Hit(value) => Lookup::Hit(value),
+        let missed = match self.core.fresh(hash, key, &mut usable) {
+            Ok(value) => return Lookup::Hit(value),
+            Err(missed) => missed,
+        };
+        match missed.begin(key) {
             Role::Lead(leader) => self.lookup_of(Settled::Lead(leader)),
             role => self.lookup_of(block_on(settle(&self.core, role, hash, key, usable))),
         }
@@ -162,9 +165,9 @@ where
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
     {
         let hash = self.hash(key);
-        let settling = match self.begin(hash, key, &mut usable) {
-            Role::Hit(value) => return Lookup::Hit(value),
-            role => Box::pin(settle(&self.core, role, hash, key, usable)),
+        let settling = match self.core.fresh(hash, key, &mut usable) {
+            Ok(value) => return Lookup::Hit(value),
+            Err(missed) => Box::pin(settle(&self.core, missed.begin(key), hash, key, usable)),
         };
         self.lookup_of(settling.await)
     }

@@ -1,22 +1,20 @@
 //! Singleflight: one fetch a key, shared by every thread and task that wants it.
 //!
-//! [`begin`](Core::begin) makes a caller that misses the *leader* of a new load, or a *waiter* for the one that its
+//! [`begin`](Missed::begin) makes a caller that has missed the *leader* of a new load, or a *waiter* for the one that its
 //! shard has. [`finish`](Leader::finish) stores the leader's value unless a write has revoked the load, and dropping a
 //! leader is a cancellation. A miss that nobody shares locks its shard twice, once for each.
 
 use equivalent::Equivalent;
 
-use super::Core;
 use super::counts::CountAs;
 use super::leader::{Leader, Turn};
-use super::read::Hit;
+use super::read::Missed;
 use super::removals::Cause;
-use super::shard::{Place, ShardGuard};
+use super::shard::Place;
 use super::wait::Waiter;
 use super::write::Locked;
 use crate::flight::cycles::{self, LoadId};
 use crate::flight::{Caller, Joined, Load};
-use crate::hash::KeyHash;
 
 /// A borrowed key from which a load can make an owned one.
 pub(crate) trait LoadKey<K>: Equivalent<K> + ToOwned<Owned: Into<K>> {}
@@ -56,78 +54,58 @@ pub(crate) enum Intent {
     Refresh,
 }
 
-impl<K: Eq, V: Clone + Send + Sync + 'static> Core<K, V> {
-    /// Looks the key up, and on a miss joins its load or starts one. A value that is not `usable` is removed. The
-    /// caller will wait through `failures_left` failed fetches.
+impl<'a, K: Eq, V: Clone + Send + Sync + 'static> Missed<'a, K, V> {
+    /// Joins the key's load or starts one. A value that is not usable is removed.
     #[inline(always)]
-    pub(crate) fn begin<Q: LoadKey<K> + ?Sized>(
-        &self,
-        hash: KeyHash,
-        key: &Q,
-        usable: &mut impl FnMut(&V) -> bool,
-        failures_left: u64,
-        batch: Option<Batch>,
-    ) -> Role<'_, K, V> {
-        let mut is_rejected = false;
-        let fresh = |hit: Hit<V>| {
-            is_rejected = !usable(hit.value);
-            (!is_rejected && !hit.is_due).then(|| hit.value.clone())
-        };
-        match self.look_up(hash, key, fresh, |_| None) {
-            Ok(value) => Role::Hit(value),
-            Err((guard, place)) if place.is_live && is_rejected => {
-                let mut locked = Locked::new(self, guard);
-                locked.remove(place, Cause::Removed);
-                let Locked { guard, after } = locked;
-                let place = Place::vacant(place.tag);
-                let role = self.join(guard, place, hash, key, failures_left, batch);
-                if let Role::Lead(leader) = &role {
-                    // The listener may take the key, and must not wait for this caller.
-                    cycles::within(leader.fetch_id(), || drop(after));
-                }
-                role
-            }
-            Err((guard, place)) => self.join(guard, place, hash, key, failures_left, batch),
-        }
+    pub(crate) fn begin<Q: LoadKey<K> + ?Sized>(self, key: &Q) -> Role<'a, K, V> {
+        let failures_left = self.core.max_failed_waits;
+        self.begin_in(key, failures_left, None)
     }
 
-    /// Revokes the key's load, makes its value due, and starts a load.
-    #[cfg(feature = "loading")]
-    pub(crate) fn begin_anew<Q: LoadKey<K> + ?Sized>(
-        &self,
-        hash: KeyHash,
-        key: &Q,
-        batch: Batch,
-    ) -> Role<'_, K, V> {
-        use super::lifetimes::ALREADY;
-        let mut locked = self.write(hash);
-        locked.revoke(hash.tag(), key);
-        let (place, _) = locked.find(hash.tag(), key);
-        if let Some(refresh) = locked.guard.refresh_mut(place) {
-            (refresh.due_at, refresh.aged_at) = (ALREADY, ALREADY);
-        }
-        self.join(locked.guard, place, hash, key, 0, Some(batch))
-    }
-
-    /// This is out of line to keep a miss's code, and the stack that it needs, out of the way of a hit.
-    #[inline(never)]
-    fn join<'a, Q: LoadKey<K> + ?Sized>(
-        &'a self,
-        guard: ShardGuard<'a, K, V>,
-        place: Place,
-        hash: KeyHash,
+    /// The same for a caller that will wait through `failures_left` failed fetches.
+    #[inline(always)]
+    pub(crate) fn begin_in<Q: LoadKey<K> + ?Sized>(
+        self,
         key: &Q,
         failures_left: u64,
         batch: Option<Batch>,
     ) -> Role<'a, K, V> {
+        if self.is_usable || !self.place.is_live {
+            return self.join(key, failures_left, batch);
+        }
+        let mut locked = Locked::new(self.core, self.guard);
+        locked.remove(self.place, Cause::Removed);
+        let (Locked { guard, after }, place) = (locked, Place::vacant(self.place.tag));
+        let role = Self {
+            guard,
+            place,
+            ..self
+        }
+        .join(key, failures_left, batch);
+        if let Role::Lead(leader) = &role {
+            // The listener may take the key, and must not wait for this caller.
+            cycles::within(leader.fetch_id(), || drop(after));
+        }
+        role
+    }
+
+    /// This is out of line to keep a miss's code, and the stack that it needs, out of the way of a hit.
+    #[inline(never)]
+    fn join<Q: LoadKey<K> + ?Sized>(
+        self,
+        key: &Q,
+        failures_left: u64,
+        batch: Option<Batch>,
+    ) -> Role<'a, K, V> {
+        let (core, hash, place) = (self.core, self.hash, self.place);
         // The copies are made first, since nothing may panic between the start of a load and its leader. They are
         // declared before the guard, so that they are dropped after the unlock.
         let (mut present, mut copy) = (None, None);
-        let mut guard = guard;
+        let mut guard = self.guard;
         if let Some(slot) = place.slot.filter(|_| place.is_live) {
             present = Some(guard.store.get_mut(place.tag, slot).value.clone());
         }
-        if self.rules.has_hooks || place.is_live {
+        if core.rules.has_hooks || place.is_live {
             copy = Some(key.to_owned().into());
         }
         let (mut load, mut is_in_cycle) = (LoadId::new(), false);
@@ -137,7 +115,9 @@ impl<K: Eq, V: Clone + Send + Sync + 'static> Core<K, V> {
             true => CountAs::StaleHit,
             false => CountAs::Miss,
         };
-        let patience = (self.load_patience).max(batch.map_or(0, |it| it.least_patience));
+        let patience = core
+            .load_patience
+            .max(batch.map_or(0, |it| it.least_patience));
         let fetch = batch.and_then(|it| it.fetch).unwrap_or(load);
         if let Some(running) = guard.loads.find(place.tag, key) {
             let caller = Caller {
@@ -145,11 +125,11 @@ impl<K: Eq, V: Clone + Send + Sync + 'static> Core<K, V> {
                 failures_left,
             };
             let may_wait = !place.is_live || intent == Intent::LookUpFresh;
-            match running.join(caller, may_wait, patience, &self.clock) {
+            match running.join(caller, may_wait, patience, &core.clock) {
                 Joined::AsLeader => load = running.id,
                 Joined::AsWaiter(ticket) => {
                     return Role::Wait(Waiter {
-                        core: self,
+                        core,
                         hash,
                         load: running.id,
                         ticket: Some(ticket),
@@ -158,7 +138,7 @@ impl<K: Eq, V: Clone + Send + Sync + 'static> Core<K, V> {
                 }
                 Joined::Not => {
                     if let Some(present) = present.take() {
-                        self.count_locked_lookup(&guard, place.tag, count_as);
+                        core.count_locked_lookup(&guard, place.tag, count_as);
                         return Role::Hit(present);
                     }
                     is_in_cycle = true;
@@ -170,7 +150,7 @@ impl<K: Eq, V: Clone + Send + Sync + 'static> Core<K, V> {
                 tag: place.tag,
                 key: Some(key.to_owned().into()),
                 fetch,
-                opens_at: self.clock.recent().saturating_add(patience),
+                opens_at: core.clock.recent().saturating_add(patience),
                 longest_life: None,
                 crowd: None,
             });
@@ -185,23 +165,44 @@ impl<K: Eq, V: Clone + Send + Sync + 'static> Core<K, V> {
         } else {
             count_as
         };
-        self.count_locked_lookup(&guard, place.tag, count_as);
+        core.count_locked_lookup(&guard, place.tag, count_as);
         drop(guard);
         let turn = Turn {
             hash,
             load,
             fetch,
             key: copy,
-            began: is_counted.then(|| self.clock.now()),
+            began: is_counted.then(|| core.clock.now()),
             is_vacant: place.slot.is_none(),
             is_refresh: place.is_live,
             owes_lookup,
         };
         Role::Lead(Leader {
-            core: self,
+            core,
             turn: Some(turn),
             present,
             is_in_cycle,
         })
+    }
+}
+
+#[cfg(feature = "loading")]
+impl<K: Eq, V> super::Core<K, V> {
+    /// Revokes the key's load, and makes its value due.
+    pub(crate) fn force_miss(&self, hash: crate::hash::KeyHash, key: &K) -> Missed<'_, K, V> {
+        use super::lifetimes::ALREADY;
+        let mut locked = self.write(hash);
+        locked.revoke(hash.tag(), key);
+        let (place, _) = locked.find(hash.tag(), key);
+        if let Some(refresh) = locked.guard.refresh_mut(place) {
+            (refresh.due_at, refresh.aged_at) = (ALREADY, ALREADY);
+        }
+        Missed {
+            core: self,
+            guard: locked.guard,
+            hash,
+            place,
+            is_usable: true,
+        }
     }
 }

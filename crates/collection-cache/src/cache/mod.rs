@@ -44,6 +44,8 @@ pub(crate) use self::lifetimes::{Meta, Refresh};
 pub(crate) use self::limits::{Limits, Quota, SharedQuota, Size};
 pub(crate) use self::load::{Batch, Intent, LoadKey, Role, any};
 use self::lock::Readers;
+#[cfg(feature = "loading")]
+pub(crate) use self::read::Missed;
 pub use self::removals::{Cause, Removal};
 pub(crate) use self::removals::{Channel, Listener, Listeners};
 #[cfg(feature = "snapshot")]

@@ -34,6 +34,16 @@ impl<V> Hit<'_, V> {
     }
 }
 
+/// A lookup that has found nothing to answer with, and still has the shard locked.
+pub(crate) struct Missed<'a, K, V> {
+    pub(super) core: &'a Core<K, V>,
+    pub(super) guard: ShardGuard<'a, K, V>,
+    pub(super) hash: KeyHash,
+    pub(super) place: Place,
+    /// Whether the caller accepts the value, if there is one.
+    pub(super) is_usable: bool,
+}
+
 impl<K, V> Core<K, V> {
     /// Shows `answer` the key's live value, or else asks `missing`. If that gives a result, the lookup is counted.
     /// Otherwise it may be asked once more, and the caller gets the locked shard.
@@ -46,7 +56,7 @@ impl<K, V> Core<K, V> {
         key: &Q,
         mut answer: impl FnMut(Hit<V>) -> Option<R>,
         missing: impl Fn(&Table<K, V>) -> Option<R>,
-    ) -> Result<R, (ShardGuard<'_, K, V>, Place)> {
+    ) -> Result<R, Missed<'_, K, V>> {
         let (scope, shard, tag) = (self.enter(), self.shard(hash), hash.tag());
         if let Some(table) = shard.lock.try_read()
             && let Some(hit) = self.read_shared(&table, tag, key)
@@ -71,7 +81,13 @@ impl<K, V> Core<K, V> {
             shard.publish_rank(&guard);
         }
         let Some(result) = result else {
-            return Err((guard, place));
+            return Err(Missed {
+                core: self,
+                guard,
+                hash,
+                place,
+                is_usable: true,
+            });
         };
         self.count_locked_lookup(&guard, tag, count_as);
         if !has_changed {
@@ -92,14 +108,16 @@ impl<K, V> Core<K, V> {
         let Some((slot, entry, is_recorded)) = found else {
             return Some(None);
         };
-        let mut refresh = (false, false);
-        if let Some(columns) = &table.columns {
-            if self.renewal(columns, slot).is_some() {
-                return None;
-            }
-            refresh = self.refresh_state(columns, slot);
+        if !is_recorded {
+            return None;
+        } else if self.clock.has_reached(entry.deadline) {
+            return Some(None);
         }
-        is_recorded.then(|| (!self.clock.has_reached(entry.deadline)).then(|| hit(entry, refresh)))
+        match &table.columns {
+            None => Some(Some(self.hit(None, slot, entry))),
+            Some(columns) if self.renewal(columns, slot).is_some() => None,
+            Some(columns) => Some(Some(self.hit(Some(columns), slot, entry))),
+        }
     }
 
     /// The key's place, its live value if it has one, and whether the lookup has changed the table.
@@ -120,24 +138,28 @@ impl<K, V> Core<K, V> {
         let (Some(entry), Some(slot)) = (entry, place.slot) else {
             return (place, None, has_changed);
         };
-        let mut refresh = (false, false);
-        if let Some(columns) = &mut table.columns {
-            if let Some(idles_at) = self.renewal(columns, slot) {
-                // The deadline only gets later, so the timer can stay as it is.
-                let lifetime = &mut columns.lifetimes[slot as usize];
-                (lifetime.idles_at, entry.deadline) = (idles_at, idles_at.min(lifetime.expires_at));
-                has_changed = true;
-            }
-            refresh = self.refresh_state(columns, slot);
+        if let Some(columns) = &mut table.columns
+            && let Some(idles_at) = self.renewal(columns, slot)
+        {
+            // The deadline only gets later, so the timer can stay as it is.
+            let lifetime = &mut columns.lifetimes[slot as usize];
+            (lifetime.idles_at, entry.deadline) = (idles_at, idles_at.min(lifetime.expires_at));
+            has_changed = true;
         }
-        (place, Some(hit(entry, refresh)), has_changed)
+        let hit = self.hit(table.columns.as_deref(), slot, entry);
+        (place, Some(hit), has_changed)
     }
 
-    /// Whether an entry is due, and whether it is stale.
     #[inline(always)]
-    fn refresh_state(&self, columns: &Columns, slot: u32) -> (bool, bool) {
-        let is_due = self.clock.has_reached(columns.refresh(slot).due_at);
-        (is_due, is_due || columns.refresh(slot).backoff > 0)
+    fn hit<'a>(&self, columns: Option<&Columns>, slot: u32, entry: &'a Entry<K, V>) -> Hit<'a, V> {
+        let refresh = columns.map(|it| it.refresh(slot));
+        let is_due = refresh.is_some_and(|it| self.clock.has_reached(it.due_at));
+        Hit {
+            value: &entry.value,
+            deadline: entry.deadline,
+            is_due,
+            is_stale: is_due || refresh.is_some_and(|it| it.backoff > 0),
+        }
     }
 
     /// The later time to fall idle of an entry that is read now, if that is worth a write.
@@ -158,22 +180,31 @@ impl<K, V> Core<K, V> {
         let missing =
             |table: &Table<K, V>| (!table.store.would_learn_from_miss(hash.tag())).then_some(None);
         let found = self.look_up(hash, key, |hit| read(hit).map(Some), missing);
-        found.unwrap_or_else(|(mut guard, place)| {
-            guard.store.learn_from_miss(place.tag);
-            self.count_locked_lookup(&guard, place.tag, CountAs::Miss);
+        found.unwrap_or_else(|Missed { mut guard, .. }| {
+            guard.store.learn_from_miss(hash.tag());
+            self.count_locked_lookup(&guard, hash.tag(), CountAs::Miss);
             None
         })
     }
 
-    /// The key's value, counted as a hit, if it has one that is not due. Otherwise nothing is counted.
-    #[cfg(feature = "loading")]
+    /// The key's value, counted as a hit, if it is `usable` and not due.
     #[inline(always)]
-    pub(crate) fn fresh<Q: Equivalent<K> + ?Sized>(&self, hash: KeyHash, key: &Q) -> Option<V>
+    pub(crate) fn fresh<Q: Equivalent<K> + ?Sized>(
+        &self,
+        hash: KeyHash,
+        key: &Q,
+        mut usable: impl FnMut(&V) -> bool,
+    ) -> Result<V, Missed<'_, K, V>>
     where
         V: Clone,
     {
-        let fresh = |hit: Hit<V>| (!hit.is_due).then(|| hit.value.clone());
-        self.look_up(hash, key, fresh, |_| None).ok()
+        let mut is_usable = true;
+        let fresh = |hit: Hit<V>| {
+            is_usable = usable(hit.value);
+            (is_usable && !hit.is_due).then(|| hit.value.clone())
+        };
+        let found = self.look_up(hash, key, fresh, |_| None);
+        found.map_err(|it| Missed { is_usable, ..it })
     }
 
     /// Passes a live entry to `look`, with no effect on the order or the counts.
@@ -210,15 +241,5 @@ impl<K, V> Core<K, V> {
         let result = look(&table);
         table.unlock_unchanged();
         result
-    }
-}
-
-#[inline(always)]
-fn hit<K, V>(entry: &Entry<K, V>, (is_due, is_stale): (bool, bool)) -> Hit<'_, V> {
-    Hit {
-        value: &entry.value,
-        deadline: entry.deadline,
-        is_due,
-        is_stale,
     }
 }

@@ -179,11 +179,12 @@ impl<'a, K, V> Removals<'a, K, V> {
 
     #[inline(never)]
     fn dispose(&mut self) {
-        let (first, rest) = (self.first.take(), mem::take(&mut *self.rest));
-        first
-            .into_iter()
-            .chain(rest)
-            .for_each(|it| self.listeners.dispose(it));
+        if let Some(first) = self.first.take() {
+            self.listeners.dispose(first);
+        }
+        if !self.rest.is_empty() {
+            (mem::take(&mut *self.rest).into_iter()).for_each(|it| self.listeners.dispose(it));
+        }
     }
 }
 

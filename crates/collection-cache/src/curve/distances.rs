@@ -36,6 +36,7 @@ impl Size {
     }
 }
 
+#[derive(Default)]
 pub(super) struct Distances {
     pub(super) stack: Stack,
     /// Keys whose tag is at most this are sampled.
@@ -62,20 +63,13 @@ pub(super) struct Distances {
 impl Distances {
     pub(super) fn new(is_pooled: bool, clock: &Clock, idle: Option<Duration>) -> Self {
         Self {
-            stack: Stack::default(),
             threshold: u32::MAX,
             history: History::new(clock.now()),
             histogram: is_pooled.then(Histogram::default),
-            size: Size::default(),
-            entries: 0.0,
-            share: 0.0,
             clock: clock.clone(),
             idle,
-            traffic: (0, 0),
-            events: 0,
             began: clock.now(),
-            hits: 0,
-            is_paused: false,
+            ..Self::default()
         }
     }
 

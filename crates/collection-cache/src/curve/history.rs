@@ -65,6 +65,7 @@ impl PeriodCounts {
     }
 }
 
+#[derive(Default)]
 pub(super) struct History {
     past: PeriodCounts,
     period: PeriodCounts,
@@ -74,9 +75,8 @@ pub(super) struct History {
 impl History {
     pub(super) fn new(now: u64) -> Self {
         Self {
-            past: PeriodCounts::default(),
-            period: PeriodCounts::default(),
             period_began: now,
+            ..Self::default()
         }
     }
 

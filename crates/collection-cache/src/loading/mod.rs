@@ -20,7 +20,7 @@ pub use self::error::LoadError;
 use self::queue::Answer;
 use self::runner::Runner;
 use crate::api::{Cache, KeyResult, wait};
-use crate::cache::{CountAs, Intent, Leader, LoadKey, Role, any};
+use crate::cache::{CountAs, Intent, Leader, LoadKey, Missed, Role, any};
 use crate::flight::cycles::{self, Dependence, LoadId};
 use crate::hash::{DefaultHashBuilder, KeyHash};
 
@@ -83,15 +83,11 @@ where
         Q: Hash + Eq + ToOwned<Owned: Into<K>> + ?Sized,
     {
         let hash = self.cache.hash(key);
-        // A miss looks twice, so that a hit does not have to build and move a `Role`.
-        if let Some(value) = self.cache.core.fresh(hash, key) {
-            return Ok(Some(value));
-        }
-        Box::pin(async move {
-            let role = self.begin(hash, key, self.cache.core.max_failed_waits);
-            self.load(role, hash, key).await
-        })
-        .await
+        let role = match self.cache.core.fresh(hash, key, any) {
+            Ok(value) => return Ok(Some(value)),
+            Err(missed) => self.begin(missed, key, self.cache.core.max_failed_waits),
+        };
+        Box::pin(self.load(role, hash, key)).await
     }
 
     /// A [`get`](Self::get) of each key, all at once. Each has its own result, in their order, so one failure hides no
@@ -100,9 +96,10 @@ where
         let (mut results, mut loads) = (Vec::new(), Vec::new());
         let keys = Vec::from_iter(keys.into_iter().map(|key| (self.cache.hash(&key), key)));
         for (at, (hash, key)) in self.cache.prefetched(keys).enumerate() {
-            match self.begin(hash, &key, self.cache.core.max_failed_waits) {
-                Role::Hit(value) => results.push(Ok(Some(value))),
-                role => {
+            match self.cache.core.fresh(hash, &key, any) {
+                Ok(value) => results.push(Ok(Some(value))),
+                Err(missed) => {
+                    let role = self.begin(missed, &key, self.cache.core.max_failed_waits);
                     results.push(Ok(None));
                     loads.push(async move { (at, self.load(role, hash, &key).await) });
                 }
@@ -135,24 +132,17 @@ where
         &self.cache
     }
 
-    #[inline(always)]
-    fn begin<Q: LoadKey<K> + ?Sized>(
+    fn begin<'a, Q: LoadKey<K> + ?Sized>(
         &self,
-        hash: KeyHash,
+        missed: Missed<'a, K, V>,
         key: &Q,
         failures_left: u64,
-    ) -> Role<'_, K, V> {
+    ) -> Role<'a, K, V> {
         let intent = match self.runner.settings.refresh_wait.is_zero() {
             true => Intent::LookUp,
             false => Intent::LookUpFresh,
         };
-        (self.cache.core).begin(
-            hash,
-            key,
-            &mut any,
-            failures_left,
-            Some(self.runner.queued(intent)),
-        )
+        missed.begin_in(key, failures_left, Some(self.runner.queued(intent)))
     }
 
     /// Bounds the wait for an answer: by `refresh_wait` while there is a value to fall back on, and by `timeout`.
@@ -190,10 +180,11 @@ where
             if cycles::is_inside_fetch() {
                 self.runner.pass_turn(None);
             }
-            match wait(&mut waiter, &mut any).await {
+            role = match wait(&mut waiter, &mut any).await {
                 Ok(answer) => break answer,
-                Err(failures_left) => role = self.begin(hash, key, failures_left),
-            }
+                Err(failures_left) => (self.cache.core.fresh(hash, key, any))
+                    .map_or_else(|it| self.begin(it, key, failures_left), Role::Hit),
+            };
             waiter.end_uncounted();
         };
         result.map_err(Arc::unwrap_or_clone)

@@ -98,7 +98,9 @@ where
         queue.asked.insert(copy, Arc::downgrade(&again));
         drop(queue);
         let batch = self.queued(Intent::Refresh);
-        if let Role::Lead(leader) = self.core.begin_anew(hash, &key, batch) {
+        if let Role::Lead(leader) =
+            (self.core.force_miss(hash, &key)).begin_in(&key, 0, Some(batch))
+        {
             let (mut job, _) = self.job(leader, key);
             job.asked = Some((hash, again));
             self.push(job);
