@@ -1,16 +1,16 @@
 //! Writing what happens to a sample of a cache's keys as CSV, for `replay`. `docs/replay.md` gives the columns.
 
-use std::fmt::{self, Display};
 use std::hash::{BuildHasher, RandomState};
 use std::io::{self, Write};
-use std::panic;
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
-use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender, SyncSender, TrySendError};
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::sync::{Arc, Weak};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
+use std::{mem, panic};
 
 use parking_lot::Mutex;
+use slab::Slab;
 use timing_wheel::Clock;
 
 use crate::curve::{Event, Life, SampleId, Subject};
@@ -21,24 +21,35 @@ const HEADER: &[u8] = b"time,operation,key,weight,fetch_time,ttl,one_key_in,hit_
 const MOST_QUEUED: usize = 1 << 16;
 /// The writer looks for rows this often, so that no caller has to wake it.
 const PAUSE: Duration = Duration::from_millis(10);
+const SECOND: u64 = 1_000_000_000;
 
 /// The time, the operation, the key and its value.
 type Row = (u64, &'static str, Option<SampleId>, Option<Life>);
 
-/// One recording's end of its queue.
-struct Tap {
+/// The rows that wait for one recording's writer.
+#[derive(Default)]
+struct Queue {
     /// Keys whose tag is at most this are recorded.
     threshold: u32,
-    rows: SyncSender<Row>,
-    dropped: Arc<AtomicU64>,
+    rows: Vec<Row>,
+    dropped: u64,
+}
+
+/// A writer's place among the queues, which it leaves when this is dropped.
+struct Tap(Arc<Mutex<Slab<Queue>>>, usize);
+
+impl Drop for Tap {
+    fn drop(&mut self) {
+        self.0.lock().remove(self.1);
+    }
 }
 
 /// A cache's recordings.
 #[derive(Default)]
 pub(crate) struct Recorder {
-    /// The highest of the taps' thresholds.
+    /// The highest of the queues' thresholds.
     threshold: AtomicU32,
-    taps: Mutex<Vec<Tap>>,
+    queues: Arc<Mutex<Slab<Queue>>>,
 }
 
 impl Recorder {
@@ -61,48 +72,36 @@ impl Recorder {
         self.send((time, "clear", None, None));
     }
 
-    /// This also forgets the recordings that have ended.
     fn send(&self, row: Row) {
-        let mut taps = self.taps.lock();
-        if taps.extract_if(.., |tap| !tap.send(row)).count() > 0 {
-            let highest = taps.iter().map(|it| it.threshold).max();
-            self.threshold.store(highest.unwrap_or(0), Relaxed);
+        let (mut queues, mut highest) = (self.queues.lock(), 0);
+        for (_, queue) in queues.iter_mut() {
+            highest = highest.max(queue.threshold);
+            match row.2 {
+                Some(key) if key.tag() > queue.threshold => {}
+                _ if queue.rows.len() == MOST_QUEUED => queue.dropped += 1,
+                _ => queue.rows.push(row),
+            }
+        }
+        // A recording has ended.
+        if highest != self.threshold.load(Relaxed) {
+            self.threshold.store(highest, Relaxed);
         }
     }
 
     pub(crate) fn start(&self, out: impl Write + Send + 'static, columns: Columns) -> Recording {
-        let ((rows, queue), (stop, stopped)) = (mpsc::sync_channel(MOST_QUEUED), mpsc::channel());
-        let (threshold, dropped) = (u32::MAX / columns.one_key_in, Arc::default());
+        let ((stop, stopped), threshold) = (mpsc::channel(), u32::MAX / columns.one_key_in);
         let began = (columns.clock.now(), columns.lookups().unwrap_or_default());
-        let mut taps = self.taps.lock();
-        taps.push(Tap {
+        let mut queues = self.queues.lock();
+        let place = queues.insert(Queue {
             threshold,
-            rows,
-            dropped: Arc::clone(&dropped),
+            ..Queue::default()
         });
         self.threshold.fetch_max(threshold, Relaxed);
-        drop(taps);
+        drop(queues);
+        let tap = Tap(self.queues.clone(), place);
         let thread = thread::Builder::new().name("cache-recording".into());
-        let writer = thread.spawn(move || columns.write(out, began, &queue, &stopped));
-        Recording {
-            stop,
-            writer,
-            dropped,
-        }
-    }
-}
-
-impl Tap {
-    /// Returns whether the recording goes on.
-    fn send(&self, row: Row) -> bool {
-        if row.2.is_none_or(|key| key.tag() <= self.threshold) {
-            match self.rows.try_send(row) {
-                Ok(()) => {}
-                Err(TrySendError::Full(_)) => _ = self.dropped.fetch_add(1, Relaxed),
-                Err(TrySendError::Disconnected(_)) => return false,
-            }
-        }
-        true
+        let writer = thread.spawn(move || columns.write(out, began, &tap, &stopped));
+        Recording { stop, writer }
     }
 }
 
@@ -121,68 +120,67 @@ impl Columns {
         Some(self.cache.upgrade()?.lookups())
     }
 
-    /// Writes rows until it is `stopped`, and returns their number. It `began` at that time, with those hits and misses.
+    /// Writes rows until it is `stopped`. It `began` at that time, with those hits and misses.
     fn write(
         &self,
         mut out: impl Write,
         (began, before): (u64, (u64, u64)),
-        queue: &Receiver<Row>,
+        Tap(queues, place): &Tap,
         stopped: &Receiver<()>,
-    ) -> io::Result<u64> {
+    ) -> io::Result<Recorded> {
         let ttl = match self.ttl {
             None => "varies".to_owned(),
             Some(Clock::NEVER) => String::new(),
-            Some(nanos) => Seconds(nanos).to_string(),
+            Some(nanos) => format!("{}.{:09}", nanos / SECOND, nanos % SECOND),
         };
-        let (salt, mut text, mut rows, mut written) =
-            (RandomState::new(), HEADER.to_vec(), Vec::new(), 0);
+        let (salt, mut text) = (RandomState::new(), HEADER.to_vec());
+        let (mut rows, mut events, mut pause) = (Vec::new(), 0, PAUSE);
         loop {
-            let pause = if rows.len() > MOST_QUEUED / 8 {
-                Duration::ZERO
-            } else {
-                PAUSE
-            };
             let is_last = stopped.recv_timeout(pause) != Err(RecvTimeoutError::Timeout);
-            rows = Vec::from_iter(queue.try_iter().take(MOST_QUEUED));
+            mem::swap(&mut queues.lock()[*place].rows, &mut rows);
+            pause = PAUSE * u32::from(rows.len() <= MOST_QUEUED / 8);
+            events += rows.len() as u64;
             let since = self.lookups().map(|it| (it.0 - before.0, it.1 - before.1));
             let ratio = since.map(|(hits, misses)| {
                 format!("{:.6}", hits as f64 / (hits + misses).max(1) as f64)
             });
-            let rest = format!("{ttl},{},{}", self.one_key_in, ratio.unwrap_or_default());
-            for &(time, operation, key, life) in &rows {
-                let time = Seconds(time.saturating_sub(began));
-                let key = Optional(key.map(|it| salt.hash_one(it)));
-                let weight = Optional(life.filter(|_| self.has_weights).map(|it| it.weight));
-                let fetch = Optional(life.map(|it| Seconds(it.fetch_nanos)).filter(|it| it.0 > 0));
-                writeln!(text, "{time},{operation},{key},{weight},{fetch},{rest}")?;
+            let rest = format!("{ttl},{},{}\n", self.one_key_in, ratio.unwrap_or_default());
+            for (time, operation, key, life) in rows.drain(..) {
+                put_seconds(&mut text, Some(time.saturating_sub(began)));
+                text.extend(operation.bytes().chain(*b","));
+                put_number(&mut text, key.map(|it| salt.hash_one(it)));
+                put_number(
+                    &mut text,
+                    life.filter(|_| self.has_weights).map(|it| it.weight),
+                );
+                put_seconds(
+                    &mut text,
+                    life.map(|it| it.fetch_nanos).filter(|&it| it > 0),
+                );
+                text.extend(rest.as_bytes());
             }
             out.write_all(&text)?;
             text.clear();
-            written += rows.len() as u64;
             if is_last {
-                return out.flush().map(|()| written);
+                let dropped = queues.lock()[*place].dropped;
+                return out.flush().map(|()| Recorded { events, dropped });
             }
         }
     }
 }
 
-/// A cell that may be empty.
-struct Optional<T>(Option<T>);
-
-impl<T: Display> Display for Optional<T> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.iter().try_for_each(|it| it.fmt(f))
-    }
+/// Appends a cell, which may be empty. With `write!`, the writer took several times as much from the cache's callers.
+fn put_number(text: &mut Vec<u8>, number: Option<u64>) {
+    number.inspect(|&it| text.extend(itoa::Buffer::new().format(it).as_bytes()));
+    text.push(b',');
 }
 
-/// Nanoseconds, shown as seconds. A float would take several times as long.
-struct Seconds(u64);
-
-impl Display for Seconds {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let time = Duration::from_nanos(self.0);
-        write!(f, "{}.{:09}", time.as_secs(), time.subsec_nanos())
-    }
+fn put_seconds(text: &mut Vec<u8>, nanos: Option<u64>) {
+    nanos.inspect(|it| text.extend(itoa::Buffer::new().format(it / SECOND).as_bytes()));
+    // The added second keeps the leading zeros, and its digit becomes the point.
+    let point = text.len();
+    put_number(text, nanos.map(|it| SECOND + it % SECOND));
+    nanos.inspect(|_| text[point] = b'.');
 }
 
 /// A recording that is under way, from [`Cache::record`](crate::Cache::record). Dropping it ends it, and waits for nothing.
@@ -190,8 +188,7 @@ impl Display for Seconds {
 #[must_use = "dropping a recording ends it"]
 pub struct Recording {
     stop: Sender<()>,
-    writer: io::Result<JoinHandle<io::Result<u64>>>,
-    dropped: Arc<AtomicU64>,
+    writer: io::Result<JoinHandle<io::Result<Recorded>>>,
 }
 
 /// What a [`Recording`] has done.
@@ -212,9 +209,6 @@ impl Recording {
     /// The writer's first error, which has ended the recording, or the system's if it refused a thread.
     pub fn finish(self) -> io::Result<Recorded> {
         drop(self.stop);
-        let events =
-            (self.writer?.join()).unwrap_or_else(|payload| panic::resume_unwind(payload))?;
-        let dropped = self.dropped.load(Relaxed);
-        Ok(Recorded { events, dropped })
+        (self.writer?.join()).unwrap_or_else(|payload| panic::resume_unwind(payload))
     }
 }

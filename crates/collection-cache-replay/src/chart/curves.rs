@@ -8,8 +8,8 @@ use super::{Area, FONT, GRID, MARGIN, Series, TITLE_HEIGHT, card, titled};
 use crate::limit::LimitUnit;
 use crate::report::mean;
 
-const SUBTITLE: &str = "From a cold start; higher is better. The legend gives each cache's mean \
-                        over all points, in percent.";
+const SUBTITLE: &str =
+    "Higher is better. The legend gives each cache's mean over all points, in percent.";
 const PANEL_COLUMNS: usize = 3;
 const LEGEND_COLUMNS: usize = 5;
 const LEGEND_ROW_HEIGHT: usize = 22;

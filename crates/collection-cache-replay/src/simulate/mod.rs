@@ -11,11 +11,15 @@ mod optimum;
 use std::time::Duration;
 
 use foldhash::HashMap;
+use prefetch_index::prefetch_index;
 
 use self::expiry::Expiry;
 use crate::limit::LimitUnit;
 use crate::progress::Progress;
 use crate::trace::{Amounts, Operation, Trace};
+
+/// A key's size is brought in from memory this many events early.
+const LOOK_AHEAD: usize = 16;
 
 /// What a simulation asks of a cache about one key.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -95,6 +99,8 @@ impl<'a> Simulation<'a> {
     fn for_each_event(&self, mut handle: impl FnMut(usize, u32, Operation)) {
         let events = self.trace.keys.iter().zip(&self.trace.operations);
         for (at, (&key, &operation)) in events.enumerate() {
+            let later = self.trace.keys.get(at + LOOK_AHEAD).unwrap_or(&0);
+            prefetch_index(&self.trace.sizes, *later as usize);
             handle(at, key, operation);
             self.progress.count(at);
         }

@@ -1,11 +1,11 @@
 //! Gathers the events that a format's reader finds, and counts the lines that gave none.
 
 use std::collections::BTreeMap;
-use std::hint::black_box;
 
 use anyhow::{Result, bail, ensure};
 use bytesize::ByteSize;
 use foldhash::{HashMap, HashSet};
+use prefetch_index::prefetch_index;
 
 use super::events::{Operation, Trace};
 use super::lines::{Line, Lines};
@@ -109,7 +109,7 @@ impl Collector {
     /// the waits for memory overlap.
     pub fn prefetch(&self, numbers: impl Iterator<Item = u64>) {
         let ids = numbers.filter_map(|number| self.number_ids.get(&number));
-        black_box(ids.fold(0, |all, &id| all | self.trace.sizes[id as usize]));
+        ids.for_each(|&id| prefetch_index(&self.trace.sizes, id as usize));
     }
 
     fn add_key(&mut self, key: Key<'_>) -> u32 {
