@@ -1,8 +1,8 @@
 //! Going through all the entries, and writing many.
 
+use std::fmt;
 use std::hash::{BuildHasher, Hash};
 use std::iter::FusedIterator;
-use std::{fmt, vec};
 
 use super::Cache;
 use crate::cache::Core;
@@ -66,7 +66,7 @@ where
         Iter {
             core: &self.core,
             next_shard: 0,
-            copied: Vec::new().into_iter(),
+            copied: Vec::new(),
         }
     }
 }
@@ -76,15 +76,16 @@ pub struct Iter<'a, K, V> {
     core: &'a Core<K, V>,
     next_shard: usize,
     /// The entries of the last shard, each with its deadline, which may pass before its turn.
-    copied: vec::IntoIter<(Tag, K, V, u64)>,
+    copied: Vec<(Tag, K, V, u64)>,
 }
 
 impl<K: Eq + Clone, V: Clone> Iterator for Iter<'_, K, V> {
     type Item = (K, V);
 
+    #[inline]
     fn next(&mut self) -> Option<(K, V)> {
         loop {
-            for (tag, key, value, deadline) in &mut self.copied {
+            while let Some((tag, key, value, deadline)) = self.copied.pop() {
                 if !self.core.clock.has_reached(deadline) {
                     return Some((key, value));
                 }
@@ -94,13 +95,11 @@ impl<K: Eq + Clone, V: Clone> Iterator for Iter<'_, K, V> {
                     return Some((key, entry.value.clone()));
                 }
             }
-            let mut copies = Vec::new();
             let mut shard = self.core.lock_from(self.next_shard)?;
             self.next_shard = shard.index() + 1;
-            shard.copy_to(&mut copies, |it| {
+            shard.copy_to(&mut self.copied, |it| {
                 (it.tag, it.key.clone(), it.value.clone(), it.deadline)
             });
-            self.copied = copies.into_iter();
         }
     }
 }
