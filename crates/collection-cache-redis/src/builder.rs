@@ -321,8 +321,7 @@ impl<C: Encoding> Builder<C> {
     /// primary remembers in case of a failover. Default 100,000.
     ///
     /// Past it, the cache knows only what all the further names start with, and any key that starts
-    /// so may be stale. With a [`key_prefix`](Self::key_prefix) those keys are deleted, counters
-    /// included. With none, this process takes their values in Redis for misses.
+    /// so may be stale. It deletes none of them, but this process takes their values for misses.
     pub fn pending_limit(mut self, invalidations: usize) -> Self {
         self.settings.pending_limit = invalidations;
         self

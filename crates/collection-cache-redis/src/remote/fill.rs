@@ -33,6 +33,8 @@ pub(super) enum Fill<'a> {
     Leased(Lease<'a>),
     /// The lease is on the key's lock, and the result replaces this version of its value.
     Refresh(Lease<'a>, Version),
+    /// A value that the fetch finds replaces this version of a doubted one. Otherwise that stays.
+    Replace(Version),
     /// Leases are off, so the result is stored if the key still holds what it held before the fetch.
     Unleased(Expected),
     /// The result will not be stored, so such fetches are limited in number.
@@ -47,6 +49,7 @@ impl Fill<'_> {
         match self {
             Self::Leased(lease) => Some(scripts::swap(key, &lease.chain(), write?)),
             Self::Refresh(_, version) => Some(scripts::refresh(key, version, write)),
+            Self::Replace(version) => Some(scripts::refresh(key, version, Some(write?))),
             Self::Unleased(expected) => Some(scripts::swap(key, expected, write?)),
             Self::Skipped | Self::Refused(_) => None,
         }
@@ -100,7 +103,7 @@ impl<C: Encoding> Call<'_, C> {
         let ttl = (remote.settings).fetched_ttl(value.is_some(), ttl(value.as_ref()));
         let bytes = match (&right.fill, &value) {
             (Fill::Refused(cause), _) => Some(Err(Error::Refused(cause.clone()))),
-            (Fill::Skipped, _) => None,
+            (Fill::Skipped, _) | (Fill::Replace(_), None) => None,
             _ if ttl.is_zero() => None,
             (_, Some(value)) => Some(self.codec.encode(value)),
             (_, None) => Some(Ok(NOT_FOUND.to_vec())),
@@ -143,11 +146,16 @@ impl<C: Encoding> Call<'_, C> {
         {
             Box::pin(lease.round.wait_for_renewals()).await;
         }
-        let ticket = self.ticket(key);
+        let pending = &self.remote.pending;
+        let (ticket, sent) = (self.ticket(key), pending.now());
         // Redis cannot refuse the fill for an invalidation that has not reached it yet, nor for one
         // of a key that has no lease. So this process checks for both.
         let is_revoked = right.leader.as_ref().is_some_and(Leader::is_revoked);
-        if is_revoked || self.remote.pending.may_be_stale(key) {
+        let is_stale = match right.fill {
+            Fill::Replace(_) => pending.covers(key),
+            _ => pending.may_be_stale(key),
+        };
+        if is_revoked || is_stale {
             return Ok(false);
         }
         let reading = self.local_tier.map_or(Reading::Value, |_| Reading::Copy);
@@ -162,14 +170,17 @@ impl<C: Encoding> Call<'_, C> {
             // The command has left an absent key tracked. A failure costs only that entry.
             let _ = Box::pin(self.remote.run(key, scripts::untrack)).await;
         }
-        let stored = reply.value == Value::Int(1);
+        if reply.value != Value::Int(1) {
+            return Ok(false);
+        }
+        let target = Target::Key(key.to_owned());
+        pending.settled(&target, sent);
         match ticket {
-            _ if !stored => {}
             Some(ticket) => ticket.keep_written(copy.clone(), reply.expiry),
             // A call that skips the local tier may have refreshed a value that has a copy there.
-            None => self.remote.forget(&Target::Key(key.to_owned())),
+            None => self.remote.forget(&target),
         }
-        Ok(stored)
+        Ok(true)
     }
 }
 

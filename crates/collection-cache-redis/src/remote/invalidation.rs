@@ -3,6 +3,8 @@
 use std::sync::Arc;
 
 use futures_util::FutureExt;
+use tokio::sync::OwnedMutexGuard;
+use tokio::time::timeout;
 
 use super::pending::Stamp;
 use super::state::Remote;
@@ -30,6 +32,8 @@ impl Invalidation {
 
     pub async fn run(mut self) -> Result<(), Error> {
         let results = pipelined(self.targets.clone(), |target| async {
+            // The caller has asked for this deletion, so it goes ahead even without a turn.
+            let _turn = self.remote.wait_for_turn(&target).await;
             let result = self.remote.delete(&target).await;
             (target, result)
         })
@@ -95,24 +99,39 @@ impl Drop for Invalidation {
 }
 
 impl Remote {
-    /// Deletes `key` first if its invalidation is pending, so that it may be read.
+    /// Deletes `key` first if it is pending by name. Under a pending prefix it may still be stale.
     pub(super) async fn settle(&self, key: &str) -> Result<(), Error> {
         if self.pending.covers(key) {
-            self.delete(&Target::Key(key.to_owned())).boxed().await?;
+            self.retry(&Target::Key(key.to_owned())).boxed().await?;
         }
         Ok(())
     }
 
-    /// Returns the targets that failed. One that is settled before its turn may hold a newer value,
-    /// and is left alone.
+    /// A target that is settled before its turn may hold a newer value, and is left alone.
+    async fn retry(&self, target: &Target) -> Result<(), Error> {
+        match self.wait_for_turn(target).await? {
+            Some(_turn) => self.delete(target).await,
+            None => Ok(()),
+        }
+    }
+
+    /// Returns `None` if `target` is not pending, or has been settled meanwhile.
+    async fn wait_for_turn(&self, target: &Target) -> Result<Option<OwnedMutexGuard<()>>, Error> {
+        let Some(turn) = self.pending.turn(target) else {
+            return Ok(None);
+        };
+        let held = timeout(self.settings.timeout, Arc::clone(&turn).lock_owned()).await;
+        let held = held.map_err(|_| Error::Unavailable("a deletion is still under way".into()))?;
+        let is_current = (self.pending.turn(target)).is_some_and(|it| Arc::ptr_eq(&it, &turn));
+        Ok(is_current.then_some(held))
+    }
+
+    /// Returns the targets that failed.
     pub(super) async fn delete_pending(&self, mut targets: Vec<Target>) -> Vec<Target> {
         // Prefixes go last, because their scans can take long.
         targets.sort_by_key(|target| matches!(target, Target::Prefix(_)));
         let failed = pipelined(targets, |target| async move {
-            if !self.pending.holds(&target) {
-                return None;
-            }
-            let error = self.delete(&target).await.err()?;
+            let error = self.retry(&target).await.err()?;
             if is_scan_refusal(&error) {
                 tracing::error!(?target, %error, "gave up a pending invalidation");
                 self.pending.give_up(&target);
@@ -124,7 +143,7 @@ impl Remote {
         failed.await.into_iter().flatten().collect()
     }
 
-    pub(super) async fn delete(&self, target: &Target) -> Result<(), Error> {
+    async fn delete(&self, target: &Target) -> Result<(), Error> {
         let (sent, delete) = (self.pending.now(), |key: &[u8]| Router::on_key("DEL", key));
         match target {
             Target::Key(key) => {

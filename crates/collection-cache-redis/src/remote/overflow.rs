@@ -1,8 +1,8 @@
 //! The one rule for invalidations whose names there was no room for: any key that starts as they
 //! all do may be stale.
 //!
-//! A scan then deletes those keys. With no key prefix that could reach other services' keys, so this
-//! process instead doubts each of them until it has deleted or replaced it.
+//! Such a key may as well be a counter, or another service's, so it is never deleted. This process
+//! *doubts* it instead: its value is a miss until the process has written it or seen it absent.
 
 use std::hash::{BuildHasher, RandomState};
 

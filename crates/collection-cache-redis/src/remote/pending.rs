@@ -38,7 +38,12 @@ struct Retry {
     tries: usize,
     /// Whether the last try failed for a cause that passes by itself, or `None` before the first.
     transient: Option<bool>,
+    turn: Turn,
 }
+
+/// Whoever deletes a pending target holds this. A second deletion could arrive after the first has
+/// settled the target, and undo a write that came between them.
+pub(super) type Turn = Arc<tokio::sync::Mutex<()>>;
 
 pub(crate) struct PendingInvalidations {
     /// Wakes the task that retries.
@@ -51,7 +56,6 @@ pub(crate) struct PendingInvalidations {
     timers: TimingWheel<Target, ()>,
     clock: Clock,
     limit: usize,
-    has_key_prefix: bool,
     /// After this many seconds, any stale value that this cache knows of has expired.
     longest_ttl: AtomicU64,
     counters: Arc<Counters>,
@@ -77,7 +81,6 @@ impl PendingInvalidations {
             timers,
             clock: settings.clock(),
             limit: settings.pending_limit,
-            has_key_prefix: !settings.key_prefix.is_empty(),
             longest_ttl: AtomicU64::new(0),
             counters: Arc::clone(counters),
         };
@@ -109,20 +112,18 @@ impl PendingInvalidations {
 
     /// Whether the deletion of `key` is pending, by its name or by a prefix.
     pub fn covers(&self, key: &str) -> bool {
-        self.occupied().is_some_and(|queue| {
-            queue.retries.contains_key(&Target::Key(key.to_owned()))
-                || queue.prefixes.iter().any(|start| key.starts_with(start))
-        })
+        let is_named = |queue: &Queue| queue.retries.contains_key(&Target::Key(key.to_owned()));
+        self.occupied().is_some_and(|it| is_named(&it)) || self.is_under_prefix(key)
     }
 
-    /// Whether `key` may be among those that the queue had no room for.
-    pub fn doubts(&self, key: &str) -> bool {
-        let doubts = |overflow: &Overflow| overflow.doubts(key);
-        (self.occupied()).is_some_and(|queue| queue.overflow.as_ref().is_some_and(doubts))
+    pub fn is_under_prefix(&self, key: &str) -> bool {
+        (self.occupied()).is_some_and(|it| it.prefixes.iter().any(|start| key.starts_with(start)))
     }
 
+    /// Whether the deletion of `key` is pending, or may be among those that there was no room for.
     pub fn may_be_stale(&self, key: &str) -> bool {
-        self.covers(key) || self.doubts(key)
+        let doubts = |overflow: &Overflow| overflow.doubts(key);
+        self.covers(key) || (self.occupied()).is_some_and(|it| it.overflow.iter().any(doubts))
     }
 
     /// How many failovers have added to the queue.
@@ -154,9 +155,9 @@ impl PendingInvalidations {
         Some(Error::InvalidationPending(Box::new(cause)))
     }
 
-    /// Whether `target` itself still awaits its deletion.
-    pub fn holds(&self, target: &Target) -> bool {
-        self.queue.lock().retries.contains_key(target)
+    /// `None` unless `target` itself still awaits its deletion.
+    pub(super) fn turn(&self, target: &Target) -> Option<Turn> {
+        Some(Arc::clone(&self.occupied()?.retries.get(target)?.turn))
     }
 
     pub fn all(&self) -> Vec<Target> {
@@ -176,20 +177,24 @@ impl PendingInvalidations {
         self.enqueue(&mut self.queue.lock(), target);
     }
 
+    /// Whoever has seen the new stamp also finds the queue occupied, and so waits for its lock.
     fn next_stamp(&self) -> Stamp {
+        self.occupied.store(true, SeqCst);
         Stamp(self.failures.fetch_add(1, SeqCst) + 1)
     }
 
     fn enqueue(&self, queue: &mut Queue, target: &Target) {
+        let earlier = queue.retries.get(target).map(|it| Arc::clone(&it.turn));
+        if let (None, Target::Prefix(prefix)) = (&earlier, target) {
+            queue.prefixes.push(prefix.clone());
+        }
         let retry = Retry {
             failed: self.next_stamp(),
             tries: 0,
             transient: None,
+            turn: earlier.unwrap_or_default(),
         };
-        let earlier = queue.retries.insert(target.clone(), retry);
-        if let (None, Target::Prefix(prefix)) = (earlier, target) {
-            queue.prefixes.push(prefix.clone());
-        }
+        queue.retries.insert(target.clone(), retry);
         self.schedule(target, DELAYS[0]);
         self.publish(queue);
     }
@@ -208,8 +213,7 @@ impl PendingInvalidations {
     pub fn note_failure(&self, target: &Target, error: &Error) -> bool {
         let mut queue = self.queue.lock();
         queue.last_error = Some(error.clone());
-        let covers_dropped = (queue.overflow.as_ref()).is_some_and(|it| it.prefix == target.name());
-        let is_full = queue.retries.len() > self.limit && !covers_dropped;
+        let is_full = queue.retries.len() > self.limit;
         let Some(retry) = queue.retries.get_mut(target) else {
             return true;
         };
@@ -233,9 +237,6 @@ impl PendingInvalidations {
         overflow.prefix = dropped.shared_start(earlier);
         overflow.since = self.next_stamp();
         overflow.until = (self.clock).after(Duration::from_secs(self.longest_ttl.load(Relaxed)));
-        if self.has_key_prefix {
-            self.enqueue(queue, &Target::Prefix(overflow.prefix.clone()));
-        }
         queue.overflow = Some(overflow);
         self.counters.dropped_invalidations.add(1);
         self.publish(queue);
@@ -249,7 +250,7 @@ impl PendingInvalidations {
         self.publish(&queue);
     }
 
-    /// A command that was sent at `sent` has deleted or overwritten `target`.
+    /// A command that was sent at `sent` has deleted or overwritten `target`, or found it absent.
     pub fn settled(&self, target: &Target, sent: Stamp) {
         let Some(mut queue) = self.occupied() else {
             return;

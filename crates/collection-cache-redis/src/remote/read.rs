@@ -12,6 +12,7 @@ use super::scripts::Expected;
 use super::state::{Remote, Stored};
 use crate::codec::{Codec, NOT_FOUND, is_lease};
 use crate::net::{Expiry, Reading};
+use crate::target::Target;
 use crate::{Cacheable, Encoding, Error};
 
 /// One call's view of the cache.
@@ -33,7 +34,7 @@ pub(super) enum Found<T> {
     Miss(Expected),
     /// A hash, a list or the like, which no fetch may replace.
     OtherType,
-    /// The key has to be deleted before it is fetched.
+    /// What may be stale, and is replaced only once a fetch has found a value.
     Doubtful,
 }
 
@@ -156,13 +157,17 @@ impl<'a, C: Encoding> Call<'a, C> {
     async fn read(&self, key: &str, reading: Reading) -> Result<(Stored, Option<Expiry>), Error> {
         let remote = self.remote;
         loop {
-            let failovers = remote.pending.failovers();
+            let (sent, failovers) = (remote.pending.now(), remote.pending.failovers());
             remote.settle(key).await?;
-            let is_doubted = remote.pending.doubts(key);
-            let read = match remote.get(key, reading).await? {
-                (Stored::Nothing | Stored::Bytes(_), _) if is_doubted => (Stored::Doubtful, None),
-                read => read,
-            };
+            let is_doubted = remote.pending.may_be_stale(key);
+            let mut read = remote.get(key, reading).await?;
+            match read.0 {
+                Stored::Bytes(_) if is_doubted => read = (Stored::Doubtful, None),
+                Stored::Nothing if is_doubted => {
+                    remote.pending.settled(&Target::Key(key.into()), sent)
+                }
+                _ => {}
+            }
             // A failover during the read may have made the key pending only after `settle`.
             if remote.pending.failovers() == failovers {
                 return Ok(read);

@@ -58,14 +58,14 @@ const SWAP: &str = concat!(
     return redis.call('EXISTS', KEYS[1])"
 );
 
-/// Also sets the two parts of a [`Version`]. `hash` is false unless the key is a string that expires.
+/// Also sets the two parts of a [`Version`]. `hash` is false unless the key is a string.
 macro_rules! read_version {
     () => {
         concat!(
             read_old!(),
             "local now, ttl = redis.call('TIME'), redis.call('PTTL', KEYS[1])
-            local deadline = now[1] * 1000 + math.floor(now[2] / 1000) + ttl
-            local hash = ttl >= 0 and not foreign and redis.sha1hex(old)
+            local deadline = ttl < 0 and 0 or now[1] * 1000 + math.floor(now[2] / 1000) + ttl
+            local hash = old and not foreign and redis.sha1hex(old)
             "
         )
     };
@@ -119,7 +119,7 @@ const INCREMENT: &str = concat!(
     return redis.call('GET', KEYS[1])"
 );
 
-/// The hash of a key's value, and its deadline on the server's clock. A write changes the deadline
+/// The hash of a key's value, and its deadline on the server's clock, or 0. A write changes the deadline
 /// even if it stores the same bytes.
 pub(super) type Version = (String, i64);
 

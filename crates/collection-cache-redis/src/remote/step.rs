@@ -15,11 +15,10 @@ use super::flight::{Joined, SharedLoads};
 use super::lease::{Claim, Lease, holder};
 use super::read::{Call, Found};
 use super::round::Round;
-use super::scripts::Expected;
+use super::scripts::{self, Expected};
 use super::wait::WaitFor;
 use crate::log::Redacted;
 use crate::net::{Expiry, bars_writes};
-use crate::target::Target;
 use crate::{Cacheable, Encoding, Error};
 
 pub(super) enum NextStep<'a, T> {
@@ -53,12 +52,8 @@ impl<'a, C: Encoding> Call<'a, C> {
             Ok(Found::Miss(expected)) if remote.settings.leases => {
                 self.claim(round, key, &expected, None).await
             }
-            Ok(Found::Miss(_)) => self.join_unleased(round, key).await,
+            Ok(Found::Miss(_) | Found::Doubtful) => self.join_unleased(round, key).await,
             Ok(Found::OtherType) => return Err(other_type(key)),
-            Ok(Found::Doubtful) => {
-                let deleted = remote.delete(&Target::Key(key.to_owned())).await;
-                deleted.map(|()| NextStep::Again)
-            }
             Err(error) => Err(error),
         };
         let fill = match step {
@@ -138,6 +133,7 @@ impl<'a, C: Encoding> Call<'a, C> {
         })
     }
 
+    /// A doubted value may be a counter, so no lease takes its place while the fetch runs.
     async fn join_unleased<T: Cacheable>(
         &self,
         round: &'a Round<'a>,
@@ -148,14 +144,17 @@ impl<'a, C: Encoding> Call<'a, C> {
             step => return Ok(step),
         };
         // The flight before this one may have finished since the key was read.
-        Ok(match self.look_up(key).await? {
-            Found::Hit(value) => NextStep::Hit(value),
-            Found::Miss(expected) => NextStep::Fetch(FetchRight {
-                leader,
-                fill: Fill::Unleased(expected),
-            }),
-            _ => NextStep::Again,
-        })
+        let fill = match self.look_up(key).await? {
+            Found::Hit(value) => return Ok(NextStep::Hit(value)),
+            Found::Miss(expected) if !self.remote.settings.leases => Some(Fill::Unleased(expected)),
+            Found::Doubtful => {
+                let version = self.remote.run(key, scripts::version).await?;
+                redis::from_redis_value(version).ok().map(Fill::Replace)
+            }
+            _ => None,
+        };
+        let fetch = |fill| NextStep::Fetch(FetchRight { leader, fill });
+        Ok(fill.map_or(NextStep::Again, fetch))
     }
 
     /// Leads the flight with this name, or else waits for it.

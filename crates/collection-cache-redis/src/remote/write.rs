@@ -93,13 +93,23 @@ impl<C: Encoding> Call<'_, C> {
         write: impl Future<Output = Result<R, Error>>,
         has_written: fn(&R) -> bool,
     ) -> Result<R, Error> {
-        let (target, sent) = (Target::Key(key.to_owned()), self.remote.pending.now());
-        self.remote.forget(&target);
-        self.remote.settle(key).await?;
+        let (remote, target) = (self.remote, Target::Key(key.to_owned()));
+        let (sent, failovers) = (remote.pending.now(), remote.pending.failovers());
+        remote.forget(&target);
+        remote.settle(key).await?;
+        if remote.pending.is_under_prefix(key) {
+            // The retry of that removal would undo the write.
+            let cause = "a failed `remove_prefix` of this key is pending, so it was not written";
+            return Err(Error::Unavailable(cause.into()));
+        }
         let result = write.await;
-        self.remote.forget(&target);
+        remote.forget(&target);
+        if remote.pending.failovers() != failovers {
+            // The write may have met a value that the failover brought back.
+            return Err(Error::Unavailable("a failover came in a write".into()));
+        }
         if result.as_ref().is_ok_and(has_written) {
-            self.remote.pending.settled(&target, sent);
+            remote.pending.settled(&target, sent);
         }
         result
     }

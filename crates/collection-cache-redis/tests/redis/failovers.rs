@@ -190,8 +190,26 @@ async fn a_read_that_waits_for_the_restarted_server_does_not_get_a_removed_value
 }
 
 #[tokio::test]
-async fn more_writes_than_are_remembered_leave_no_stale_value_and_spare_unlike_keys() {
-    for (key_prefix, left) in [("app:", 301), ("", 591)] {
+async fn an_increment_that_waits_for_the_restarted_server_does_not_add_to_a_removed_value() {
+    let mut server = Server::start();
+    let proxy = Proxy::start(&server).await;
+    let cache = connect(redis_alone(&proxy.url()).heartbeat(HOUR)).await;
+    server.run(&["SET", "k", "41"]);
+    server.run(&["SAVE"]);
+    cache.remove("k").await.unwrap();
+    // The cache loses its connection, and the next one is held up in its handshake.
+    proxy.silence();
+    server.restart();
+    until("the loss is noticed", async || !cache.stats().redis_up).await;
+    // This stands for a repeated deletion that loses its race with the increment.
+    server.run(&["ACL", "SETUSER", "default", "-del"]);
+    let (sum, ()) = tokio::join!(biased; cache.increment("k", 1), async { proxy.heal() });
+    assert!(sum.is_err(), "{sum:?}");
+}
+
+#[tokio::test]
+async fn more_writes_than_are_remembered_leave_no_stale_value_and_delete_no_other_key() {
+    for key_prefix in ["app:", ""] {
         let mut server = Server::start();
         let builder = tiered(&server.url()).key_prefix(key_prefix);
         let cache = connect(builder.pending_limit(10).clock(ManualClock::new())).await;
@@ -207,7 +225,7 @@ async fn more_writes_than_are_remembered_leave_no_stale_value_and_spare_unlike_k
         assert_eq!(cache.get_many::<i64>(&removed).await, Ok([].into()));
         until_settled(&cache).await;
         assert_eq!(get(&cache, "visits").await, Some(41));
-        assert_eq!(keys(&server).len(), left);
+        assert_eq!(keys(&server).len(), 591);
         assert_eq!(take(&cache, "k0", 2).await, Some(2));
         assert_eq!(get(&cache.skip_local(), "k0").await, Some(2));
     }

@@ -225,7 +225,7 @@ async fn a_thousand_takes_over_four_instances_of_a_cluster_make_one_refresh() {
 
 #[tokio::test]
 async fn the_bytes_stay_as_they_are_and_any_clients_write_defeats_a_refresh() {
-    let server = Server::with_config(&format!("user app on >pw ~k* {PERMISSIONS} +time"));
+    let server = Server::with_config(&format!("user app on >pw ~k* {PERMISSIONS}"));
     let builder = refreshing(tiered(&server.url()).username("app").password("pw"));
     for (write, then) in [
         (&["DEL", "k"][..], None),

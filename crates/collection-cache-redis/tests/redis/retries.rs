@@ -2,7 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use collection_cache_redis::{Error, ManualClock};
+use collection_cache_redis::{Builder, Error, ManualClock, TieredCache};
+use futures_util::future::join_all;
 use redis_testbed::{Proxy, Server, until};
 
 use crate::support::*;
@@ -163,7 +164,7 @@ async fn the_queue_is_bounded_and_says_so() {
 }
 
 #[tokio::test]
-async fn past_the_limit_and_with_no_key_prefix_older_values_are_misses_and_none_is_lost() {
+async fn past_the_limit_older_values_are_misses_and_none_is_lost() {
     let server = Server::start();
     let proxy = Proxy::start(&server).await;
     for builder in [tiered(&proxy.url()), redis_alone(&proxy.url())] {
@@ -207,20 +208,104 @@ async fn past_the_limit_and_with_no_key_prefix_older_values_are_misses_and_none_
     }
 }
 
+/// A cache that has dropped invalidations whose names have nothing in common.
+async fn past_the_limit(server: &Server, builder: Builder) -> TieredCache {
+    let cache = connect(builder.pending_limit(1).clock(ManualClock::new())).await;
+    allow_deletes(server, false);
+    let dropped = cache.remove_many(["a", "b", "c"]).await;
+    assert!(matches!(dropped, Err(Error::InvalidationDropped(_))));
+    allow_deletes(server, true);
+    let flushed = cache.flush_invalidations(60 * SECOND).await;
+    assert!(matches!(flushed, Err(Error::InvalidationDropped(_))));
+    cache
+}
+
 #[tokio::test]
-async fn past_the_limit_the_dropped_keys_are_deleted_under_the_key_prefix() {
+async fn past_the_limit_no_counter_is_reset_and_no_key_gets_a_second_winner() {
+    for prefix in ["", "app:"] {
+        let server = Server::start();
+        let (counter, lock) = (format!("{prefix}counter"), format!("{prefix}lock"));
+        server.run(&["MSET", &counter, "41", &lock, "1"]);
+        let cache = past_the_limit(&server, tiered(&server.url()).key_prefix(prefix)).await;
+        for result in [Err("down".into()), Ok(None)] {
+            for key in ["counter", "lock"] {
+                let slow = SlowTake::<i64>::start(&cache, key).await;
+                assert_eq!(cache.set_if_absent(key, &2, None).await, Ok(false));
+                assert_eq!(slow.finish(result.clone()).await.ok(), result.clone().ok());
+            }
+        }
+        assert_eq!(cache.increment("counter", 1).await, Ok(42));
+        assert_eq!(server.get(&lock).as_deref(), Some("1"));
+    }
+}
+
+#[tokio::test]
+async fn past_the_limit_a_take_stores_its_value_unless_the_key_is_written_meanwhile() {
     let server = Server::start();
-    let proxy = Proxy::start(&server).await;
-    let builder = tiered(&proxy.url()).key_prefix("app:").pending_limit(1);
-    let cache = connect(builder.clock(ManualClock::new())).await;
-    server.run(&["MSET", "app:a", "1", "app:b", "1", "other:a", "1"]);
-    proxy.cut();
-    cache.remove_many(["a", "b"]).await.unwrap_err();
-    proxy.heal();
+    server.run(&["MSET", "stale", "1", "removed", "1", "set", "1"]);
+    let cache = past_the_limit(&server, tiered(&server.url())).await;
+    for key in ["stale", "absent"] {
+        assert_eq!(take(&cache, key, 2).await, Some(2));
+        assert_eq!(take(&cache.skip_local(), key, 3).await, Some(2));
+    }
+    for (write, then) in [
+        (&["DEL", "removed"][..], None),
+        (&["SET", "set", "1", "EX", "3600"], Some("1")),
+    ] {
+        let slow = SlowTake::start(&cache, write[1]).await;
+        server.run(write);
+        assert_eq!(slow.finish(Ok(Some(2_i64))).await.unwrap(), Some(2));
+        assert_eq!(server.get(write[1]).as_deref(), then);
+    }
+}
+
+#[tokio::test]
+async fn under_a_pending_prefix_a_write_that_depends_on_the_old_value_is_an_error() {
+    let server = Server::start();
+    let cache = connect(tiered(&server.url()).clock(ManualClock::new())).await;
+    cache.increment("p:counter", 41).await.unwrap();
+    allow_deletes(&server, false);
+    cache.remove_prefix("p:").await.unwrap_err();
+    allow_deletes(&server, true);
+
+    let counted = cache.increment("p:counter", 1).await;
+    assert!(matches!(counted, Err(Error::Unavailable(_))), "{counted:?}");
+    let won = cache.set_if_absent("p:lock", &1, None).await;
+    assert!(matches!(won, Err(Error::Unavailable(_))), "{won:?}");
+    assert_eq!(server.get("p:lock"), None);
+    assert_eq!(cache.increment("other", 1).await, Ok(1));
+
     assert_eq!(cache.flush_invalidations(60 * SECOND).await, Ok(()));
-    assert_eq!(server.query::<Vec<String>>(&["KEYS", "*"]), ["other:a"]);
-    server.run(&["SET", "app:b", "2"]);
-    assert_eq!(get(&cache, "b").await, Some(2));
+    for sum in [1, 2] {
+        assert_eq!(cache.increment("p:counter", 1).await, Ok(sum));
+        assert_eq!(cache.set_if_absent("p:lock", &1, None).await, Ok(sum == 1));
+    }
+}
+
+/// A second deletion could overtake the first caller's increment.
+#[tokio::test]
+async fn callers_that_meet_a_pending_key_together_delete_it_once() {
+    let server = Server::start();
+    let cache = connect(redis_alone(&server.url())).await;
+    cache.increment("k", 41).await.unwrap();
+    cache.remove_in_background(["k"]);
+    let increments = join_all((0..8).map(|_| cache.increment("k", 1))).await;
+    let mut sums = Vec::from_iter(increments.into_iter().map(Result::unwrap));
+    sums.sort_unstable();
+    assert_eq!(sums, Vec::from_iter(1..=8));
+    assert_eq!(server.calls("del"), 1);
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 4)]
+async fn a_pending_deletion_undoes_no_increment_on_another_thread() {
+    let server = Server::start();
+    let cache = connect(redis_alone(&server.url())).await;
+    for _ in 0..2000 {
+        cache.remove_in_background(["k"]);
+        let increment = |cache: TieredCache| async move { cache.increment("k", 1).await };
+        join_all((0..8).map(|_| tokio::spawn(increment(cache.clone())))).await;
+        assert_eq!(get(&cache, "k").await, Some(8));
+    }
 }
 
 #[tokio::test]

@@ -15,8 +15,7 @@ pub const SECOND: Duration = Duration::from_secs(1);
 pub const HOUR: Duration = Duration::from_secs(3600);
 
 /// What the manual tells users to allow.
-pub const PERMISSIONS: &str =
-    "+get +set +del +exists +pttl +incrby +eval +scan +ping +info +client|tracking +client|caching";
+pub const PERMISSIONS: &str = "+get +set +del +exists +pttl +incrby +eval +scan +ping +info +time +client|tracking +client|caching";
 
 pub type Fetched<T> = Result<Option<T>, String>;
 pub type Taken<T> = Result<Option<T>, TakeError<String>>;
