@@ -16,7 +16,6 @@ use collection_cache::Cache;
 use foldhash::HashMap;
 use foldhash::fast::RandomState;
 use parking_lot::Mutex;
-use timing_wheel::Clock;
 
 use super::decoded::{Decoded, typed};
 use crate::net::{ChangeListener, Expiry, TrackingDeadline};
@@ -29,14 +28,14 @@ const SHARDS: usize = 16;
 const TOO_MANY: u64 = 2;
 
 pub(crate) struct LocalTier {
-    /// Each copy with the time at which it is due for a refresh.
-    copies: Cache<String, (Decoded, u64)>,
+    /// Each copy with whether it is due for a refresh. One that is not expires when it would be, and
+    /// the next read brings it back as due. So a hit reads no clock for that.
+    copies: Cache<String, (Decoded, bool)>,
     /// The keys that have tickets out, by hash. A collision only costs a copy.
     watched: [Mutex<HashMap<u64, ChangeCount>>; SHARDS],
     hasher: RandomState,
     tracking_deadline: TrackingDeadline,
     settings: Settings,
-    clock: Clock,
     counters: Arc<Counters>,
 }
 
@@ -61,7 +60,6 @@ impl LocalTier {
             hasher: RandomState::default(),
             tracking_deadline: TrackingDeadline::new(),
             settings: settings.clone(),
-            clock: settings.clock(),
             counters: Arc::clone(counters),
         })
     }
@@ -76,8 +74,8 @@ impl LocalTier {
         if self.tracking_deadline.is_overdue() {
             return None;
         }
-        let (value, due) = self.copies.get(key)?;
-        if due != Clock::NEVER && self.clock.has_reached(due) && would_refresh() {
+        let (value, is_due) = self.copies.get(key)?;
+        if is_due && would_refresh() {
             return None;
         }
         let hit = typed(&value)?;
@@ -186,14 +184,14 @@ impl Ticket<'_> {
         drop(watched);
     }
 
-    fn insert(&self, value: Decoded, expiry: Expiry) -> Option<(Decoded, u64)> {
-        let (tier, remaining) = (self.local_tier, expiry.remaining());
-        let due = match value {
-            Some(_) => tier.clock.after(tier.settings.due_in(remaining)),
-            None => Clock::NEVER,
-        };
-        let ttl = remaining.min(tier.settings.untracked_ttl.unwrap_or(Duration::MAX));
-        (tier.copies).insert_with_ttl(self.key.to_owned(), (value, due), ttl)
+    fn insert(&self, value: Decoded, expiry: Expiry) -> Option<(Decoded, bool)> {
+        let (tier, mut ttl) = (self.local_tier, expiry.remaining());
+        let due_in = value.as_ref().map_or(ttl, |_| tier.settings.due_in(ttl));
+        if !due_in.is_zero() {
+            ttl = ttl.min(due_in);
+        }
+        let ttl = ttl.min(tier.settings.untracked_ttl.unwrap_or(Duration::MAX));
+        (tier.copies).insert_with_ttl(self.key.to_owned(), (value, due_in.is_zero()), ttl)
     }
 }
 
