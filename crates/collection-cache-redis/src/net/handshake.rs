@@ -65,22 +65,23 @@ pub(super) async fn greet(
     Ok((open().await?, facts))
 }
 
-/// Has the server track each key that is read, except behind [`untracked`]. A server that has no such
-/// exceptions tracks them all.
+/// Has the server track each key that is read, except behind [`untracked`]. A server or ACL that allows
+/// no such exceptions tracks them all.
 ///
 /// `NOLOOP` is left out. With it, Redis also keeps quiet about a key that it evicts while it runs a
 /// command of ours, yet stops tracking that key.
 pub(super) async fn start_tracking(link: &Link) -> Result<(), Error> {
     let mut track = redis::cmd("CLIENT");
     track.arg("TRACKING").arg("ON");
-    if link.ask(track.clone().arg("OPTOUT")).await.is_err() {
-        return link.ask(&track).await.map(drop);
-    }
-    match link.ask(&untracked()).await {
-        Err(Error::Refused(cause)) if !cause.starts_with("NOPERM") => Ok(()),
+    if link.ask(track.clone().arg("OPTOUT")).await.is_ok() && link.ask(&untracked()).await.is_ok() {
         // The ping is the command that the exception applies to.
-        asked => asked.and(link.ping().await),
+        return link.ping().await;
     }
+    link.ask(&track).await?;
+    tracing::warn!(
+        "Redis refuses `CLIENT CACHING`, so it uses memory for each absent key that is read"
+    );
+    Ok(())
 }
 
 /// Keeps the next command's key out of the server's tracking table.

@@ -224,7 +224,6 @@ async fn the_local_copy_can_be_skipped_or_dropped() {
 async fn a_server_that_refuses_tracking_is_named_at_connect_and_has_its_own_mode() {
     for config in [
         "user default on nopass ~* +@all -client",
-        "user default on nopass ~* +@all -client +client|tracking",
         "rename-command HELLO \"\"",
     ] {
         let (server, clock) = (Server::with_config(config), ManualClock::new());
@@ -302,6 +301,22 @@ async fn every_hello_names_the_protocol_that_carries_notices() {
 fn tracked_keys(server: &Server) -> u64 {
     let info: redis::InfoDict = server.query(&["INFO", "stats"]);
     info.get("tracking_total_keys").unwrap()
+}
+
+#[tokio::test]
+async fn the_local_tier_follows_a_server_that_refuses_client_caching() {
+    log();
+    let permissions = PERMISSIONS.replace(" +client|caching", "");
+    let server = Server::with_config(&format!("user app on >pw ~* {permissions}"));
+    let cache = connect(tiered(&server.url()).username("app").password("pw")).await;
+    assert!(log().contains("refuses `CLIENT CACHING`"));
+    assert_eq!(get(&cache, "k").await, None);
+    assert_eq!(take(&cache, "k", 1).await, Some(1));
+    assert_eq!(cache.increment("k", 1).await, Ok(2));
+    until_local(&cache, "k").await;
+    server.run(&["SET", "k", "3"]);
+    until_reads(&cache, "k", Some(3)).await;
+    assert_eq!(cache.stats().redis_errors, 0);
 }
 
 #[tokio::test]
