@@ -13,14 +13,3 @@ pub(crate) trait Fetch<T, E>: FnMut(Vec<String>) -> Self::Future {
 impl<T, E, Fut: Future<Output = Fetched<T, E>>, F: FnMut(Vec<String>) -> Fut> Fetch<T, E> for F {
     type Future = Fut;
 }
-
-/// Fetches the key of a `take`. It is called again only after it has failed, and then repeats its error.
-pub(crate) trait FetchOne<T, E>: FnMut() -> Self::Future {
-    type Future: Future<Output = Result<Option<T>, Arc<E>>>;
-}
-
-impl<T, E, Fut: Future<Output = Result<Option<T>, Arc<E>>>, F: FnMut() -> Fut> FetchOne<T, E>
-    for F
-{
-    type Future = Fut;
-}

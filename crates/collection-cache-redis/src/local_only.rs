@@ -15,7 +15,7 @@ use futures_util::TryFutureExt;
 use timing_wheel::Clock;
 
 use crate::codec::Codec;
-use crate::fetch::{Fetch, FetchOne};
+use crate::fetch::Fetch;
 use crate::settings::{ExactTtl, Settings};
 use crate::stats::Counters;
 use crate::{Cacheable, Encoding, Error};
@@ -191,18 +191,19 @@ impl<C: Encoding> LocalOnly<C> {
     /// miss only once, in the load that follows.
     pub fn hit<T: Cacheable>(&self, key: &str) -> Option<Option<T>> {
         let entry = (self.entries.contains_key(key)).then(|| self.entries.get(key))??;
-        if entry.due != Clock::NEVER && self.clock.has_reached(entry.due) {
+        if self.clock.has_reached(entry.due) {
             return None;
         }
         (self.read(&entry)).inspect(|_| self.counters.local_hits.add(1))
     }
 
-    /// Loads or refreshes a key that [`hit`](Self::hit) did not answer.
+    /// Loads or refreshes a key that [`hit`](Self::hit) did not answer. A batch of one would take twice
+    /// the instructions.
     pub async fn take<T: Cacheable, E: Send + Sync + 'static>(
         &self,
         key: &str,
         ttl: impl ExactTtl<T>,
-        mut fetch: impl FetchOne<T, E>,
+        mut fetch: impl Fetch<T, E>,
     ) -> Result<Option<T>, Arc<E>> {
         let (ttl, counters) = (&ttl, &self.counters);
         loop {
@@ -210,7 +211,8 @@ impl<C: Encoding> LocalOnly<C> {
             let fetch_entry = || {
                 has_missed = !is_due;
                 counters.misses.add(has_missed.into());
-                fetch().map_ok(|value| self.fetched(key, value, ttl))
+                let found = fetch(vec![key.to_owned()]);
+                found.map_ok(|mut found| self.fetched(key, found.pop().map(|it| it.1), ttl))
             };
             let loaded = self.entries.take_async(key, fetch_entry).await;
             let entry = loaded.inspect_err(|_| counters.misses.add((!has_missed).into()));

@@ -191,7 +191,8 @@ impl<C: Encoding> TieredCache<C> {
             return Ok(hit);
         }
         let mut fetch = Some(fetch);
-        let fetch_one = move || {
+        // It is called again only after it has failed, and then repeats its error.
+        let fetch_one = move |mut keys: Vec<String>| {
             let fetch = fetch.take();
             async move {
                 let Some(fetch) = fetch else {
@@ -199,7 +200,8 @@ impl<C: Encoding> TieredCache<C> {
                     return Err(Arc::clone(failure));
                 };
                 let fetched = self.counters().count_fetch(fetch()).await;
-                fetched.map_err(|error| Arc::clone(failure.get_or_init(|| error)))
+                let value = fetched.map_err(|error| Arc::clone(failure.get_or_init(|| error)))?;
+                Ok(Vec::from_iter(keys.pop().zip(value)))
             }
         };
         // Boxed, so that a local hit does not carry the state of a load.

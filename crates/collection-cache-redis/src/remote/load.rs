@@ -10,12 +10,11 @@ use std::collections::HashMap;
 use std::pin::pin;
 
 use collection_cache::__private::Within;
-use futures_util::TryFutureExt;
 
 use super::read::{Call, Found};
 use super::round::Round;
 use super::step::NextStep;
-use crate::fetch::{Fetch, FetchOne};
+use crate::fetch::Fetch;
 use crate::net::pipelined;
 use crate::settings::ExactTtl;
 use crate::{Cacheable, Encoding, Error, TakeError};
@@ -28,15 +27,13 @@ impl<C: Encoding> Call<'_, C> {
         &self,
         key: &str,
         ttl: impl ExactTtl<T>,
-        mut fetch: impl FetchOne<T, E>,
+        fetch: impl Fetch<T, E>,
     ) -> Result<Option<T>, TakeError<E>> {
         let found = self.look_up(key).await;
         if let Ok(Found::Hit(value)) = found {
             self.remote.counters.redis_hits.add(1);
             return Ok(value);
         }
-        let keyed = |value: Option<T>| Vec::from_iter(value.map(|value| (key.to_owned(), value)));
-        let fetch = |_| fetch().map_ok(keyed);
         // Boxed, so that a hit does not carry the state of a load.
         let loaded = Box::pin(self.load(vec![(key, found)], ttl, fetch));
         Ok(loaded.await?.into_values().next())
