@@ -4,7 +4,8 @@ use std::fmt;
 
 use crate::log::Redacted;
 
-#[derive(Clone, PartialEq, Eq, Hash)]
+/// All keys sort before all prefixes.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum Target {
     Key(String),
     Prefix(String),

@@ -151,10 +151,7 @@ impl<C: Encoding> Call<'_, C> {
         // Redis cannot refuse the fill for an invalidation that has not reached it yet, nor for one
         // of a key that has no lease. So this process checks for both.
         let is_revoked = right.leader.as_ref().is_some_and(Leader::is_revoked);
-        let is_stale = match right.fill {
-            Fill::Replace(_) => pending.covers(key),
-            _ => pending.may_be_stale(key),
-        };
+        let is_stale = !matches!(right.fill, Fill::Replace(_)) && pending.may_be_stale(key);
         if is_revoked || is_stale {
             return Ok(false);
         }

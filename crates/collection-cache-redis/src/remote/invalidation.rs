@@ -6,7 +6,6 @@ use futures_util::FutureExt;
 use tokio::sync::OwnedMutexGuard;
 use tokio::time::timeout;
 
-use super::pending::Stamp;
 use super::state::Remote;
 use crate::Error;
 use crate::net::{Effect, Reading, Router, is_scan_refusal, is_transient, pipelined};
@@ -17,7 +16,6 @@ use crate::target::Target;
 pub(crate) struct Invalidation {
     remote: Arc<Remote>,
     targets: Vec<Target>,
-    began: Stamp,
 }
 
 impl Invalidation {
@@ -26,7 +24,6 @@ impl Invalidation {
         Self {
             remote: Arc::clone(remote),
             targets,
-            began: remote.pending.now(),
         }
     }
 
@@ -53,13 +50,6 @@ impl Invalidation {
                 Err(cause)
             }
             Some(cause) => Err(self.retry_later(cause)),
-        }
-    }
-
-    /// A write has replaced the old values.
-    pub(super) fn overwritten(mut self) {
-        for target in self.targets.drain(..) {
-            self.remote.pending.settled(&target, self.began);
         }
     }
 

@@ -1,10 +1,10 @@
 //! The invalidations that Redis has not confirmed, and when each is next tried.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 use std::time::Duration;
 
-use foldhash::HashMap;
 use parking_lot::{Mutex, MutexGuard};
 use timing_wheel::{Clock, Expired, TimingWheel};
 use tokio::sync::Notify;
@@ -26,9 +26,7 @@ pub(crate) struct Stamp(u64);
 
 #[derive(Default)]
 struct Queue {
-    retries: HashMap<Target, Retry>,
-    /// The prefixes among the targets, each of which a read has to be compared with.
-    prefixes: Vec<String>,
+    retries: BTreeMap<Target, Retry>,
     overflow: Option<Overflow>,
     last_error: Option<Error>,
 }
@@ -117,7 +115,10 @@ impl PendingInvalidations {
     }
 
     pub fn is_under_prefix(&self, key: &str) -> bool {
-        (self.occupied()).is_some_and(|it| it.prefixes.iter().any(|start| key.starts_with(start)))
+        self.occupied().is_some_and(|queue| {
+            let mut prefixes = queue.retries.range(Target::Prefix(String::new())..);
+            prefixes.any(|(prefix, _)| key.starts_with(prefix.name()))
+        })
     }
 
     /// Whether the deletion of `key` is pending, or may be among those that there was no room for.
@@ -129,11 +130,6 @@ impl PendingInvalidations {
     /// How many failovers have added to the queue.
     pub fn failovers(&self) -> u64 {
         self.failovers.load(SeqCst)
-    }
-
-    /// Whether nothing awaits a retry.
-    pub fn is_empty(&self) -> bool {
-        self.queue.lock().retries.is_empty()
     }
 
     /// Says what would be lost if the process ended now.
@@ -185,9 +181,6 @@ impl PendingInvalidations {
 
     fn enqueue(&self, queue: &mut Queue, target: &Target) {
         let earlier = queue.retries.get(target).map(|it| Arc::clone(&it.turn));
-        if let (None, Target::Prefix(prefix)) = (&earlier, target) {
-            queue.prefixes.push(prefix.clone());
-        }
         let retry = Retry {
             failed: self.next_stamp(),
             tries: 0,
@@ -201,9 +194,6 @@ impl PendingInvalidations {
 
     fn dequeue(&self, queue: &mut Queue, target: &Target) {
         queue.retries.remove(target);
-        if let Target::Prefix(prefix) = target {
-            queue.prefixes.retain(|other| other != prefix);
-        }
         // The wheel closes only when it is dropped, with `self`.
         let _ = self.timers.remove_timer(target);
     }

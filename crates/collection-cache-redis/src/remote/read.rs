@@ -66,7 +66,7 @@ impl<'a, C: Encoding> Call<'a, C> {
             }
             other => {
                 counters.misses.add(1);
-                self.miss_if_stale(key, other.map(|_| None))
+                other.map(|_| None)
             }
         }
     }
@@ -75,21 +75,11 @@ impl<'a, C: Encoding> Call<'a, C> {
         if let Some(copy) = self.local_tier.and_then(|local_tier| local_tier.peek(key)) {
             return Ok(copy.is_some());
         }
-        let read = self.read(key, Reading::Value).await;
-        let exists = read.map(|(stored, _)| match stored {
+        Ok(match self.read(key, Reading::Value).await?.0 {
             Stored::Nothing | Stored::Doubtful => false,
             Stored::Bytes(bytes) => self.codec.is_value(&bytes),
             Stored::OtherType => true,
-        });
-        self.miss_if_stale(key, exists)
-    }
-
-    /// A key is absent if Redis answers, but will not delete its stale value.
-    fn miss_if_stale<R: Default>(&self, key: &str, read: Result<R, Error>) -> Result<R, Error> {
-        match read {
-            Err(Error::Refused(_)) if self.remote.pending.covers(key) => Ok(R::default()),
-            read => read,
-        }
+        })
     }
 
     /// Reads a key that is to be fetched if it is absent. Redis may track that key if a lease is to
@@ -158,7 +148,11 @@ impl<'a, C: Encoding> Call<'a, C> {
         let remote = self.remote;
         loop {
             let (sent, failovers) = (remote.pending.now(), remote.pending.failovers());
-            remote.settle(key).await?;
+            match remote.settle(key).await {
+                // If Redis answers but will not delete the key, that stays in doubt.
+                Ok(()) | Err(Error::Refused(_)) => {}
+                Err(error) => return Err(error),
+            }
             let is_doubted = remote.pending.may_be_stale(key);
             let mut read = remote.get(key, reading).await?;
             match read.0 {

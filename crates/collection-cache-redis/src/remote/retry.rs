@@ -94,10 +94,11 @@ impl Remote {
 
     /// Retries what is pending until nothing is, or `limit` has passed.
     pub async fn flush(&self, limit: Duration) -> Result<(), Error> {
+        let is_pending = || self.counters.pending_invalidations.get() > 0;
         let retries = async {
-            while !self.pending.is_empty() {
+            while is_pending() {
                 self.probe(self.pending.all()).await;
-                if !self.pending.is_empty() {
+                if is_pending() {
                     sleep(FLUSH_PAUSE).await;
                 }
             }

@@ -110,6 +110,6 @@ pub(super) enum Stored {
     Bytes(Vec<u8>),
     /// A hash, a list or the like.
     OtherType,
-    /// What the key holds may be stale: its prefix is pending, or its invalidation may have been dropped.
+    /// What the key holds may be stale: its invalidation is pending, or may have been dropped.
     Doubtful,
 }

@@ -147,6 +147,7 @@ impl<'a, C: Encoding> Call<'a, C> {
         let fill = match self.look_up(key).await? {
             Found::Hit(value) => return Ok(NextStep::Hit(value)),
             Found::Miss(expected) if !self.remote.settings.leases => Some(Fill::Unleased(expected)),
+            Found::Doubtful if self.remote.pending.covers(key) => Some(Fill::Skipped),
             Found::Doubtful => {
                 let version = self.remote.run(key, scripts::version).await?;
                 redis::from_redis_value(version).ok().map(Fill::Replace)

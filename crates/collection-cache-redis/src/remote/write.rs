@@ -24,6 +24,7 @@ impl<C: Encoding> Call<'_, C> {
     ) -> Result<bool, Error> {
         let (remote, bytes) = (self.remote, self.codec.encode(value)?);
         remote.pending.note_ttl(ttl);
+        let (target, sent) = (Target::Key(key.to_owned()), remote.pending.now());
         let write = async {
             let ticket = self.ticket(key);
             let tracked = ticket.is_some() && remote.counters.uses_tracking;
@@ -34,8 +35,9 @@ impl<C: Encoding> Call<'_, C> {
             remote.unleased.revoke(key);
             match ticket {
                 Some(ticket) => ticket.keep_written(decoded(Some(value)), reply.expiry),
-                None => remote.forget(&Target::Key(key.to_owned())),
+                None => remote.forget(&target),
             }
+            remote.pending.settled(&target, sent);
             Ok(true)
         };
         self.overwrite(key, write).await
@@ -76,8 +78,7 @@ impl<C: Encoding> Call<'_, C> {
         let _ = self.remote.settle(key).await;
         let written = write.await;
         match &written {
-            Ok(true) => invalidation.overwritten(),
-            Ok(false) => invalidation.cancel(),
+            Ok(_) => invalidation.cancel(),
             // A server that is too full to write can still delete the old value.
             Err(Error::Refused(_)) => invalidation.run().await?,
             Err(error) => return Err(invalidation.retry_later(error.clone())),
