@@ -31,23 +31,17 @@ pub(crate) struct LocalOnly<C> {
     counters: Arc<Counters>,
 }
 
-struct LocalEntry<C> {
+type LocalEntry<C> = Entry<Arc<dyn AnyValue<C>>>;
+
+#[derive(Clone)]
+struct Entry<V> {
     /// `None` is a not-found marker.
-    value: Option<Arc<dyn AnyValue<C>>>,
+    value: Option<V>,
     /// The time on the clock at which it expires. Each write gives an entry of a `Cache` a new
     /// lifetime, and with this an increment can give it what was left of the old one.
     deadline: u64,
     /// The time from which a `take` has to ask `entries` whether to refresh it.
     due: u64,
-}
-
-impl<C> Clone for LocalEntry<C> {
-    fn clone(&self) -> Self {
-        Self {
-            value: self.value.clone(),
-            ..*self
-        }
-    }
 }
 
 trait AnyValue<C>: Any + Send + Sync {
