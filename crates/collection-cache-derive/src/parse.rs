@@ -12,7 +12,7 @@ use syn::{
 };
 
 use crate::names;
-use crate::serde_options::{find_option, has_option, options};
+use crate::serde_options::{find_option, options};
 use crate::table::{ColumnDef, KeyDef, TableDef};
 
 /// What the attributes that have been read so far declare.
@@ -325,8 +325,11 @@ fn check_overlap(table: &TableDef, index: &KeyDef) -> Result<()> {
 
 /// Such a field would take Go's base64 text for the bytes themselves.
 fn check_go_bytes(field: &Field) -> Result<()> {
-    let has_adapter = has_option(&field.attrs, &["with", "deserialize_with"]);
-    if names_bytes(field.ty.to_token_stream()) && !has_adapter {
+    let is_raw = match find_option(&field.attrs, &["with", "deserialize_with"]) {
+        Some(adapter) => (adapter.to_token_stream().to_string()).contains("serde_bytes"),
+        None => names_bytes(field.ty.to_token_stream()),
+    };
+    if is_raw {
         let message = "Go stores bytes as base64; add `#[serde(with = \"go::bytes\")]`, or \
                        `go::optional_bytes` for an `Option`";
         return Err(Error::new_spanned(&field.ty, message));

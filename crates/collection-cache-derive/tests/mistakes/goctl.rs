@@ -38,4 +38,19 @@ struct Escaped {
     id: String,
 }
 
+#[derive(Row, serde::Serialize)]
+#[row(table = "t", goctl())]
+struct OtherAdapter {
+    #[row(primary_key)]
+    id: u64,
+    #[serde(with = "serde_bytes")]
+    avatar: Vec<u8>,
+}
+
+mod serde_bytes {
+    pub fn serialize<S: serde::Serializer>(bytes: &[u8], to: S) -> Result<S::Ok, S::Error> {
+        to.serialize_bytes(bytes)
+    }
+}
+
 fn main() {}
