@@ -10,8 +10,8 @@ pub enum Error {
     #[error("invalid cache configuration: {0}")]
     Config(String),
 
-    /// Redis did not answer in time or cannot serve at present, or the `credentials` provider has
-    /// failed. The cache reconnects by itself.
+    /// Redis did not answer in time or cannot serve at present, the `credentials` provider has
+    /// failed, or a deletion that is being retried would undo the call. The cache recovers by itself.
     #[error("Redis is unavailable: {0}")]
     Unavailable(String),
 

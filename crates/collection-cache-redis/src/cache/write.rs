@@ -47,7 +47,8 @@ impl<C: Encoding> TieredCache<C> {
     }
 
     /// Stores `value` only if `key` has none, and says whether it did. Markers and leases are not
-    /// values. `ttl` is exact, or `None` for the cache's.
+    /// values. `ttl` is exact, or `None` for the cache's. While a failed
+    /// [`remove_prefix`](Self::remove_prefix) of the key is pending, it gives [`Error::Unavailable`].
     ///
     /// ```
     /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
@@ -111,7 +112,8 @@ impl<C: Encoding> TieredCache<C> {
     /// value starts from 0, with the cache's TTL.
     ///
     /// After [`Error::Unavailable`] it is unknown whether `delta` was added. The cache never
-    /// repeats the addition.
+    /// repeats the addition. It also gives that error, and adds nothing, while a failed
+    /// [`remove_prefix`](Self::remove_prefix) of the key is pending.
     ///
     /// ```
     /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
