@@ -181,6 +181,17 @@ async fn a_short_life_is_refreshed_before_it_ends() {
 }
 
 #[tokio::test]
+async fn a_local_copy_that_falls_due_is_still_served_locally_until_a_take_refreshes_it() {
+    let server = Server::start();
+    let cache = connect(refreshing(tiered(&server.url()))).await;
+    server.run(&["SET", "k", "1", "PX", "3600300"]);
+    until_local(&cache, "k").await;
+    until("it is due", async || ttl_millis(&server, "k") < 3_599_990).await;
+    until_local(&cache, "k").await;
+    assert_eq!(take(&cache, "k", 2).await, Some(2));
+}
+
+#[tokio::test]
 async fn a_hit_that_is_not_due_makes_no_more_calls() {
     let server = Server::start();
     server.run(&["SET", "k", "1", "EX", "7200"]);

@@ -358,7 +358,7 @@ async fn a_take_without_a_lease_leaves_no_absent_key_in_the_tracking_table() {
 
 #[tokio::test]
 async fn a_fill_that_leaves_its_key_absent_leaves_nothing_in_the_tracking_table() {
-    let server = Server::with_config(&format!("user app on >pw ~* {PERMISSIONS} +time"));
+    let server = Server::with_config(&format!("user app on >pw ~* {PERMISSIONS}"));
     let builder = tiered(&server.url()).username("app").password("pw");
     let cache = connect(builder.refresh_before(HOUR).without_not_found_markers()).await;
     for key in ["due", "gone"] {
