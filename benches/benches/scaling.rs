@@ -13,6 +13,8 @@ use collection_cache::{Builder, Cache, Policy, Pool};
 use collection_cache_replay::workload::Zipf;
 
 const RUN: Duration = Duration::from_millis(40);
+/// A hit curve works for the start of each half second, so a shorter run would see only that part or only the rest.
+const RUN_WITH_CURVE: Duration = Duration::from_millis(500);
 const REQUESTS: usize = 1 << 20;
 
 /// Hits on one thread and on several, beside bare quick_cache, and inserts.
@@ -26,7 +28,7 @@ struct Options {
 
 /// Millions of calls a second on this thread, in the run that follows a lead-in from `start`. Threads with one
 /// start are timed together, even if they outnumber the cores.
-fn speed(start: Instant, mut call: impl FnMut()) -> f64 {
+fn speed(start: Instant, run: Duration, mut call: impl FnMut()) -> f64 {
     let mut calls_until = |end| {
         let mut calls = 0.0;
         while Instant::now() < end {
@@ -35,8 +37,8 @@ fn speed(start: Instant, mut call: impl FnMut()) -> f64 {
         }
         calls
     };
-    calls_until(start + RUN / 4);
-    calls_until(start + RUN / 4 + RUN) / RUN.as_secs_f64() / 1e6
+    calls_until(start + run / 4);
+    calls_until(start + run / 4 + run) / run.as_secs_f64() / 1e6
 }
 
 /// Keys by Zipf 0.99, all present, and how often a call is a write.
@@ -73,6 +75,8 @@ const CACHES: [&str; 5] = [
 ];
 const ADAPTIVE: usize = 0;
 const LRU: usize = 1;
+const CURVE: usize = 2;
+const POOLED: usize = 3;
 const QUICK: usize = 4;
 
 /// A key, and whether to write it.
@@ -83,6 +87,7 @@ type Runner<'a> = Box<dyn Fn(usize) -> f64 + 'a>;
 fn runner<'a>(
     workload: &Workload,
     requests: &'a [Request],
+    run: Duration,
     call: impl Fn(u64, bool) -> Option<u64> + Sync + 'a,
 ) -> Runner<'a> {
     (0..workload.keys).for_each(|key| _ = call(key.into(), true));
@@ -91,7 +96,7 @@ fn runner<'a>(
         let work = |thread: usize| {
             barrier.wait();
             let mut at = thread * requests.len() / threads;
-            speed(*start.get_or_init(Instant::now), || {
+            speed(*start.get_or_init(Instant::now), run, || {
                 at = (at + 1) % REQUESTS;
                 black_box(call(requests[at].0.into(), requests[at].1));
             })
@@ -109,12 +114,17 @@ fn speeds(workload: &Workload, options: &Options) -> [[f64; 2]; CACHES.len()] {
     let (mut zipf, limit) = (Zipf::new(workload.keys), workload.limit);
     let is_write = || (workload.one_write_in).is_some_and(|it| fastrand::u32(..it) == 0);
     let requests = Vec::from_iter((0..REQUESTS).map(|_| (zipf.draw(), is_write())));
-    let ours = |builder: Builder<u64, u64>| {
+    let ours = |builder: Builder<u64, u64>, run| {
         let cache = builder.build().expect("the options are valid");
-        runner(workload, &requests, move |key, is_write| match is_write {
-            true => cache.insert(key, key),
-            false => cache.get(&key),
-        })
+        runner(
+            workload,
+            &requests,
+            run,
+            move |key, is_write| match is_write {
+                true => cache.insert(key, key),
+                false => cache.get(&key),
+            },
+        )
     };
     let adaptive = || benches::builder(Policy::Adaptive, limit);
     let quick = quick_cache::sync::Cache::<u64, u64, _, _>::with(
@@ -125,14 +135,22 @@ fn speeds(workload: &Workload, options: &Options) -> [[f64; 2]; CACHES.len()] {
         Default::default(),
     );
     let runners = [
-        ours(adaptive()),
-        ours(benches::builder(Policy::Lru, limit)),
-        ours(adaptive().estimate_curve()),
-        ours(adaptive().pool(&Pool::new(limit as u64), |_, _| 1)),
-        runner(workload, &requests, move |key, is_write| match is_write {
-            true => (quick.insert(key, key), None).1,
-            false => quick.get(&key),
-        }),
+        ours(adaptive(), RUN),
+        ours(benches::builder(Policy::Lru, limit), RUN),
+        ours(adaptive().estimate_curve(), RUN_WITH_CURVE),
+        ours(
+            adaptive().pool(&Pool::new(limit as u64), |_, _| 1),
+            RUN_WITH_CURVE,
+        ),
+        runner(
+            workload,
+            &requests,
+            RUN,
+            move |key, is_write| match is_write {
+                true => (quick.insert(key, key), None).1,
+                false => quick.get(&key),
+            },
+        ),
     ];
     let round = |_| (runners.each_ref()).map(|run| [1, options.threads.into()].map(run));
     let rounds = Vec::from_iter((0..options.rounds).map(round));
@@ -162,6 +180,8 @@ fn hits(options: &Options) {
         ("Adaptive's hits on several threads, against one", gain, 1.6),
         ("Adaptive with writes on several, against quick_cache", against_quick(&[3, 4], ADAPTIVE, 1), 1.6),
         ("Lru's hits on one key and 50,000, on several, against quick_cache", against_quick(&[0, 2], LRU, 1), 1.8),
+        ("a hit on 500 keys with `estimate_curve`, against one without", rows[1][CURVE][0] / rows[1][ADAPTIVE][0], 0.6),
+        ("the same in a pool", rows[1][POOLED][0] / rows[1][ADAPTIVE][0], 0.6),
     ];
     for (goal, ratio, least) in targets {
         target(
@@ -183,7 +203,7 @@ fn small_inserts(options: &Options) -> Result<()> {
         let [counted, weighed] = caches.map(|it| it.build());
         let (caches, mut key) = ([counted?, weighed?], 0u64);
         let mut inserts = |cache: &Cache<_, _>| {
-            speed(Instant::now(), || {
+            speed(Instant::now(), RUN, || {
                 key += 1;
                 cache.insert(key, key);
             })
