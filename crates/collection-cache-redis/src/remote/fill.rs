@@ -156,8 +156,12 @@ impl<C: Encoding> Call<'_, C> {
             return Ok(false);
         }
         let reading = self.local_tier.map_or(Reading::Value, |_| Reading::Copy);
-        let reply = (self.remote).call(key, Effect::OtherWrite, reading, |_| command);
-        let reply = reply.await?;
+        let effect = match right.fill {
+            // A failover that loses this write brings back the stale value, which is by then trusted.
+            Fill::Replace(_) => Effect::OverwriteIf(key),
+            _ => Effect::OtherWrite,
+        };
+        let reply = self.remote.call(key, effect, reading, |_| command).await?;
         if let Fill::Refresh(lease, _) = &mut right.fill {
             lease.successor = None;
         } else if let Fill::Leased(lease) = std::mem::replace(&mut right.fill, Fill::Skipped) {

@@ -260,6 +260,29 @@ async fn past_the_limit_a_take_stores_its_value_unless_the_key_is_written_meanwh
 }
 
 #[tokio::test]
+async fn past_the_limit_a_restart_does_not_bring_back_a_value_that_a_take_has_replaced() {
+    let mut server = Server::start();
+    server.run(&["SET", "stale", "1"]);
+    server.run(&["SAVE"]);
+    let builder = tiered(&server.url()).pending_limit(10);
+    let cache = connect(builder.clock(ManualClock::new())).await;
+    server.kill();
+    until("the loss is noticed", async || !cache.stats().redis_up).await;
+    let queued = cache.remove_many((0..10).map(|n| format!("queued {n}")));
+    queued.await.unwrap_err();
+    let dropped = cache.remove("stale").await;
+    assert!(matches!(dropped, Err(Error::InvalidationDropped(_))));
+    server.restart();
+    until_settled(&cache).await;
+    assert_eq!(take(&cache, "stale", 2).await, Some(2));
+
+    server.restart();
+    until_reads(&cache.skip_local(), "another key", None).await;
+    assert_eq!(get(&cache, "stale").await, None);
+    assert_eq!(server.get("stale"), None);
+}
+
+#[tokio::test]
 async fn under_a_pending_prefix_a_write_that_depends_on_the_old_value_is_an_error() {
     let server = Server::start();
     let cache = connect(tiered(&server.url()).clock(ManualClock::new())).await;
