@@ -5,6 +5,7 @@ use std::sync::Arc;
 use futures_util::FutureExt;
 use tokio::sync::OwnedMutexGuard;
 use tokio::time::timeout;
+use tokio_util::task::AbortOnDropHandle;
 
 use super::state::Remote;
 use crate::Error;
@@ -90,11 +91,24 @@ impl Drop for Invalidation {
 
 impl Remote {
     /// Deletes `key` first if it is pending by name. Under a pending prefix it may still be stale.
-    pub(super) async fn settle(&self, key: &str) -> Result<(), Error> {
+    pub(super) async fn settle(self: &Arc<Self>, key: &str) -> Result<(), Error> {
         if self.pending.covers(key) {
-            self.retry(&Target::Key(key.to_owned())).boxed().await?;
+            let target = Target::Key(key.to_owned());
+            self.retry_in_task(target).boxed().await?;
         }
         Ok(())
+    }
+
+    /// A caller that took the turn itself and was then parked would keep it from all the others.
+    async fn retry_in_task(self: &Arc<Self>, target: Target) -> Result<(), Error> {
+        let remote = Arc::clone(self);
+        let task = (self.runtime).spawn(async move { remote.retry(&target).await });
+        // That runtime may be idle or gone. The turn and the deletion have one `timeout` each.
+        let limit = self.settings.timeout.saturating_mul(2);
+        match timeout(limit, AbortOnDropHandle::new(task)).await {
+            Ok(Ok(result)) => result,
+            _ => Err(Error::Unavailable("a pending deletion did not end".into())),
+        }
     }
 
     /// A target that is settled before its turn may hold a newer value, and is left alone.

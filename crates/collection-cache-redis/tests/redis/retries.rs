@@ -319,6 +319,22 @@ async fn callers_that_meet_a_pending_key_together_delete_it_once() {
     assert_eq!(server.calls("del"), 1);
 }
 
+#[tokio::test]
+async fn a_parked_take_of_a_pending_key_holds_up_no_other_call() {
+    let server = Server::start();
+    let builder = tiered(&server.url()).timeout(5 * SECOND);
+    let cache = connect(builder.clock(ManualClock::new())).await;
+    cache.set("k", &1_i64).await.unwrap();
+    allow_deletes(&server, false);
+    cache.remove("k").await.unwrap_err();
+    allow_deletes(&server, true);
+
+    let mut parked = Box::pin(cache.take("k", never::<i64>));
+    abandon(&mut parked);
+    assert_eq!(take(&cache, "k", 2).await, Some(2));
+    assert_eq!(parked.await.unwrap(), Some(2));
+}
+
 #[tokio::test(flavor = "multi_thread", worker_threads = 4)]
 async fn a_pending_deletion_undoes_no_increment_on_another_thread() {
     let server = Server::start();
