@@ -63,7 +63,8 @@ macro_rules! read_version {
     () => {
         concat!(
             read_old!(),
-            "local now, ttl = redis.call('TIME'), redis.call('PTTL', KEYS[1])
+            "local now, ttl = redis.pcall('TIME'), redis.call('PTTL', KEYS[1])
+            if now.err then return redis.error_reply('ERR `TIME` is refused; an ACL needs `+time`') end
             local deadline = ttl < 0 and 0 or now[1] * 1000 + math.floor(now[2] / 1000) + ttl
             local hash = old and not foreign and redis.sha1hex(old)
             "

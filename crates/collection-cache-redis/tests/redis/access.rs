@@ -48,6 +48,17 @@ async fn the_documented_permissions_suffice() {
 }
 
 #[tokio::test]
+async fn a_refresh_that_the_acl_bars_names_the_missing_permission() {
+    log();
+    let server = Server::with_config(&format!("user app on >pw ~* {PERMISSIONS} -time"));
+    let cache = connect(tiered(&with_login(&server, "app:pw")).refresh_before(HOUR)).await;
+    server.run(&["SET", "k", "1", "EX", "1800"]);
+    assert_eq!(cache.take("k", never).await.unwrap(), Some(1_i64));
+    let names_it = |line: &str| line.contains("WARN") && line.contains("`+time`");
+    assert!(log().lines().any(names_it));
+}
+
+#[tokio::test]
 async fn no_password_appears_in_an_error_a_log_or_debug() {
     log();
     let mut server = Server::with_config("user app on >hunter2 ~* +@all");
