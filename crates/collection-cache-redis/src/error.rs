@@ -22,8 +22,9 @@ pub enum Error {
 
     /// The server or proxy has no client tracking, so a local tier could not follow it.
     #[error(
-        "Redis refused client tracking ({0}); allow `HELLO 3` and `CLIENT TRACKING`, leave out \
-         `local_limit`, or accept briefly stale local copies with `without_tracking(local_ttl)`"
+        "Redis refused client tracking ({0}); allow `HELLO 3`, `CLIENT TRACKING` and \
+         `CLIENT CACHING`, leave out `local_limit`, or accept briefly stale local copies with \
+         `without_tracking(local_ttl)`"
     )]
     TrackingRefused(String),
 

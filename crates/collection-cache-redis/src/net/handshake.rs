@@ -65,7 +65,7 @@ pub(super) async fn greet(
     Ok((open().await?, facts))
 }
 
-/// Has the server track each key that is read, except behind [`untracked`]. A server or ACL that allows
+/// Has the server track each key that is read, except behind [`untracked`]. A server that has
 /// no such exceptions tracks them all.
 ///
 /// `NOLOOP` is left out. With it, Redis also keeps quiet about a key that it evicts while it runs a
@@ -73,13 +73,17 @@ pub(super) async fn greet(
 pub(super) async fn start_tracking(link: &Link) -> Result<(), Error> {
     let mut track = redis::cmd("CLIENT");
     track.arg("TRACKING").arg("ON");
-    if link.ask(track.clone().arg("OPTOUT")).await.is_ok() && link.ask(&untracked()).await.is_ok() {
-        // The ping is the command that the exception applies to.
-        return link.ping().await;
+    if link.ask(track.clone().arg("OPTOUT")).await.is_ok() {
+        match link.ask(&untracked()).await {
+            // An ACL can be mended, unlike a server.
+            Err(Error::Refused(cause)) if !cause.starts_with("NOPERM") => {}
+            // The ping is the command that the exception applies to.
+            asked => return asked.and(link.ping().await),
+        }
     }
     link.ask(&track).await?;
     tracing::warn!(
-        "Redis refuses `CLIENT CACHING`, so it uses memory for each absent key that is read"
+        "Redis lacks `CLIENT CACHING`, so it uses memory for each absent key that is read"
     );
     Ok(())
 }

@@ -28,6 +28,7 @@ struct Faults {
     silent: bool,
     bytes_a_second: Option<u32>,
     unsupported: Option<&'static str>,
+    garbled: Option<&'static str>,
 }
 
 impl Proxy {
@@ -93,6 +94,11 @@ impl Proxy {
     pub fn hang_up_on(&self, word: &'static str) {
         self.state
             .send_modify(|state| state.unsupported = Some(word));
+    }
+
+    /// Misspells `word`, so that the server lacks a command of that name.
+    pub fn garble(&self, word: &'static str) {
+        self.state.send_modify(|state| state.garbled = Some(word));
     }
 
     /// Passes everything on again, what was held first.
@@ -162,7 +168,14 @@ async fn pass(
     let mut buffer = vec![0; 1 << 16];
     loop {
         let length = from.read(&mut buffer).await?;
-        let unsupported = state.borrow().unsupported;
+        let Faults { unsupported, garbled, .. } = *state.borrow();
+        if let Some(word) = garbled {
+            for at in 0..length {
+                if buffer[at..length].starts_with(word.as_bytes()) {
+                    buffer[at] = b'_';
+                }
+            }
+        }
         let carries = |word: &str| {
             buffer[..length]
                 .windows(word.len())

@@ -224,6 +224,7 @@ async fn the_local_copy_can_be_skipped_or_dropped() {
 async fn a_server_that_refuses_tracking_is_named_at_connect_and_has_its_own_mode() {
     for config in [
         "user default on nopass ~* +@all -client",
+        "user default on nopass ~* +@all -client +client|tracking",
         "rename-command HELLO \"\"",
     ] {
         let (server, clock) = (Server::with_config(config), ManualClock::new());
@@ -304,12 +305,13 @@ fn tracked_keys(server: &Server) -> u64 {
 }
 
 #[tokio::test]
-async fn the_local_tier_follows_a_server_that_refuses_client_caching() {
+async fn the_local_tier_follows_a_server_that_lacks_client_caching() {
     log();
-    let permissions = PERMISSIONS.replace(" +client|caching", "");
-    let server = Server::with_config(&format!("user app on >pw ~* {permissions}"));
-    let cache = connect(tiered(&server.url()).username("app").password("pw")).await;
-    assert!(log().contains("refuses `CLIENT CACHING`"));
+    let server = Server::start();
+    let proxy = Proxy::start(&server).await;
+    proxy.garble("CACHING");
+    let cache = connect(tiered(&proxy.url())).await;
+    assert!(log().contains("lacks `CLIENT CACHING`"));
     assert_eq!(get(&cache, "k").await, None);
     assert_eq!(take(&cache, "k", 1).await, Some(1));
     assert_eq!(cache.increment("k", 1).await, Ok(2));
