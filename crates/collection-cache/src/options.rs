@@ -213,6 +213,8 @@ impl Options {
             false => (cores() * 4).clamp(64, MOST_SHARDS),
         };
         self.shards.unwrap_or(match entries {
+            // Other caches of the pool must be able to evict from this one while a shard is locked.
+            _ if self.pool_limit.is_some() => (entries / LEAST_ENTRIES_PER_SHARD).clamp(2, ample),
             ..=EXACT_UP_TO if self.policy != Policy::Adaptive => 1,
             _ => (entries / LEAST_ENTRIES_PER_SHARD).clamp(1, ample),
         })

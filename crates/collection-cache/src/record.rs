@@ -137,7 +137,10 @@ impl Columns {
         let (mut rows, mut events, mut pause) = (Vec::new(), 0, PAUSE);
         loop {
             let is_last = stopped.recv_timeout(pause) != Err(RecvTimeoutError::Timeout);
-            mem::swap(&mut queues.lock()[*place].rows, &mut rows);
+            let mut all = queues.lock();
+            mem::swap(&mut all[*place].rows, &mut rows);
+            all[*place].threshold *= u32::from(!is_last);
+            drop(all);
             pause = PAUSE * u32::from(rows.len() <= MOST_QUEUED / 8);
             events += rows.len() as u64;
             let since = self.lookups().map(|it| (it.0 - before.0, it.1 - before.1));

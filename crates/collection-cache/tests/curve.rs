@@ -304,11 +304,12 @@ fn a_busy_cache_has_the_same_curve_and_follows_a_change() {
             true => options().pool(&pool, |_, _| 1),
             false => options().limit(400).estimate_curve(),
         };
-        clock.advance(100 * STEP);
+        clock.advance(300 * STEP);
         let cache = options.clock(clock.clone()).build().unwrap();
         for keys in [380, 380, 150, 150] {
-            for _ in 0..5 {
-                (0..70_000).for_each(|_| read_through(&cache, rng.u64(..keys)));
+            // Most of the traffic falls in the pause, before and after the pool's step.
+            for lookups in [200_000, 100_000, 100_000, 500_000, 100_000] {
+                (0..lookups).for_each(|_| read_through(&cache, rng.u64(..keys)));
                 clock.advance(99 * STEP);
             }
             let curve = cache.hit_curve();

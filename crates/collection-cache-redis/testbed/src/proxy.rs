@@ -168,7 +168,11 @@ async fn pass(
     let mut buffer = vec![0; 1 << 16];
     loop {
         let length = from.read(&mut buffer).await?;
-        let Faults { unsupported, garbled, .. } = *state.borrow();
+        let Faults {
+            unsupported,
+            garbled,
+            ..
+        } = *state.borrow();
         if let Some(word) = garbled {
             for at in 0..length {
                 if buffer[at..length].starts_with(word.as_bytes()) {

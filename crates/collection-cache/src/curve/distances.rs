@@ -86,8 +86,7 @@ impl Distances {
         let (old_hits, old_misses) = std::mem::replace(&mut self.traffic, (hits, misses));
         let (lookups, misses) = (hits + misses - old_hits - old_misses, misses - old_misses);
         match &mut self.histogram {
-            Some(histogram) if self.is_paused => histogram.count_unseen(lookups as f64),
-            Some(histogram) => histogram.count_traffic(lookups as f64),
+            Some(histogram) => histogram.count_traffic(lookups as f64, self.is_paused),
             None if self.is_paused => {}
             None => {
                 (self.history).count_traffic(lookups, misses, self.clock.recent(), self.entries)
@@ -136,7 +135,7 @@ impl Distances {
             Event::ReadByWrite(found) => {
                 let rate = self.rate();
                 if let Some(histogram) = &mut self.histogram {
-                    histogram.count_traffic(1.0 / rate);
+                    histogram.count_traffic(1.0 / rate, false);
                     let lookup = found.map_or(Event::Miss, |_| Event::Hit(found));
                     self.apply_use(id, lookup, now);
                 }

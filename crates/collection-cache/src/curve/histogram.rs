@@ -33,12 +33,20 @@ fn bin_of(distance: f64) -> usize {
 }
 
 #[derive(Default)]
-pub(super) struct Histogram {
-    /// These are scaled up by the sampling rate, and fade as the pool tells them to.
+struct Counts {
+    /// These are scaled up by the sampling rate.
     bins: Vec<f64>,
     lookups: f64,
     /// The lookups of all keys, sampled or not.
     all_lookups: f64,
+}
+
+#[derive(Default)]
+pub(super) struct Histogram {
+    /// These fade as the pool tells them to.
+    total: Counts,
+    /// What was sampled in the curve's present period.
+    period: Counts,
 }
 
 impl Histogram {
@@ -51,34 +59,42 @@ impl Histogram {
         mean_weight: f64,
         rate: f64,
     ) {
-        self.lookups += 1.0 / rate;
-        if let Some(depth) = depth {
+        let bin = depth.map(|depth| {
             let error = (depth * mean_weight * (1.0 - rate)).max(0.0).sqrt();
             let distance = |margin| (depth + margin * error) / rate;
-            let mut bin = bin_of(distance(MARGIN));
-            if let Some(share) = missed_with.filter(|&it| it < distance(MARGIN_FOR_MISSES)) {
-                bin = bin.max(bin_of(share) + 1);
+            let too_small = missed_with.filter(|&it| it < distance(MARGIN_FOR_MISSES));
+            bin_of(distance(MARGIN)).max(too_small.map_or(0, |share| bin_of(share) + 1))
+        });
+        for counts in [&mut self.total, &mut self.period] {
+            counts.lookups += 1.0 / rate;
+            if let Some(bin) = bin {
+                counts.bins.resize(counts.bins.len().max(bin + 1), 0.0);
+                counts.bins[bin] += 1.0 / rate;
             }
-            if self.bins.len() <= bin {
-                self.bins.resize(bin + 1, 0.0);
-            }
-            self.bins[bin] += 1.0 / rate;
         }
     }
 
-    pub(super) fn count_traffic(&mut self, lookups: f64) {
-        self.all_lookups += lookups;
+    pub(super) fn begin_period(&mut self) {
+        self.period = Counts::default();
     }
 
-    /// Counts lookups that had no sample. They are taken to be like the others.
-    pub(super) fn count_unseen(&mut self, lookups: f64) {
-        self.fade(1.0 + lookups / self.all_lookups.max(1.0));
+    /// The lookups of a pause are taken to be like those that came before it in its period.
+    pub(super) fn count_traffic(&mut self, lookups: f64, is_paused: bool) {
+        let Self { total, period } = self;
+        total.all_lookups += lookups;
+        if is_paused {
+            let times = lookups / period.all_lookups.max(1.0);
+            total.lookups += times * period.lookups;
+            (total.bins.iter_mut().zip(&period.bins)).for_each(|(sum, bin)| *sum += times * bin);
+        } else {
+            period.all_lookups += lookups;
+        }
     }
 
     /// Multiplies the weight of all that has been seen by `factor`.
     pub(super) fn fade(&mut self, factor: f64) {
-        let totals = [&mut self.lookups, &mut self.all_lookups];
-        for count in self.bins.iter_mut().chain(totals) {
+        let totals = [&mut self.total.lookups, &mut self.total.all_lookups];
+        for count in self.total.bins.iter_mut().chain(totals) {
             *count = Some(*count * factor).filter(|&it| it > 1e-3).unwrap_or(0.0);
         }
     }
@@ -87,8 +103,8 @@ impl Histogram {
     pub(super) fn hit_ratios(&self, share: u64) -> Option<PerFactor<f64>> {
         let demand = self.demand();
         let misses = |factor| demand.lookups - demand.hits_at(share as f64 * factor);
-        let ratio = |factor| (1.0 - misses(factor) / self.all_lookups).clamp(0.0, 1.0);
-        (self.all_lookups >= LEAST_LOOKUPS).then(|| FACTORS.map(ratio))
+        let ratio = |factor| (1.0 - misses(factor) / self.total.all_lookups).clamp(0.0, 1.0);
+        (self.total.all_lookups >= LEAST_LOOKUPS).then(|| FACTORS.map(ratio))
     }
 
     pub(super) fn demand(&self) -> Demand {
@@ -98,8 +114,14 @@ impl Histogram {
             (count > 0.0).then(|| ((bin as f64 / BINS_PER_DOUBLING).exp2().floor(), total))
         };
         Demand {
-            lookups: self.lookups,
-            hits: self.bins.iter().enumerate().filter_map(point).collect(),
+            lookups: self.total.lookups,
+            hits: self
+                .total
+                .bins
+                .iter()
+                .enumerate()
+                .filter_map(point)
+                .collect(),
         }
     }
 }

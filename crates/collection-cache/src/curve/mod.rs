@@ -26,6 +26,7 @@ use timing_wheel::{Alarm, Clock};
 use self::distances::Distances;
 pub(crate) use self::event::{Event, FACTORS, Life, SampleId};
 pub(crate) use self::histogram::Demand;
+use self::histogram::Histogram;
 use crate::hash::Tag;
 use crate::stats::Usage;
 use crate::sync::{Mutex, MutexGuard};
@@ -101,6 +102,9 @@ impl Curve {
             return self.tune(&mut distances, cache);
         }
         distances.hits += 1;
+        if distances.hits == 1 {
+            distances.histogram.as_mut().map(Histogram::begin_period);
+        }
         if distances.hits == HITS_PER_PERIOD {
             let (now, began) = (distances.clock.now(), distances.began);
             let due = began.saturating_add(PERIOD);
@@ -149,8 +153,7 @@ impl Curve {
         let mut distances = self.update(cache)?;
         let histogram = distances.histogram.as_mut()?;
         let demand = histogram.demand();
-        // Enough must be left for the traffic of a pause to be like.
-        histogram.fade(fade.max(0.01));
+        histogram.fade(fade);
         Some(demand)
     }
 

@@ -82,11 +82,6 @@ impl<'a> Input<'a> {
     #[inline]
     pub(super) fn run(&mut self) -> Result<&'a [u8], Fault> {
         let length = usize::try_from(self.number()?).map_err(|_| CUT_SHORT)?;
-        self.bytes(length)
-    }
-
-    #[inline]
-    pub(super) fn bytes(&mut self, length: usize) -> Result<&'a [u8], Fault> {
         self.0.split_off(..length).ok_or(CUT_SHORT)
     }
 

@@ -125,6 +125,21 @@ fn a_slow_closure_stops_no_writer_of_another_cache_of_its_pool() {
     }
 }
 
+#[test]
+fn a_slow_closure_stops_no_first_insert_into_another_cache_of_a_small_pool() {
+    let pool = Pool::with_clock(300, ManualClock::new());
+    let [slow, empty] = [(); 2].map(|()| Numbers::builder().pool(&pool, |_, _| 1).build().unwrap());
+    fill(&slow, 0..300);
+    thread::scope(|scope| {
+        slow.update(&0, |&old| {
+            let writer = scope.spawn(|| empty.insert(1, 1));
+            wait_until(|| writer.is_finished());
+            old
+        });
+    });
+    assert_eq!((slow.len(), empty.len()), (299, 1));
+}
+
 /// New keys that do not share a shard with `key`. It goes by `iter`, which lists the shards one after another.
 fn keys_outside_the_shard_of(cache: &Numbers, key: u32) -> Vec<u32> {
     let (limit, new) = (cache.limit().unwrap(), 1_000_000..1_008_000);

@@ -235,9 +235,32 @@ fn a_renamed_field_is_refused_where_serde_matches_the_fields_itself() {
         .err(),
     );
 
+    assert_asks_for_alias(
+        evolve!(Account::One { ban: Some(Ban { until: None }) },
+            #[serde(tag = "type")] enum Account { One { ban: Option<Ban> } } =>
+            #[serde(tag = "type")] enum Account { One { banned: Option<Ban> } }
+        )
+        .err(),
+    );
+
+    assert_asks_for_alias(
+        evolve!(Account::Banned { until: Some(9) },
+            #[serde(tag = "t", content = "c")] enum Account { Banned { until: Option<u64> } } =>
+            #[serde(tag = "t", content = "c")] enum Account { Banned { ends: Option<u64> } }
+        )
+        .err(),
+    );
+    assert_asks_for_alias(
+        evolve!(Account { until: Some(9) },
+            struct Account { until: Option<u64> } =>
+            struct Account { #[serde(flatten)] ban: Renamed }
+        )
+        .err(),
+    );
+
     let aliased = evolve!(Account { id: 1, ban: ban() },
         struct Account { id: u8, #[serde(flatten)] ban: Ban } =>
-        struct Account { id: u8, #[serde(alias = "until")] ends: Option<u32>, #[serde(flatten)] new: Option<User> }
+        struct Account { id: u8, #[serde(alias = "until")] ends: Option<u64>, #[serde(flatten)] new: Option<User> }
     );
     assert_eq!(aliased.unwrap().ends, Some(9));
 }
@@ -248,6 +271,11 @@ fn a_change_that_loses_no_field_in_use_is_not_taken_for_a_renamed_one() {
         struct Account(Ban); => struct Account(Aliased);
     );
     assert_eq!(widened.unwrap().0.ends, Some(9));
+    let aliased = evolve!(Account { nick: None, unused: 1, notes: json!({"a": 1}) },
+        struct Account { nick: Option<u8>, unused: u8, notes: serde_json::Value } =>
+        struct Account { #[serde(alias = "nick")] name: Option<u16>, notes: serde_json::Value }
+    );
+    assert!(aliased.is_ok());
     let shortened = evolve!(Account::One { id: 1, unused: 2 },
         #[serde(tag = "type")] enum Account { One { id: u8, unused: u8 } } =>
         #[serde(tag = "type")] enum Account { One { id: u8 } }

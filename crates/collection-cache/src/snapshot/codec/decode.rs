@@ -1,14 +1,15 @@
 //! Decoding a value from bytes, and checking that each part is what the type asks for.
 
 use serde::Serialize;
-use serde::de::value::BorrowedStrDeserializer;
+use serde::de::value::{BorrowedStrDeserializer, UnitDeserializer, UsizeDeserializer};
 use serde::de::{
     DeserializeOwned, DeserializeSeed, Deserializer, EnumAccess, MapAccess, SeqAccess,
     VariantAccess, Visitor,
 };
 
+use super::buffered::has_renamed_field;
 use super::encode::encode;
-use super::fields::is_renamed;
+use super::fields::{Fields, Names};
 use super::{DEEPEST, Mark, SKIPPED};
 use crate::snapshot::fault::Fault;
 use crate::snapshot::wire::Input;
@@ -23,8 +24,7 @@ pub(in crate::snapshot) enum Fit {
     Evolved,
 }
 
-/// Only with `has_skipped`, which says that the writer recorded skipped fields, can it tell them from new ones, and so
-/// notice a renamed field.
+/// A renamed field is noticed only if the writer `has_skipped` fields on record, or they would pass for new ones.
 pub(in crate::snapshot) fn decode<T: Serialize + DeserializeOwned>(
     bytes: &[u8],
     fit: Fit,
@@ -36,16 +36,17 @@ pub(in crate::snapshot) fn decode<T: Serialize + DeserializeOwned>(
         depth: 0,
         unclaimed: bytes.len(),
         astray: false,
-        may_have_dropped: false,
+        has_skipped,
+        buffered: Vec::new(),
     };
     let value = T::deserialize(&mut decoder)?;
     if decoder.astray || !decoder.input.0.is_empty() {
         return Err(Fault::refused("the type left part of it unread"));
     }
-    if decoder.may_have_dropped && has_skipped {
+    if has_skipped && !decoder.buffered.is_empty() {
         let mut again = Vec::with_capacity(bytes.len() + 1);
         encode(&mut again, &value)?;
-        if is_renamed(bytes, Input(&again).run()?)? {
+        if has_renamed_field(bytes, Input(&again).run()?, &decoder.buffered)? {
             let why = "the type lacks a saved field, and may have it under another name. A renamed field needs `#[serde(alias)]`";
             return Err(Fault::refused(why));
         }
@@ -62,8 +63,9 @@ pub(super) struct Decoder<'de> {
     unclaimed: usize,
     /// Whether a collection was left half read. If the type swallows that error, what follows is misread.
     astray: bool,
-    /// Whether the type has taken a part without saying what it expects.
-    may_have_dropped: bool,
+    has_skipped: bool,
+    /// The address of each part that was read without a type, as into serde's buffer.
+    buffered: Vec<*const u8>,
 }
 
 impl<'de> Decoder<'de> {
@@ -119,6 +121,7 @@ impl<'de> Decoder<'de> {
             let mut parts = PartsDecoder {
                 decoder,
                 left: count,
+                fields: Fields::default(),
             };
             let value = read(&mut parts)?;
             match parts.left {
@@ -211,11 +214,34 @@ impl<'de> Deserializer<'de> for &mut Decoder<'de> {
         deserialize_tuple(usize) => Tuple,
         deserialize_tuple_struct(&str, usize) => Tuple,
         deserialize_map() => Map,
-        deserialize_struct(&str, &[&str]) => Struct,
+    }
+
+    fn deserialize_struct<V: Visitor<'de>>(
+        self,
+        _: &str,
+        fields: Names,
+        visitor: V,
+    ) -> Result<V::Value, Fault> {
+        let found = Mark::read(&mut self.input)?;
+        if !self.fits(found, Mark::Struct) {
+            return Err(self.mismatch(found, &"Struct"));
+        }
+        let count = self.count()?;
+        self.parts(count, |parts| {
+            if parts.decoder.has_skipped {
+                parts.fields.wanted = fields;
+            }
+            visitor.visit_map(&mut *parts).map_err(|fault| match parts.fields.is_probing {
+                true => Fault::refused(format_args!(
+                    "a saved field is not in {fields:?}, and one of those was not saved. A renamed field needs `#[serde(alias)]`"
+                )),
+                false => fault,
+            })
+        })
     }
 
     fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
-        self.may_have_dropped = true;
+        self.buffered.push(self.input.0.as_ptr());
         self.deserialize_identifier(visitor)
     }
 
@@ -228,7 +254,7 @@ impl<'de> Deserializer<'de> for &mut Decoder<'de> {
     fn deserialize_ignored_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
         match self.fit {
             Fit::Exact => Err(Fault::refused("found a field that the type does not have")),
-            _ => self.deserialize_any(visitor),
+            _ => self.deserialize_identifier(visitor),
         }
     }
 
@@ -269,6 +295,7 @@ impl<'de> Deserializer<'de> for &mut Decoder<'de> {
 struct PartsDecoder<'a, 'de> {
     decoder: &'a mut Decoder<'de>,
     left: usize,
+    fields: Fields,
 }
 
 impl<'de> SeqAccess<'de> for PartsDecoder<'_, 'de> {
@@ -298,18 +325,29 @@ impl<'de> MapAccess<'de> for PartsDecoder<'_, 'de> {
     where
         T: DeserializeSeed<'de>,
     {
-        while self.left > 0
-            && let [SKIPPED, rest @ ..] = self.decoder.input.0
-        {
-            self.decoder.input.0 = rest;
-            self.decoder.input.run()?;
+        while self.left > 0 {
+            let mut ahead = self.decoder.input;
+            let [mark] = ahead.array()?;
+            if mark == SKIPPED || mark == Mark::String as u8 {
+                self.fields.note(ahead.run()?, mark != SKIPPED);
+            }
+            if mark != SKIPPED {
+                return self.next_element_seed(seed);
+            }
+            self.decoder.input = ahead;
             self.left -= 1;
         }
-        self.next_element_seed(seed)
+        let probe = self.fields.probe().map(UsizeDeserializer::new);
+        probe.map(|index| seed.deserialize(index)).transpose()
     }
 
     fn next_value_seed<T: DeserializeSeed<'de>>(&mut self, seed: T) -> Result<T::Value, Fault> {
-        seed.deserialize(&mut *self.decoder)
+        match self.fields.is_probing {
+            false => seed.deserialize(&mut *self.decoder),
+            // A field that is ignored is read as `IgnoredAny`, which has no size.
+            true if size_of::<T::Value>() == 0 => seed.deserialize(UnitDeserializer::new()),
+            true => Err(Fault::refused("the type has another field")),
+        }
     }
 
     fn size_hint(&self) -> Option<usize> {
@@ -344,7 +382,7 @@ impl<'de> VariantAccess<'de> for Variant<'_, 'de> {
         self.0.expect(Mark::Tuple, visitor)
     }
 
-    fn struct_variant<V: Visitor<'de>>(self, _: &[&str], visitor: V) -> Result<V::Value, Fault> {
-        self.0.expect(Mark::Struct, visitor)
+    fn struct_variant<V: Visitor<'de>>(self, fields: Names, visitor: V) -> Result<V::Value, Fault> {
+        self.0.deserialize_struct("", fields, visitor)
     }
 }

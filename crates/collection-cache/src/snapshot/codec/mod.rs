@@ -5,6 +5,7 @@
 //! integer for a float or a list for a struct. Formats without marks cannot tell a wrong type at
 //! all, nor serve `untagged` and `flatten`. This one loses nothing, and its reader checks each mark.
 
+mod buffered;
 mod decode;
 mod encode;
 mod fields;
