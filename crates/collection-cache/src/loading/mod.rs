@@ -83,11 +83,15 @@ where
         Q: Hash + Eq + ToOwned<Owned: Into<K>> + ?Sized,
     {
         let hash = self.cache.hash(key);
-        let role = match self.cache.core.fresh(hash, key, any) {
-            Ok(value) => return Ok(Some(value)),
-            Err(missed) => self.begin(missed, key, self.cache.core.max_failed_waits),
-        };
-        Box::pin(self.load(role, hash, key)).await
+        // A miss looks twice, which keeps the hit's code short.
+        if let Ok(value) = self.cache.core.fresh(hash, key, any) {
+            return Ok(Some(value));
+        }
+        Box::pin(async move {
+            let role = self.role(hash, key, self.cache.core.max_failed_waits);
+            self.load(role, hash, key).await
+        })
+        .await
     }
 
     /// A [`get`](Self::get) of each key, all at once. Each has its own result, in their order, so one failure hides no
@@ -130,6 +134,16 @@ where
     /// The cache, for its other operations. Call its `remove` or `insert` after a write to the source.
     pub fn cache(&self) -> &Cache<K, V, S> {
         &self.cache
+    }
+
+    fn role<Q: LoadKey<K> + ?Sized>(
+        &self,
+        hash: KeyHash,
+        key: &Q,
+        failures_left: u64,
+    ) -> Role<'_, K, V> {
+        let found = self.cache.core.fresh(hash, key, any);
+        found.map_or_else(|it| self.begin(it, key, failures_left), Role::Hit)
     }
 
     fn begin<'a, Q: LoadKey<K> + ?Sized>(
@@ -182,8 +196,7 @@ where
             }
             role = match wait(&mut waiter, &mut any).await {
                 Ok(answer) => break answer,
-                Err(failures_left) => (self.cache.core.fresh(hash, key, any))
-                    .map_or_else(|it| self.begin(it, key, failures_left), Role::Hit),
+                Err(failures_left) => self.role(hash, key, failures_left),
             };
             waiter.end_uncounted();
         };
