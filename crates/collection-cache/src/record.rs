@@ -128,26 +128,29 @@ impl Columns {
         Tap(queues, place): &Tap,
         stopped: &Receiver<()>,
     ) -> io::Result<Recorded> {
-        let ttl = match self.ttl {
-            None => "varies".to_owned(),
-            Some(Clock::NEVER) => String::new(),
-            Some(nanos) => format!("{}.{:09}", nanos / SECOND, nanos % SECOND),
-        };
+        let mut ttl = Vec::new();
+        match self.ttl {
+            None => ttl.extend(b"varies,"),
+            Some(nanos) => put_seconds(&mut ttl, Some(nanos).filter(|&it| it != Clock::NEVER)),
+        }
         let (salt, mut text) = (RandomState::new(), HEADER.to_vec());
         let (mut rows, mut events, mut pause) = (Vec::new(), 0, PAUSE);
         loop {
             let is_last = stopped.recv_timeout(pause) != Err(RecvTimeoutError::Timeout);
             let mut all = queues.lock();
             mem::swap(&mut all[*place].rows, &mut rows);
-            all[*place].threshold *= u32::from(!is_last);
+            if is_last {
+                all[*place].threshold = 0;
+            }
             drop(all);
-            pause = PAUSE * u32::from(rows.len() <= MOST_QUEUED / 8);
+            let is_behind = rows.len() > MOST_QUEUED / 8;
+            pause = if is_behind { Duration::ZERO } else { PAUSE };
             events += rows.len() as u64;
             let since = self.lookups().map(|it| (it.0 - before.0, it.1 - before.1));
             let ratio = since.map(|(hits, misses)| {
                 format!("{:.6}", hits as f64 / (hits + misses).max(1) as f64)
             });
-            let rest = format!("{ttl},{},{}\n", self.one_key_in, ratio.unwrap_or_default());
+            let rest = format!("{},{}\n", self.one_key_in, ratio.unwrap_or_default());
             for (time, operation, key, life) in rows.drain(..) {
                 put_seconds(&mut text, Some(time.saturating_sub(began)));
                 text.extend(operation.bytes().chain(*b","));
@@ -160,6 +163,7 @@ impl Columns {
                     &mut text,
                     life.map(|it| it.fetch_nanos).filter(|&it| it > 0),
                 );
+                text.extend(&ttl);
                 text.extend(rest.as_bytes());
             }
             out.write_all(&text)?;
@@ -172,18 +176,21 @@ impl Columns {
     }
 }
 
-/// Appends a cell, which may be empty. With `write!`, the writer took several times as much from the cache's callers.
+/// Appends a cell, which may be empty. It avoids `write!`, as the writer may share a core with the cache's callers.
 fn put_number(text: &mut Vec<u8>, number: Option<u64>) {
     number.inspect(|&it| text.extend(itoa::Buffer::new().format(it).as_bytes()));
     text.push(b',');
 }
 
 fn put_seconds(text: &mut Vec<u8>, nanos: Option<u64>) {
-    nanos.inspect(|it| text.extend(itoa::Buffer::new().format(it / SECOND).as_bytes()));
-    // The added second keeps the leading zeros, and its digit becomes the point.
-    let point = text.len();
-    put_number(text, nanos.map(|it| SECOND + it % SECOND));
-    nanos.inspect(|_| text[point] = b'.');
+    if let Some(nanos) = nanos {
+        let mut digits = itoa::Buffer::new();
+        text.extend(digits.format(nanos / SECOND).as_bytes());
+        text.push(b'.');
+        // The added second keeps the fraction's leading zeros.
+        text.extend(&digits.format(SECOND + nanos % SECOND).as_bytes()[1..]);
+    }
+    text.push(b',');
 }
 
 /// A recording that is under way, from [`Cache::record`](crate::Cache::record). Dropping it ends it, and waits for nothing.

@@ -167,7 +167,10 @@ impl Curve {
 
     fn tune(&self, distances: &mut Distances, cache: &dyn Subject) {
         distances.tune(cache.usage());
-        let threshold = distances.threshold * u32::from(!distances.is_paused);
+        let threshold = match distances.is_paused {
+            true => 0,
+            false => distances.threshold,
+        };
         // Every lookup reads the threshold, so it is written only when it changes.
         if threshold != self.threshold.load(Relaxed) {
             self.threshold.store(threshold, Relaxed);

@@ -134,6 +134,11 @@ impl<'de> Decoder<'de> {
         })
     }
 
+    fn visit_next<V: Visitor<'de>>(&mut self, visitor: V) -> Result<V::Value, Fault> {
+        let mark = Mark::read(&mut self.input)?;
+        self.visit(mark, visitor)
+    }
+
     #[inline]
     fn visit<V: Visitor<'de>>(&mut self, mark: Mark, visitor: V) -> Result<V::Value, Fault> {
         let input = &mut self.input;
@@ -242,19 +247,18 @@ impl<'de> Deserializer<'de> for &mut Decoder<'de> {
 
     fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
         self.buffered.push(self.input.0.as_ptr());
-        self.deserialize_identifier(visitor)
+        self.visit_next(visitor)
     }
 
     /// A flattened map's keys are read as identifiers, and need not be strings.
     fn deserialize_identifier<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
-        let mark = Mark::read(&mut self.input)?;
-        self.visit(mark, visitor)
+        self.visit_next(visitor)
     }
 
     fn deserialize_ignored_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
         match self.fit {
             Fit::Exact => Err(Fault::refused("found a field that the type does not have")),
-            _ => self.deserialize_identifier(visitor),
+            _ => self.visit_next(visitor),
         }
     }
 
