@@ -347,7 +347,8 @@ impl<K, V, S> Builder<K, V, S> {
     /// The number of locks that the keys are spread over, from 1 to 4,096.
     ///
     /// By default there is one for each 128 entries of the limit, up to 64 or four a core, whichever is more. A cache
-    /// with weights gets at most 12, and a limit of at most 1,024 gets one unless the policy is `Adaptive`.
+    /// with weights gets at most 12, and a limit of at most 1,024 gets one unless the policy is `Adaptive`. In a
+    /// [pool](Self::pool) the pool's limit counts too, and a cache gets at least two.
     pub fn shards(mut self, shards: usize) -> Self {
         self.options.shards = Some(shards);
         self
@@ -357,8 +358,8 @@ impl<K, V, S> Builder<K, V, S> {
     /// [`Cache::hit_curve`]. It needs a limit, takes under 1 MiB, and keeps no keys.
     ///
     /// It follows a sample of the keys, of which about 400 fit in the cache: one key in 250 at a limit
-    /// of 100,000. So it is next to free for a large cache. It slows a small one, where it follows most
-    /// keys under one lock.
+    /// of 100,000. So it is next to free for a large cache. In a small one it follows most
+    /// keys under one lock, so it passes over part of a busy cache's traffic to bound that cost.
     pub fn estimate_curve(mut self) -> Self {
         self.options.estimates_curve = true;
         self

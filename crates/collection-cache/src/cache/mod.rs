@@ -239,7 +239,8 @@ impl<K, V> Core<K, V> {
     }
 
     /// Decides whether LRU must keep exact order across the shards. A weight limit says nothing of the
-    /// number of entries, so under one the present number counts.
+    /// number of entries, so under one the present number counts. Without one, it also tells the epoch
+    /// how many entries a full shard holds.
     fn choose_exactness(&self) {
         let limits = &self.limits;
         let mut most = limits.limit();

@@ -3,7 +3,8 @@
 //! Each shard has a list. To compare shards, an entry also carries the [`Epoch`] of its last move.
 //!
 //! A hit on the newest entry changes nothing. Where the order is not promised to be exact, neither does a hit
-//! on an entry that is new enough: within a quarter of what its list holds when full, and half of what it holds now. Most hits then need no mutex.
+//! on an entry that is new enough: within a quarter of what its list holds when full, and half of what it holds now.
+//! Most hits then need no mutex.
 
 use std::mem;
 
