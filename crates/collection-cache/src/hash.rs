@@ -68,6 +68,12 @@ impl Tag {
         self.0.get()
     }
 
+    /// Which of so many buckets of a table it falls into.
+    #[inline]
+    pub(crate) fn bucket(self, buckets: usize) -> usize {
+        ((u64::from(self.bits()) * buckets as u64) >> 32) as usize
+    }
+
     /// hashbrown reads a hash's lowest and highest bits.
     #[inline]
     pub(crate) fn wide(self) -> u64 {

@@ -72,12 +72,13 @@ mod pool;
 mod cache;
 
 mod flight;
-mod store;
 
 mod metrics;
 mod record;
 
 mod curve;
+
+mod store;
 
 mod background;
 mod hash;

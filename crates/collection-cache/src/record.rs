@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use slab::Slab;
 use timing_wheel::Clock;
 
-use crate::curve::{Event, Life, SampleId, Subject};
+use crate::curve::{Event, SampleId, Subject};
 use crate::hash::Tag;
 
 const HEADER: &[u8] = b"time,operation,key,weight,fetch_time,ttl,one_key_in,hit_ratio\n";
@@ -23,8 +23,8 @@ const MOST_QUEUED: usize = 1 << 16;
 const PAUSE: Duration = Duration::from_millis(10);
 const SECOND: u64 = 1_000_000_000;
 
-/// The time, the operation, the key and its value.
-type Row = (u64, &'static str, Option<SampleId>, Option<Life>);
+/// The time, the operation, the key, and its value's weight and fetch time. Those are zero if they are not known.
+type Row = (u64, &'static str, Option<SampleId>, (u64, u64));
 
 /// The rows that wait for one recording's writer.
 #[derive(Default)]
@@ -59,17 +59,19 @@ impl Recorder {
     }
 
     pub(crate) fn note(&self, time: u64, key: SampleId, event: Event) {
-        match event {
-            Event::Hit(life) => self.send((time, "hit", Some(key), life)),
-            Event::Miss => self.send((time, "miss", Some(key), None)),
-            Event::Write(life) => self.send((time, "insert", Some(key), Some(life))),
-            Event::Removal => self.send((time, "remove", Some(key), None)),
-            Event::ReadByWrite(_) | Event::NewDeadline(_) => {}
-        }
+        let (operation, meta) = match event {
+            Event::Hit(meta) => ("hit", meta),
+            Event::Miss => ("miss", None),
+            Event::Write(meta) => ("insert", Some(meta)),
+            Event::Removal => ("remove", None),
+            Event::ReadByWrite(_) | Event::NewDeadline(_) => return,
+        };
+        let value = meta.map_or((0, 0), |it| (it.price.weight, it.fetch_nanos));
+        self.send((time, operation, Some(key), value));
     }
 
     pub(crate) fn note_clear(&self, time: u64) {
-        self.send((time, "clear", None, None));
+        self.send((time, "clear", None, (0, 0)));
     }
 
     fn send(&self, row: Row) {
@@ -151,18 +153,15 @@ impl Columns {
                 format!("{:.6}", hits as f64 / (hits + misses).max(1) as f64)
             });
             let rest = format!("{},{}\n", self.one_key_in, ratio.unwrap_or_default());
-            for (time, operation, key, life) in rows.drain(..) {
+            for (time, operation, key, (weight, nanos)) in rows.drain(..) {
                 put_seconds(&mut text, Some(time.saturating_sub(began)));
                 text.extend(operation.bytes().chain(*b","));
                 put_number(&mut text, key.map(|it| salt.hash_one(it)));
                 put_number(
                     &mut text,
-                    life.filter(|_| self.has_weights).map(|it| it.weight),
+                    (self.has_weights && weight > 0).then_some(weight),
                 );
-                put_seconds(
-                    &mut text,
-                    life.map(|it| it.fetch_nanos).filter(|&it| it > 0),
-                );
+                put_seconds(&mut text, (nanos > 0).then_some(nanos));
                 text.extend(&ttl);
                 text.extend(rest.as_bytes());
             }

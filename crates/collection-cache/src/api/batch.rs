@@ -6,8 +6,9 @@
 //! The result's map is built last. Between lookups, which have atomic operations, its work would overlap with nothing.
 
 use std::borrow::Borrow;
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::hash::{BuildHasher, Hash};
+use std::mem;
 use std::sync::Arc;
 
 use hashbrown::HashTable;
@@ -16,7 +17,7 @@ use hashbrown::hash_table::Entry;
 use super::Cache;
 use super::fetch::wait;
 use super::fetched::{FetchResult, KeyResult};
-use crate::cache::{Batch, Intent, Leader, Role, Waiter, any};
+use crate::cache::{CountAs, Leader, Role, Waiter, any};
 use crate::flight::cycles::{self, LoadId, Within};
 use crate::hash::KeyHash;
 use crate::sync::block_on;
@@ -43,16 +44,10 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         let keys = distinct(keys.into_iter().map(|key| (self.hash(key), key)));
         let mut found = Vec::with_capacity(keys.len());
         for (hash, key) in self.prefetched(keys) {
-            found.extend(
-                self.core
-                    .get(hash, key, |hit| Some((key, hit.value.clone()))),
-            );
+            found.extend(self.core.get(hash, key, |it| Some((key, it.value.clone()))));
         }
-        HashMap::from_iter(
-            found
-                .into_iter()
-                .map(|(key, value)| (key.to_owned().into(), value)),
-        )
+        let owned = |(key, value): (&Q, V)| (key.to_owned().into(), value);
+        found.into_iter().map(owned).collect()
     }
 
     /// Yields the keys, having prefetched for a few at a time.
@@ -151,18 +146,27 @@ where
         E: Send + Sync + 'static,
         F: Future<Output = Result<Vec<(K, V)>, E>>,
     {
-        let keys = distinct(keys.into_iter().map(|key| (self.hash(&key), key)));
-        let (mut found, mut round) = (Vec::with_capacity(keys.len()), Round::new());
-        let failures_left = self.core.max_failed_waits;
-        for (hash, key) in self.prefetched(keys) {
-            self.begin_in(&mut round, &mut found, hash, key, failures_left);
-        }
-        while !round.leaders.is_empty() || !round.waiters.is_empty() {
-            let Round {
-                fetch: id,
-                leaders,
-                waiters,
-            } = std::mem::replace(&mut round, Round::new());
+        let mut keys = distinct(keys.into_iter().map(|key| (self.hash(&key), key)));
+        // After the first round, each key has the waiter that got no answer for it.
+        let (mut found, mut unanswered) = (Vec::with_capacity(keys.len()), VecDeque::new());
+        while !keys.is_empty() {
+            let (id, mut leaders, mut waiters) = (LoadId::new(), Vec::new(), Vec::new());
+            for (hash, key) in self.prefetched(mem::take(&mut keys)) {
+                let role = self.core.fresh(hash, &key, any).map_err(|missed| {
+                    let earlier: Option<&Waiter<K, V>> = unanswered.front();
+                    let mut caller = earlier.map_or(self.core.caller, |it| it.caller);
+                    (caller.fetch, caller.is_counted) = (Some(id), leaders.is_empty());
+                    missed.begin(&key, &caller)
+                });
+                match role {
+                    Ok(value) | Err(Role::Hit(value)) => found.push((key, value)),
+                    Err(Role::Lead(leader)) => leaders.push((key, leader)),
+                    Err(Role::Wait(waiter)) => waiters.push((key, waiter)),
+                }
+                if let Some(mut earlier) = unanswered.pop_front() {
+                    earlier.count_as = CountAs::Nothing;
+                }
+            }
             if !leaders.is_empty() {
                 let missing = Vec::from_iter(leaders.iter().map(|(key, _)| key.clone()));
                 let began = self.core.clock.now();
@@ -172,48 +176,17 @@ where
                 // Storing one value can run a listener, which may take a key whose load has yet to end.
                 cycles::within(id, || self.finish_all(leaders, result, began, &mut found))?;
             }
-            let mut unanswered = Vec::new();
-            for (hash, key, mut waiter) in waiters {
-                match wait(&mut waiter, &mut any).await {
-                    Ok(KeyResult(result)) => found.extend(result?.map(|value| (key, value))),
-                    Err(failures_left) => {
-                        waiter.leave();
-                        unanswered.push((hash, key, failures_left, waiter));
-                    }
+            for (key, mut waiter) in waiters {
+                if let Some(KeyResult(result)) = wait(&mut waiter, &mut any).await {
+                    found.extend(result?.map(|value| (key, value)));
+                } else {
+                    waiter.leave(CountAs::Nothing);
+                    keys.push((waiter.hash, key));
+                    unanswered.push_back(waiter);
                 }
-            }
-            for (hash, key, failures_left, waiter) in unanswered {
-                self.begin_in(&mut round, &mut found, hash, key, failures_left);
-                waiter.end_uncounted();
             }
         }
         Ok(HashMap::from_iter(found))
-    }
-
-    #[inline(always)]
-    fn begin_in<'a>(
-        &'a self,
-        round: &mut Round<'a, K, V>,
-        found: &mut Vec<(K, V)>,
-        hash: KeyHash,
-        key: K,
-        failures_left: u64,
-    ) {
-        let missed = match self.core.fresh(hash, &key, any) {
-            Ok(value) => return found.push((key, value)),
-            Err(missed) => missed,
-        };
-        let batch = Batch {
-            fetch: Some(round.fetch),
-            is_empty: round.leaders.is_empty(),
-            intent: Intent::LookUp,
-            least_patience: 0,
-        };
-        match missed.begin_in(&key, failures_left, Some(batch)) {
-            Role::Hit(value) => found.push((key, value)),
-            Role::Lead(leader) => round.leaders.push((key, leader)),
-            Role::Wait(waiter) => round.waiters.push((hash, key, waiter)),
-        }
     }
 
     /// Ends the loads of one fetch. If that has failed, keys that were only due keep their old values, and
@@ -227,17 +200,11 @@ where
     ) -> Result<(), Arc<E>> {
         let ended = self.core.clock.now();
         let nanos_each = (ended - began) / leaders.len() as u64;
-        let (mut fetched, mut outcome) = (
-            result.map(foldhash::HashMap::from_iter).map_err(Arc::new),
-            Ok(()),
-        );
+        let mut fetched = result.map(foldhash::HashMap::from_iter).map_err(Arc::new);
+        let mut outcome = Ok(());
         for (key, mut leader) in leaders {
-            let result = KeyResult(
-                fetched
-                    .as_mut()
-                    .map(|it| it.remove(&key))
-                    .map_err(|it| it.clone()),
-            );
+            let value = fetched.as_mut().map(|it| it.remove(&key));
+            let result = KeyResult(value.map_err(|it| it.clone()));
             let old = leader.finish_at(result.answer(), None, ended, nanos_each);
             match old.map_or(result.0, |old| Ok(Some(old))) {
                 Ok(value) => found.extend(value.map(|value| (key, value))),
@@ -245,24 +212,6 @@ where
             }
         }
         outcome
-    }
-}
-
-/// The keys of a batch that one fetch is for, and those that it then waits for.
-struct Round<'a, K: Eq, V> {
-    fetch: LoadId,
-    leaders: Vec<(K, Leader<'a, K, V>)>,
-    waiters: Vec<(KeyHash, K, Waiter<'a, K, V>)>,
-}
-
-impl<K: Eq, V> Round<'_, K, V> {
-    fn new() -> Self {
-        let (fetch, leaders, waiters) = (LoadId::new(), Vec::new(), Vec::new());
-        Self {
-            fetch,
-            leaders,
-            waiters,
-        }
     }
 }
 

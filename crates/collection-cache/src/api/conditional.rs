@@ -24,11 +24,7 @@ pub enum Op<V> {
 }
 
 /// These count as neither hits nor misses, and an expired entry is absent to all of them.
-impl<K, V, S> Cache<K, V, S>
-where
-    K: Hash + Eq,
-    S: BuildHasher,
-{
+impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// Inserts only if the key has no live value. Returns whether it had none.
     ///
     /// ```
@@ -105,11 +101,11 @@ where
         // The value is declared before the guard, so that even a panic drops it after the unlock.
         let (rules, hash) = (&self.core.rules, self.hash(&key));
         let value;
-        let mut shard = self.core.read_and_write(hash);
+        let mut shard = self.core.write(hash);
         let (place, old) = shard.read(hash.tag(), &key);
-        value = make(old.map(|it| &it.value));
+        value = make(old.map(|it| &it.0.value));
         let meta = match old {
-            Some(old) => rules.inherit(&key, &value, shard.meta(place, old)),
+            Some((_, meta)) => rules.inherit(&key, &value, meta),
             None => rules.meta(hash, Some((&key, &value)), None, None),
         };
         shard.revoke(hash.tag(), &key);
@@ -156,7 +152,7 @@ where
     fn put_if(&self, present: bool, key: K, value: V, ttl: Option<Duration>) -> (bool, Option<V>) {
         let hash = self.hash(&key);
         let meta = self.core.rules.meta(hash, Some((&key, &value)), ttl, None);
-        let mut shard = self.core.read_and_write(hash);
+        let mut shard = self.core.write(hash);
         let (place, _) = shard.read(hash.tag(), &key);
         if present || !place.is_live {
             shard.revoke(hash.tag(), &key);
@@ -164,7 +160,7 @@ where
         if place.is_live == present {
             shard.put(place, key, value, &meta);
         }
-        (place.is_live == present, shard.after.displaced(shard.guard))
+        (place.is_live == present, shard.after.displaced(shard.table))
     }
 
     fn try_update<Q, E>(
@@ -179,22 +175,19 @@ where
     {
         let hash = self.hash(key);
         let value;
-        let mut shard = self.core.read_and_write(hash);
-        let (place, Some(entry)) = shard.read(hash.tag(), key) else {
+        let mut shard = self.core.write(hash);
+        let (place, Some((entry, old))) = shard.read(hash.tag(), key) else {
             shard.revoke(hash.tag(), key);
             return Ok(None);
         };
         value = change(&entry.value)?;
-        let (key, old) = (entry.key.clone(), shard.meta(place, entry));
+        let key = entry.key.clone();
         let meta = self.core.rules.inherit(&key, &value, old);
         shard.revoke(hash.tag(), &key);
         shard.put(place, key, value.clone(), &meta);
         Ok(Some(value))
     }
-}
 
-/// These count as neither hits nor misses, and an expired entry is absent to both.
-impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// Shows `decide` the key's live value, and does what it says in the same step. Returns the value
     /// that was replaced or removed.
     ///
@@ -217,9 +210,9 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     pub fn compute(&self, key: K, decide: impl FnOnce(Option<&V>) -> Op<V>) -> Option<V> {
         let hash = self.hash(&key);
         let op;
-        let mut shard = self.core.read_and_write(hash);
+        let mut shard = self.core.write(hash);
         let (place, old) = shard.read(hash.tag(), &key);
-        op = decide(old.map(|it| &it.value));
+        op = decide(old.map(|it| &it.0.value));
         if !matches!(op, Op::Keep) {
             shard.revoke(hash.tag(), &key);
         }
@@ -233,7 +226,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
                 }
             }
         }
-        shard.after.displaced(shard.guard)
+        shard.after.displaced(shard.table)
     }
 
     /// Removes the key's live value if `unwanted` says so, and returns it.
@@ -266,6 +259,6 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         }
         shard.revoke(hash.tag(), key);
         shard.remove(place, Cause::Removed);
-        shard.after.displaced(shard.guard)
+        shard.after.displaced(shard.table)
     }
 }

@@ -3,6 +3,7 @@
 use std::borrow::Borrow;
 use std::convert::identity;
 use std::hash::{BuildHasher, Hash};
+use std::ops::ControlFlow::{self, Break, Continue};
 use std::panic;
 use std::pin::pin;
 use std::sync::Arc;
@@ -12,10 +13,9 @@ use tracing::{Instrument, Span};
 
 use super::Cache;
 use super::fetched::{FetchResult, Fetched, SharedResult};
-use crate::cache::{Core, CountAs, Leader, LoadKey, OwnedLeader, Role, Waiter, any};
+use crate::cache::{CountAs, Leader, LoadKey, OwnedLeader, Role, Waiter, any};
 use crate::flight::Reply;
 use crate::flight::cycles::{self, Dependence, Within};
-use crate::hash::KeyHash;
 use crate::sync::block_on;
 
 impl<K, V, S> Cache<K, V, S>
@@ -194,14 +194,13 @@ where
         E: Send + Sync + 'static,
         F: Future<Output = Result<V, E>> + Send + 'static,
     {
-        let hash = self.hash(key);
-        let settling = match self.core.fresh(hash, key, any) {
+        let role = match self.core.fresh(self.hash(key), key, any) {
             Ok(value) => return Ok(value),
-            Err(missed) => Box::pin(settle(&self.core, missed.begin(key), hash, key, any)),
+            Err(missed) => missed.begin(key, &self.core.caller),
         };
-        let mut leader = match settling.await {
-            Settled::Answered(SharedResult(result)) => return result,
-            Settled::Lead(leader) => leader,
+        let mut leader = match Box::pin(settle(role, key, any)).await {
+            Break(SharedResult(result)) => return result,
+            Continue(leader) => leader,
         };
         let (id, present) = (leader.fetch_id(), leader.present.take());
         leader.count_lookup(CountAs::StaleHit);
@@ -230,16 +229,15 @@ where
         Q: Hash + LoadKey<K> + ?Sized,
         T: FetchResult<V>,
     {
-        let hash = self.hash(key);
-        let missed = match self.core.fresh(hash, key, any) {
+        let missed = match self.core.fresh(self.hash(key), key, any) {
             Ok(value) => return T::from_value(value),
             Err(missed) => missed,
         };
-        match missed.begin(key) {
+        match missed.begin(key, &self.core.caller) {
             Role::Lead(ref mut leader) => lead(leader, fetch),
-            role => match block_on(settle(&self.core, role, hash, key, any)) {
-                Settled::Answered(result) => result,
-                Settled::Lead(ref mut leader) => lead(leader, fetch),
+            role => match block_on(settle(role, key, any)) {
+                Break(result) => result,
+                Continue(ref mut leader) => lead(leader, fetch),
             },
         }
     }
@@ -257,18 +255,17 @@ where
         F: Future,
         T: FetchResult<V>,
     {
-        let hash = self.hash(key);
-        let role = match self.core.fresh(hash, key, any) {
+        let role = match self.core.fresh(self.hash(key), key, any) {
             Ok(value) => return T::from_value(value),
-            Err(missed) => missed.begin(key),
+            Err(missed) => missed.begin(key, &self.core.caller),
         };
         // The rest is boxed, so that a hit does not carry the fetch's future around with it, nor a leader the wait's.
         let load = Box::pin(async move {
             let mut leader = match role {
                 Role::Lead(leader) => leader,
-                role => match Box::pin(settle(&self.core, role, hash, key, any)).await {
-                    Settled::Answered(result) => return result,
-                    Settled::Lead(leader) => leader,
+                role => match Box::pin(settle(role, key, any)).await {
+                    Break(result) => return result,
+                    Continue(leader) => leader,
                 },
             };
             let id = leader.fetch_id();
@@ -306,57 +303,42 @@ fn finish<K: Eq, V: Clone + Send + Sync + 'static, T: FetchResult<V>>(
         .map_or(result, T::from_value)
 }
 
-/// A caller's part once it has no more to wait for.
-pub(super) enum Settled<'a, K: Eq, V, T> {
-    Answered(T),
-    Lead(Leader<'a, K, V>),
-}
-
-/// Waits for other callers' loads until one gives an answer, or it falls to this caller to fetch.
-pub(super) async fn settle<'a, K, V, Q, T>(
-    core: &'a Core<K, V>,
+/// Waits for other callers' loads until one gives an answer, or it falls to this caller to go on and fetch.
+pub(crate) async fn settle<'a, K: Eq, V: Clone + Send + Sync + 'static, T: FetchResult<V>>(
     mut role: Role<'a, K, V>,
-    hash: KeyHash,
-    key: &Q,
+    key: &(impl LoadKey<K> + ?Sized),
     mut usable: impl FnMut(&V) -> bool,
-) -> Settled<'a, K, V, T>
-where
-    K: Eq,
-    V: Clone + Send + Sync + 'static,
-    Q: LoadKey<K> + ?Sized,
-    T: FetchResult<V>,
-{
+) -> ControlFlow<T, Leader<'a, K, V>> {
     loop {
         let mut waiter = match role {
-            Role::Hit(value) => return Settled::Answered(T::from_value(value)),
-            Role::Lead(leader) => return Settled::Lead(leader),
+            Role::Hit(value) => return Break(T::from_value(value)),
+            Role::Lead(leader) => return Continue(leader),
             Role::Wait(waiter) => waiter,
         };
-        role = match wait(&mut waiter, &mut usable).await {
-            Ok(result) => return Settled::Answered(result),
-            Err(failures_left) => (core.fresh(hash, key, &mut usable))
-                .map_or_else(|it| it.begin_in(key, failures_left, None), Role::Hit),
-        };
-        waiter.end_uncounted();
+        if let Some(result) = wait(&mut waiter, &mut usable).await {
+            return Break(result);
+        }
+        let found = waiter.core.fresh(waiter.hash, key, &mut usable);
+        role = found.map_or_else(|it| it.begin(key, &waiter.caller), Role::Hit);
+        waiter.count_as = CountAs::Nothing;
     }
 }
 
-/// The other caller's result. If there is none that suits this caller, it must start over, and gets the number of
-/// failed fetches that it will still wait through.
-pub(crate) async fn wait<K, V: Clone, T: FetchResult<V>>(
+/// The other caller's result. If there is none that suits this caller, it must start over.
+pub(super) async fn wait<K, V: Clone, T: FetchResult<V>>(
     waiter: &mut Waiter<'_, K, V>,
     usable: &mut impl FnMut(&V) -> bool,
-) -> Result<T, u64> {
-    let (reply, failures_left) = waiter.reply().await;
-    // An answer that is of no use to this caller has failed it too.
-    let one_less = failures_left.saturating_sub(1);
-    match reply.ok_or(failures_left)? {
+) -> Option<T> {
+    let result = match waiter.reply().await? {
         Reply::Value(value) if usable(&value) => {
             waiter.count_as = CountAs::SharedLoad;
-            Ok(T::from_value(Arc::unwrap_or_clone(value)))
+            Some(T::from_value(Arc::unwrap_or_clone(value)))
         }
-        Reply::Value(_) => Err(one_less),
-        Reply::Absent => T::absent().ok_or(one_less),
-        Reply::Error(error) => T::from_error(error).ok_or(failures_left),
-    }
+        Reply::Value(_) => None,
+        Reply::Absent => T::absent(),
+        Reply::Error(error) => return T::from_error(error),
+    };
+    // An answer that is of no use to this caller has failed it too.
+    waiter.caller.failures_left = waiter.caller.failures_left.saturating_sub(1);
+    result
 }

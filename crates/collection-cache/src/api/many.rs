@@ -8,11 +8,7 @@ use super::Cache;
 use crate::cache::Core;
 use crate::hash::Tag;
 
-impl<K, V, S> Cache<K, V, S>
-where
-    K: Hash + Eq,
-    S: BuildHasher,
-{
+impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// Removes the entries for which `keep` returns `false`.
     ///
     /// No fetch that is under way will be stored, whatever its key, since `keep` cannot judge a value

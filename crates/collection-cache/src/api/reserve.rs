@@ -2,13 +2,14 @@
 
 use std::fmt;
 use std::hash::{BuildHasher, Hash};
+use std::ops::ControlFlow::{self, Break, Continue};
 use std::time::Duration;
 
 use equivalent::Equivalent;
 
 use super::Cache;
-use super::fetch::{Settled, settle};
-use crate::cache::{Answer, CountAs, OwnedLeader, Role};
+use super::fetch::settle;
+use crate::cache::{Answer, CountAs, Leader, OwnedLeader, Role};
 use crate::sync::block_on;
 
 /// What [`Cache::get_or_reserve`] found.
@@ -126,14 +127,13 @@ where
     where
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
     {
-        let hash = self.hash(key);
-        let missed = match self.core.fresh(hash, key, &mut usable) {
+        let missed = match self.core.fresh(self.hash(key), key, &mut usable) {
             Ok(value) => return Lookup::Hit(value),
             Err(missed) => missed,
         };
-        match missed.begin(key) {
-            Role::Lead(leader) => self.lookup_of(Settled::Lead(leader)),
-            role => self.lookup_of(block_on(settle(&self.core, role, hash, key, usable))),
+        match missed.begin(key, &self.core.caller) {
+            Role::Lead(leader) => self.lookup_of(Continue(leader)),
+            role => self.lookup_of(block_on(settle(role, key, usable))),
         }
     }
 
@@ -164,22 +164,21 @@ where
     where
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
     {
-        let hash = self.hash(key);
-        let settling = match self.core.fresh(hash, key, &mut usable) {
+        let role = match self.core.fresh(self.hash(key), key, &mut usable) {
             Ok(value) => return Lookup::Hit(value),
-            Err(missed) => Box::pin(settle(&self.core, missed.begin(key), hash, key, usable)),
+            Err(missed) => missed.begin(key, &self.core.caller),
         };
-        self.lookup_of(settling.await)
+        self.lookup_of(Box::pin(settle(role, key, usable)).await)
     }
 
-    fn lookup_of(&self, settled: Settled<'_, K, V, V>) -> Lookup<K, V> {
+    fn lookup_of(&self, settled: ControlFlow<V, Leader<K, V>>) -> Lookup<K, V> {
         match settled {
-            Settled::Answered(value) => Lookup::Hit(value),
-            Settled::Lead(mut leader) => {
+            Break(value) => Lookup::Hit(value),
+            Continue(mut leader) => {
                 // The lookup is a miss even in a refresh, since the caller is told so.
                 leader.count_lookup(CountAs::Miss);
-                let (present, leader) =
-                    (leader.present.take(), OwnedLeader::new(&self.core, leader));
+                let present = leader.present.take();
+                let leader = OwnedLeader::new(&self.core, leader);
                 Lookup::Miss(Reservation { leader, present })
             }
         }

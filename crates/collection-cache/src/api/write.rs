@@ -85,6 +85,6 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         let (place, _) = shard.find(hash.tag(), &key);
         shard.revoke(hash.tag(), &key);
         shard.put(place, key, value, &meta);
-        shard.after.displaced(shard.guard)
+        shard.after.displaced(shard.table)
     }
 }

@@ -31,11 +31,17 @@ pub(crate) enum CountAs {
     Nothing,
 }
 
+impl CountAs {
+    pub(super) fn only_if(self, is_counted: bool) -> Self {
+        if is_counted { self } else { Self::Nothing }
+    }
+}
+
 /// The counts of one reader's cell, or of the calls that took one shard's mutex. The first six share the mutex's cache
 /// line. With over 15, a cell would double in size.
 #[derive(Default)]
 #[repr(C)]
-pub(super) struct Counts {
+pub(crate) struct Counts {
     pub(super) hits: Count,
     pub(super) misses: Count,
     removals: [Count; 4],
@@ -50,7 +56,6 @@ pub(super) struct Counts {
 }
 
 impl Counts {
-    #[inline]
     pub(super) fn removals(&self, cause: Cause) -> &Count {
         &self.removals[cause as usize]
     }

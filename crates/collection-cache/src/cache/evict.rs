@@ -56,11 +56,11 @@ impl<K, V> Locked<'_, K, V> {
     /// and the rival if that is to evict the rest.
     #[inline(always)]
     pub(super) fn make_room(&mut self, change: &mut Size) -> (bool, Option<usize>) {
-        let (core, mut may_have_expired, mut had_room) = (self.after.core, false, true);
-        if self.guard.timers.next() != Clock::NEVER {
+        let (core, mut may_have_expired, mut had_room) = (self.core, false, true);
+        if self.table.timers.next != Clock::NEVER {
             let recent = core.clock.recent();
-            may_have_expired = self.guard.timers.next() <= recent + core.clock.lag();
-            if self.guard.timers.next() <= recent {
+            may_have_expired = self.table.timers.next <= recent + core.clock.lag();
+            if self.table.timers.next <= recent {
                 self.expire(recent, HELPING_BLOCKS);
             }
         }
@@ -69,10 +69,10 @@ impl<K, V> Locked<'_, K, V> {
             if let Some(rival) = self.stronger_rival() {
                 return (false, Some(rival));
             }
-            let Some((slot, victim)) = self.guard.store.evict(None, |_| true) else {
+            let Some((slot, victim)) = self.table.store.evict(None, |_| true) else {
                 break;
             };
-            change.lose(self.guard.weight(slot));
+            change.lose(self.table.columns.weight(slot));
             match may_have_expired {
                 true => self.discard_unless_expired(victim, Cause::Evicted),
                 false => self.discard(victim.key, victim.value, Cause::Evicted),
@@ -83,12 +83,12 @@ impl<K, V> Locked<'_, K, V> {
 
     #[inline(always)]
     fn stronger_rival(&mut self) -> Option<usize> {
-        let epoch = &self.after.core.epoch;
-        if !epoch.is_sharded() {
+        let epoch = &self.core.epoch;
+        if !epoch.is_sharded {
             return None;
         }
-        match self.guard.until_comparison.checked_sub(1) {
-            Some(left) if !epoch.is_exact() => self.guard.until_comparison = left,
+        match self.table.until_comparison.checked_sub(1) {
+            Some(left) if !epoch.is_exact() => self.table.until_comparison = left,
             _ => return self.compare(),
         }
         None
@@ -98,15 +98,15 @@ impl<K, V> Locked<'_, K, V> {
     /// short of room must find some before its next eviction.
     #[inline(never)]
     fn compare(&mut self) -> Option<usize> {
-        let (core, home) = (self.after.core, self.guard.shard);
-        home.publish_rank(&self.guard);
+        let (core, home) = (self.core, self.shard);
+        home.publish_rank(&self.table);
         if core.epoch.is_exact() {
             let best = core.best_shard(None, &[])?.index;
             return (best != home.index).then_some(best);
         }
         // Under Adaptive the score is the length, which this shard is about to add one to.
         let ours = core.score(home, None)? + u64::from(core.policy != Policy::Lru);
-        let (table, rival) = (&mut *self.guard, core.rival.load(Relaxed));
+        let (table, rival) = (&mut *self.table, core.rival.load(Relaxed));
         let theirs = core.shards[rival].get().and_then(|it| core.score(it, None));
         if theirs > Some(ours + ours / MARGIN_DIVISOR) {
             return Some(rival);
@@ -120,31 +120,30 @@ impl<K, V> Locked<'_, K, V> {
     /// Starts to bring in from memory what the next eviction will need. With many shards, that is a good while off.
     #[inline(always)]
     pub(super) fn prepare_eviction(&self) {
-        if self.after.core.limits.len() > FITS_IN_PROCESSOR
-            && let Some(next) = self.guard.store.prepare_eviction()
+        if self.core.limits.len() > FITS_IN_PROCESSOR
+            && let Some(next) = self.table.store.prepare_eviction()
         {
             // The next new entry will take the victim's slot.
-            self.guard.timers.prefetch(next);
-            if let Some(columns) = &self.guard.columns {
-                prefetch_index::prefetch_index(&columns.weights, next as usize);
+            self.table.timers.prefetch(next);
+            if !self.core.rules.is_plain {
+                prefetch_index::prefetch_index(&self.table.columns.weights, next as usize);
             }
         }
     }
 
     /// Evicts up to `most` entries for the debt. Returns whether it had any to offer.
     fn evict(&mut self, debt: &mut Size, most: usize, spare: Option<Tag>) -> bool {
-        let (limits, mut has_offered) = (&self.after.core.limits, false);
+        let (limits, mut has_offered) = (&self.core.limits, false);
         for _ in 0..most {
-            let table = &mut *self.guard;
+            let table = &mut *self.table;
             let approve = |slot| {
-                let weight = table.columns.as_ref().map_or(1, |it| it.weight(slot));
                 has_offered = true;
-                limits.release_if_over(*debt, weight)
+                limits.release_if_over(*debt, table.columns.weight(slot))
             };
             let Some((slot, victim)) = table.store.evict(spare, approve) else {
                 break;
             };
-            debt.lose(self.guard.weight(slot));
+            debt.lose(self.table.columns.weight(slot));
             self.discard_unless_expired(victim, Cause::Evicted);
         }
         self.prepare_eviction();
@@ -159,12 +158,11 @@ impl<K, V> Core<K, V> {
     #[inline(always)]
     fn score(&self, shard: &Shard<K, V>, written: Option<(usize, Tag)>) -> Option<u64> {
         let (len, oldest) = shard.rank();
-        (len > usize::from(written.is_some_and(|it| it.0 == shard.index))).then(|| {
-            match self.policy {
-                Policy::Lru => self.epoch.age(oldest).into(),
-                // Keys spread evenly over the shards, so room should too.
-                _ => len as u64,
-            }
+        let has_others = len > usize::from(written.is_some_and(|it| it.0 == shard.index));
+        has_others.then(|| match self.policy {
+            Policy::Lru => self.epoch.age(oldest).into(),
+            // Keys spread evenly over the shards, so room should too.
+            _ => len as u64,
         })
     }
 
@@ -215,7 +213,7 @@ impl<K, V> Core<K, V> {
         };
         let spare = (debt.written.filter(|it| it.0 == locked.index())).map(|it| it.1);
         mem::swap(&mut locked.after.removals, removals);
-        if !locked.evict(&mut debt.size, most, spare) && locked.guard.store.len() > 1 {
+        if !locked.evict(&mut debt.size, most, spare) && locked.table.store.len() > 1 {
             // The hashes collide, so that the tag spares more than one entry.
             debt.written = None;
         }

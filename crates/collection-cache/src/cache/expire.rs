@@ -24,14 +24,14 @@ impl<K, V> Locked<'_, K, V> {
     /// Removes the entries whose deadline is `now` or earlier from up to this many blocks.
     #[inline(never)]
     pub(super) fn expire(&mut self, now: u64, blocks: usize) {
-        let (counts, mut change) = (self.guard.shard.lock.counts(), Size::default());
-        let table = &mut *self.guard;
+        let (counts, mut change) = (self.table.counts(), Size::default());
+        let table = &mut *self.table;
         for _ in 0..blocks {
-            let Some((block, at)) = table.timers.take_due(now) else {
+            let Some(due @ (block, _)) = table.timers.take_due(now) else {
                 break;
             };
-            let next = table.store.expire_block(block, at, now, |slot, entry| {
-                change.lose(table.columns.as_ref().map_or(1, |it| it.weight(slot)));
+            let next = table.store.expire_block(due, now, |slot, entry| {
+                change.lose(table.columns.weight(slot));
                 let (key, value, cause) = (entry.key, entry.value, Cause::Expired);
                 counts.removals(cause).add(1);
                 self.after.removals.push(Removal { key, value, cause });
@@ -42,9 +42,7 @@ impl<K, V> Locked<'_, K, V> {
         }
         self.account(change);
         // A rebuild waits for what is due, which would only make the new table sparse again.
-        self.after
-            .sparse
-            .take_if(|_| self.guard.timers.next() <= now);
+        self.after.sparse.take_if(|_| self.table.timers.next <= now);
         self.publish();
     }
 }

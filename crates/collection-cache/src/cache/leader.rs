@@ -8,16 +8,16 @@ use std::time::Duration;
 
 use super::Core;
 use super::counts::CountAs;
-use super::lifetimes::Meta;
 use super::removals::Cause;
-use super::shard::{Place, ShardGuard};
+use super::shard::Place;
+use super::write::Locked;
 use crate::background::catch_panic;
 use crate::flight::cycles::{self, LoadId};
 use crate::flight::{Failure, Reply, SharedError};
 use crate::hash::KeyHash;
 use crate::policy::Policy;
 use crate::stats::Outcome;
-use crate::store::CostClass;
+use crate::store::{CostClass, Meta};
 
 const NOT_ENDED: &str = "the leader's part has not ended";
 
@@ -46,6 +46,25 @@ pub(super) struct Turn<K> {
     pub(super) owes_lookup: bool,
 }
 
+impl<K> Turn<K> {
+    /// Counts the end of a fetch that has run until `ended`, and of the lookup if that is still owed.
+    #[inline(always)]
+    fn count<V>(&self, locked: &Locked<K, V>, ended: u64, outcome: Outcome, lookup: CountAs) {
+        let (core, counts) = (locked.core, locked.table.counts());
+        match core.unstored.get(outcome as usize) {
+            Some(count) => _ = count.fetch_add(1, Relaxed),
+            None => counts.stored.add(1),
+        }
+        if let Some(began) = self.began {
+            core.time_fetch(counts, ended - began);
+            if outcome == Outcome::Failed {
+                counts.load_failures.add(1);
+            }
+        }
+        core.count_lookup(&locked.table, self.hash, lookup.only_if(self.owes_lookup));
+    }
+}
+
 /// The caller that runs a fetch.
 pub(crate) struct Leader<'a, K: Eq, V> {
     pub(super) core: &'a Core<K, V>,
@@ -59,12 +78,10 @@ pub(crate) struct Leader<'a, K: Eq, V> {
 }
 
 impl<K: Eq, V> Leader<'_, K, V> {
-    #[inline]
     fn turn(&self) -> &Turn<K> {
         self.turn.as_ref().expect(NOT_ENDED)
     }
 
-    #[inline]
     pub(crate) fn fetch_id(&self) -> LoadId {
         self.turn().fetch
     }
@@ -74,38 +91,8 @@ impl<K: Eq, V> Leader<'_, K, V> {
         if let Some(turn) = self.turn.as_mut().filter(|it| it.owes_lookup) {
             turn.owes_lookup = false;
             let locked = self.core.lock(self.core.shard(turn.hash));
-            self.core
-                .count_locked_lookup(&locked.guard, turn.hash.tag(), count_as);
+            self.core.count_lookup(&locked.table, turn.hash, count_as);
         }
-    }
-
-    /// Counts the end of a fetch that has run until `ended`, and of the lookup if that is still owed.
-    #[inline(always)]
-    fn count(
-        &self,
-        guard: &ShardGuard<'_, K, V>,
-        turn: &Turn<K>,
-        ended: u64,
-        outcome: Outcome,
-        lookup: CountAs,
-    ) {
-        match self.core.unstored.get(outcome as usize) {
-            Some(count) => _ = count.fetch_add(1, Relaxed),
-            None => guard.shard.lock.counts().stored.add(1),
-        }
-        if let Some(began) = turn.began {
-            self.core.time_fetch(guard, ended - began);
-            if outcome == Outcome::Failed {
-                guard.shard.lock.counts().load_failures.add(1);
-            }
-        }
-        let lookup = if turn.owes_lookup {
-            lookup
-        } else {
-            CountAs::Nothing
-        };
-        self.core
-            .count_locked_lookup(guard, turn.hash.tag(), lookup);
     }
 
     /// Ends the part of a leader that has panicked or gone.
@@ -125,32 +112,26 @@ impl<K: Eq, V> Leader<'_, K, V> {
         copy: Option<fn(&V) -> V>,
         why: &dyn Display,
     ) -> Option<V> {
-        let (core, turn) = (self.core, self.turn.take()?);
+        let (core, turn, now) = (self.core, self.turn.take()?, self.core.clock.now());
         let (mut load, _wakeups, old);
         let mut locked = core.lock_in_drop(turn.hash)?;
-        load = locked.guard.loads.remove(turn.hash.tag(), turn.load);
+        load = locked.table.loads.remove(turn.hash.tag(), turn.load);
         let is_current = load.as_ref().is_some_and(|it| it.key.is_some());
-        _wakeups = load
-            .as_mut()
-            .map(|it| it.resign(turn.fetch, &failure, &core.clock));
-        if let Some(load) = load.take_if(|it| it.goes_on()) {
-            locked.guard.loads.insert(load);
-        }
+        _wakeups = (load.as_mut()).map(|it| it.resign(turn.fetch, &failure, &core.clock));
+        locked.table.loads.put_back(&mut load);
         let key = turn.key.as_ref().filter(|_| turn.is_refresh);
-        let (place, entry) = key
-            .and_then(|key| catch_panic(|| locked.find(turn.hash.tag(), key)))
-            .unzip();
+        let found = key.and_then(|key| catch_panic(|| locked.find(turn.hash.tag(), key)));
+        let (place, entry) = found.unzip();
         let kept = entry.flatten().zip(copy);
         let lookup = kept.map_or(CountAs::Miss, |_| CountAs::StaleHit);
-        self.count(&locked.guard, &turn, core.clock.now(), outcome, lookup);
+        turn.count(&locked, now, outcome, lookup);
         old = kept.map(|(entry, copy)| copy(&entry.value));
-        if is_current && let Some(refresh) = place.and_then(|it| locked.guard.refresh_mut(it)) {
+        if is_current && let Some(refresh) = place.and_then(|it| locked.refresh_mut(it)) {
             core.rules.back_off(refresh);
         }
         drop(locked);
         if turn.is_refresh {
-            core.failed_refreshes
-                .note(&core.name, core.clock.now(), why);
+            core.failed_refreshes.note(&core.name, now, why);
         }
         old
     }
@@ -221,13 +202,13 @@ impl<K: Eq, V: Clone + Send + Sync + 'static> Leader<'_, K, V> {
         let (turn, mut load);
         let mut locked = self.core.write(self.turn().hash);
         turn = self.turn.take().expect(NOT_ENDED);
-        load = locked.guard.loads.remove(turn.hash.tag(), turn.load);
-        let (outcome, lookup) = match (found, load.as_ref().and_then(|it| it.key.as_ref())) {
-            (Some(_), Some(_)) => (Outcome::Stored, CountAs::Hit),
-            (Some(_), None) => (Outcome::Revoked, CountAs::Hit),
-            (None, _) => (Outcome::Absent, CountAs::Miss),
+        load = locked.table.loads.remove(turn.hash.tag(), turn.load);
+        let (outcome, lookup) = match load.as_ref().and_then(|it| it.key.as_ref()) {
+            _ if found.is_none() => (Outcome::Absent, CountAs::Miss),
+            Some(_) => (Outcome::Stored, CountAs::Hit),
+            None => (Outcome::Revoked, CountAs::Hit),
         };
-        self.count(&locked.guard, &turn, ended, outcome, lookup);
+        turn.count(&locked, ended, outcome, lookup);
         let Some(load) = &mut load else {
             return;
         };
@@ -245,7 +226,7 @@ impl<K: Eq, V: Clone + Send + Sync + 'static> Leader<'_, K, V> {
             }
         }
         if let Some(crowd) = load.crowd.take() {
-            drop(locked.guard);
+            drop(locked.table);
             let value = found.cloned().map(Arc::new);
             crowd.answer(&|| value.clone().map_or(Reply::Absent, Reply::Value));
         }
@@ -277,7 +258,7 @@ impl<K: Eq, V> OwnedLeader<K, V> {
     #[cfg(feature = "loading")]
     pub(crate) fn count_fetch(&mut self) {
         if let Some((turn, core)) = self.turn.as_mut().zip(self.core.upgrade()) {
-            core.write(turn.hash).guard.shard.lock.counts().loads.add(1);
+            core.write(turn.hash).table.counts().loads.add(1);
             turn.began = Some(core.clock.now());
             core.metrics_due.set_now();
         }

@@ -6,7 +6,7 @@ use timing_wheel::Clock;
 
 use crate::hash::KeyHash;
 use crate::options::Options;
-use crate::store::{CostClass, Price};
+use crate::store::{CostClass, Meta, Price, Refresh};
 
 pub(crate) type Weigher<K, V> = Box<dyn Fn(&K, &V) -> u64 + Send + Sync>;
 pub(crate) type TtlBy<K, V> = Box<dyn Fn(&K, &V) -> Option<Duration> + Send + Sync>;
@@ -15,53 +15,6 @@ pub(crate) type TtlBy<K, V> = Box<dyn Fn(&K, &V) -> Option<Duration> + Send + Sy
 pub(crate) const ALREADY: u64 = 0;
 /// A refresh that brought no value is tried again after this many nanoseconds, and then after twice as many.
 const FIRST_BACKOFF: u64 = 1_000_000_000;
-
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Meta {
-    pub(crate) expires_at: u64,
-    pub(crate) idles_at: u64,
-    pub(crate) refresh: Refresh,
-    /// The cost, and the time of the fetch, are known only of a value that is being written.
-    pub(crate) price: Price,
-    pub(crate) fetch_nanos: u64,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Refresh {
-    pub(crate) due_at: u64,
-    /// When it is due by `refresh_after` alone.
-    pub(crate) aged_at: u64,
-    /// The nanoseconds from the last failed attempt to the next, or zero.
-    pub(crate) backoff: u64,
-}
-
-impl Refresh {
-    pub(crate) const NEVER: Self = Self {
-        due_at: Clock::NEVER,
-        aged_at: Clock::NEVER,
-        backoff: 0,
-    };
-}
-
-impl Meta {
-    /// The metadata of an entry in a cache that has no weights, idle time or refresh.
-    #[inline]
-    pub(crate) fn plain(expires_at: u64) -> Self {
-        let (weight, cost) = (1, CostClass::TYPICAL);
-        Self {
-            expires_at,
-            idles_at: Clock::NEVER,
-            refresh: Refresh::NEVER,
-            price: Price { weight, cost },
-            fetch_nanos: 0,
-        }
-    }
-
-    #[inline]
-    pub(crate) fn deadline(&self) -> u64 {
-        self.expires_at.min(self.idles_at)
-    }
-}
 
 /// The cache's default TTL, as the range of nanoseconds from which each value's is drawn.
 struct JitteredTtl {
@@ -158,7 +111,7 @@ pub(crate) struct Rules<K, V> {
     pub(super) has_hooks: bool,
     pub(super) refreshes: bool,
     /// Whether there is no option but `ttl`.
-    is_plain: bool,
+    pub(super) is_plain: bool,
 }
 
 impl<K, V> Rules<K, V> {
@@ -238,7 +191,6 @@ impl<K, V> Rules<K, V> {
 
     /// Gives a value a deadline, which `refresh_before` counts back from. It is not due before half of that life
     /// has passed, or a life little longer than the margin would be refreshed over and over.
-    #[inline]
     pub(super) fn set_expiry(&self, meta: &mut Meta, expires_at: u64) {
         let margin = self.refresh_before.filter(|_| expires_at != Clock::NEVER);
         let by_deadline = margin.map_or(Clock::NEVER, |margin| {
@@ -269,7 +221,6 @@ impl<K, V> Rules<K, V> {
         }
     }
 
-    #[inline]
     pub(super) fn exact_expiry(&self, ttl: Duration) -> u64 {
         if ttl.is_zero() {
             ALREADY
@@ -278,15 +229,13 @@ impl<K, V> Rules<K, V> {
         }
     }
 
-    #[inline]
     fn idles_at(&self) -> u64 {
         self.idle
             .map_or(Clock::NEVER, |it| it.deadline(&self.clock))
     }
 
     /// Runs the weigher and `cost_by`. An entry weighs at least 1, or a weight limit would not bound their number.
-    #[inline]
-    pub(crate) fn price(&self, key: &K, value: &V) -> Price {
+    fn price(&self, key: &K, value: &V) -> Price {
         let ask = |hook: &Option<Weigher<K, V>>| hook.as_ref().map(|it| it(key, value));
         let weight = ask(&self.hooks.weigher).map_or(1, |it| it.max(1));
         let cost = CostClass::new(ask(&self.hooks.cost_by), weight);

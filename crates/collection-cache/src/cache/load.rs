@@ -4,17 +4,23 @@
 //! shard has. [`finish`](Leader::finish) stores the leader's value unless a write has revoked the load, and dropping a
 //! leader is a cancellation. A miss that nobody shares locks its shard twice, once for each.
 
-use equivalent::Equivalent;
+use std::future::poll_fn;
+use std::time::Duration;
 
+use equivalent::Equivalent;
+use timing_wheel::Clock;
+
+use super::Core;
 use super::counts::CountAs;
 use super::leader::{Leader, Turn};
 use super::read::Missed;
 use super::removals::Cause;
 use super::shard::Place;
-use super::wait::Waiter;
 use super::write::Locked;
 use crate::flight::cycles::{self, LoadId};
-use crate::flight::{Caller, Joined, Load};
+use crate::flight::{Load, Reply, Ticket};
+use crate::hash::KeyHash;
+use crate::options::Options;
 
 /// A borrowed key from which a load can make an owned one.
 pub(crate) trait LoadKey<K>: Equivalent<K> + ToOwned<Owned: Into<K>> {}
@@ -22,7 +28,6 @@ pub(crate) trait LoadKey<K>: Equivalent<K> + ToOwned<Owned: Into<K>> {}
 impl<K, Q: Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized> LoadKey<K> for Q {}
 
 /// What is usable to a caller that does not judge values.
-#[inline(always)]
 pub(crate) fn any<V>(_: &V) -> bool {
     true
 }
@@ -33,16 +38,30 @@ pub(crate) enum Role<'a, K: Eq, V> {
     Wait(Waiter<'a, K, V>),
 }
 
-/// One fetch for many keys.
+/// How a caller takes part in loads.
 #[derive(Clone, Copy)]
-pub(crate) struct Batch {
-    /// Without this, each load's fetch has the load's id.
+pub(crate) struct Caller {
+    /// The one fetch of a batch. Without it, each load's fetch has the load's id.
     pub(crate) fetch: Option<LoadId>,
-    /// Whether it leads no load yet. The fetch counts for its first.
-    pub(crate) is_empty: bool,
+    /// Whether its fetch is counted and timed with this load, as a batch's is with its first.
+    pub(crate) is_counted: bool,
     pub(crate) intent: Intent,
-    /// In nanoseconds. The cache's own patience counts if it is longer.
-    pub(crate) least_patience: u64,
+    /// The nanoseconds after which others may take over a load that it has begun.
+    pub(crate) patience: u64,
+    /// How many more failed fetches it will wait through.
+    pub(crate) failures_left: u64,
+}
+
+impl Caller {
+    pub(super) fn new(options: &Options) -> Self {
+        Self {
+            fetch: None,
+            is_counted: true,
+            intent: Intent::LookUp,
+            patience: Clock::nanos(options.load_patience.unwrap_or(Duration::from_secs(30))),
+            failures_left: options.max_failed_waits.unwrap_or(1).into(),
+        }
+    }
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -57,122 +76,82 @@ pub(crate) enum Intent {
 impl<'a, K: Eq, V: Clone + Send + Sync + 'static> Missed<'a, K, V> {
     /// Joins the key's load or starts one. A value that is not usable is removed.
     #[inline(always)]
-    pub(crate) fn begin<Q: LoadKey<K> + ?Sized>(self, key: &Q) -> Role<'a, K, V> {
-        let failures_left = self.core.max_failed_waits;
-        self.begin_in(key, failures_left, None)
-    }
-
-    /// The same for a caller that will wait through `failures_left` failed fetches.
-    #[inline(always)]
-    pub(crate) fn begin_in<Q: LoadKey<K> + ?Sized>(
-        self,
-        key: &Q,
-        failures_left: u64,
-        batch: Option<Batch>,
-    ) -> Role<'a, K, V> {
+    pub(crate) fn begin<Q: LoadKey<K> + ?Sized>(mut self, key: &Q, by: &Caller) -> Role<'a, K, V> {
         if self.is_usable || !self.place.is_live {
-            return self.join(key, failures_left, batch);
+            return self.join(key, by);
         }
-        let mut locked = Locked::new(self.core, self.guard);
+        let mut locked = Locked::new(self.core, self.core.shard(self.hash), self.table);
         locked.remove(self.place, Cause::Removed);
-        let (Locked { guard, after }, place) = (locked, Place::vacant(self.place.tag));
-        let role = Self {
-            guard,
-            place,
-            ..self
-        }
-        .join(key, failures_left, batch);
+        (self.table, self.place) = (locked.table, Place::vacant(self.place.tag));
+        let role = self.join(key, by);
         if let Role::Lead(leader) = &role {
             // The listener may take the key, and must not wait for this caller.
-            cycles::within(leader.fetch_id(), || drop(after));
+            cycles::within(leader.fetch_id(), || drop(locked.after));
         }
         role
     }
 
     /// This is out of line to keep a miss's code, and the stack that it needs, out of the way of a hit.
     #[inline(never)]
-    fn join<Q: LoadKey<K> + ?Sized>(
-        self,
-        key: &Q,
-        failures_left: u64,
-        batch: Option<Batch>,
-    ) -> Role<'a, K, V> {
+    fn join<Q: LoadKey<K> + ?Sized>(self, key: &Q, caller: &Caller) -> Role<'a, K, V> {
         let (core, hash, place) = (self.core, self.hash, self.place);
         // The copies are made first, since nothing may panic between the start of a load and its leader. They are
         // declared before the guard, so that they are dropped after the unlock.
         let (mut present, mut copy) = (None, None);
-        let mut guard = self.guard;
+        let mut table = self.table;
         if let Some(slot) = place.slot.filter(|_| place.is_live) {
-            present = Some(guard.store.get_mut(place.tag, slot).value.clone());
+            present = Some(table.store.get_mut(place.tag, slot).value.clone());
         }
         if core.rules.has_hooks || place.is_live {
             copy = Some(key.to_owned().into());
         }
         let (mut load, mut is_in_cycle) = (LoadId::new(), false);
-        let intent = batch.map_or(Intent::LookUp, |it| it.intent);
         let count_as = match place.is_live {
-            _ if intent == Intent::Refresh => CountAs::Nothing,
+            _ if caller.intent == Intent::Refresh => CountAs::Nothing,
             true => CountAs::StaleHit,
             false => CountAs::Miss,
         };
-        let patience = core
-            .load_patience
-            .max(batch.map_or(0, |it| it.least_patience));
-        let fetch = batch.and_then(|it| it.fetch).unwrap_or(load);
-        if let Some(running) = guard.loads.find(place.tag, key) {
-            let caller = Caller {
-                fetch,
-                failures_left,
-            };
-            let may_wait = !place.is_live || intent == Intent::LookUpFresh;
-            match running.join(caller, may_wait, patience, &core.clock) {
-                Joined::AsLeader => load = running.id,
-                Joined::AsWaiter(ticket) => {
-                    return Role::Wait(Waiter {
-                        core,
-                        hash,
-                        load: running.id,
-                        ticket: Some(ticket),
-                        count_as,
-                    });
-                }
-                Joined::Not => {
-                    if let Some(present) = present.take() {
-                        core.count_locked_lookup(&guard, place.tag, count_as);
-                        return Role::Hit(present);
-                    }
-                    is_in_cycle = true;
-                }
+        let (fetch, failures_left) = (caller.fetch.unwrap_or(load), caller.failures_left);
+        if let Some(running) = table.loads.find(place.tag, key) {
+            if running.take_over(fetch, failures_left, caller.patience, &core.clock) {
+                load = running.id;
+            } else if (!place.is_live || caller.intent == Intent::LookUpFresh)
+                && let Some(ticket) = running.enqueue(failures_left, &core.clock)
+            {
+                return Role::Wait(Waiter {
+                    core,
+                    hash,
+                    caller: *caller,
+                    ticket: Some((running.id, ticket)),
+                    count_as,
+                });
+            } else if let Some(present) = present.take() {
+                core.count_lookup(&table, hash, count_as);
+                return Role::Hit(present);
+            } else {
+                is_in_cycle = true;
             }
         } else {
-            guard.loads.insert(Load {
+            table.loads.insert(Load {
                 id: load,
                 tag: place.tag,
                 key: Some(key.to_owned().into()),
                 fetch,
-                opens_at: core.clock.recent().saturating_add(patience),
+                opens_at: core.clock.recent().saturating_add(caller.patience),
                 longest_life: None,
                 crowd: None,
             });
         }
-        let is_counted = batch.is_none_or(|it| it.is_empty);
-        if is_counted {
-            guard.shard.lock.counts().loads.add(1);
-        }
+        table.counts().loads.add(caller.is_counted.into());
         let owes_lookup = count_as == CountAs::StaleHit;
-        let count_as = if owes_lookup {
-            CountAs::Nothing
-        } else {
-            count_as
-        };
-        core.count_locked_lookup(&guard, place.tag, count_as);
-        drop(guard);
+        core.count_lookup(&table, hash, count_as.only_if(!owes_lookup));
+        drop(table);
         let turn = Turn {
             hash,
             load,
             fetch,
             key: copy,
-            began: is_counted.then(|| core.clock.now()),
+            began: caller.is_counted.then(|| core.clock.now()),
             is_vacant: place.slot.is_none(),
             is_refresh: place.is_live,
             owes_lookup,
@@ -187,22 +166,61 @@ impl<'a, K: Eq, V: Clone + Send + Sync + 'static> Missed<'a, K, V> {
 }
 
 #[cfg(feature = "loading")]
-impl<K: Eq, V> super::Core<K, V> {
+impl<K: Eq, V> Core<K, V> {
     /// Revokes the key's load, and makes its value due.
-    pub(crate) fn force_miss(&self, hash: crate::hash::KeyHash, key: &K) -> Missed<'_, K, V> {
+    pub(crate) fn force_miss(&self, hash: KeyHash, key: &K) -> Missed<'_, K, V> {
         use super::lifetimes::ALREADY;
         let mut locked = self.write(hash);
         locked.revoke(hash.tag(), key);
         let (place, _) = locked.find(hash.tag(), key);
-        if let Some(refresh) = locked.guard.refresh_mut(place) {
+        if let Some(refresh) = locked.refresh_mut(place) {
             (refresh.due_at, refresh.aged_at) = (ALREADY, ALREADY);
         }
         Missed {
             core: self,
-            guard: locked.guard,
+            table: locked.table,
             hash,
             place,
             is_usable: true,
         }
+    }
+}
+
+/// A caller that waits for another's fetch. If it leaves an open load, the next waiter is woken. So one that starts over
+/// keeps this until it has had its chance to take over.
+pub(crate) struct Waiter<'a, K, V> {
+    pub(crate) core: &'a Core<K, V>,
+    pub(crate) hash: KeyHash,
+    pub(crate) caller: Caller,
+    /// This is `None` once it has left.
+    ticket: Option<(LoadId, Ticket<V>)>,
+    /// How its lookup is counted when it is dropped, as by an error, a panic or a cancelled future.
+    pub(crate) count_as: CountAs,
+}
+
+impl<K, V> Waiter<'_, K, V> {
+    /// With no reply, the caller is to look its key up again.
+    pub(crate) async fn reply(&mut self) -> Option<Reply<V>> {
+        let (_, ticket) = self.ticket.as_ref()?;
+        poll_fn(|context| ticket.poll(context, &mut self.caller.failures_left)).await
+    }
+
+    /// Gives up its place, and counts its lookup so.
+    pub(crate) fn leave(&mut self, count_as: CountAs) {
+        let id = self.ticket.take().map(|it| it.0);
+        let (mut load, _wakeups);
+        let Some(mut locked) = self.core.lock_in_drop(self.hash) else {
+            return;
+        };
+        load = id.and_then(|id| locked.table.loads.remove(self.hash.tag(), id));
+        _wakeups = load.as_ref().and_then(|it| it.pass_on());
+        locked.table.loads.put_back(&mut load);
+        self.core.count_lookup(&locked.table, self.hash, count_as);
+    }
+}
+
+impl<K, V> Drop for Waiter<'_, K, V> {
+    fn drop(&mut self) {
+        self.leave(self.count_as);
     }
 }

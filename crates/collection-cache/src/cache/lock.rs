@@ -24,6 +24,7 @@ use std::{hint, ptr};
 
 use crossbeam_utils::CachePadded;
 
+use crate::scope::LockScope;
 use crate::sync::{AtomicBool, AtomicUsize, Mutex, MutexGuard, sleep, thread_local};
 
 /// A writer spins this many times for a reader, which is some microseconds, and then sleeps.
@@ -33,6 +34,8 @@ const LONGEST_SLEEP: Duration = Duration::from_millis(1);
 /// A writer keeps the bias off for this many reads for each microsecond that it has slept. So readers that are often
 /// slow or descheduled seldom hold up a write.
 const READS_PER_MICRO: i32 = 64;
+/// A writer scans every cell, so the bias pays only after a run of this many reads for each.
+const READS_PER_CELL: usize = if cfg!(test) { 0 } else { 2 };
 const MOST_READS_BEFORE_BIAS: i32 = if cfg!(test) { 2 } else { 1 << 20 };
 
 thread_local!(static OWN_CELL: Cell<usize> = const { Cell::new(0) });
@@ -57,16 +60,6 @@ impl<C: Default> Readers<C> {
     pub(super) fn counts(&self) -> impl Iterator<Item = &C> {
         self.0.iter().map(|cell| &cell.counts)
     }
-
-    /// A writer scans every cell, so with more of them it takes more reads for the bias to pay.
-    #[inline]
-    fn reads_before_bias(&self) -> i32 {
-        if cfg!(test) {
-            1
-        } else {
-            2 * self.0.len() as i32
-        }
-    }
 }
 
 struct Bias<C> {
@@ -76,6 +69,7 @@ struct Bias<C> {
 
 const GAP: usize = 128_usize.saturating_sub(size_of::<Bias<()>>());
 
+#[derive(Default)]
 struct State {
     /// Whether the bias has been on since the cells were last seen clear of this lock. The bias too changes only
     /// under the mutex, so this is set whenever that is.
@@ -84,6 +78,8 @@ struct State {
     reads: i32,
 }
 
+type Held<'a> = MutexGuard<'a, State>;
+
 /// `C` is for counts. The mutex and each cell have their own, which only their holder writes.
 #[repr(C)]
 pub(super) struct BiasedLock<T, C> {
@@ -91,7 +87,8 @@ pub(super) struct BiasedLock<T, C> {
     /// Every reader loads the bias, so this keeps it off the cache lines that calls under the mutex write.
     gap: [u8; GAP],
     mutex: Mutex<State>,
-    counts: C,
+    /// Those of the calls that took the mutex.
+    pub(super) counts: C,
     value: UnsafeCell<T>,
 }
 
@@ -106,19 +103,10 @@ impl<T, C: Default> BiasedLock<T, C> {
                 readers: Readers(readers.0.clone()),
             },
             gap: [0; GAP],
-            mutex: Mutex::new(State {
-                may_have_readers: false,
-                reads: 0,
-            }),
+            mutex: Mutex::new(State::default()),
             counts: C::default(),
             value: UnsafeCell::new(value),
         }
-    }
-
-    /// The counts of the calls that took the mutex.
-    #[inline]
-    pub(super) fn counts(&self) -> &C {
-        &self.counts
     }
 
     /// Reads beside other readers, if the lock is biased.
@@ -153,28 +141,38 @@ impl<T, C: Default> BiasedLock<T, C> {
         }
     }
 
+    /// The guard keeps the `scope` until it has unlocked.
     #[inline(always)]
-    pub(super) fn write(&self) -> WriteGuard<'_, T, C> {
-        self.exclude_readers(self.mutex.lock())
+    pub(super) fn write(&self, scope: LockScope) -> WriteGuard<'_, T, C> {
+        self.guard(self.mutex.lock(), scope)
     }
 
     /// Waits about this long for the mutex, and as long again for the readers.
-    pub(super) fn try_write_for(&self, patience: Duration) -> Option<WriteGuard<'_, T, C>> {
-        let mut state = self.mutex.try_lock_for(patience)?;
+    pub(super) fn try_write(
+        &self,
+        scope: LockScope,
+        wait: Duration,
+    ) -> Option<WriteGuard<'_, T, C>> {
+        let mut state = self.mutex.try_lock_for(wait)?;
         if state.may_have_readers {
-            self.wait_for_readers(&mut state, patience);
+            self.wait_for_readers(&mut state, wait);
         }
-        (!state.may_have_readers).then(|| self.exclude_readers(state))
+        (!state.may_have_readers).then(|| self.guard(state, scope))
     }
 
     #[inline(always)]
-    fn exclude_readers<'a>(&'a self, mut state: MutexGuard<'a, State>) -> WriteGuard<'a, T, C> {
+    fn guard<'a>(&'a self, mut state: Held<'a>, _scope: LockScope) -> WriteGuard<'a, T, C> {
         while state.may_have_readers {
             self.wait_for_readers(&mut state, Duration::MAX);
         }
         let (lock, reads) = (self, state.reads);
         state.reads = reads.min(0);
-        WriteGuard { lock, state, reads }
+        WriteGuard {
+            lock,
+            state,
+            reads,
+            _scope,
+        }
     }
 
     /// Ends the bias, and clears `may_have_readers` unless the patience runs out first.
@@ -220,7 +218,7 @@ impl<C> Drop for Claim<'_, C> {
 /// What keeps writers away from a reader.
 enum Hold<'a, C> {
     Cell(Claim<'a, C>),
-    Mutex { _state: MutexGuard<'a, State> },
+    Mutex { _state: Held<'a> },
 }
 
 pub(super) struct ReadGuard<'a, T, C> {
@@ -251,19 +249,24 @@ impl<T, C> Deref for ReadGuard<'_, T, C> {
 }
 
 /// Dropping this ends the run of reads.
-pub(super) struct WriteGuard<'a, T, C> {
+pub(crate) struct WriteGuard<'a, T, C> {
     lock: &'a BiasedLock<T, C>,
-    state: MutexGuard<'a, State>,
+    state: Held<'a>,
     /// The run of reads before this guard.
     reads: i32,
+    _scope: LockScope,
 }
 
-impl<T, C: Default> WriteGuard<'_, T, C> {
+impl<'a, T, C: Default> WriteGuard<'a, T, C> {
+    pub(super) fn counts(&self) -> &'a C {
+        &self.lock.counts
+    }
+
     /// Unlocks after what a reader could have done, and turns the bias on if the run of those is long enough.
     #[inline(always)]
     pub(super) fn unlock_unchanged(mut self) {
         self.state.reads = self.reads + 1;
-        if self.state.reads == self.lock.bias.readers.reads_before_bias() {
+        if self.state.reads >= (READS_PER_CELL * self.lock.bias.readers.0.len()).max(1) as i32 {
             (self.state.reads, self.state.may_have_readers) = (0, true);
             self.lock.bias.is_on.store(true, SeqCst);
         }
@@ -299,6 +302,10 @@ mod tests {
     /// The two numbers are equal unless a write is under way.
     type Pair = BiasedLock<(u8, u8), ()>;
 
+    fn enter() -> LockScope {
+        LockScope::enter(1)
+    }
+
     fn read(lock: &Pair) {
         let check = |pair: &(u8, u8)| {
             let first = pair.0;
@@ -308,7 +315,7 @@ mod tests {
         match lock.try_read() {
             Some(guard) => check(&guard),
             None => {
-                let guard = lock.write();
+                let guard = lock.write(enter());
                 check(&guard);
                 guard.unlock_unchanged();
             }
@@ -331,13 +338,13 @@ mod tests {
                 for _ in 0..3 {
                     scope.spawn(|| [0, 0, 1, 0, 1].map(|it| read(&locks[it])));
                 }
-                let tried = scope.spawn(|| locks[0].try_write_for(FIRST_SLEEP).map(increment));
+                let tried = scope.spawn(|| locks[0].try_write(enter(), FIRST_SLEEP).map(increment));
                 for lock in [0, 1, 0] {
-                    increment(locks[lock].write());
+                    increment(locks[lock].write(enter()));
                 }
                 u8::from(tried.join().unwrap().is_some())
             });
-            assert_eq!(*locks[0].write(), (2 + tried, 2 + tried));
+            assert_eq!(*locks[0].write(enter()), (2 + tried, 2 + tried));
         };
         let config = crate::tests::config;
         shuttle::Runner::new(RandomScheduler::new_from_seed(1, 3_000), config()).run(race);

@@ -21,7 +21,6 @@ mod removals;
 mod restore;
 mod shard;
 mod timers;
-mod wait;
 mod write;
 
 use std::sync::atomic::{AtomicU64, AtomicUsize};
@@ -39,20 +38,15 @@ use self::counts::Counts;
 pub use self::leader::Answer;
 pub(crate) use self::leader::{Leader, OwnedLeader};
 pub(crate) use self::lifetimes::{Hooks, Rules};
-#[cfg(feature = "snapshot")]
-pub(crate) use self::lifetimes::{Meta, Refresh};
 pub(crate) use self::limits::{Limits, Quota, SharedQuota, Size};
-pub(crate) use self::load::{Batch, Intent, LoadKey, Role, any};
+pub(crate) use self::load::{Caller, Intent, LoadKey, Role, Waiter, any};
 use self::lock::Readers;
-#[cfg(feature = "loading")]
-pub(crate) use self::read::Missed;
 pub use self::removals::{Cause, Removal};
 pub(crate) use self::removals::{Channel, Listener, Listeners};
 #[cfg(feature = "snapshot")]
 pub(crate) use self::restore::Restore;
-use self::shard::{Shard, ShardGuard};
-pub(crate) use self::wait::Waiter;
-pub(crate) use self::write::Locked;
+use self::shard::Shard;
+use self::write::Locked;
 use crate::background;
 use crate::curve::Curve;
 use crate::hash::KeyHash;
@@ -86,12 +80,11 @@ pub(crate) struct Core<K, V> {
     pub(crate) listeners: Arc<Listeners<K, V>>,
     pub(crate) curve: Curve,
     pub(crate) recorder: Recorder,
-    epoch: Epoch,
+    epoch: Arc<Epoch>,
     /// The shard that the next comparison is with.
     rival: CachePadded<AtomicUsize>,
-    /// In nanoseconds.
-    load_patience: u64,
-    pub(crate) max_failed_waits: u64,
+    /// A caller of one key that has not waited yet.
+    pub(crate) caller: Caller,
     /// This rings no later than any shard's timers need it to.
     expiry: Alarm,
     reporter: Option<CacheReporter>,
@@ -123,10 +116,9 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Core<K, V> {
             }),
             recorder: Recorder::default(),
             limits: Limits::new(options.limit, options.weight_limit, pool, !options.disabled),
-            epoch: Epoch::new(shards),
+            epoch: Arc::new(Epoch::new(shards)),
             rival: CachePadded::default(),
-            load_patience: Clock::nanos(options.load_patience.unwrap_or(Duration::from_secs(30))),
-            max_failed_waits: options.max_failed_waits.unwrap_or(1).into(),
+            caller: Caller::new(&options),
             expiry: background::alarm(clock, core.clone(), Self::expire_in_background),
             reporter: (!options.unreported)
                 .then(|| CacheReporter::new(&name, clock, core.clone(), metrics_due.clone())),
@@ -143,7 +135,6 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Core<K, V> {
 
 impl<K, V> Core<K, V> {
     /// Its address, which no other live cache has.
-    #[inline]
     pub(crate) fn id(&self) -> u64 {
         ptr::from_ref(self).addr() as u64
     }
@@ -177,8 +168,7 @@ impl<K, V> Core<K, V> {
 
     #[inline(always)]
     fn lock<'a>(&'a self, shard: &'a Shard<K, V>) -> Locked<'a, K, V> {
-        let scope = self.enter();
-        Locked::new(self, ShardGuard::new(shard, shard.lock.write(), scope))
+        Locked::new(self, shard, shard.lock.write(self.enter()))
     }
 
     /// Locks a shard for the `Drop` of a leader or a waiter. If that is already unwinding from a call under this
@@ -188,14 +178,10 @@ impl<K, V> Core<K, V> {
             .then(|| self.lock(self.shard(hash)))
     }
 
-    /// Returns `None` if another thread keeps the shard for longer than the `patience`.
-    fn try_lock<'a>(
-        &'a self,
-        shard: &'a Shard<K, V>,
-        patience: Duration,
-    ) -> Option<Locked<'a, K, V>> {
-        let (scope, table) = (self.enter(), shard.lock.try_write_for(patience)?);
-        Some(Locked::new(self, ShardGuard::new(shard, table, scope)))
+    /// Returns `None` if another thread keeps the shard for longer than the `wait`.
+    fn try_lock<'a>(&'a self, shard: &'a Shard<K, V>, wait: Duration) -> Option<Locked<'a, K, V>> {
+        let table = shard.lock.try_write(self.enter(), wait)?;
+        Some(Locked::new(self, shard, table))
     }
 
     /// Locks the key's shard for a write.
@@ -205,13 +191,6 @@ impl<K, V> Core<K, V> {
             self.refuse_write_inside_pool();
         }
         self.lock(self.shard(hash))
-    }
-
-    /// As [`write`](Self::write), for one that depends on the present value. If the policy has evicted that, it learns so.
-    pub(crate) fn read_and_write(&self, hash: KeyHash) -> Locked<'_, K, V> {
-        let mut locked = self.write(hash);
-        locked.guard.store.learn_from_miss(hash.tag());
-        locked
     }
 
     /// Making room for the write could need the lock that the thread holds.
@@ -258,7 +237,7 @@ impl<K, V> Core<K, V> {
     where
         K: Eq,
     {
-        let weights = Vec::from_iter(self.lock_each().flat_map(|it| it.guard.audit(self)));
+        let weights = Vec::from_iter(self.shards().flat_map(|it| it.audit(self)));
         let (usage, totals) = (
             self.limits.usage(),
             (weights.len() as u64, weights.iter().sum()),

@@ -4,22 +4,25 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::Core;
 use super::counts::{CountAs, Counts};
-use super::lifetimes::Meta;
-use super::shard::{Shard, ShardGuard, Table};
-use crate::curve::{CurvePoint, Event, Life, SampleId, Subject};
-use crate::hash::Tag;
+use super::shard::{Table, TableGuard};
+use crate::curve::{CurvePoint, Event, SampleId, Subject};
+use crate::hash::{KeyHash, Tag};
 use crate::metrics::{CacheFigures, Durations, Source};
 use crate::stats::{Outcomes, Stats, Usage};
 
 impl<K, V> Core<K, V> {
+    #[inline]
+    pub(super) fn count_lookup(&self, table: &TableGuard<K, V>, hash: KeyHash, count_as: CountAs) {
+        self.count_lookup_in(table, table.counts(), hash, count_as);
+    }
+
     /// `counts` are those of the cell or the mutex by which the caller holds the table.
     #[inline(always)]
-    pub(super) fn count_lookup(
+    pub(super) fn count_lookup_in(
         &self,
-        shard: &Shard<K, V>,
         table: &Table<K, V>,
         counts: &Counts,
-        tag: Tag,
+        hash: KeyHash,
         count_as: CountAs,
     ) {
         match count_as {
@@ -31,40 +34,31 @@ impl<K, V> Core<K, V> {
         let is_hit = count_as != CountAs::Miss;
         if is_hit { &counts.hits } else { &counts.misses }.add(1);
         self.metrics_due.set_now();
-        if self.samples(tag) {
-            self.observe_lookup(shard, table, tag, is_hit);
+        if self.samples(hash.tag()) {
+            self.observe_lookup(table, hash, is_hit);
         }
     }
 
     #[cold]
-    fn observe_lookup(&self, shard: &Shard<K, V>, table: &Table<K, V>, tag: Tag, is_hit: bool) {
-        let found = || table.store.find(&self.epoch, tag, |it| it.tag == tag);
-        let hit = || Event::Hit(found().map(|(slot, entry)| table.meta(slot, entry).into()));
+    fn observe_lookup(&self, table: &Table<K, V>, hash: KeyHash, is_hit: bool) {
+        let (shard, tag) = (hash.shard(self.shards.len()), hash.tag());
+        let found = || table.store.find(tag, |it| it.tag == tag);
+        let hit = || Event::Hit(found().map(|(slot, it)| table.columns.get(slot, it.deadline)));
         self.observe(shard, tag, if is_hit { hit() } else { Event::Miss });
     }
 
     #[inline]
-    pub(super) fn count_locked_lookup(
-        &self,
-        guard: &ShardGuard<'_, K, V>,
-        tag: Tag,
-        count_as: CountAs,
-    ) {
-        self.count_lookup(guard.shard, guard, guard.shard.lock.counts(), tag, count_as);
-    }
-
-    #[inline]
-    pub(super) fn time_fetch(&self, guard: &ShardGuard<'_, K, V>, nanos: u64) {
+    pub(super) fn time_fetch(&self, counts: &Counts, nanos: u64) {
         if Durations::is_quick(nanos) {
-            guard.shard.lock.counts().quick_fetches.add(1);
-            guard.shard.lock.counts().quick_nanos.add(nanos);
+            counts.quick_fetches.add(1);
+            counts.quick_nanos.add(nanos);
         } else {
             self.slow_fetches.lock().record(nanos);
         }
     }
 
     fn counts(&self) -> impl Iterator<Item = &Counts> {
-        let under_mutexes = self.shards().map(|it| it.lock.counts());
+        let under_mutexes = self.shards().map(|it| &it.lock.counts);
         self.readers.counts().chain(under_mutexes)
     }
 
@@ -84,8 +78,8 @@ impl<K, V> Core<K, V> {
 
     /// Tells the curve and the recordings what has happened to a key that they follow.
     #[cold]
-    pub(super) fn observe(&self, shard: &Shard<K, V>, tag: Tag, event: Event) {
-        let id = SampleId::new(shard.index, tag);
+    pub(super) fn observe(&self, shard: usize, tag: Tag, event: Event) {
+        let id = SampleId::new(shard, tag);
         if self.recorder.samples(tag) {
             self.recorder.note(self.clock.now(), id, event);
         }
@@ -151,16 +145,5 @@ impl<K, V> Subject for Core<K, V> {
 impl<K: Send + Sync, V: Send + Sync> Source for Core<K, V> {
     fn report(&self) {
         self.publish_metrics();
-    }
-}
-
-impl From<Meta> for Life {
-    fn from(meta: Meta) -> Self {
-        Self {
-            expires_at: meta.expires_at,
-            idles_at: meta.idles_at,
-            weight: meta.price.weight,
-            fetch_nanos: meta.fetch_nanos,
-        }
     }
 }

@@ -5,7 +5,7 @@ use equivalent::Equivalent;
 use super::Core;
 use super::columns::Columns;
 use super::counts::CountAs;
-use super::shard::{Place, ShardGuard, Table};
+use super::shard::{Place, Table, TableGuard};
 use crate::hash::{KeyHash, Tag};
 use crate::policy::Policy;
 use crate::store::Entry;
@@ -24,7 +24,6 @@ pub(crate) struct Hit<'a, V> {
 }
 
 impl<V> Hit<'_, V> {
-    #[inline(always)]
     fn count_as(hit: &Option<Self>) -> CountAs {
         match hit {
             Some(hit) if hit.is_stale => CountAs::StaleHit,
@@ -37,7 +36,7 @@ impl<V> Hit<'_, V> {
 /// A lookup that has found nothing to answer with, and still has the shard locked.
 pub(crate) struct Missed<'a, K, V> {
     pub(super) core: &'a Core<K, V>,
-    pub(super) guard: ShardGuard<'a, K, V>,
+    pub(super) table: TableGuard<'a, K, V>,
     pub(super) hash: KeyHash,
     pub(super) place: Place,
     /// Whether the caller accepts the value, if there is one.
@@ -66,32 +65,32 @@ impl<K, V> Core<K, V> {
                 None => missing(&table),
             }
         {
-            self.count_lookup(shard, &table, table.counts(), tag, count_as);
+            self.count_lookup_in(&table, table.counts(), hash, count_as);
             return Ok(result);
         }
 
-        let mut guard = ShardGuard::new(shard, shard.lock.write(), scope);
-        let (place, hit, has_changed) = self.read_locked(&mut guard, tag, key);
+        let mut table = shard.lock.write(scope);
+        let (place, hit, has_changed) = self.read_locked(&mut table, tag, key);
         let count_as = Hit::count_as(&hit);
         let result = match hit {
             Some(hit) => answer(hit),
-            None => missing(&guard),
+            None => missing(&table),
         };
-        if has_changed && self.epoch.is_sharded() {
-            shard.publish_rank(&guard);
+        if has_changed && self.epoch.is_sharded {
+            shard.publish_rank(&table);
         }
         let Some(result) = result else {
             return Err(Missed {
                 core: self,
-                guard,
+                table,
                 hash,
                 place,
                 is_usable: true,
             });
         };
-        self.count_locked_lookup(&guard, tag, count_as);
+        self.count_lookup(&table, hash, count_as);
         if !has_changed {
-            guard.table.unlock_unchanged();
+            table.unlock_unchanged();
         }
         Ok(result)
     }
@@ -104,19 +103,12 @@ impl<K, V> Core<K, V> {
         tag: Tag,
         key: &(impl Equivalent<K> + ?Sized),
     ) -> Option<Option<Hit<'a, V>>> {
-        let found = (table.store).read(&self.epoch, tag, |it| key.equivalent(&it.key));
-        let Some((slot, entry, is_recorded)) = found else {
-            return Some(None);
-        };
-        if !is_recorded {
-            return None;
-        } else if self.clock.has_reached(entry.deadline) {
-            return Some(None);
-        }
-        match &table.columns {
-            None => Some(Some(self.hit(None, slot, entry))),
-            Some(columns) if self.renewal(columns, slot).is_some() => None,
-            Some(columns) => Some(Some(self.hit(Some(columns), slot, entry))),
+        match table.store.read(tag, |it| key.equivalent(&it.key)) {
+            None => Some(None),
+            Some((.., true)) => None,
+            Some((_, entry, _)) if self.clock.has_reached(entry.deadline) => Some(None),
+            Some((slot, ..)) if self.renewal(&table.columns, slot).is_some() => None,
+            Some((slot, entry, _)) => Some(Some(self.hit(&table.columns, slot, entry))),
         }
     }
 
@@ -128,31 +120,25 @@ impl<K, V> Core<K, V> {
         tag: Tag,
         key: &(impl Equivalent<K> + ?Sized),
     ) -> (Place, Option<Hit<'a, V>>, bool) {
-        let mut place = Place::vacant(tag);
-        let is_live = |slot, entry: &Entry<K, V>| {
-            (place.slot, place.is_live) = (Some(slot), !self.clock.has_reached(entry.deadline));
-            place.is_live
+        let Table { store, columns, .. } = table;
+        let found = store.read_mut(tag, |it| key.equivalent(&it.key));
+        let Some((at, entry, mut has_changed)) = found else {
+            return (Place::vacant(tag), None, false);
         };
-        let found = (table.store).read_mut(&self.epoch, tag, |it| key.equivalent(&it.key), is_live);
-        let (entry, mut has_changed) = found;
-        let (Some(entry), Some(slot)) = (entry, place.slot) else {
-            return (place, None, has_changed);
-        };
-        if let Some(columns) = &mut table.columns
-            && let Some(idles_at) = self.renewal(columns, slot)
-        {
+        let (slot, is_live) = (Some(at), !self.clock.has_reached(entry.deadline));
+        if is_live && let Some(idles_at) = self.renewal(columns, at) {
             // The deadline only gets later, so the timer can stay as it is.
-            let lifetime = &mut columns.lifetimes[slot as usize];
-            (lifetime.idles_at, entry.deadline) = (idles_at, idles_at.min(lifetime.expires_at));
+            let lifetime = &mut columns.lifetimes[at as usize];
+            (lifetime.1, entry.deadline) = (idles_at, idles_at.min(lifetime.0));
             has_changed = true;
         }
-        let hit = self.hit(table.columns.as_deref(), slot, entry);
-        (place, Some(hit), has_changed)
+        let hit = is_live.then(|| self.hit(columns, at, entry));
+        (Place { tag, slot, is_live }, hit, has_changed)
     }
 
     #[inline(always)]
-    fn hit<'a>(&self, columns: Option<&Columns>, slot: u32, entry: &'a Entry<K, V>) -> Hit<'a, V> {
-        let refresh = columns.map(|it| it.refresh(slot));
+    fn hit<'a>(&self, columns: &Columns, slot: u32, entry: &'a Entry<K, V>) -> Hit<'a, V> {
+        let refresh = columns.refreshes.get(slot as usize);
         let is_due = refresh.is_some_and(|it| self.clock.has_reached(it.due_at));
         Hit {
             value: &entry.value,
@@ -165,8 +151,8 @@ impl<K, V> Core<K, V> {
     /// The later time to fall idle of an entry that is read now, if that is worth a write.
     #[inline(always)]
     fn renewal(&self, columns: &Columns, slot: u32) -> Option<u64> {
-        let idle = self.rules.idle.as_ref()?;
-        idle.renewal(&self.clock, columns.lifetimes[slot as usize].idles_at)
+        let (_, idles_at) = *columns.lifetimes.get(slot as usize)?;
+        self.rules.idle.as_ref()?.renewal(&self.clock, idles_at)
     }
 
     /// Passes a live value to `read`. It is a hit if that gives a result, and otherwise a miss.
@@ -180,9 +166,9 @@ impl<K, V> Core<K, V> {
         let missing =
             |table: &Table<K, V>| (!table.store.would_learn_from_miss(hash.tag())).then_some(None);
         let found = self.look_up(hash, key, |hit| read(hit).map(Some), missing);
-        found.unwrap_or_else(|Missed { mut guard, .. }| {
-            guard.store.learn_from_miss(hash.tag());
-            self.count_locked_lookup(&guard, hash.tag(), CountAs::Miss);
+        found.unwrap_or_else(|Missed { mut table, .. }| {
+            table.store.learn_from_miss(hash.tag());
+            self.count_lookup(&table, hash, CountAs::Miss);
             None
         })
     }
@@ -214,10 +200,7 @@ impl<K, V> Core<K, V> {
         key: &Q,
         look: impl FnOnce(&Entry<K, V>) -> R,
     ) -> Option<R> {
-        let wanted = |it: &K| key.equivalent(it);
-        self.view(hash, |table| {
-            table.find(self, hash.tag(), wanted).1.map(look)
-        })
+        self.view(hash, |it| it.find(&self.clock, hash.tag(), key).1.map(look))
     }
 
     /// Overlaps the waits for memory of the lookups that are about to be made.
@@ -233,11 +216,11 @@ impl<K, V> Core<K, V> {
 
     #[inline(always)]
     fn view<R>(&self, hash: KeyHash, look: impl FnOnce(&Table<K, V>) -> R) -> R {
-        let (_scope, lock) = (self.enter(), &self.shard(hash).lock);
+        let (scope, lock) = (self.enter(), &self.shard(hash).lock);
         if let Some(table) = lock.try_read() {
             return look(&table);
         }
-        let table = lock.write();
+        let table = lock.write(scope);
         let result = look(&table);
         table.unlock_unchanged();
         result

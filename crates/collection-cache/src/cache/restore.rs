@@ -2,12 +2,12 @@
 //! overtaken.
 
 use super::Core;
-use super::lifetimes::Meta;
 use super::limits::Size;
 use super::removals::Cause;
 use super::write::Locked;
 use crate::curve::Event;
 use crate::hash::{KeyHash, Tag};
+use crate::store::Meta;
 
 /// While this lives, the shards note their writes.
 pub(crate) struct Restore<'a, K, V>(&'a Core<K, V>);
@@ -16,7 +16,7 @@ impl<'a, K, V> Restore<'a, K, V> {
     pub(crate) fn begin(core: &'a Core<K, V>) -> Self {
         for index in 0..core.shards.len() {
             let mut shard = core.lock(core.shard_at(index));
-            shard.guard.restores.get_or_insert_default().count += 1;
+            shard.table.restores.get_or_insert_default().0 += 1;
         }
         Self(core)
     }
@@ -25,10 +25,8 @@ impl<'a, K, V> Restore<'a, K, V> {
 impl<K, V> Drop for Restore<'_, K, V> {
     fn drop(&mut self) {
         for mut shard in self.0.lock_each() {
-            shard.guard.restores.take_if(|it| {
-                it.count -= 1;
-                it.count == 0
-            });
+            shard.table.restores.iter_mut().for_each(|it| it.0 -= 1);
+            shard.table.restores.take_if(|it| it.0 == 0);
         }
     }
 }
@@ -39,19 +37,10 @@ impl<K, V> Locked<'_, K, V> {
     where
         K: Eq,
     {
-        let (restores, tag) = (self.guard.restores.as_ref(), hash.tag());
-        let was_written = restores
-            .is_some_and(|it| it.written.contains(&None) || it.written.contains(&Some(tag)));
-        !was_written && self.guard.loads.find(tag, key).is_none() && !self.find(tag, key).0.is_live
-    }
-
-    /// Records a use of an entry in the eviction order alone.
-    fn promote(&mut self, tag: Tag) {
-        let epoch = &self.after.core.epoch;
-        if let Some((slot, _)) = self.guard.store.find(epoch, tag, |it| it.tag == tag) {
-            self.guard.store.touch(epoch, tag, slot);
-            self.publish();
-        }
+        let (restores, tag) = (self.table.restores.as_ref(), hash.tag());
+        let was_written =
+            restores.is_some_and(|it| it.1.contains(&None) || it.1.contains(&Some(tag)));
+        !was_written && self.table.loads.find(tag, key).is_none() && !self.find(tag, key).0.is_live
     }
 }
 
@@ -67,7 +56,7 @@ impl<K: Eq, V> Restore<'_, K, V> {
         while !core.limits.needs_eviction(claim, claim) {
             core.limits.apply(claim);
             if !core.limits.needs_eviction(claim, Size::default()) {
-                shard.observe(hash.tag(), || Event::Write((*meta).into()));
+                shard.observe(hash.tag(), || Event::Write(*meta));
                 shard.add(hash.tag(), key, value, meta, true);
                 shard.note_len(true);
                 shard.publish();
@@ -79,7 +68,12 @@ impl<K: Eq, V> Restore<'_, K, V> {
         false
     }
 
+    /// Records a use of an entry in the eviction order alone.
     pub(crate) fn promote(&self, shard: usize, tag: Tag) {
-        self.0.lock(self.0.shard_at(shard)).promote(tag);
+        let mut shard = self.0.lock(self.0.shard_at(shard));
+        if let Some((slot, _)) = shard.table.store.find(tag, |it| it.tag == tag) {
+            shard.table.store.touch(tag, slot);
+            shard.publish();
+        }
     }
 }

@@ -14,7 +14,7 @@ const MOST_STEPS: usize = 32;
 
 pub(crate) struct Timers {
     /// When the wheel next has work.
-    next: u64,
+    pub(super) next: u64,
     /// The time of each block's timer. This is kept apart so that an insert need not visit the wheel.
     times: Vec<u64>,
     /// The wheel's index of each block's timer, if that is set.
@@ -23,8 +23,8 @@ pub(crate) struct Timers {
     wheel: Wheel<u32>,
 }
 
-impl Timers {
-    pub(super) fn new() -> Self {
+impl Default for Timers {
+    fn default() -> Self {
         Self {
             next: Clock::NEVER,
             times: Vec::new(),
@@ -32,12 +32,9 @@ impl Timers {
             wheel: Wheel::new(),
         }
     }
+}
 
-    #[inline]
-    pub(super) fn next(&self) -> u64 {
-        self.next
-    }
-
+impl Timers {
     /// The time at which the timer of a slot's block fires.
     #[inline]
     pub(super) fn time_of(&self, slot: u32) -> u64 {
@@ -72,7 +69,7 @@ impl Timers {
         self.next = self.wheel.next_deadline().unwrap_or(Clock::NEVER);
     }
 
-    /// Unsets a timer that is due, and returns its block and its time. If [`next`](Self::next) is still
+    /// Unsets a timer that is due, and returns its block and its time. If `next` is still
     /// `now` or earlier, there may be one even after a `None`.
     pub(super) fn take_due(&mut self, now: u64) -> Option<(usize, u64)> {
         let mut steps = (0..MOST_STEPS).map(|_| self.wheel.step(now));

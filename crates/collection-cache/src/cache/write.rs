@@ -9,16 +9,15 @@ use std::time::Duration;
 use equivalent::Equivalent;
 
 use super::Core;
-use super::columns::Columns;
 use super::evict::Debt;
-use super::lifetimes::{ALREADY, Meta};
+use super::lifetimes::ALREADY;
 use super::limits::Size;
 use super::removals::{Cause, Removal, Removals};
-use super::shard::{Place, Shard, ShardGuard};
+use super::shard::{Place, Shard, TableGuard};
 use super::timers::Timers;
 use crate::curve::Event;
 use crate::hash::Tag;
-use crate::store::{Entry, Store};
+use crate::store::{Entry, Meta, Refresh, Store};
 
 /// Room for fewer entries than this is not worth giving back. The unit tests have few entries.
 const SMALL: usize = if cfg!(test) { 4 } else { 64 };
@@ -26,14 +25,16 @@ const SMALL: usize = if cfg!(test) { 4 } else { 64 };
 /// A locked shard. Dropping it unlocks, evicts from other shards what this one could not, and then notifies of
 /// and drops what has left. That is the order of its fields, so it holds in a panic too.
 pub(crate) struct Locked<'a, K, V> {
-    pub(crate) guard: ShardGuard<'a, K, V>,
+    pub(crate) table: TableGuard<'a, K, V>,
     pub(crate) after: AfterUnlock<'a, K, V>,
+    pub(super) core: &'a Core<K, V>,
+    pub(super) shard: &'a Shard<K, V>,
 }
 
 /// The work that a write leaves for when no lock is held. Dropping this does it.
 pub(crate) struct AfterUnlock<'a, K, V> {
-    pub(super) core: &'a Core<K, V>,
-    pub(super) debt: Option<Debt>,
+    core: &'a Core<K, V>,
+    debt: Option<Debt>,
     /// A shard that is mostly spare room.
     pub(super) sparse: Option<&'a Shard<K, V>>,
     pub(super) removals: Removals<'a, K, V>,
@@ -43,8 +44,8 @@ impl<K, V> AfterUnlock<'_, K, V> {
     /// Unlocks, and returns the live value that was replaced or removed. It takes the parts of a [`Locked`], since
     /// moving the whole would copy it.
     #[inline(always)]
-    pub(crate) fn displaced(&mut self, guard: ShardGuard<'_, K, V>) -> Option<V> {
-        drop(guard);
+    pub(crate) fn displaced(&mut self, table: TableGuard<'_, K, V>) -> Option<V> {
+        drop(table);
         self.tidy();
         let displaced = self.removals.take_displaced()?;
         if self.core.listeners.are_present() {
@@ -80,18 +81,27 @@ impl<K, V> Drop for AfterUnlock<'_, K, V> {
 
 impl<'a, K, V> Locked<'a, K, V> {
     #[inline(always)]
-    pub(super) fn new(core: &'a Core<K, V>, guard: ShardGuard<'a, K, V>) -> Self {
+    pub(super) fn new(
+        core: &'a Core<K, V>,
+        shard: &'a Shard<K, V>,
+        table: TableGuard<'a, K, V>,
+    ) -> Self {
         let after = AfterUnlock {
             core,
             debt: None,
             sparse: None,
             removals: Removals::new(&core.listeners),
         };
-        Self { guard, after }
+        Self {
+            table,
+            after,
+            core,
+            shard,
+        }
     }
 
     pub(crate) fn index(&self) -> usize {
-        self.guard.shard.index
+        self.shard.index
     }
 
     /// The key's place, and its entry if that is live.
@@ -101,55 +111,54 @@ impl<'a, K, V> Locked<'a, K, V> {
         tag: Tag,
         key: &(impl Equivalent<K> + ?Sized),
     ) -> (Place, Option<&Entry<K, V>>) {
-        self.guard
-            .find(self.after.core, tag, |it| key.equivalent(it))
+        self.table.find(&self.core.clock, tag, key)
     }
 
-    /// As [`find`](Self::find), for a write that depends on the present value. That is demand for the key.
+    /// The key's place, and its live entry and metadata, for a write that depends on them. That is demand for the key.
     #[inline]
     pub(crate) fn read(
-        &self,
+        &mut self,
         tag: Tag,
         key: &(impl Equivalent<K> + ?Sized),
-    ) -> (Place, Option<&Entry<K, V>>) {
+    ) -> (Place, Option<(&Entry<K, V>, Meta)>) {
+        self.table.store.learn_from_miss(tag);
         let (place, entry) = self.find(tag, key);
-        self.observe(tag, || {
-            Event::ReadByWrite(entry.map(|it| self.meta(place, it).into()))
-        });
-        (place, entry)
+        let meta = self.meta(place, entry);
+        self.observe(tag, || Event::ReadByWrite(meta));
+        (place, entry.zip(meta))
     }
 
-    /// The metadata of an entry that was found in this place.
-    #[inline]
-    pub(crate) fn meta(&self, place: Place, entry: &Entry<K, V>) -> Meta {
-        self.guard
-            .meta(place.slot.expect("an entry has a slot"), entry)
+    fn meta(&self, place: Place, entry: Option<&Entry<K, V>>) -> Option<Meta> {
+        Some(self.table.columns.get(place.slot?, entry?.deadline))
+    }
+
+    /// This is `None` in a cache that does not refresh.
+    pub(super) fn refresh_mut(&mut self, place: Place) -> Option<&mut Refresh> {
+        self.table.columns.refreshes.get_mut(place.slot? as usize)
     }
 
     /// Keeps a fetch or a snapshot that is under way from storing the key.
     #[inline(always)]
     pub(crate) fn revoke(&mut self, tag: Tag, key: &(impl Equivalent<K> + ?Sized)) {
-        self.guard.loads.revoke(tag, key);
-        self.guard.note_for_restores(Some(tag));
+        self.table.loads.revoke(tag, key);
+        self.table.note_for_restores(Some(tag));
     }
 
     #[inline(always)]
     pub(crate) fn put(&mut self, place: Place, key: K, value: V, meta: &Meta) {
-        let core = self.after.core;
-        self.observe(place.tag, || Event::Write((*meta).into()));
+        let core = self.core;
+        self.observe(place.tag, || Event::Write(*meta));
         if meta.expires_at == ALREADY || !core.limits.could_hold(meta.price.weight) {
             return self.refuse(place, key, value, meta);
         }
-        let mut change = Size::default().gain(meta.price.weight);
-        let mut rival = None;
+        let (mut change, mut rival) = (Size::default().gain(meta.price.weight), None);
         if let Some(slot) = place.slot {
-            let table = &mut *self.guard;
-            let old_weight = table.weight(slot);
-            let entry = table.store.touch(&core.epoch, place.tag, slot);
+            let old_weight = self.table.columns.weight(slot);
+            let entry = self.table.store.touch(place.tag, slot);
             let value = mem::replace(&mut entry.value, value);
             let before = mem::replace(&mut entry.deadline, meta.deadline());
-            table.store.set_cost(slot, meta.price, old_weight);
-            self.set_meta(slot, before, meta);
+            self.table.store.set_cost(slot, meta.price, old_weight);
+            self.set_meta(slot, Some(before), meta);
             change.lose(old_weight);
             self.discard(key, value, place.cause(Cause::Replaced));
         } else {
@@ -185,28 +194,23 @@ impl<'a, K, V> Locked<'a, K, V> {
     /// Adds an entry whose key is absent, and leaves the totals to the caller.
     #[inline(always)]
     pub(super) fn add(&mut self, tag: Tag, key: K, value: V, meta: &Meta, had_room: bool) {
-        let (core, table) = (self.after.core, &mut *self.guard);
         let entry = Entry::new(tag, key, value, meta.deadline());
-        let slot = table.store.insert(&core.epoch, entry, meta.price, had_room);
-        table.timers.register(slot, meta.deadline());
-        if let Some(columns) = &mut table.columns {
-            columns.set(&core.rules, slot, meta);
-        }
+        let slot = self.table.store.insert(entry, meta.price, had_room);
+        self.set_meta(slot, None, meta);
         if !had_room {
             self.prepare_eviction();
         }
     }
 
-    /// Records the new metadata of an entry whose deadline was `before`.
-    #[inline]
-    fn set_meta(&mut self, slot: u32, before: u64, meta: &Meta) {
-        let table = &mut *self.guard;
-        if meta.deadline() < before {
-            table.store.note_deadline(slot, meta.deadline());
-            table.timers.register(slot, meta.deadline());
+    /// Records the new metadata of an entry whose deadline was `before`, unless it is new.
+    #[inline(always)]
+    fn set_meta(&mut self, slot: u32, before: Option<u64>, meta: &Meta) {
+        if before.is_none_or(|it| meta.deadline() < it) {
+            self.table.store.note_deadline(slot, meta.deadline());
+            self.table.timers.register(slot, meta.deadline());
         }
-        if let Some(columns) = &mut table.columns {
-            columns.set(&self.after.core.rules, slot, meta);
+        if !self.core.rules.is_plain {
+            self.table.columns.set(&self.core.rules, slot, meta);
         }
     }
 
@@ -222,25 +226,25 @@ impl<'a, K, V> Locked<'a, K, V> {
     ) -> bool {
         // The clock is read under the lock. Otherwise, of two callers with one TTL, the one that
         // read it first could come second, and seem to shorten the value's life.
-        let (rules, (place, entry)) = (&self.after.core.rules, self.find(tag, key));
+        let (rules, (place, entry)) = (&self.core.rules, self.find(tag, key));
         let expires_at = rules.exact_expiry(ttl);
-        let live = place.slot.zip(entry.map(|it| self.meta(place, it)));
+        let live = place.slot.zip(self.meta(place, entry));
         self.observe(place.tag, || Event::NewDeadline(expires_at));
         if ttl.is_zero() || live.is_some_and(|(_, meta)| expires_at < meta.deadline()) {
             self.revoke(tag, key);
         } else if live.is_none() {
-            if let Some(load) = self.guard.loads.find(tag, key) {
+            if let Some(load) = self.table.loads.find(tag, key) {
                 load.longest_life = Some(load.longest_life.map_or(ttl, |it| it.min(ttl)));
             }
-            self.guard.note_for_restores(Some(tag));
+            self.table.note_for_restores(Some(tag));
         }
         if ttl.is_zero() {
             self.remove(place, Cause::Expired);
         } else if let Some((slot, mut meta)) = live {
             rules.set_expiry(&mut meta, expires_at);
-            let entry = self.guard.store.get_mut(place.tag, slot);
+            let entry = self.table.store.get_mut(place.tag, slot);
             let before = mem::replace(&mut entry.deadline, meta.deadline());
-            self.set_meta(slot, before, &meta);
+            self.set_meta(slot, Some(before), &meta);
             self.publish();
         }
         place.is_live
@@ -250,40 +254,40 @@ impl<'a, K, V> Locked<'a, K, V> {
     pub(crate) fn remove(&mut self, place: Place, cause: Cause) {
         if cause == Cause::Removed {
             self.observe(place.tag, || Event::Removal);
-            self.guard.note_for_restores(Some(place.tag));
+            self.table.note_for_restores(Some(place.tag));
         }
         if let Some(slot) = place.slot {
-            let entry = self.guard.store.remove(place.tag, slot);
+            let entry = self.table.store.remove(place.tag, slot);
             self.discard(entry.key, entry.value, place.cause(cause));
-            self.account(Size::default().lose(self.guard.weight(slot)));
+            self.account(Size::default().lose(self.table.columns.weight(slot)));
             self.publish();
         } else if cause == Cause::Removed {
             // A value that is read just once is often read by removing it.
-            self.guard.store.learn_from_miss(place.tag);
+            self.table.store.learn_from_miss(place.tag);
         }
     }
 
     /// The live entries and their metadata, from the next to be evicted to the last.
     #[cfg(feature = "snapshot")]
     pub(crate) fn entries(&self) -> impl Iterator<Item = (&Entry<K, V>, Meta)> {
-        let live = (self.guard.store.iter())
-            .filter(|it| !self.after.core.clock.has_reached(it.1.deadline));
-        live.map(|(slot, entry)| (entry, self.guard.meta(slot, entry)))
+        let live =
+            (self.table.store.iter()).filter(|it| !self.core.clock.has_reached(it.1.deadline));
+        live.map(|(slot, entry)| (entry, self.table.columns.get(slot, entry.deadline)))
     }
 
     /// Adds what `copy` makes of each entry to `copies`, in no set order. It leaves out those that had expired at first.
     pub(crate) fn copy_to<T>(&mut self, copies: &mut Vec<T>, copy: impl Fn(&Entry<K, V>) -> T) {
-        let now = self.after.core.clock.now();
-        copies.reserve(self.guard.store.len());
-        (self.guard.store).for_each(|_, it| copies.extend((it.deadline > now).then(|| copy(it))));
+        let now = self.core.clock.now();
+        copies.reserve(self.table.store.len());
+        (self.table.store).for_each(|_, it| copies.extend((it.deadline > now).then(|| copy(it))));
     }
 
     /// Removes the entries that `keep` rejects, and revokes the loads that it rejects when it is shown no value.
     pub(crate) fn retain(&mut self, mut keep: impl FnMut(&K, Option<&V>) -> bool) {
         self.revoke_all(|key| !keep(key, None));
-        let clock = &self.after.core.clock;
+        let clock = &self.core.clock;
         let mut unwanted = Vec::new();
-        self.guard.store.for_each(|slot, entry| {
+        self.table.store.for_each(|slot, entry| {
             if !clock.has_reached(entry.deadline) && !keep(&entry.key, Some(&entry.value)) {
                 unwanted.push((entry.tag, slot));
             }
@@ -291,28 +295,30 @@ impl<'a, K, V> Locked<'a, K, V> {
         let mut change = Size::default();
         for (tag, slot) in unwanted {
             self.observe(tag, || Event::Removal);
-            change.lose(self.guard.weight(slot));
-            let entry = self.guard.store.remove(tag, slot);
+            change.lose(self.table.columns.weight(slot));
+            let entry = self.table.store.remove(tag, slot);
             self.discard_unless_expired(entry, Cause::Removed);
         }
         self.end_sweep(change);
     }
 
     pub(crate) fn clear(&mut self) {
-        let (core, table, mut change) = (self.after.core, &mut *self.guard, Size::default());
-        (table.timers, table.peak) = (Timers::new(), 0);
-        let columns = mem::replace(&mut table.columns, Columns::new(&core.rules));
-        mem::replace(&mut table.store, Store::new(core.policy)).drain(|slot, entry| {
-            change.lose(columns.as_ref().map_or(1, |it| it.weight(slot)));
-            self.discard_unless_expired(entry, Cause::Removed);
-        });
+        let (core, table, mut change) = (self.core, &mut *self.table, Size::default());
+        (table.timers, table.peak) = (Timers::default(), 0);
+        let columns = mem::take(&mut table.columns);
+        mem::replace(&mut table.store, Store::new(core.policy, &core.epoch)).drain(
+            |slot, entry| {
+                change.lose(columns.weight(slot));
+                self.discard_unless_expired(entry, Cause::Removed);
+            },
+        );
         self.end_sweep(change);
         self.revoke_all(|_| true);
     }
 
     fn revoke_all(&mut self, unwanted: impl FnMut(&K) -> bool) {
-        self.guard.note_for_restores(None);
-        self.guard.loads.revoke_if(unwanted);
+        self.table.note_for_restores(None);
+        self.table.loads.revoke_if(unwanted);
     }
 
     /// It is not known whether the keys that only a larger cache holds would have stayed. The curve assumes that they
@@ -320,18 +326,18 @@ impl<'a, K, V> Locked<'a, K, V> {
     fn end_sweep(&mut self, change: Size) {
         self.account(change);
         self.publish();
-        let kept = self.guard.store.iter().map(|(_, entry)| entry.tag);
-        self.after.core.curve.retain(self.guard.shard.index, kept);
+        let kept = self.table.store.iter().map(|(_, entry)| entry.tag);
+        self.core.curve.retain(self.shard.index, kept);
     }
 
     #[inline(always)]
     pub(super) fn discard(&mut self, key: K, value: V, cause: Cause) {
-        self.guard.shard.lock.counts().removals(cause).add(1);
+        self.table.counts().removals(cause).add(1);
         self.after.removals.push(Removal { key, value, cause });
     }
 
     pub(super) fn discard_unless_expired(&mut self, entry: Entry<K, V>, cause: Cause) {
-        let has_expired = self.after.core.clock.has_reached(entry.deadline);
+        let has_expired = self.core.clock.has_reached(entry.deadline);
         let cause = if has_expired { Cause::Expired } else { cause };
         self.discard(entry.key, entry.value, cause);
     }
@@ -339,52 +345,45 @@ impl<'a, K, V> Locked<'a, K, V> {
     /// Applies a change to the cache's totals.
     #[inline]
     pub(super) fn account(&mut self, change: Size) {
-        self.after.core.limits.apply(change);
+        self.core.limits.apply(change);
         self.note_len(change.entries > 0);
     }
 
     /// A rebuild waits until three quarters of the entries have gone, which makes its cost a constant for each removal.
     #[inline]
     pub(super) fn note_len(&mut self, has_grown: bool) {
-        let (core, len) = (self.after.core, self.guard.store.len());
+        let (core, len) = (self.core, self.table.store.len());
         if has_grown {
-            self.guard.peak = self.guard.peak.max(len);
+            self.table.peak = self.table.peak.max(len);
             core.listeners.note_growth(|| core.limits.len());
         }
-        self.after.sparse = self.is_below(1, 4).then_some(self.guard.shard);
+        self.after.sparse = self.is_below(1, 4).then_some(self.shard);
         if core.limits.weights.is_some() {
             core.choose_exactness();
         }
     }
 
-    /// Tells those who do not lock the shard that it has changed.
     #[inline(always)]
-    pub(super) fn publish(&mut self) {
-        let (core, shard) = (self.after.core, self.guard.shard);
-        shard.publish_rank(&self.guard);
-        shard.publish_timer(core, &self.guard);
-        core.metrics_due.set_now();
+    pub(super) fn publish(&self) {
+        self.shard.publish(self.core, &self.table);
     }
 
-    #[inline]
     fn is_below(&self, parts: usize, of: usize) -> bool {
-        self.guard.peak >= SMALL && self.guard.store.len() * of <= self.guard.peak * parts
+        self.table.peak >= SMALL && self.table.store.len() * of <= self.table.peak * parts
     }
 
     /// Moves the entries to a store with no spare room, if they are at most so many `parts` of their peak. The old one
     /// is freed after the unlock.
     pub(super) fn rebuild_below(mut self, parts: usize, of: usize) {
         if self.is_below(parts, of) {
-            let table = &mut *self.guard;
+            let table = &mut *self.table;
             let mut old_slots = Vec::with_capacity(table.store.len());
-            (table.timers, table.peak) = (Timers::new(), table.store.len());
+            (table.timers, table.peak) = (Timers::default(), table.store.len());
             let _old = table.store.rebuild(|slot, deadline| {
                 table.timers.register(old_slots.len() as u32, deadline);
                 old_slots.push(slot);
             });
-            if let Some(columns) = &mut table.columns {
-                columns.renumber(&old_slots);
-            }
+            table.columns.renumber(&old_slots);
             self.publish();
             drop(self);
         }
@@ -392,15 +391,14 @@ impl<'a, K, V> Locked<'a, K, V> {
 
     #[inline(always)]
     pub(super) fn observe(&self, tag: Tag, event: impl Fn() -> Event) {
-        if self.after.core.samples(tag) {
-            self.after.core.observe(self.guard.shard, tag, event());
+        if self.core.samples(tag) {
+            self.core.observe(self.shard.index, tag, event());
         }
     }
 }
 
 impl Place {
     /// Why the entry leaves: for `cause`, unless it has expired.
-    #[inline]
     fn cause(self, cause: Cause) -> Cause {
         if self.is_live { cause } else { Cause::Expired }
     }

@@ -141,7 +141,7 @@ impl Distances {
                 }
             }
             // A value that the cache could never hold pushes nothing out.
-            Event::Write(meta) if meta.weight as f64 > self.size.weight => {
+            Event::Write(meta) if meta.price.weight as f64 > self.size.weight => {
                 _ = self.stack.remove(id)
             }
             _ => self.apply_use(id, event, now),

@@ -1,31 +1,22 @@
 //! What the estimator is told, and the sizes that a curve has points for.
 
 use crate::hash::Tag;
+use crate::store::Meta;
 
 /// The multiples of the present limit that the curve has points for.
 pub(crate) const FACTORS: [f64; 6] = [0.25, 0.5, 1.0, 2.0, 4.0, 8.0];
 
 pub(super) type PerFactor<T> = [T; FACTORS.len()];
 
-/// A value's deadlines and weight.
-#[derive(Clone, Copy)]
-pub(crate) struct Life {
-    pub(crate) expires_at: u64,
-    pub(crate) idles_at: u64,
-    pub(crate) weight: u64,
-    /// How long its fetch took, if that has just brought it. Otherwise zero.
-    pub(crate) fetch_nanos: u64,
-}
-
 /// What happened to a sampled key.
 #[derive(Clone, Copy)]
 pub(crate) enum Event {
     /// This carries the value found, if it is still there.
-    Hit(Option<Life>),
+    Hit(Option<Meta>),
     Miss,
     /// A write has looked for the present value. That is no lookup, but it is demand for room in a pool.
-    ReadByWrite(Option<Life>),
-    Write(Life),
+    ReadByWrite(Option<Meta>),
+    Write(Meta),
     NewDeadline(u64),
     Removal,
 }

@@ -24,7 +24,7 @@ use foldhash::HashSet;
 use timing_wheel::{Alarm, Clock};
 
 use self::distances::Distances;
-pub(crate) use self::event::{Event, FACTORS, Life, SampleId};
+pub(crate) use self::event::{Event, FACTORS, SampleId};
 pub(crate) use self::histogram::Demand;
 use self::histogram::Histogram;
 use crate::hash::Tag;

@@ -5,7 +5,8 @@
 
 use timing_wheel::Clock;
 
-use super::event::{FACTORS, Life, PerFactor};
+use super::event::{FACTORS, PerFactor};
+use crate::store::Meta;
 
 /// The deadline of a key in a cache that has evicted it.
 const EVICTED: u64 = 0;
@@ -23,9 +24,9 @@ pub(super) struct Sample {
 
 impl Sample {
     /// A value that every cache has just been given.
-    pub(super) fn new(meta: Life, now: u64) -> Self {
+    pub(super) fn new(meta: Meta, now: u64) -> Self {
         Self {
-            weight: meta.weight as f64,
+            weight: meta.price.weight as f64,
             idles_at: meta.idles_at,
             awaits_fill: false,
             expires_at: FACTORS.map(|_| meta.expires_at),
@@ -56,7 +57,7 @@ impl Sample {
         missing.for_each(|deadline| *deadline = now.saturating_add(self.life));
     }
 
-    pub(super) fn write(&mut self, meta: Life, now: u64) {
+    pub(super) fn write(&mut self, meta: Meta, now: u64) {
         let old = std::mem::replace(self, Self::new(meta, now));
         // A write such as `update` keeps the deadline.
         let keeps_deadline = old.real_expires_at == meta.expires_at;

@@ -13,7 +13,7 @@ use equivalent::Equivalent;
 use hashbrown::HashTable;
 
 use self::cycles::LoadId;
-pub(crate) use self::waiters::{Caller, Crowd, Failure, Joined, Reply, SharedError, Ticket};
+pub(crate) use self::waiters::{Crowd, Failure, Reply, SharedError, Ticket};
 use crate::hash::{Tag, mix};
 
 /// Room for this many is kept when the table empties.
@@ -35,7 +35,6 @@ pub(crate) struct Load<K, V> {
 }
 
 impl<K, V> Load<K, V> {
-    #[inline]
     fn is_for(&self, tag: Tag, key: &(impl Equivalent<K> + ?Sized)) -> bool {
         self.tag == tag && self.key.as_ref().is_some_and(|it| key.equivalent(it))
     }
@@ -94,6 +93,14 @@ impl<K, V> Loads<K, V> {
     #[inline(never)]
     fn insert_in_table(&mut self, load: Load<K, V>) {
         self.rest.insert_unique(load.hash(), load, Load::hash);
+    }
+
+    /// Takes back a load that a leader or a waiter has left, if it still has another.
+    pub(crate) fn put_back(&mut self, load: &mut Option<Load<K, V>>) {
+        if let Some(load) = load.take_if(|it| it.crowd.as_ref().is_some_and(|it| it.has_callers()))
+        {
+            self.insert(load);
+        }
     }
 
     /// Takes out a load, revoked or not.

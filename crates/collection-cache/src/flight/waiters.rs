@@ -45,22 +45,6 @@ pub(crate) enum Failure {
     Failed(Option<SharedError>),
 }
 
-/// A caller that has missed.
-#[derive(Clone, Copy)]
-pub(crate) struct Caller {
-    /// The id of the fetch that it would run.
-    pub(crate) fetch: LoadId,
-    /// How many more failed fetches it will wait through.
-    pub(crate) failures_left: u64,
-}
-
-pub(crate) enum Joined<V> {
-    AsLeader,
-    AsWaiter(Ticket<V>),
-    /// Waiting would close a cycle, or the caller has a value to go on with.
-    Not,
-}
-
 /// Tasks to wake when this is dropped, which must be after the unlock.
 #[derive(Default)]
 pub(crate) struct Wakeups(Vec<Waker>);
@@ -71,12 +55,8 @@ impl Drop for Wakeups {
     }
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct Place {
-    /// The waiter runs its own fetch once the load has had this many failures.
-    most_failures: u64,
-    arrival: u64,
-}
+/// The number of the load's failures at which a waiter runs its own fetch, and the number of its arrival.
+type Place = (u64, u64);
 
 /// The part of a crowd that waiters poll, and that the alarm reaches, without the shard's lock.
 struct Queue<V> {
@@ -131,38 +111,54 @@ pub(crate) struct Crowd<V> {
 }
 
 impl<K, V> Load<K, V> {
-    /// Takes over if the load is open or the caller has waited through enough failures. Otherwise it waits, if
-    /// it `may_wait`. The load was begun with this `patience`.
-    pub(crate) fn join(
+    /// Makes a caller a leader if the load is open, or the caller has no failures left to wait through. The load was
+    /// begun with this `patience`.
+    pub(crate) fn take_over(
         &mut self,
-        caller: Caller,
-        may_wait: bool,
+        fetch: LoadId,
+        left: u64,
         patience: u64,
         clock: &Clock,
-    ) -> Joined<V>
+    ) -> bool {
+        let crowd = (self.crowd).get_or_insert_with(|| Crowd::new(self.fetch, patience));
+        let is_open = clock.has_reached(self.opens_at);
+        if (!is_open && left > 0) || cycles::is_inside(|it| crowd.fetches.contains_key(&it)) {
+            return false;
+        }
+        if is_open && self.opens_at != ABANDONED {
+            crowd.patience = crowd.patience.saturating_mul(2);
+        }
+        (self.fetch, self.opens_at) = (fetch, clock.recent().saturating_add(crowd.patience));
+        let dependence = (crowd.stand_in).map(|it| Dependence::between(it, fetch));
+        crowd.fetches.insert(fetch, dependence);
+        (crowd.queue.lock()).set_alarm(crowd.alarm.as_ref(), self.opens_at);
+        true
+    }
+
+    /// Makes a waiter of a caller that has not taken over. Returns `None` if the load cannot end until it has returned.
+    pub(crate) fn enqueue(&mut self, failures_left: u64, clock: &Clock) -> Option<Ticket<V>>
     where
         V: Send + Sync + 'static,
     {
-        let crowd = (self.crowd).get_or_insert_with(|| Crowd::new(self.fetch, patience));
-        let is_open = clock.has_reached(self.opens_at);
-        if (is_open || caller.failures_left == 0)
-            && !cycles::is_inside(|it| crowd.fetches.contains_key(&it))
-        {
-            if is_open && self.opens_at != ABANDONED {
-                crowd.patience = crowd.patience.saturating_mul(2);
-            }
-            (self.fetch, self.opens_at) =
-                (caller.fetch, clock.recent().saturating_add(crowd.patience));
-            let dependence = (crowd.stand_in).map(|it| Dependence::between(it, caller.fetch));
-            crowd.fetches.insert(caller.fetch, dependence);
-            crowd
-                .queue
-                .lock()
-                .set_alarm(crowd.alarm.as_ref(), self.opens_at);
-            return Joined::AsLeader;
+        let crowd = self.crowd.as_mut()?;
+        let _dependence = match cycles::is_inside_fetch() {
+            false => None,
+            true => Some(crowd.depend()?),
+        };
+        let mut queue = crowd.queue.lock();
+        queue.arrivals += 1;
+        let place = (queue.failures.saturating_add(failures_left), queue.arrivals);
+        let alarm = (crowd.alarm).get_or_insert_with(|| wake_all_alarm(&crowd.queue, clock));
+        queue.set_alarm(Some(alarm), self.opens_at);
+        // The alarm is set before the time is read, so that no jump of the clock can fall between the two.
+        if !clock.has_reached(self.opens_at) {
+            queue.asleep.insert(place, Waker::noop().clone());
         }
-        let ticket = may_wait.then(|| crowd.enqueue(caller, self.opens_at, clock));
-        ticket.flatten().map_or(Joined::Not, Joined::AsWaiter)
+        Some(Ticket {
+            queue: crowd.queue.clone(),
+            place,
+            _dependence,
+        })
     }
 
     /// Ends the part of a leader that has no answer.
@@ -180,17 +176,14 @@ impl<K, V> Load<K, V> {
         }
         queue.failures +=
             u64::from(matches!(failure, Failure::Failed(error) if is_latest || error.is_none()));
-        let (most_failures, arrival) = (queue.failures + 1, 0);
+        let first_patient = (queue.failures + 1, 0);
         match failure {
             Failure::Failed(Some(error)) if is_latest => {
                 queue.wake_all(Some(&|| Reply::Error(error.clone())))
             }
             _ if is_latest && self.key.is_none() => queue.wake_all(None),
             _ => {
-                let patient = queue.asleep.split_off(&Place {
-                    most_failures,
-                    arrival,
-                });
+                let patient = queue.asleep.split_off(&first_patient);
                 match mem::replace(&mut queue.asleep, patient) {
                     impatient if impatient.is_empty() && is_latest => queue.wake_successor(),
                     impatient => Wakeups(impatient.into_values().collect()),
@@ -203,12 +196,6 @@ impl<K, V> Load<K, V> {
     pub(crate) fn pass_on(&self) -> Option<Wakeups> {
         let crowd = self.crowd.as_ref().filter(|_| self.opens_at == ABANDONED)?;
         Some(crowd.queue.lock().wake_successor())
-    }
-
-    /// Whether the load still has a leader or a waiter, after one has gone.
-    pub(crate) fn goes_on(&self) -> bool {
-        (self.crowd.as_ref())
-            .is_some_and(|it| it.has_leader() || !it.queue.lock().asleep.is_empty())
     }
 }
 
@@ -235,38 +222,13 @@ impl<V> Crowd<V> {
         !self.fetches.is_empty()
     }
 
+    pub(super) fn has_callers(&self) -> bool {
+        self.has_leader() || !self.queue.lock().asleep.is_empty()
+    }
+
     /// Gives every waiter the reply.
     pub(crate) fn answer(&self, reply: &dyn Fn() -> Reply<V>) {
         let _wakeups = self.queue.lock().wake_all(Some(reply));
-    }
-
-    /// Returns `None` if the load cannot end until the caller has returned.
-    fn enqueue(&mut self, caller: Caller, opens_at: u64, clock: &Clock) -> Option<Ticket<V>>
-    where
-        V: Send + Sync + 'static,
-    {
-        let _dependence = match cycles::is_inside_fetch() {
-            false => None,
-            true => Some(self.depend()?),
-        };
-        let mut queue = self.queue.lock();
-        queue.arrivals += 1;
-        let place = Place {
-            most_failures: queue.failures.saturating_add(caller.failures_left),
-            arrival: queue.arrivals,
-        };
-        let alarm = (self.alarm).get_or_insert_with(|| wake_all_alarm(&self.queue, clock));
-        queue.set_alarm(Some(alarm), opens_at);
-        // The alarm is set before the time is read, so that no jump of the clock can fall between the two.
-        if !clock.has_reached(opens_at) {
-            queue.asleep.insert(place, Waker::noop().clone());
-        }
-        let queue = self.queue.clone();
-        Some(Ticket {
-            queue,
-            place,
-            _dependence,
-        })
     }
 
     /// Notes that the fetches which this thread is inside wait for the load, unless that closes a cycle.
@@ -313,15 +275,15 @@ pub(crate) struct Ticket<V> {
 }
 
 impl<V> Ticket<V> {
-    /// The reply if there is one, and how many more failed fetches the caller will wait through.
-    pub(crate) fn poll(&self, context: &mut Context<'_>) -> Poll<(Option<Reply<V>>, u64)> {
+    /// The reply if there is one. It then also tells how many more failures the caller has `left` to wait through.
+    pub(crate) fn poll(&self, context: &mut Context, left: &mut u64) -> Poll<Option<Reply<V>>> {
         let (mut waker, mut queue) = (context.waker().clone(), self.queue.lock());
         if let Some(earlier) = queue.asleep.get_mut(&self.place) {
             mem::swap(earlier, &mut waker);
             return Poll::Pending;
         }
-        let failures_left = self.place.most_failures.saturating_sub(queue.failures);
-        Poll::Ready((queue.replies.remove(&self.place), failures_left))
+        *left = self.place.0.saturating_sub(queue.failures);
+        Poll::Ready(queue.replies.remove(&self.place))
     }
 }
 

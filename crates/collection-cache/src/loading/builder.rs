@@ -6,12 +6,14 @@ use std::time::Duration;
 
 use futures_util::{FutureExt, TryFutureExt};
 use parking_lot::Mutex;
+use timing_wheel::Clock;
 use tokio::sync::{Notify, watch};
 
 use super::LoadingCache;
 use super::queue::{Queue, Settings};
 use super::runner::Runner;
 use crate::api::Cache;
+use crate::cache::Intent;
 use crate::hash::DefaultHashBuilder;
 
 impl<K: Eq, V, S> LoadingCache<K, V, Infallible, S> {
@@ -92,7 +94,16 @@ impl<K: Eq + Clone + Send + 'static, V: 'static, S> LoadingBuilder<K, V, S> {
         F: Future<Output = Result<Vec<(K, V)>, E>> + Send + 'static,
     {
         let (cache, (handle, handles)) = (self.cache, watch::channel(()));
+        // A load's fetch is counted when it gets its turn. Nobody takes it over until its time in the queue and its
+        // own could both have run out.
+        let (mut caller, timeout) = (cache.core.caller, Clock::nanos(self.settings.timeout));
+        caller.is_counted = false;
+        caller.patience = caller.patience.max(timeout.saturating_mul(2));
+        if !self.settings.refresh_wait.is_zero() {
+            caller.intent = Intent::LookUpFresh;
+        }
         let runner = Arc::new(Runner {
+            caller,
             fetch: Box::new(move |keys| fetch(keys).boxed()),
             settings: self.settings,
             core: cache.core.clone(),

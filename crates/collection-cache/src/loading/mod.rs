@@ -8,10 +8,12 @@ mod runner;
 use std::borrow::Borrow;
 use std::fmt::{self, Display};
 use std::hash::{BuildHasher, Hash};
+use std::ops::ControlFlow::{Break, Continue};
 use std::pin::pin;
 use std::sync::Arc;
 
-use futures_util::future::join_all;
+use futures_util::FutureExt;
+use futures_util::future::{join_all, poll_fn};
 use tokio::sync::watch;
 use tokio::time::timeout;
 
@@ -19,8 +21,8 @@ pub use self::builder::LoadingBuilder;
 pub use self::error::LoadError;
 use self::queue::Answer;
 use self::runner::Runner;
-use crate::api::{Cache, KeyResult, wait};
-use crate::cache::{CountAs, Intent, Leader, LoadKey, Missed, Role, any};
+use crate::api::{Cache, KeyResult, settle};
+use crate::cache::{CountAs, Leader, LoadKey, Role, any};
 use crate::flight::cycles::{self, Dependence, LoadId};
 use crate::hash::{DefaultHashBuilder, KeyHash};
 
@@ -88,7 +90,8 @@ where
             return Ok(Some(value));
         }
         Box::pin(async move {
-            let role = self.role(hash, key, self.cache.core.max_failed_waits);
+            let found = self.cache.core.fresh(hash, key, any);
+            let role = found.map_or_else(|it| it.begin(key, &self.runner.caller), Role::Hit);
             self.load(role, hash, key).await
         })
         .await
@@ -103,7 +106,7 @@ where
             match self.cache.core.fresh(hash, &key, any) {
                 Ok(value) => results.push(Ok(Some(value))),
                 Err(missed) => {
-                    let role = self.begin(missed, &key, self.cache.core.max_failed_waits);
+                    let role = missed.begin(&key, &self.runner.caller);
                     results.push(Ok(None));
                     loads.push(async move { (at, self.load(role, hash, &key).await) });
                 }
@@ -136,29 +139,6 @@ where
         &self.cache
     }
 
-    fn role<Q: LoadKey<K> + ?Sized>(
-        &self,
-        hash: KeyHash,
-        key: &Q,
-        failures_left: u64,
-    ) -> Role<'_, K, V> {
-        let found = self.cache.core.fresh(hash, key, any);
-        found.map_or_else(|it| self.begin(it, key, failures_left), Role::Hit)
-    }
-
-    fn begin<'a, Q: LoadKey<K> + ?Sized>(
-        &self,
-        missed: Missed<'a, K, V>,
-        key: &Q,
-        failures_left: u64,
-    ) -> Role<'a, K, V> {
-        let intent = match self.runner.settings.refresh_wait.is_zero() {
-            true => Intent::LookUp,
-            false => Intent::LookUpFresh,
-        };
-        missed.begin_in(key, failures_left, Some(self.runner.queued(intent)))
-    }
-
     /// Bounds the wait for an answer: by `refresh_wait` while there is a value to fall back on, and by `timeout`.
     async fn load<Q: LoadKey<K> + ?Sized>(
         &self,
@@ -178,27 +158,24 @@ where
         (timeout(settings.timeout, answer).await).unwrap_or(Err(LoadError::TimedOut))
     }
 
-    async fn answer<'a, Q: LoadKey<K> + ?Sized>(
-        &'a self,
-        mut role: Role<'a, K, V>,
+    async fn answer<Q: LoadKey<K> + ?Sized>(
+        &self,
+        role: Role<'_, K, V>,
         hash: KeyHash,
         key: &Q,
     ) -> Loaded<V, E> {
-        let KeyResult(result): Answer<V, E> = loop {
-            let mut waiter = match role {
-                Role::Hit(value) => return Ok(Some(value)),
-                Role::Lead(leader) => break self.lead(leader, hash, key.to_owned().into()).await?,
-                Role::Wait(waiter) => waiter,
-            };
-            // A caller that is inside a fetch may hold the turn that the load needs.
-            if cycles::is_inside_fetch() {
+        let mut settling = pin!(settle(role, key, any));
+        let settled = poll_fn(|context| {
+            let poll = settling.poll_unpin(context);
+            // A caller that waits inside a fetch may hold the turn that the load needs.
+            if poll.is_pending() && cycles::is_inside_fetch() {
                 self.runner.pass_turn(None);
             }
-            role = match wait(&mut waiter, &mut any).await {
-                Ok(answer) => break answer,
-                Err(failures_left) => self.role(hash, key, failures_left),
-            };
-            waiter.end_uncounted();
+            poll
+        });
+        let KeyResult(result) = match settled.await {
+            Break(answer) => answer,
+            Continue(leader) => self.lead(leader, hash, key.to_owned().into()).await?,
         };
         result.map_err(Arc::unwrap_or_clone)
     }

@@ -10,7 +10,6 @@ use std::sync::{Arc, Weak};
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, poll_fn, select};
 use parking_lot::Mutex;
-use timing_wheel::Clock;
 use tokio::sync::{Notify, oneshot, watch};
 use tokio::time::timeout;
 use tracing::Instrument;
@@ -19,7 +18,7 @@ use super::error::LoadError;
 use super::queue::{Answer, Job, Queue, Settings};
 use crate::api::{FetchResult, KeyResult};
 use crate::background::catch_panic;
-use crate::cache::{Batch, Core, Intent, Leader, OwnedLeader, Role};
+use crate::cache::{Caller, Core, Intent, Leader, OwnedLeader, Role};
 use crate::flight::cycles::{self, Dependence, LoadId, Within};
 use crate::hash::KeyHash;
 
@@ -32,6 +31,7 @@ pub(super) struct Runner<K: Eq, V, E> {
     pub(super) core: Arc<Core<K, V>>,
     pub(super) fetch: Fetch<K, V, E>,
     pub(super) settings: Settings,
+    pub(super) caller: Caller,
     pub(super) queue: Mutex<Queue<K, V, E>>,
     /// This tells a task that waits for more jobs of a full batch.
     pub(super) filled: Notify,
@@ -59,18 +59,6 @@ where
     V: Clone + Send + Sync + 'static,
     E: Display + Send + Sync + 'static,
 {
-    /// A load's fetch is counted when it gets its turn. Nobody takes it over until its time in the queue and its
-    /// own could both have run out.
-    #[inline]
-    pub(super) fn queued(&self, intent: Intent) -> Batch {
-        Batch {
-            fetch: None,
-            is_empty: false,
-            intent,
-            least_patience: Clock::nanos(self.settings.timeout).saturating_mul(2),
-        }
-    }
-
     pub(super) fn job(
         &self,
         leader: Leader<'_, K, V>,
@@ -97,10 +85,9 @@ where
         }
         queue.asked.insert(copy, Arc::downgrade(&again));
         drop(queue);
-        let batch = self.queued(Intent::Refresh);
-        if let Role::Lead(leader) =
-            (self.core.force_miss(hash, &key)).begin_in(&key, 0, Some(batch))
-        {
+        let mut caller = self.caller;
+        (caller.intent, caller.failures_left) = (Intent::Refresh, 0);
+        if let Role::Lead(leader) = self.core.force_miss(hash, &key).begin(&key, &caller) {
             let (mut job, _) = self.job(leader, key);
             job.asked = Some((hash, again));
             self.push(job);

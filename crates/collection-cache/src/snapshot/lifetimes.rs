@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use timing_wheel::Clock;
 
-use crate::cache::{Meta, Refresh, Rules};
+use crate::cache::Rules;
+use crate::store::{Meta, Refresh};
 
 /// The options that decide a new value's TTL.
 #[derive(Clone, Copy)]

@@ -1,8 +1,8 @@
 //! One eviction order for the whole cache, out of its shards' own.
 
-use crate::cache::{Core, Meta};
+use crate::cache::Core;
 use crate::policy::Policy;
-use crate::store::Entry;
+use crate::store::{Entry, Meta};
 
 /// The lower an entry's rank, the sooner it is evicted.
 ///

@@ -14,8 +14,9 @@ use super::frame::Body;
 use super::lifetimes::{Lifetimes, TtlOptions};
 use super::order::survey;
 use crate::api::Cache;
-use crate::cache::{Meta, Restore, Size};
+use crate::cache::{Restore, Size};
 use crate::hash::{KeyHash, Tag};
+use crate::store::Meta;
 
 impl<K, V, S> Cache<K, V, S>
 where

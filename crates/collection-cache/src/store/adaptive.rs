@@ -20,12 +20,12 @@ use std::mem;
 use timing_wheel::Clock;
 
 use super::cost::{CostClass, Price};
-use super::entry::Entry;
-use super::ghosts::{Ghost, GhostClocks, Ghosts};
-use super::hot::{HotQueues, Moment, Victim};
-use super::list::List;
-use super::slots::Slots;
-use super::usage::{HOT, MARKED, TIME, since};
+use super::entry::{Entry, HOT, MARKED, TIME, prefetch, since};
+use super::ghosts::{Ghost, Ghosts};
+use super::hot::{HotQueues, Moment};
+use super::index::Index;
+use super::queue::{Entries, Queue};
+use super::{Read, Wanted};
 use crate::hash::Tag;
 
 /// The cold share starts at its least, which suits loops. Neither side may vanish, or it could never
@@ -40,62 +40,76 @@ const BURST_DIVISOR: u32 = 4;
 const GHOSTS_PER_ENTRY: usize = 2;
 
 pub(crate) struct Adaptive<K, V> {
-    slots: Slots<K, V>,
+    index: Index,
+    entries: Entries<K, V>,
     now: u32,
-    hot: HotQueues,
-    cold: List,
+    is_cost_aware: bool,
+    cold: Queue,
     cold_target: u32,
     /// How long the last cold entry to be evicted had waited.
     cold_wait: u32,
-    hot_evictions: u32,
     ghosts: Ghosts,
     /// The size and the cold target at the last [`fit`](Self::fit).
     fitted: (u32, u32),
+    hot: HotQueues,
 }
 
 impl<K, V> Adaptive<K, V> {
-    pub(super) fn new(is_cost_aware: bool) -> Self {
+    pub(super) fn new(is_cost_aware: bool, capacity: usize) -> Self {
         Self {
-            slots: Slots::with_capacity(0),
+            index: Index::with_capacity(capacity),
+            entries: Entries::with_capacity(capacity),
             now: 0,
-            hot: HotQueues::new(is_cost_aware),
-            cold: List::EMPTY,
+            is_cost_aware,
+            cold: Queue::EMPTY,
             cold_target: 0,
             cold_wait: 0,
-            hot_evictions: 0,
             ghosts: Ghosts::default(),
             fitted: (0, 0),
+            hot: HotQueues::default(),
         }
     }
 
-    #[inline]
     pub(super) fn len(&self) -> usize {
         self.size() as usize
     }
 
-    #[inline]
     fn size(&self) -> u32 {
-        self.hot.len() + self.cold.len()
+        self.hot.len + self.cold.len
     }
 
     #[inline(always)]
-    pub(super) fn find(
-        &self,
-        tag: Tag,
-        wanted: impl Fn(&Entry<K, V>) -> bool,
-    ) -> Option<(u32, &Entry<K, V>)> {
-        let slot = self.slots.find(tag, wanted)?;
-        Some((slot, self.slots.get(slot)))
+    pub(super) fn find(&self, tag: Tag, wanted: impl Wanted<K, V>) -> Option<(u32, &Entry<K, V>)> {
+        let slot = self.index.find(tag, |it| wanted(self.entries.get(it)))?;
+        Some((slot, self.entries.get(slot)))
     }
 
-    #[inline]
-    pub(super) fn get_mut(&mut self, slot: u32) -> &mut Entry<K, V> {
-        self.slots.get_mut(slot)
+    #[inline(always)]
+    pub(super) fn read(&self, tag: Tag, wanted: impl Wanted<K, V>) -> Read<&Entry<K, V>> {
+        let (slot, entry) = self.find(tag, wanted)?;
+        Some((slot, entry, !self.touch_if_hot(entry)))
+    }
+
+    #[inline(always)]
+    pub(super) fn read_mut(
+        &mut self,
+        tag: Tag,
+        wanted: impl Wanted<K, V>,
+    ) -> Read<&mut Entry<K, V>> {
+        let (slot, _, is_cold) = self.read(tag, wanted)?;
+        if is_cold {
+            self.touch_cold(slot);
+        }
+        Some((slot, self.entries.get_mut(slot), is_cold))
+    }
+
+    pub(super) fn get_mut(&mut self, _: Tag, slot: u32) -> &mut Entry<K, V> {
+        self.entries.get_mut(slot)
     }
 
     /// Records a use of an entry if it is hot, and returns whether it is. A run of hits writes to it only once.
     #[inline(always)]
-    pub(super) fn touch_if_hot(&self, entry: &Entry<K, V>) -> bool {
+    fn touch_if_hot(&self, entry: &Entry<K, V>) -> bool {
         let (usage, marked) = (entry.usage(), HOT | MARKED | self.now);
         if usage != marked && usage & HOT != 0 {
             entry.set_usage(marked);
@@ -103,31 +117,12 @@ impl<K, V> Adaptive<K, V> {
         usage & HOT != 0
     }
 
-    #[inline(always)]
-    pub(super) fn read_mut(
-        &mut self,
-        tag: Tag,
-        wanted: impl Fn(&Entry<K, V>) -> bool,
-        is_live: impl FnOnce(u32, &Entry<K, V>) -> bool,
-    ) -> (Option<&mut Entry<K, V>>, bool) {
-        match self.find(tag, wanted) {
-            Some((slot, entry)) if is_live(slot, entry) => {
-                let is_cold = !self.touch_if_hot(entry);
-                if is_cold {
-                    self.touch_cold(slot);
-                }
-                (Some(self.slots.get_mut(slot)), is_cold)
-            }
-            _ => (None, false),
-        }
-    }
-
     #[inline]
-    pub(super) fn touch(&mut self, slot: u32) -> &mut Entry<K, V> {
-        if !self.touch_if_hot(self.slots.get(slot)) {
+    pub(super) fn touch(&mut self, _: Tag, slot: u32) -> &mut Entry<K, V> {
+        if !self.touch_if_hot(self.entries.get(slot)) {
             self.touch_cold(slot);
         }
-        self.slots.get_mut(slot)
+        self.entries.get_mut(slot)
     }
 
     #[inline(never)]
@@ -135,7 +130,7 @@ impl<K, V> Adaptive<K, V> {
         // If only inserts moved the time, it would stand still in a cache that no longer misses, and
         // each use of a cold entry would look like part of its first burst.
         self.now = (self.now + 1) & TIME;
-        if since(self.now, self.slots.get(slot).usage()) >= self.cold_target / BURST_DIVISOR {
+        if since(self.now, self.entries.get(slot).usage()) >= self.cold_target / BURST_DIVISOR {
             self.unlink(slot);
             self.link(slot, HOT | self.now);
         }
@@ -144,22 +139,21 @@ impl<K, V> Adaptive<K, V> {
     /// Sets an entry's usage, and puts it at the back of the queue that this names.
     #[inline(always)]
     fn link(&mut self, slot: u32, usage: u32) {
-        self.slots.get(slot).set_usage(usage);
+        self.entries.get(slot).set_usage(usage);
         match usage & HOT {
-            0 => self.slots.link(&mut self.cold, slot),
-            _ => self.hot.link(&mut self.slots, slot),
+            0 => self.cold.push_back(&mut self.entries, slot),
+            _ => self.hot.link(&mut self.entries, slot),
         }
     }
 
     #[inline(always)]
     fn unlink(&mut self, slot: u32) {
-        match self.slots.get_mut(slot).usage_mut() & HOT {
-            0 => self.slots.unlink(&mut self.cold, slot),
-            _ => self.hot.unlink(&mut self.slots, slot),
+        match self.entries.get_mut(slot).usage_mut() & HOT {
+            0 => self.cold.unlink(&mut self.entries, slot),
+            _ => self.hot.unlink(&mut self.entries, slot),
         }
     }
 
-    #[inline]
     fn moment(&self) -> Moment {
         let (now, size) = (self.now, self.size());
         Moment { now, size }
@@ -168,54 +162,62 @@ impl<K, V> Adaptive<K, V> {
     #[inline]
     pub(super) fn insert(&mut self, entry: Entry<K, V>, price: Price, had_room: bool) -> u32 {
         self.now = (self.now + 1) & TIME;
-        let ghost = self.ghosts.recall(entry.tag, self.clocks(), true);
-        let slot = self.slots.insert(entry);
-        self.hot.set_class(slot, price.cost, Some(price.weight));
-        let at = self.moment();
-        if ghost.is_some_and(|ghost| self.learn_from(ghost, price.cost))
-            || had_room
-            || (self.hot.is_cost_aware() && self.hot.admits(&mut self.slots, at, price.cost))
-        {
-            self.link(slot, HOT | self.now);
-        } else {
-            self.link(slot, self.now & TIME);
+        let ghost = self.ghosts.recall(entry.tag, self.now, true);
+        let (slot, at) = (self.add(entry), self.moment());
+        if self.is_cost_aware {
+            self.hot.set_class(slot, price.cost);
+            self.hot.typical.learn(price);
         }
+        let is_hot = ghost.is_some_and(|it| self.learn_from(it, self.hot.class_of(slot)))
+            || had_room
+            || (self.is_cost_aware && self.hot.admits(&mut self.entries, at, price.cost));
+        self.link(slot, self.now | if is_hot { HOT } else { 0 });
         slot
+    }
+
+    /// Gives an entry a slot, in no queue yet.
+    #[inline(always)]
+    fn add(&mut self, entry: Entry<K, V>) -> u32 {
+        let (tag, slot) = (entry.tag, self.entries.insert(entry));
+        if slot as usize == self.index.capacity() {
+            self.grow_index(slot);
+        }
+        self.index.insert(tag, slot);
+        slot
+    }
+
+    /// Small steps keep the index dense, and so in the processor's cache.
+    #[cold]
+    fn grow_index(&mut self, full: u32) {
+        self.index = Index::with_capacity(full as usize * 3 / 2 + 1);
+        (0..full).for_each(|slot| self.index.insert(self.entries.get(slot).tag, slot));
     }
 
     /// Gives an entry the cost of its new value. One that no fetch brought says nothing new of the key's cost.
     #[inline]
     pub(super) fn set_cost(&mut self, slot: u32, price: Price, old_weight: u64) {
-        if self.hot.is_cost_aware() {
+        if self.is_cost_aware {
             let old = self.hot.class_of(slot);
-            let (class, weight) = match price.cost.is_typical() {
-                true => (old.reweighed(old_weight, price.weight), None),
-                false => (price.cost, Some(price.weight)),
+            let class = match price.cost.is_typical() {
+                true => old.reweighed(old_weight, price.weight),
+                false => price.cost,
             };
             if class != old {
                 self.unlink(slot);
-                self.hot.set_class(slot, class, weight);
-                self.link(slot, self.slots.get(slot).usage());
+                self.hot.set_class(slot, class);
+                self.hot.typical.learn(price);
+                self.link(slot, self.entries.get(slot).usage());
             }
         }
     }
 
-    #[inline]
-    fn clocks(&self) -> GhostClocks {
-        GhostClocks {
-            uses: self.now,
-            hot_evictions: self.hot_evictions,
-        }
-    }
-
-    #[inline]
     pub(super) fn would_learn_from_miss(&self, tag: Tag) -> bool {
         self.ghosts.has_new(tag)
     }
 
     /// No insert may follow a miss, as where each value is written once and read once.
     pub(super) fn learn_from_miss(&mut self, tag: Tag) {
-        if let Some(ghost) = self.ghosts.recall(tag, self.clocks(), false) {
+        if let Some(ghost) = self.ghosts.recall(tag, self.now, false) {
             self.learn_from(ghost, CostClass::TYPICAL);
         }
     }
@@ -232,7 +234,9 @@ impl<K, V> Adaptive<K, V> {
                 return false;
             }
         };
-        if (self.hot_victim(None)).is_some_and(|victim| !self.hot.prefers(cost, away, victim)) {
+        let (at, power) = (self.moment(), self.hot.typical.power_of(cost));
+        let victim = self.hot.victim(&mut self.entries, at, None);
+        if victim.is_some_and(|it| !it.yields_to(away, power)) {
             return false;
         }
         if away <= self.cold_wait + near {
@@ -246,15 +250,11 @@ impl<K, V> Adaptive<K, V> {
         true
     }
 
-    fn hot_victim(&mut self, spare: Option<Tag>) -> Option<Victim> {
-        self.hot.sweep(&mut self.slots);
-        self.hot.victim(&self.slots, self.moment(), spare)
-    }
-
     #[inline(always)]
-    pub(super) fn remove(&mut self, slot: u32) -> Entry<K, V> {
+    pub(super) fn remove(&mut self, tag: Tag, slot: u32) -> Entry<K, V> {
         self.unlink(slot);
-        self.slots.remove(slot)
+        self.index.remove(tag, slot);
+        self.entries.remove(slot)
     }
 
     #[inline]
@@ -267,15 +267,12 @@ impl<K, V> Adaptive<K, V> {
             self.fit();
         }
         let slot = self.victim(spare).filter(|&slot| approve(slot))?;
-        let mut entry = self.remove(slot);
+        let mut entry = self.remove(self.entries.get(slot).tag, slot);
         let usage = entry.usage_mut();
         if usage & HOT == 0 {
             self.cold_wait = since(self.now, usage);
-            self.ghosts.remember(entry.tag, false, usage);
-        } else {
-            self.hot_evictions = (self.hot_evictions + 1) & TIME;
-            self.ghosts.remember(entry.tag, true, self.hot_evictions);
         }
+        self.ghosts.remember(entry.tag, usage);
         Some((slot, entry))
     }
 
@@ -290,91 +287,101 @@ impl<K, V> Adaptive<K, V> {
 
     #[inline]
     pub(super) fn prepare_eviction(&self) -> Option<u32> {
-        let slot = self.cold.front()?;
-        self.slots.prefetch_removal(slot);
+        let slot = self.cold.first(&self.entries, None)?;
+        let tag = self.entries.get(slot).tag;
+        self.index.prefetch(tag);
+        self.ghosts.prefetch(tag);
         self.hot.prefetch_class(slot);
-        self.ghosts.prefetch(self.slots.get(slot).tag);
+        for neighbour in self.entries.slots[slot as usize].words {
+            self.entries.slots.get(neighbour as usize).map(prefetch);
+        }
         Some(slot)
     }
 
     #[inline]
     fn victim(&mut self, spare: Option<Tag>) -> Option<u32> {
-        let cold = self.slots.first_of(&self.cold, spare);
-        if cold.is_some() && self.cold.len() >= self.cold_target {
+        let (cold, at) = (self.cold.first(&self.entries, spare), self.moment());
+        if cold.is_some() && self.cold.len >= self.cold_target {
             return cold;
         }
-        let victim = self.hot_victim(spare).map(|it| it.slot).or(cold);
-        victim.or_else(|| self.older_front())
+        let hot = self.hot.victim(&mut self.entries, at, spare);
+        hot.map(|it| it.slot)
+            .or(cold)
+            .or_else(|| self.older_front())
     }
 
     /// Where hashes collide, several entries bear the spared tag. The one just written is the newest.
     #[cold]
     fn older_front(&self) -> Option<u32> {
-        let fronts = self
-            .hot
-            .queues()
-            .chain([&self.cold])
-            .filter_map(List::front);
-        let older = fronts.max_by_key(|&slot| since(self.now, self.slots.get(slot).usage()));
+        let queues = self.hot.queues().chain([&self.cold]);
+        let fronts = queues.filter_map(|it| it.first(&self.entries, None));
+        let older = fronts.max_by_key(|&slot| since(self.now, self.entries.get(slot).usage()));
         older.filter(|_| self.size() > 1)
     }
 
     pub(super) fn expire_block(
         &mut self,
-        block: usize,
+        (block, _): (usize, u64),
         now: u64,
         mut expired: impl FnMut(u32, Entry<K, V>),
     ) -> u64 {
         let mut next = Clock::NEVER;
-        for slot in self.slots.block(block) {
-            match self.slots.deadline(slot).unwrap_or(Clock::NEVER) {
-                deadline if deadline <= now => expired(slot, self.remove(slot)),
-                deadline => next = next.min(deadline),
+        for slot in self.entries.block(block) {
+            match &self.entries.slots[slot as usize].item {
+                Some(it) if it.deadline <= now => expired(slot, self.remove(it.tag, slot)),
+                Some(it) => next = next.min(it.deadline),
+                None => {}
             }
         }
         next
     }
 
-    pub(super) fn for_each(&self, visit: impl FnMut(u32, &Entry<K, V>)) {
-        self.slots.for_each(visit);
+    pub(super) fn for_each(&self, mut visit: impl FnMut(u32, &Entry<K, V>)) {
+        for (slot, place) in (0..).zip(&self.entries.slots) {
+            place.item.as_ref().inspect(|entry| visit(slot, entry));
+        }
     }
 
+    /// Starts to bring in from memory the tag's bucket, or if that is there, the slots that it names.
     #[inline]
     pub(super) fn prefetch(&self, tag: Tag, has_bucket: bool) {
-        self.slots.prefetch(tag, has_bucket);
-    }
-
-    pub(super) fn iter(&self) -> impl Iterator<Item = (u32, &Entry<K, V>)> {
-        let entries = |queue| self.slots.iter(queue).map(|it| (it, self.slots.get(it)));
-        let hot = |mark| {
-            (self.hot.queues().flat_map(entries)).filter(move |it| it.1.usage() & MARKED == mark)
-        };
-        entries(&self.cold).chain(hot(0)).chain(hot(MARKED))
+        let slots = &self.entries.slots;
+        match has_bucket {
+            false => self.index.prefetch(tag),
+            true => _ = (self.index).find(tag, |it| slots.get(it as usize).map(prefetch).is_none()),
+        }
     }
 
     /// The slots of each queue in turn, from its front.
-    fn slots_in_order(&self) -> Vec<u32> {
+    fn slots(&self) -> impl Iterator<Item = u32> {
         let queues = [&self.cold].into_iter().chain(self.hot.queues());
-        queues.flat_map(|queue| self.slots.iter(queue)).collect()
+        queues.flat_map(|queue| queue.iter(&self.entries))
     }
 
-    /// This leaves the store fit only to be dropped.
+    pub(super) fn iter(&self) -> Box<dyn Iterator<Item = (u32, &Entry<K, V>)> + '_> {
+        let entries = || self.slots().map(|slot| (slot, self.entries.get(slot)));
+        let with_mark = |mark| entries().filter(move |it| it.1.usage() & MARKED == mark);
+        Box::new(with_mark(0).chain(with_mark(MARKED)))
+    }
+
     pub(super) fn drain(&mut self, mut each: impl FnMut(u32, Entry<K, V>)) {
-        (self.slots_in_order().into_iter())
-            .for_each(|slot| each(slot, self.slots.take_entry(slot)));
+        for slot in Vec::from_iter(self.slots()) {
+            each(slot, self.entries.remove(slot));
+        }
     }
 
     pub(super) fn rebuild(&mut self, mut moved: impl FnMut(u32, u64)) -> Self {
-        let (order, mut old) = (self.slots_in_order(), Self::new(false));
-        old.slots = mem::replace(&mut self.slots, Slots::with_capacity(order.len()));
-        let successor = self.hot.successor();
-        old.hot = mem::replace(&mut self.hot, successor);
-        self.cold = List::EMPTY;
-        for old_slot in order {
-            let entry = old.slots.take_entry(old_slot);
+        let mut old = mem::replace(self, Self::new(self.is_cost_aware, self.len()));
+        (self.now, self.cold_target, self.cold_wait) = (old.now, old.cold_target, old.cold_wait);
+        (self.hot.credit, self.hot.typical) = (old.hot.credit, old.hot.typical);
+        self.ghosts = mem::take(&mut old.ghosts);
+        for old_slot in Vec::from_iter(old.slots()) {
+            let entry = old.entries.remove(old_slot);
             moved(old_slot, entry.deadline);
-            let (usage, slot) = (entry.usage(), self.slots.insert(entry));
-            self.hot.set_class(slot, old.hot.class_of(old_slot), None);
+            let (usage, slot) = (entry.usage(), self.add(entry));
+            if self.is_cost_aware {
+                self.hot.set_class(slot, old.hot.class_of(old_slot));
+            }
             self.link(slot, usage);
         }
         if !self.ghosts.is_unused() {
@@ -387,15 +394,15 @@ impl<K, V> Adaptive<K, V> {
     #[cfg(test)]
     pub(super) fn audit(&self) {
         assert_eq!(
-            self.hot.queues().map(List::len).sum::<u32>(),
-            self.hot.len()
+            self.hot.queues().map(|it| it.len).sum::<u32>(),
+            self.hot.len
         );
         let others = [(&self.cold, !TIME, 0)];
         let queues = self.hot.queues().map(|it| (it, HOT, HOT)).chain(others);
         for (queue, mask, expected) in queues {
-            let usages = self.slots.iter(queue).map(|it| self.slots.get(it).usage());
+            let usages = (queue.iter(&self.entries)).map(|it| self.entries.get(it).usage());
             let flags = Vec::from_iter(usages.map(|usage| usage & mask));
-            assert_eq!(flags, vec![expected; queue.len() as usize]);
+            assert_eq!(flags, vec![expected; queue.len as usize]);
         }
     }
 }

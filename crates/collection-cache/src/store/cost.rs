@@ -35,7 +35,6 @@ impl CostClass {
         Self(power.min(u32::from(FIRST_TYPICAL) - 1) as u8)
     }
 
-    #[inline]
     pub(crate) fn is_typical(self) -> bool {
         self.0 >= FIRST_TYPICAL
     }
@@ -59,11 +58,10 @@ pub(crate) struct TypicalCost {
 impl TypicalCost {
     const MEMORY: u8 = 64;
 
-    #[inline]
-    pub(crate) fn learn(&mut self, class: CostClass, weight: u64) {
-        if !class.is_typical() {
+    pub(crate) fn learn(&mut self, Price { weight, cost }: Price) {
+        if !cost.is_typical() {
             self.seen = Self::MEMORY.min(self.seen + 1);
-            let power = f32::from(class.0) + weight.ilog2() as f32;
+            let power = f32::from(cost.0) + weight.ilog2() as f32;
             self.power += (power - self.power) / f32::from(self.seen);
         }
     }

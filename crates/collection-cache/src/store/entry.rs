@@ -10,6 +10,15 @@ use crate::hash::Tag;
 /// entries, and must still fill many blocks.
 pub(crate) const BLOCK: usize = if cfg!(test) { 2 } else { 32 };
 
+/// What the adaptive policy keeps in an entry's `usage`: two flags, and the time of its last use.
+pub(super) const HOT: u32 = 1 << 31;
+pub(super) const MARKED: u32 = 1 << 30;
+pub(super) const TIME: u32 = MARKED - 1;
+
+pub(super) fn since(now: u32, usage: u32) -> u32 {
+    now.wrapping_sub(usage) & TIME
+}
+
 pub(crate) struct Entry<K, V> {
     pub(crate) key: K,
     pub(crate) value: V,
@@ -20,7 +29,6 @@ pub(crate) struct Entry<K, V> {
 }
 
 impl<K, V> Entry<K, V> {
-    #[inline]
     pub(crate) fn new(tag: Tag, key: K, value: V, deadline: u64) -> Self {
         Self {
             key,
@@ -31,25 +39,21 @@ impl<K, V> Entry<K, V> {
         }
     }
 
-    #[inline]
     pub(crate) fn usage(&self) -> u32 {
         self.usage.load(Relaxed)
     }
 
     /// As [`usage`](Self::usage). It is no atomic read, which would keep the compiler from reusing others.
-    #[inline]
     pub(super) fn usage_mut(&mut self) -> u32 {
         *self.usage.get_mut()
     }
 
-    #[inline]
     pub(super) fn set_usage(&self, usage: u32) {
         self.usage.store(usage, Relaxed);
     }
 }
 
 /// Starts to bring in both ends of something small from memory, without waiting for it.
-#[inline]
 pub(super) fn prefetch<T>(item: &T) {
     let item = std::slice::from_ref(item);
     prefetch_index(item, 0);

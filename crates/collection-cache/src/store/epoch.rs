@@ -6,9 +6,10 @@ use crossbeam_utils::CachePadded;
 
 /// Threads would contend for a count of every use. So the epoch moves only once in many inserts, unless the
 /// cache is small enough to promise exact order.
+#[derive(Default)]
 pub(crate) struct Epoch {
     count: CachePadded<AtomicU32>,
-    is_sharded: bool,
+    pub(crate) is_sharded: bool,
     exact: AtomicBool,
     /// How many entries a shard holds when the cache is full, or zero if that is not known.
     capacity: AtomicUsize,
@@ -17,16 +18,9 @@ pub(crate) struct Epoch {
 impl Epoch {
     pub(crate) fn new(shards: usize) -> Self {
         Self {
-            count: CachePadded::default(),
             is_sharded: shards > 1,
-            exact: AtomicBool::new(false),
-            capacity: AtomicUsize::new(0),
+            ..Self::default()
         }
-    }
-
-    #[inline]
-    pub(crate) fn is_sharded(&self) -> bool {
-        self.is_sharded
     }
 
     /// Whether every use is counted. One shard is in exact order without that.
@@ -35,7 +29,6 @@ impl Epoch {
         self.exact.load(Relaxed)
     }
 
-    #[inline]
     pub(crate) fn set_exact(&self, exact: bool) {
         if self.is_sharded && self.is_exact() != exact {
             self.exact.store(exact, Relaxed);

@@ -5,17 +5,25 @@
 //! A hit on the newest entry changes nothing. Where the order is not promised to be exact, neither does a hit
 //! on an entry that is new enough: within a quarter of what its list holds when full, and half of what it holds now.
 //! Most hits then need no mutex.
+//!
+//! Nodes lie anywhere on the heap. So a slot holds its entry's tag, to find it by, and 32 bits of its deadline in units of
+//! about a millisecond. A block's timer can then tell which entries to look up without visiting the others.
 
 use std::mem;
+use std::sync::Arc;
 
 use hashlink::LinkedHashMap;
 use hashlink::linked_hash_map::{RawEntryMut, RawOccupiedEntryMut};
+use prefetch_index::prefetch_index;
 use timing_wheel::Clock;
 
-use super::deadlines::Deadlines;
 use super::entry::{Entry, prefetch};
 use super::epoch::Epoch;
+use super::slab::{Slab, Slot};
+use super::{Price, Read, Wanted};
 use crate::hash::{DefaultHashBuilder, Tag};
+
+const UNIT_BITS: u32 = 20;
 
 struct Node<K, V> {
     entry: Entry<K, V>,
@@ -25,14 +33,14 @@ struct Node<K, V> {
 }
 
 impl<K, V> Node<K, V> {
-    /// Whether a use leaves the node where it is, in a list of `len` nodes that has seen so many `moves`.
+    /// Whether a use moves the node, in a list of `len` nodes that has seen so many `moves`.
     #[inline(always)]
-    fn stays(&self, epoch: &Epoch, moves: u32, len: usize) -> bool {
+    fn moves(&self, epoch: &Epoch, moves: u32, len: usize) -> bool {
         let moves_since = moves.wrapping_sub(self.moved_at) as usize;
-        match (epoch.is_sharded(), epoch.is_exact()) {
-            (false, _) => moves_since == 0,
-            (true, true) => moves_since == 0 && epoch.age(self.entry.usage()) == 1,
-            (true, false) => moves_since <= epoch.newest(len),
+        match (epoch.is_sharded, epoch.is_exact()) {
+            (false, _) => moves_since > 0,
+            (true, true) => moves_since > 0 || epoch.age(self.entry.usage()) != 1,
+            (true, false) => moves_since > epoch.newest(len),
         }
     }
 }
@@ -67,7 +75,8 @@ fn to_newest<'a, K, V>(
 
 pub(crate) struct Lru<K, V> {
     nodes: Nodes<K, V>,
-    deadlines: Deadlines,
+    slots: Slab<Tag, 1>,
+    epoch: Arc<Epoch>,
     /// How many times a node has gone to the newest end.
     moves: u32,
     /// The number of inserts left before this shard advances the epoch.
@@ -75,69 +84,62 @@ pub(crate) struct Lru<K, V> {
 }
 
 impl<K, V> Lru<K, V> {
-    pub(super) fn with_capacity(capacity: usize) -> Self {
+    pub(super) fn new(epoch: &Arc<Epoch>, capacity: usize) -> Self {
         Self {
             nodes: LinkedHashMap::with_capacity_and_hasher(capacity, DefaultHashBuilder::default()),
-            deadlines: Deadlines::with_capacity(capacity),
+            slots: Slab::with_capacity(capacity),
+            epoch: epoch.clone(),
             moves: 0,
             until_advance: 0,
         }
     }
 
-    #[inline]
     pub(super) fn len(&self) -> usize {
         self.nodes.len()
     }
 
-    /// Also returns whether a use would leave the entry where it is.
     #[inline(always)]
-    pub(super) fn find(
-        &self,
-        epoch: &Epoch,
-        tag: Tag,
-        wanted: impl Fn(&Entry<K, V>) -> bool,
-    ) -> Option<(u32, &Entry<K, V>, bool)> {
+    pub(super) fn find(&self, tag: Tag, wanted: impl Wanted<K, V>) -> Option<(u32, &Entry<K, V>)> {
+        self.read(tag, wanted).map(|it| (it.0, it.1))
+    }
+
+    #[inline(always)]
+    pub(super) fn read(&self, tag: Tag, wanted: impl Wanted<K, V>) -> Read<&Entry<K, V>> {
         let (node, ()) = (self.nodes.raw_entry()).from_hash(tag.wide(), |it| wanted(&it.entry))?;
-        Some((
-            node.slot,
-            &node.entry,
-            node.stays(epoch, self.moves, self.len()),
-        ))
+        let moves = node.moves(&self.epoch, self.moves, self.len());
+        Some((node.slot, &node.entry, moves))
     }
 
     #[inline(always)]
     pub(super) fn read_mut(
         &mut self,
-        epoch: &Epoch,
         tag: Tag,
-        wanted: impl Fn(&Entry<K, V>) -> bool,
-        is_live: impl FnOnce(u32, &Entry<K, V>) -> bool,
-    ) -> (Option<&mut Entry<K, V>>, bool) {
-        let len = self.len();
-        match (self.nodes.raw_entry_mut()).from_hash(tag.wide(), |it| wanted(&it.entry)) {
-            RawEntryMut::Occupied(found) if is_live(found.key().slot, &found.key().entry) => {
-                match found.key().stays(epoch, self.moves, len) {
-                    true => (Some(&mut found.into_key().entry), false),
-                    false => (Some(to_newest(found, epoch, &mut self.moves)), true),
-                }
-            }
-            _ => (None, false),
+        wanted: impl Wanted<K, V>,
+    ) -> Read<&mut Entry<K, V>> {
+        let (len, nodes) = (self.len(), self.nodes.raw_entry_mut());
+        let RawEntryMut::Occupied(it) = nodes.from_hash(tag.wide(), |it| wanted(&it.entry)) else {
+            return None;
+        };
+        let slot = it.key().slot;
+        match it.key().moves(&self.epoch, self.moves, len) {
+            true => Some((slot, to_newest(it, &self.epoch, &mut self.moves), true)),
+            false => Some((slot, &mut it.into_key().entry, false)),
         }
     }
 
-    #[inline]
     pub(super) fn get_mut(&mut self, tag: Tag, slot: u32) -> &mut Entry<K, V> {
         &mut node(&mut self.nodes, tag, slot).into_key().entry
     }
 
     #[inline(always)]
-    pub(super) fn touch(&mut self, epoch: &Epoch, tag: Tag, slot: u32) -> &mut Entry<K, V> {
-        to_newest(node(&mut self.nodes, tag, slot), epoch, &mut self.moves)
+    pub(super) fn touch(&mut self, tag: Tag, slot: u32) -> &mut Entry<K, V> {
+        let found = node(&mut self.nodes, tag, slot);
+        to_newest(found, &self.epoch, &mut self.moves)
     }
 
     #[inline]
-    pub(super) fn insert(&mut self, epoch: &Epoch, entry: Entry<K, V>) -> u32 {
-        entry.set_usage(epoch.stamp(self.until_advance == 0));
+    pub(super) fn insert(&mut self, entry: Entry<K, V>, _: Price, _: bool) -> u32 {
+        entry.set_usage(self.epoch.stamp(self.until_advance == 0));
         // Eight advances a shard while the cache turns over are enough to rank the shards.
         let period = self.len() as u32 / 8;
         self.until_advance = self.until_advance.checked_sub(1).unwrap_or(period);
@@ -147,13 +149,11 @@ impl<K, V> Lru<K, V> {
     #[inline(always)]
     fn push(&mut self, entry: Entry<K, V>) -> u32 {
         self.moves = self.moves.wrapping_add(1);
-        let hash = entry.tag.wide();
-        let slot = self.deadlines.insert(entry.tag, entry.deadline);
-        let moved_at = self.moves;
+        let (hash, slot) = (entry.tag.wide(), self.slots.insert(entry.tag));
         let node = Node {
             entry,
             slot,
-            moved_at,
+            moved_at: self.moves,
         };
         match self.nodes.raw_entry_mut().from_hash(hash, |_| false) {
             RawEntryMut::Vacant(it) => {
@@ -166,7 +166,7 @@ impl<K, V> Lru<K, V> {
 
     #[inline(always)]
     pub(super) fn remove(&mut self, tag: Tag, slot: u32) -> Entry<K, V> {
-        self.deadlines.remove(slot);
+        self.slots.remove(slot);
         node(&mut self.nodes, tag, slot).remove_entry().0.entry
     }
 
@@ -187,7 +187,7 @@ impl<K, V> Lru<K, V> {
         let mut oldest = self.nodes.keys();
         let next = oldest.next()?;
         oldest.next().into_iter().for_each(prefetch);
-        self.deadlines.prefetch(next.slot);
+        prefetch_index(&self.slots.slots, next.slot as usize);
         // The map does not tell where a bucket is, so this looks it up. It waits alongside the insert
         // that has just been made.
         let in_bucket = (self.nodes.raw_entry()).from_hash(next.entry.tag.wide(), |_| true);
@@ -195,26 +195,34 @@ impl<K, V> Lru<K, V> {
         Some(next.slot)
     }
 
-    #[inline]
     pub(super) fn epoch_of_oldest(&self) -> u32 {
         self.nodes.front().map_or(0, |(it, ())| it.entry.usage())
     }
 
-    #[inline]
     pub(super) fn note_deadline(&mut self, slot: u32, deadline: u64) {
-        self.deadlines.set(slot, deadline);
+        self.slots.slots[slot as usize].words = [(deadline >> UNIT_BITS) as u32];
+    }
+
+    /// A full slot's tag, and a time that is no later than its deadline.
+    ///
+    /// The 32 bits repeat every 52 days. This takes the first time from `earliest` on that has them,
+    /// so `earliest` must be no later than the deadline that was last noted.
+    fn deadline(&self, slot: u32, earliest: u64) -> Option<(Tag, u64)> {
+        let (Slot { item, words }, from) =
+            (&self.slots.slots[slot as usize], earliest >> UNIT_BITS);
+        let ahead = u64::from(words[0].wrapping_sub(from as u32));
+        item.map(|tag| (tag, (from + ahead) << UNIT_BITS))
     }
 
     pub(super) fn expire_block(
         &mut self,
-        block: usize,
-        earliest: u64,
+        (block, earliest): (usize, u64),
         now: u64,
         mut expired: impl FnMut(u32, Entry<K, V>),
     ) -> u64 {
         let mut next = Clock::NEVER;
-        for slot in self.deadlines.block(block) {
-            let Some((tag, mut deadline)) = self.deadlines.get(slot, earliest) else {
+        for slot in self.slots.block(block) {
+            let Some((tag, mut deadline)) = self.deadline(slot, earliest) else {
                 continue;
             };
             if deadline <= now {
@@ -222,18 +230,18 @@ impl<K, V> Lru<K, V> {
                 deadline = found.key().entry.deadline;
                 if deadline <= now {
                     expired(slot, found.remove_entry().0.entry);
-                    self.deadlines.remove(slot);
+                    self.slots.remove(slot);
                     continue;
                 }
-                self.deadlines.set(slot, deadline);
+                self.note_deadline(slot, deadline);
             }
             next = next.min(deadline);
         }
         next
     }
 
-    pub(super) fn iter(&self) -> impl Iterator<Item = (u32, &Entry<K, V>)> {
-        self.nodes.keys().map(|node| (node.slot, &node.entry))
+    pub(super) fn iter(&self) -> Box<dyn Iterator<Item = (u32, &Entry<K, V>)> + '_> {
+        Box::new(self.nodes.keys().map(|node| (node.slot, &node.entry)))
     }
 
     pub(super) fn for_each(&mut self, mut visit: impl FnMut(u32, &Entry<K, V>)) {
@@ -250,10 +258,11 @@ impl<K, V> Lru<K, V> {
     }
 
     pub(super) fn rebuild(&mut self, mut moved: impl FnMut(u32, u64)) -> Self {
-        let mut old = mem::replace(self, Self::with_capacity(self.len()));
+        let mut old = mem::replace(self, Self::new(&self.epoch, self.len()));
         old.drain(|slot, entry| {
             moved(slot, entry.deadline);
-            self.push(entry);
+            let (deadline, slot) = (entry.deadline, self.push(entry));
+            self.note_deadline(slot, deadline);
         });
         old
     }
@@ -262,7 +271,7 @@ impl<K, V> Lru<K, V> {
     #[cfg(test)]
     pub(super) fn audit(&self, timer_of: impl Fn(u32) -> u64) {
         for (slot, entry) in self.iter() {
-            let (tag, at) = self.deadlines.get(slot, timer_of(slot)).unwrap();
+            let (tag, at) = self.deadline(slot, timer_of(slot)).unwrap();
             assert!(tag == entry.tag && at <= entry.deadline, "a stale slot");
         }
     }

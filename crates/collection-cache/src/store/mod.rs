@@ -7,22 +7,25 @@
 
 mod adaptive;
 mod cost;
-mod deadlines;
 mod entry;
 mod epoch;
 mod ghosts;
 mod hot;
-mod list;
+mod index;
 mod lru;
+mod meta;
+mod queue;
 mod slab;
-mod slots;
-mod usage;
+
+use std::sync::Arc;
 
 use self::adaptive::Adaptive;
 pub(crate) use self::cost::{CostClass, Price};
 pub(crate) use self::entry::{BLOCK, Entry};
 pub(crate) use self::epoch::Epoch;
 use self::lru::Lru;
+pub(crate) use self::meta::{Meta, Refresh};
+pub(crate) use self::slab::put_in_slot;
 use crate::hash::Tag;
 use crate::policy::Policy;
 
@@ -33,210 +36,90 @@ pub(crate) enum Store<K, V> {
     Adaptive(Adaptive<K, V>),
 }
 
-macro_rules! either {
-    ($self:ident, $store:ident => $body:expr) => {
-        match $self {
-            Store::Lru($store) => $body,
-            Store::Adaptive($store) => $body,
+/// A test for the entry that is looked up.
+pub(crate) trait Wanted<K, V>: Fn(&Entry<K, V>) -> bool {}
+
+impl<K, V, F: Fn(&Entry<K, V>) -> bool> Wanted<K, V> for F {}
+
+/// An entry's slot, the entry, and whether its use changes the order.
+type Read<E> = Option<(u32, E, bool)>;
+
+/// Defines methods that both stores have.
+macro_rules! forward {
+    ($(
+        $(#[$meta:meta])*
+        fn $name:ident($self:ident: $receiver:ty $(, $arg:ident: $type:ty)* $(,)?) $(-> $out:ty)?;
+    )*) => {$(
+        $(#[$meta])*
+        #[inline(always)]
+        pub(crate) fn $name($self: $receiver $(, $arg: $type)*) $(-> $out)? {
+            match $self {
+                Self::Lru(store) => store.$name($($arg),*),
+                Self::Adaptive(store) => store.$name($($arg),*),
+            }
         }
-    };
+    )*};
 }
 
 impl<K, V> Store<K, V> {
-    pub(crate) fn new(policy: Policy) -> Self {
+    pub(crate) fn new(policy: Policy, epoch: &Arc<Epoch>) -> Self {
         match policy {
-            Policy::Lru => Self::Lru(Lru::with_capacity(0)),
-            Policy::Adaptive => Self::Adaptive(Adaptive::new(false)),
-            Policy::CostAware => Self::Adaptive(Adaptive::new(true)),
+            Policy::Lru => Self::Lru(Lru::new(epoch, 0)),
+            _ => Self::Adaptive(Adaptive::new(policy == Policy::CostAware, 0)),
         }
     }
 
-    #[inline]
-    pub(crate) fn len(&self) -> usize {
-        either!(self, store => store.len())
-    }
+    forward! {
+        fn len(self: &Self) -> usize;
 
-    /// Finds an entry and its slot, with no effect on the order.
-    #[inline(always)]
-    pub(crate) fn find(
-        &self,
-        epoch: &Epoch,
-        tag: Tag,
-        wanted: impl Fn(&Entry<K, V>) -> bool,
-    ) -> Option<(u32, &Entry<K, V>)> {
-        match self {
-            Self::Lru(store) => store.find(epoch, tag, wanted).map(|it| (it.0, it.1)),
-            Self::Adaptive(store) => store.find(tag, wanted),
-        }
-    }
+        /// Finds an entry and its slot, with no effect on the order.
+        fn find(self: &Self, tag: Tag, wanted: impl Wanted<K, V>) -> Option<(u32, &Entry<K, V>)>;
 
-    /// As [`find`](Self::find), and records a use if that leaves the order as it is. Returns whether it did.
-    #[inline(always)]
-    pub(crate) fn read(
-        &self,
-        epoch: &Epoch,
-        tag: Tag,
-        wanted: impl Fn(&Entry<K, V>) -> bool,
-    ) -> Option<(u32, &Entry<K, V>, bool)> {
-        match self {
-            Self::Lru(store) => store.find(epoch, tag, wanted),
-            Self::Adaptive(store) => {
-                let (slot, entry) = store.find(tag, wanted)?;
-                Some((slot, entry, store.touch_if_hot(entry)))
-            }
-        }
-    }
+        /// Finds an entry, and records the use unless that would change the order.
+        fn read(self: &Self, tag: Tag, wanted: impl Wanted<K, V>) -> Read<&Entry<K, V>>;
 
-    /// Finds an entry and, if `is_live` accepts its slot and itself, records the use and returns it. Also returns
-    /// whether that was more than [`read`](Self::read) could have done.
-    #[inline(always)]
-    pub(crate) fn read_mut(
-        &mut self,
-        epoch: &Epoch,
-        tag: Tag,
-        wanted: impl Fn(&Entry<K, V>) -> bool,
-        is_live: impl FnOnce(u32, &Entry<K, V>) -> bool,
-    ) -> (Option<&mut Entry<K, V>>, bool) {
-        match self {
-            Self::Lru(store) => store.read_mut(epoch, tag, wanted, is_live),
-            Self::Adaptive(store) => store.read_mut(tag, wanted, is_live),
-        }
-    }
+        /// Finds an entry, and records the use.
+        fn read_mut(self: &mut Self, tag: Tag, wanted: impl Wanted<K, V>) -> Read<&mut Entry<K, V>>;
 
-    /// Records a use of the entry in a slot.
-    #[inline(always)]
-    pub(crate) fn touch(&mut self, epoch: &Epoch, tag: Tag, slot: u32) -> &mut Entry<K, V> {
-        match self {
-            Self::Lru(store) => store.touch(epoch, tag, slot),
-            Self::Adaptive(store) => store.touch(slot),
-        }
-    }
+        /// Records a use of the entry in a slot.
+        fn touch(self: &mut Self, tag: Tag, slot: u32) -> &mut Entry<K, V>;
 
-    #[inline]
-    pub(crate) fn get_mut(&mut self, tag: Tag, slot: u32) -> &mut Entry<K, V> {
-        match self {
-            Self::Lru(store) => store.get_mut(tag, slot),
-            Self::Adaptive(store) => store.get_mut(slot),
-        }
-    }
+        fn get_mut(self: &mut Self, tag: Tag, slot: u32) -> &mut Entry<K, V>;
 
-    /// Whether [`learn_from_miss`](Self::learn_from_miss) would change anything.
-    #[inline]
-    pub(crate) fn would_learn_from_miss(&self, tag: Tag) -> bool {
-        matches!(self, Self::Adaptive(store) if store.would_learn_from_miss(tag))
-    }
+        /// Adds an entry whose key is absent, and returns its slot. `had_room` says that no other entry has to go for it.
+        fn insert(self: &mut Self, entry: Entry<K, V>, price: Price, had_room: bool) -> u32;
 
-    /// Tells the policy that an absent key was asked for.
-    pub(crate) fn learn_from_miss(&mut self, tag: Tag) {
-        if let Self::Adaptive(store) = self {
-            store.learn_from_miss(tag);
-        }
-    }
+        fn remove(self: &mut Self, tag: Tag, slot: u32) -> Entry<K, V>;
 
-    /// Adds an entry whose key is absent, and returns its slot. `had_room` says that no other entry
-    /// has to go for it.
-    #[inline]
-    pub(crate) fn insert(
-        &mut self,
-        epoch: &Epoch,
-        entry: Entry<K, V>,
-        price: Price,
-        had_room: bool,
-    ) -> u32 {
-        match self {
-            Self::Lru(store) => store.insert(epoch, entry),
-            Self::Adaptive(store) => store.insert(entry, price, had_room),
-        }
-    }
+        /// Takes out the entry that the policy values least, if `approve` accepts its slot. The entry with the tag
+        /// `spare` has just been written, and stays.
+        fn evict(
+            self: &mut Self,
+            spare: Option<Tag>,
+            approve: impl FnOnce(u32) -> bool,
+        ) -> Option<(u32, Entry<K, V>)>;
 
-    #[inline]
-    pub(crate) fn remove(&mut self, tag: Tag, slot: u32) -> Entry<K, V> {
-        match self {
-            Self::Lru(store) => store.remove(tag, slot),
-            Self::Adaptive(store) => store.remove(slot),
-        }
-    }
+        /// Starts to bring in from memory what the next eviction will need, and returns the likely victim's slot.
+        fn prepare_eviction(self: &Self) -> Option<u32>;
 
-    /// Takes out the entry that the policy values least, if `approve` accepts its slot. The entry with the tag
-    /// `spare` has just been written, and stays.
-    #[inline]
-    pub(crate) fn evict(
-        &mut self,
-        spare: Option<Tag>,
-        approve: impl FnOnce(u32) -> bool,
-    ) -> Option<(u32, Entry<K, V>)> {
-        either!(self, store => store.evict(spare, approve))
-    }
+        /// Takes out the entries whose deadline is `now` or earlier, from a block whose timer has fired at the time
+        /// given with it. Returns a time after `now` that is no later than any deadline left in the block.
+        fn expire_block(
+            self: &mut Self,
+            block: (usize, u64),
+            now: u64,
+            expired: impl FnMut(u32, Entry<K, V>),
+        ) -> u64;
 
-    /// Starts to bring in from memory what the next [`evict`](Self::evict) will need, and returns the
-    /// likely victim's slot. With many shards, that eviction is a good while off.
-    #[inline]
-    pub(crate) fn prepare_eviction(&self) -> Option<u32> {
-        either!(self, store => store.prepare_eviction())
-    }
+        /// The entries and their slots, from the next to be evicted to the last. With costs, cheap hot entries come
+        /// before expensive ones whatever their age.
+        fn iter(self: &Self) -> Box<dyn Iterator<Item = (u32, &Entry<K, V>)> + '_>;
 
-    /// Under LRU, the epoch in which the next victim was last used.
-    #[inline]
-    pub(crate) fn epoch_of_oldest(&self) -> u32 {
-        match self {
-            Self::Lru(store) => store.epoch_of_oldest(),
-            Self::Adaptive(_) => 0,
-        }
-    }
+        /// Shows `visit` the entries and their slots in no set order, which waits far less for memory than `iter`.
+        fn for_each(self: &mut Self, visit: impl FnMut(u32, &Entry<K, V>));
 
-    #[inline]
-    pub(crate) fn set_cost(&mut self, slot: u32, price: Price, old_weight: u64) {
-        if let Self::Adaptive(store) = self {
-            store.set_cost(slot, price, old_weight);
-        }
-    }
-
-    /// This must follow any change that makes an entry's deadline earlier.
-    #[inline]
-    pub(crate) fn note_deadline(&mut self, slot: u32, deadline: u64) {
-        if let Self::Lru(store) = self {
-            store.note_deadline(slot, deadline);
-        }
-    }
-
-    /// Takes out the entries of a block whose deadline is `now` or earlier. Returns a time after `now`
-    /// that is no later than any deadline left in it. `earliest` was that time until this call.
-    pub(crate) fn expire_block(
-        &mut self,
-        block: usize,
-        earliest: u64,
-        now: u64,
-        expired: impl FnMut(u32, Entry<K, V>),
-    ) -> u64 {
-        match self {
-            Self::Lru(store) => store.expire_block(block, earliest, now, expired),
-            Self::Adaptive(store) => store.expire_block(block, now, expired),
-        }
-    }
-
-    /// The entries and their slots, from the next to be evicted to the last. With costs, cheap hot entries come
-    /// before expensive ones whatever their age.
-    pub(crate) fn iter(&self) -> Box<dyn Iterator<Item = (u32, &Entry<K, V>)> + '_> {
-        either!(self, store => Box::new(store.iter()))
-    }
-
-    /// Shows `visit` the entries and their slots in no set order, which waits far less for memory than [`iter`](Self::iter).
-    pub(crate) fn for_each(&mut self, visit: impl FnMut(u32, &Entry<K, V>)) {
-        either!(self, store => store.for_each(visit));
-    }
-
-    /// Starts to bring in from memory the next thing that a lookup will need. Only Adaptive can tell where that is.
-    #[inline]
-    pub(crate) fn prefetch(&self, tag: Tag, has_bucket: bool) {
-        if let Self::Adaptive(store) = self {
-            store.prefetch(tag, has_bucket);
-        }
-    }
-
-    /// Hands over the entries and their slots, the oldest first.
-    pub(crate) fn drain(mut self, each: impl FnMut(u32, Entry<K, V>)) {
-        let this = &mut self;
-        either!(this, store => store.drain(each));
+        /// Hands over the entries and their slots, the oldest first. The store is then fit only to be dropped.
+        fn drain(self: &mut Self, each: impl FnMut(u32, Entry<K, V>));
     }
 
     /// Moves the entries, in their order, to tables with no spare room. `moved` is given the old slot and the
@@ -247,12 +130,52 @@ impl<K, V> Store<K, V> {
             Self::Adaptive(store) => Self::Adaptive(store.rebuild(moved)),
         }
     }
+
+    /// Under LRU, the epoch in which the next victim was last used.
+    pub(crate) fn epoch_of_oldest(&self) -> u32 {
+        match self {
+            Self::Lru(store) => store.epoch_of_oldest(),
+            Self::Adaptive(_) => 0,
+        }
+    }
+
+    /// This must follow an insert, and any change that makes an entry's deadline earlier.
+    pub(crate) fn note_deadline(&mut self, slot: u32, deadline: u64) {
+        if let Self::Lru(store) = self {
+            store.note_deadline(slot, deadline);
+        }
+    }
+
+    pub(crate) fn set_cost(&mut self, slot: u32, price: Price, old_weight: u64) {
+        if let Self::Adaptive(store) = self {
+            store.set_cost(slot, price, old_weight);
+        }
+    }
+
+    /// Starts to bring in from memory the next thing that a lookup will need. Only Adaptive can tell where that is.
+    pub(crate) fn prefetch(&self, tag: Tag, has_bucket: bool) {
+        if let Self::Adaptive(store) = self {
+            store.prefetch(tag, has_bucket);
+        }
+    }
+
+    /// Whether [`learn_from_miss`](Self::learn_from_miss) would change anything.
+    pub(crate) fn would_learn_from_miss(&self, tag: Tag) -> bool {
+        matches!(self, Self::Adaptive(store) if store.would_learn_from_miss(tag))
+    }
+
+    /// Tells the policy that an absent key was asked for.
+    pub(crate) fn learn_from_miss(&mut self, tag: Tag) {
+        if let Self::Adaptive(store) = self {
+            store.learn_from_miss(tag);
+        }
+    }
 }
 
 #[cfg(test)]
 impl<K: Eq, V> Store<K, V> {
     /// Checks that the order and the map hold the same entries. `timer_of` gives a slot's timer.
-    pub(crate) fn audit(&self, epoch: &Epoch, timer_of: impl Fn(u32) -> u64) {
+    pub(crate) fn audit(&self, timer_of: impl Fn(u32) -> u64) {
         let entries: Vec<_> = self.iter().collect();
         assert_eq!(entries.len(), self.len());
         for (index, (slot, entry)) in entries.iter().enumerate() {
@@ -262,7 +185,7 @@ impl<K: Eq, V> Store<K, V> {
             assert!(timer_of(*slot) <= entry.deadline, "a late timer");
         }
         for (_, entry) in entries {
-            let found = self.find(epoch, entry.tag, |it| std::ptr::eq(it, entry));
+            let found = self.find(entry.tag, |it| std::ptr::eq(it, entry));
             assert!(found.is_some(), "not in the map");
         }
         match self {

@@ -22,9 +22,9 @@ fn reported(policy: Policy, taken: usize) -> usize {
     (&cache).extend((0..200).map(|key| (key, ())));
 
     let mut shard = cache.core.lock_from(0).unwrap();
-    assert_eq!(shard.guard.timers.wheel().len(), 200 / BLOCK);
+    assert_eq!(shard.table.timers.wheel().len(), 200 / BLOCK);
     let due = Clock::from(clock.clone()).after(TTL);
-    (0..taken).for_each(|_| assert!(shard.guard.timers.wheel().poll(due).is_some()));
+    (0..taken).for_each(|_| assert!(shard.table.timers.wheel().poll(due).is_some()));
     drop(shard);
 
     clock.advance(2 * TTL);
