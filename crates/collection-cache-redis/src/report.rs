@@ -25,8 +25,6 @@ pub(crate) struct TierReporter {
 struct TierSource {
     counters: Arc<Counters>,
     reporter: core::Reporter<TierFigures>,
-    /// A reporter has one histogram, so that of the calls to Redis needs a second.
-    redis: Option<core::Reporter<RedisFigures>>,
     due: DueTime,
 }
 
@@ -37,15 +35,9 @@ impl TierReporter {
             TierSource {
                 counters: Arc::clone(counters),
                 reporter: core::Reporter::new(name, clock, source.clone(), due.clone()),
-                redis: (counters.uses_redis)
-                    .then(|| core::Reporter::new(name, clock, source.clone(), due.clone())),
                 due,
             }
         });
-        (counters.fetch_durations).get_or_init(|| source.reporter.histogram());
-        if let Some(redis) = &source.redis {
-            counters.call_durations.get_or_init(|| redis.histogram());
-        }
         source.report();
         let lines = log_each_minute(name.to_owned(), Arc::clone(counters), Instant::now());
         Self {
@@ -67,12 +59,14 @@ impl Source for TierSource {
         let counters = &self.counters;
         self.reporter.update(|_| {
             let stats = counters.snapshot();
-            let tracking_up = counters.uses_tracking.then_some(stats.tracking_up);
-            TierFigures { stats, tracking_up }
+            TierFigures {
+                stats,
+                redis_up: counters.uses_redis.then_some(stats.redis_up),
+                tracking_up: counters.uses_tracking.then_some(stats.tracking_up),
+                fetches: *counters.fetch_durations.lock(),
+                calls: counters.uses_redis.then(|| *counters.call_durations.lock()),
+            }
         });
-        if let Some(redis) = &self.redis {
-            redis.update(|_| RedisFigures(counters.is_all_up()));
-        }
         // Reading the counters is cheap, and nothing is published unless they have changed.
         self.due.set_now();
     }
@@ -91,24 +85,13 @@ async fn log_each_minute(name: String, counters: Arc<Counters>, mut minute_began
     }
 }
 
-/// Whether Redis is up.
-#[derive(Default, PartialEq)]
-struct RedisFigures(bool);
-
-impl Figures for RedisFigures {
-    #[rustfmt::skip]
-    fn samples(&self) -> Vec<Sample> {
-        vec![
-            Sample::new("cache_redis_up", Up(Some(self.0)), "1 while every Redis primary is connected, 0 while a breaker is open."),
-            Sample::new("cache_redis_call_duration_seconds", Durations, "Time that calls to Redis took."),
-        ]
-    }
-}
-
 #[derive(Default, PartialEq)]
 struct TierFigures {
     stats: Stats,
+    redis_up: Option<bool>,
     tracking_up: Option<bool>,
+    fetches: core::Durations,
+    calls: Option<core::Durations>,
 }
 
 impl Figures for TierFigures {
@@ -128,7 +111,9 @@ impl Figures for TierFigures {
             ("cache_dropped_invalidations_total", Counter(total.dropped_invalidations), "Failed invalidations that were given up."),
             ("cache_pending_invalidations", Gauge(total.pending_invalidations), "Failed invalidations that await a retry."),
             ("cache_tracking_up", Up(self.tracking_up), "1 while the local tier hears of changes in Redis, 0 while it does not."),
-            ("cache_fetch_duration_seconds", Durations, "Time that fetches from the source took."),
+            ("cache_fetch_duration_seconds", Durations(Some(self.fetches.into())), "Time that fetches from the source took."),
+            ("cache_redis_up", Up(self.redis_up), "1 while every Redis primary is connected, 0 while a breaker is open."),
+            ("cache_redis_call_duration_seconds", Durations(self.calls.map(Box::new)), "Time that calls to Redis took."),
         ];
         // This has room for all that follow: growing it in place could stall the thread that reports.
         let mut samples = Vec::with_capacity(2 * plain.len());

@@ -1,10 +1,12 @@
 //! What a cache has counted.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::Instant;
 
-use metrics::Histogram;
+use collection_cache::__private::Durations;
+use parking_lot::Mutex;
+use timing_wheel::Clock;
 
 use crate::Error;
 use crate::log::KeyLog;
@@ -39,9 +41,8 @@ macro_rules! counters {
             /// The task of each of those holds a clone of this while it is up. A task that has gone
             /// with its runtime therefore counts as down.
             pub servers_up: Arc<()>,
-            /// The reporter sets these two when it starts, the first only with Redis.
-            pub call_durations: OnceLock<Histogram>,
-            pub fetch_durations: OnceLock<Histogram>,
+            pub call_durations: Mutex<Durations>,
+            pub fetch_durations: Mutex<Durations>,
             pub log: KeyLog,
             pub uses_redis: bool,
             pub uses_tracking: bool,
@@ -155,7 +156,8 @@ impl Counters {
         self.fetches.add(1);
         let began = Instant::now();
         let result = fetch.await;
-        (self.fetch_durations.get()).inspect(|it| it.record(began.elapsed()));
+        let nanos = Clock::nanos(began.elapsed());
+        self.fetch_durations.lock().record(nanos);
         self.fetch_failures.add(result.is_err().into());
         result.map_err(Arc::new)
     }

@@ -121,5 +121,5 @@ pub mod __private {
     pub use crate::flight::cycles::{Dependence, LoadId, Within, is_inside, is_inside_fetch};
     #[cfg(feature = "macros")]
     pub use crate::memoize::*;
-    pub use crate::metrics::{DueTime, Figure, Figures, Reporter, Sample, Source};
+    pub use crate::metrics::{DueTime, Durations, Figure, Figures, Reporter, Sample, Source};
 }

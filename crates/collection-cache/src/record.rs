@@ -79,7 +79,7 @@ impl Recorder {
         for (_, queue) in queues.iter_mut() {
             highest = highest.max(queue.threshold);
             match row.2 {
-                Some(key) if key.tag() > queue.threshold => {}
+                Some(key) if key.tag > queue.threshold => {}
                 _ if queue.rows.len() == MOST_QUEUED => queue.dropped += 1,
                 _ => queue.rows.push(row),
             }

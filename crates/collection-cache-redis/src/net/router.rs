@@ -192,7 +192,8 @@ impl Router {
         if reply.is_err() {
             counters.redis_errors.add(1);
         }
-        (counters.call_durations.get()).inspect(|it| it.record(asked.elapsed()));
+        let nanos = timing_wheel::Clock::nanos(asked.elapsed());
+        counters.call_durations.lock().record(nanos);
         reply
     }
 }

@@ -45,7 +45,10 @@ pub(crate) struct Caller {
     pub(crate) fetch: Option<LoadId>,
     /// Whether its fetch is counted and timed with this load, as a batch's is with its first.
     pub(crate) is_counted: bool,
-    pub(crate) intent: Intent,
+    /// Whether it wants the value. Otherwise it only starts a refresh.
+    pub(crate) is_lookup: bool,
+    /// Whether it waits for another's refresh, rather than take the value that is due.
+    pub(crate) waits_for_refresh: bool,
     /// The nanoseconds after which others may take over a load that it has begun.
     pub(crate) patience: u64,
     /// How many more failed fetches it will wait through.
@@ -57,20 +60,12 @@ impl Caller {
         Self {
             fetch: None,
             is_counted: true,
-            intent: Intent::LookUp,
+            is_lookup: true,
+            waits_for_refresh: false,
             patience: Clock::nanos(options.load_patience.unwrap_or(Duration::from_secs(30))),
             failures_left: options.max_failed_waits.unwrap_or(1).into(),
         }
     }
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Intent {
-    LookUp,
-    /// The caller waits for another's refresh, rather than take the value that is due.
-    LookUpFresh,
-    /// The caller only starts a load.
-    Refresh,
 }
 
 impl<'a, K: Eq, V: Clone + Send + Sync + 'static> Missed<'a, K, V> {
@@ -107,7 +102,7 @@ impl<'a, K: Eq, V: Clone + Send + Sync + 'static> Missed<'a, K, V> {
         }
         let (mut load, mut is_in_cycle) = (LoadId::new(), false);
         let count_as = match place.is_live {
-            _ if caller.intent == Intent::Refresh => CountAs::Nothing,
+            _ if !caller.is_lookup => CountAs::Nothing,
             true => CountAs::StaleHit,
             false => CountAs::Miss,
         };
@@ -115,7 +110,7 @@ impl<'a, K: Eq, V: Clone + Send + Sync + 'static> Missed<'a, K, V> {
         if let Some(running) = table.loads.find(place.tag, key) {
             if running.take_over(fetch, failures_left, caller.patience, &core.clock) {
                 load = running.id;
-            } else if (!place.is_live || caller.intent == Intent::LookUpFresh)
+            } else if (!place.is_live || caller.waits_for_refresh)
                 && let Some(ticket) = running.enqueue(failures_left, &core.clock)
             {
                 return Role::Wait(Waiter {

@@ -39,7 +39,7 @@ pub use self::leader::Answer;
 pub(crate) use self::leader::{Leader, OwnedLeader};
 pub(crate) use self::lifetimes::{Hooks, Rules};
 pub(crate) use self::limits::{Limits, Quota, SharedQuota, Size};
-pub(crate) use self::load::{Caller, Intent, LoadKey, Role, Waiter, any};
+pub(crate) use self::load::{Caller, LoadKey, Role, Waiter, any};
 use self::lock::Readers;
 pub use self::removals::{Cause, Removal};
 pub(crate) use self::removals::{Channel, Listener, Listeners};
@@ -50,7 +50,7 @@ use self::write::Locked;
 use crate::background;
 use crate::curve::Curve;
 use crate::hash::KeyHash;
-use crate::metrics::{CacheReporter, DueTime, Durations, FailureLog};
+use crate::metrics::{CacheFigures, DueTime, Durations, FailureLog, LastMinute, Reporter};
 use crate::options::{EXACT_UP_TO, Options, cores};
 use crate::policy::Policy;
 use crate::record::Recorder;
@@ -87,7 +87,8 @@ pub(crate) struct Core<K, V> {
     pub(crate) caller: Caller,
     /// This rings no later than any shard's timers need it to.
     expiry: Alarm,
-    reporter: Option<CacheReporter>,
+    reporter: Option<Reporter<CacheFigures>>,
+    last_minute: Mutex<LastMinute>,
     pub(crate) metrics_due: DueTime,
     slow_fetches: Mutex<Durations>,
     /// The count of each outcome of a load but the last, which each shard counts.
@@ -121,7 +122,8 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Core<K, V> {
             caller: Caller::new(&options),
             expiry: background::alarm(clock, core.clone(), Self::expire_in_background),
             reporter: (!options.unreported)
-                .then(|| CacheReporter::new(&name, clock, core.clone(), metrics_due.clone())),
+                .then(|| Reporter::new(&name, clock, core.clone(), metrics_due.clone())),
+            last_minute: Mutex::new(LastMinute::new(clock.now())),
             name,
             metrics_due,
             slow_fetches: Mutex::default(),

@@ -66,7 +66,7 @@ impl<K, V> Core<K, V> {
         let mut all = *self.slow_fetches.lock();
         for counts in self.counts() {
             let nanos = counts.quick_nanos.get();
-            all.add(0, counts.quick_fetches.get(), nanos.into());
+            all.add(0, nanos, counts.quick_fetches.get());
         }
         all
     }
@@ -79,7 +79,10 @@ impl<K, V> Core<K, V> {
     /// Tells the curve and the recordings what has happened to a key that they follow.
     #[cold]
     pub(super) fn observe(&self, shard: usize, tag: Tag, event: Event) {
-        let id = SampleId::new(shard, tag);
+        let id = SampleId {
+            shard: shard as u32,
+            tag: tag.bits(),
+        };
         if self.recorder.samples(tag) {
             self.recorder.note(self.clock.now(), id, event);
         }
@@ -89,9 +92,8 @@ impl<K, V> Core<K, V> {
     }
 
     pub(crate) fn stats(&self) -> Stats {
-        let dropped_notifications = self.listeners.dropped.load(Relaxed);
         let mut stats = Stats {
-            dropped_notifications,
+            dropped_notifications: self.listeners.dropped.load(Relaxed),
             load_time: self.durations().total(),
             ..Stats::default()
         };
@@ -101,11 +103,7 @@ impl<K, V> Core<K, V> {
 
     pub(crate) fn outcomes(&self) -> Outcomes {
         let stored = self.counts().map(|it| it.stored.get()).sum();
-        std::array::from_fn(|index| {
-            self.unstored
-                .get(index)
-                .map_or(stored, |it| it.load(Relaxed))
-        })
+        std::array::from_fn(|at| self.unstored.get(at).map_or(stored, |it| it.load(Relaxed)))
     }
 
     pub(crate) fn hit_curve(&self) -> Vec<CurvePoint> {
@@ -113,20 +111,28 @@ impl<K, V> Core<K, V> {
     }
 
     pub(crate) fn publish_metrics(&self) {
-        let read = || {
-            // The stats come first, or all fetches that begin and end between the two would count as running.
-            let (stats, durations) = (self.stats(), self.durations());
-            let figures = CacheFigures {
+        let (Some(reporter), mut line) = (&self.reporter, None) else {
+            return;
+        };
+        reporter.update(|last| {
+            // The stats come first, or all fetches that begin and end before the durations would count as running.
+            let (stats, usage, now) = (self.stats(), self.limits.usage(), self.clock.now());
+            let mut minute = self.last_minute.lock();
+            let recent = minute.add(now, &stats);
+            line = minute.line(now, usage.len);
+            // A count may have been written, unseen by this thread, just as the cache stopped being due.
+            let is_busy = last.is_some_and(|it| it.stats != stats) && !self.clock.is_manual();
+            (self.metrics_due).set_by(if is_busy { now } else { minute.next_change() });
+            CacheFigures {
                 stats,
                 outcomes: self.outcomes(),
-                running: stats.loads.saturating_sub(durations.count()),
-                usage: self.limits.usage(),
+                durations: self.durations(),
+                usage,
                 curve: self.hit_curve(),
-                recent: (0, 0),
-            };
-            (figures, durations)
-        };
-        self.reporter.iter().for_each(|it| it.report(read));
+                recent,
+            }
+        });
+        line.inspect(|line| tracing::info!("cache({}) - {line}", self.name.escape_debug()));
     }
 }
 

@@ -21,21 +21,6 @@ const SAMPLES_ALONE: (f64, usize) = (400.0, 3_584);
 /// policy, which gains from a loop that does not fit. It takes up to 1.5 MiB.
 const SAMPLES_IN_POOL: (f64, usize) = (1_024.0, 7_168);
 
-/// The size that the factors multiply: the cache's limits, or its pool's.
-#[derive(Clone, Copy, Default, PartialEq)]
-struct Size {
-    entries: f64,
-    weight: f64,
-}
-
-impl Size {
-    fn fits(self, depth: Depth, rate: f64) -> PerFactor<bool> {
-        let (keys, weight) = (self.entries * rate, self.weight * rate);
-        let least_factor = ((depth.keys - 1e-3) / keys).max(depth.weight / weight);
-        FACTORS.map(|factor| least_factor <= factor)
-    }
-}
-
 #[derive(Default)]
 pub(super) struct Distances {
     pub(super) stack: Stack,
@@ -44,7 +29,8 @@ pub(super) struct Distances {
     history: History,
     /// Only a cache in a pool has one.
     pub(super) histogram: Option<Histogram>,
-    size: Size,
+    /// The size that the factors multiply: the cache's limits, or its pool's.
+    size: Depth,
     /// About how many entries fit in that size.
     entries: f64,
     /// The cache's own weight limit, which in a pool is its share.
@@ -85,20 +71,19 @@ impl Distances {
     pub(super) fn count_traffic(&mut self, (hits, misses): (u64, u64)) {
         let (old_hits, old_misses) = std::mem::replace(&mut self.traffic, (hits, misses));
         let (lookups, misses) = (hits + misses - old_hits - old_misses, misses - old_misses);
+        let now = self.clock.recent();
         match &mut self.histogram {
             Some(histogram) => histogram.count_traffic(lookups as f64, self.is_paused),
             None if self.is_paused => {}
-            None => {
-                (self.history).count_traffic(lookups, misses, self.clock.recent(), self.entries)
-            }
+            None => (self.history).count_traffic(lookups, misses, now, self.entries),
         }
     }
 
     /// Fits the sampling rate to the limits and the values' weights. Other limits start a new history.
     pub(super) fn tune(&mut self, usage: Usage) {
         let bound = |limit: Option<u64>| limit.map_or(f64::INFINITY, |it| it as f64);
-        let size = Size {
-            entries: bound(usage.limit.filter(|_| usage.pool_limit.is_none())),
+        let size = Depth {
+            keys: bound(usage.limit.filter(|_| usage.pool_limit.is_none())),
             weight: bound(usage.pool_limit.or(usage.weight_limit)),
         };
         self.share = bound(usage.weight_limit);
@@ -112,14 +97,14 @@ impl Distances {
             Some(mean) if usage.len >= 16 || mean * 16.0 > size.weight => size.weight / mean,
             _ => self.samples().0 / self.rate(),
         };
-        self.entries = size.entries.min(by_weight);
+        self.entries = size.keys.min(by_weight);
         let rate = (self.samples().0 / self.entries).min(1.0);
         // Keys that join the sample start cold, so a rate that is somewhat too low is left alone.
         if changed || !(0.9..3.0).contains(&(rate / self.rate())) {
             // At one key in a million, a heavier value can still come along to correct the rate.
             let threshold = ((rate * f64::from(u32::MAX)) as u32).max(1 << 12);
             if threshold < std::mem::replace(&mut self.threshold, threshold) {
-                self.stack.retain(|id| id.tag() <= threshold);
+                self.stack.retain(|id| id.tag <= threshold);
             }
         }
     }
@@ -128,10 +113,8 @@ impl Distances {
         let now = self.clock.now();
         self.stack.expire(now);
         match event {
-            Event::NewDeadline(deadline) => {
-                self.stack.amend(id, |it| it.set_deadline(deadline, now))
-            }
-            Event::Removal => _ = self.stack.remove(id),
+            Event::NewDeadline(at) => self.stack.amend(id, |it| it.set_deadline(at, now)),
+            Event::Removal => self.stack.remove(id),
             Event::ReadByWrite(found) => {
                 let rate = self.rate();
                 if let Some(histogram) = &mut self.histogram {
@@ -142,7 +125,7 @@ impl Distances {
             }
             // A value that the cache could never hold pushes nothing out.
             Event::Write(meta) if meta.price.weight as f64 > self.size.weight => {
-                _ = self.stack.remove(id)
+                self.stack.remove(id)
             }
             _ => self.apply_use(id, event, now),
         }
@@ -152,7 +135,8 @@ impl Distances {
         let (size, rate) = (self.size, self.rate());
         let idles_at = self.idle.map_or(Clock::NEVER, |it| self.clock.after(it));
         let reused = self.stack.raise(id, |sample, depth| {
-            let missed = sample.evict_unless(size.fits(depth, rate), now);
+            let by_keys = (depth.keys - 1e-3) / (size.keys * rate);
+            let missed = sample.evict_below(by_keys.max(depth.weight / (size.weight * rate)), now);
             match event {
                 Event::Write(meta) => sample.write(meta, now),
                 Event::Miss => sample.awaits_fill = true,

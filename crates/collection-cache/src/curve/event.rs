@@ -1,6 +1,5 @@
 //! What the estimator is told, and the sizes that a curve has points for.
 
-use crate::hash::Tag;
 use crate::store::Meta;
 
 /// The multiples of the present limit that the curve has points for.
@@ -23,18 +22,7 @@ pub(crate) enum Event {
 
 /// All that is kept of a key: its shard and its tag.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(crate) struct SampleId(u32, u32);
-
-impl SampleId {
-    pub(crate) fn new(shard: usize, tag: Tag) -> Self {
-        Self(shard as u32, tag.bits())
-    }
-
-    pub(super) fn shard(self) -> usize {
-        self.0 as usize
-    }
-
-    pub(crate) fn tag(self) -> u32 {
-        self.1
-    }
+pub(crate) struct SampleId {
+    pub(crate) shard: u32,
+    pub(crate) tag: u32,
 }

@@ -113,15 +113,8 @@ impl Histogram {
             total += count;
             (count > 0.0).then(|| ((bin as f64 / BINS_PER_DOUBLING).exp2().floor(), total))
         };
-        Demand {
-            lookups: self.total.lookups,
-            hits: self
-                .total
-                .bins
-                .iter()
-                .enumerate()
-                .filter_map(point)
-                .collect(),
-        }
+        let hits = (self.total.bins.iter().enumerate()).filter_map(point);
+        let (lookups, hits) = (self.total.lookups, hits.collect());
+        Demand { lookups, hits }
     }
 }

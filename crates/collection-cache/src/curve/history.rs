@@ -46,11 +46,7 @@ impl PeriodCounts {
         // has of the real cache's misses.
         let error = self.sampled_misses - self.misses;
         self.misses_by_factor.map(|misses| {
-            let share = if misses < self.sampled_misses {
-                misses / self.sampled_misses
-            } else {
-                1.0
-            };
+            let share = (misses / self.sampled_misses).min(1.0);
             (1.0 - (misses - share * error) / self.lookups).clamp(0.0, 1.0)
         })
     }
@@ -80,14 +76,9 @@ impl History {
         }
     }
 
-    /// Counts a sampled lookup, which stands for `scale` of them.
-    pub(super) fn count_sample(
-        &mut self,
-        really_missed: bool,
-        missed: PerFactor<bool>,
-        scale: f64,
-    ) {
-        self.period.sampled_misses += f64::from(really_missed) * scale;
+    /// Counts a sampled lookup, which stands for `scale` of them. `is_miss` is of the real cache.
+    pub(super) fn count_sample(&mut self, is_miss: bool, missed: PerFactor<bool>, scale: f64) {
+        self.period.sampled_misses += f64::from(is_miss) * scale;
         for (misses, missed) in self.period.misses_by_factor.iter_mut().zip(missed) {
             *misses += f64::from(missed) * scale;
         }
@@ -101,12 +92,10 @@ impl History {
         let is_old = now.saturating_sub(self.period_began) >= LONGEST_PERIOD;
         if is_full || (is_old && self.period.is_enough(entries)) {
             let period = std::mem::take(&mut self.period);
-            let fade = if period.is_unlike(self.past) {
-                0.0
-            } else {
-                FADE
+            self.past = match period.is_unlike(self.past) {
+                true => period,
+                false => period.plus(FADE, self.past),
             };
-            self.past = period.plus(fade, self.past);
             self.period_began = now;
         }
     }

@@ -89,7 +89,7 @@ impl Curve {
         };
         let mut distances = distances.lock();
         // The threshold may have dropped since the caller looked.
-        if distances.is_paused || id.tag() > distances.threshold {
+        if distances.is_paused || id.tag > distances.threshold {
             return;
         }
         distances.apply(id, event);
@@ -132,7 +132,8 @@ impl Curve {
         if let Some((distances, _)) = self.distances.as_deref() {
             let threshold = distances.lock().threshold;
             let kept = HashSet::from_iter(kept.map(Tag::bits).filter(|&it| it <= threshold));
-            (distances.lock().stack).retain(|id| id.shard() != shard || kept.contains(&id.tag()));
+            (distances.lock().stack)
+                .retain(|id| id.shard as usize != shard || kept.contains(&id.tag));
         }
     }
 

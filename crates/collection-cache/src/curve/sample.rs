@@ -44,9 +44,9 @@ impl Sample {
             .min(self.expires_at.into_iter().fold(EVICTED, u64::max))
     }
 
-    /// Takes it out of the caches that it does not fit in. Returns which caches would miss it.
-    pub(super) fn evict_unless(&mut self, fits: PerFactor<bool>, now: u64) -> PerFactor<bool> {
-        let too_small = self.expires_at.iter_mut().zip(fits).filter(|it| !it.1);
+    /// Takes it out of the caches whose factor is under the one that it needs. Returns which caches would miss it.
+    pub(super) fn evict_below(&mut self, factor: f64, now: u64) -> PerFactor<bool> {
+        let too_small = (self.expires_at.iter_mut().zip(FACTORS)).filter(|it| it.1 < factor);
         too_small.for_each(|(deadline, _)| *deadline = EVICTED);
         self.expires_at.map(|deadline| deadline <= now)
     }

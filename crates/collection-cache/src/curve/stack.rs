@@ -7,13 +7,13 @@ use std::ops::AddAssign;
 
 use foldhash::fast::RandomState;
 use hashlink::LinkedHashMap;
-use timing_wheel::{Clock, TimerId, Wheel};
+use timing_wheel::{TimerId, Wheel};
 
 use super::event::SampleId;
 use super::sample::Sample;
 
 /// Some of the stack's keys: their number and their weight.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, PartialEq)]
 pub(super) struct Depth {
     pub(super) keys: f64,
     pub(super) weight: f64,
@@ -30,21 +30,15 @@ struct Placed {
     sample: Sample,
     position: usize,
     /// It fires no later than the last deadline.
-    timer: Option<TimerId>,
+    timer: TimerId,
 }
 
 impl Placed {
-    fn change<R>(
-        &mut self,
-        id: SampleId,
-        timers: &mut Wheel<SampleId>,
-        change: impl FnOnce(&mut Sample) -> R,
-    ) -> R {
-        let before = self.sample.last_deadline();
-        let result = change(&mut self.sample);
+    /// Changes the sample. The timer need follow only a deadline that gets earlier.
+    fn change<R>(&mut self, timers: &mut Wheel<SampleId>, f: impl FnOnce(&mut Sample) -> R) -> R {
+        let (before, result) = (self.sample.last_deadline(), f(&mut self.sample));
         if self.sample.last_deadline() < before {
-            self.timer.and_then(|timer| timers.remove(timer));
-            self.timer = set_timer(timers, id, &self.sample);
+            timers.reschedule(self.timer, self.sample.last_deadline());
         }
         result
     }
@@ -60,23 +54,17 @@ pub(super) struct Stack {
 }
 
 impl Stack {
-    pub(super) fn len(&self) -> usize {
-        self.samples.len()
-    }
-
     pub(super) fn mean_weight(&self) -> f64 {
-        self.sums.total.weight / self.len().max(1) as f64
+        self.sums.total.weight / self.samples.len().max(1) as f64
     }
 
     /// Puts a key that is not in the stack on its top.
     pub(super) fn push(&mut self, id: SampleId, sample: Sample) {
         self.renumber_if_full();
-        let position = self.sums.push(sample.weight);
-        let timer = set_timer(&mut self.timers, id, &sample);
         let placed = Placed {
+            position: self.sums.push(sample.weight),
+            timer: self.timers.insert(sample.last_deadline(), id),
             sample,
-            position,
-            timer,
         };
         self.samples.insert(id, placed);
     }
@@ -91,7 +79,7 @@ impl Stack {
         let placed = self.samples.to_back(&id)?;
         let depth = self.sums.starting_at(placed.position);
         self.sums.remove(placed.position, placed.sample.weight);
-        let result = placed.change(id, &mut self.timers, |it| change(it, depth));
+        let result = placed.change(&mut self.timers, |it| change(it, depth));
         placed.position = self.sums.push(placed.sample.weight);
         Some(result)
     }
@@ -99,35 +87,35 @@ impl Stack {
     fn renumber_if_full(&mut self) {
         if self.sums.tree.len() == self.sums.tree.capacity() {
             self.sums = Sums::default();
-            self.sums.tree.reserve_exact(2 * self.len() + 64);
+            self.sums.tree.reserve_exact(2 * self.samples.len() + 64);
             (self.samples.values_mut())
                 .for_each(|it| it.position = self.sums.push(it.sample.weight));
         }
     }
 
-    pub(super) fn remove(&mut self, id: SampleId) -> Option<Sample> {
-        let placed = self.samples.remove(&id)?;
-        placed.timer.and_then(|timer| self.timers.remove(timer));
-        self.sums.remove(placed.position, placed.sample.weight);
-        Some(placed.sample)
+    pub(super) fn remove(&mut self, id: SampleId) {
+        if let Some(placed) = self.samples.remove(&id) {
+            self.timers.remove(placed.timer);
+            self.sums.remove(placed.position, placed.sample.weight);
+        }
     }
 
     /// Changes a key's deadlines, and leaves it in its place.
     pub(super) fn amend(&mut self, id: SampleId, change: impl FnOnce(&mut Sample)) {
         if let Some(placed) = self.samples.get_mut(&id) {
-            placed.change(id, &mut self.timers, change);
+            placed.change(&mut self.timers, change);
         }
     }
 
     pub(super) fn truncate(&mut self, len: usize) {
-        while let Some((&bottom, _)) = self.samples.front().filter(|_| self.len() > len) {
+        while let Some((&bottom, _)) = self.samples.front().filter(|_| self.samples.len() > len) {
             self.remove(bottom);
         }
     }
 
     pub(super) fn retain(&mut self, keep: impl Fn(SampleId) -> bool) {
         let unwanted = Vec::from_iter(self.samples.keys().copied().filter(|&id| !keep(id)));
-        unwanted.into_iter().for_each(|id| _ = self.remove(id));
+        unwanted.into_iter().for_each(|id| self.remove(id));
     }
 
     pub(super) fn expire(&mut self, now: u64) {
@@ -136,16 +124,11 @@ impl Stack {
         {
             let placed = self.samples.get_mut(&id);
             match placed.filter(|it| it.sample.last_deadline() > now) {
-                Some(live) => live.timer = set_timer(&mut self.timers, id, &live.sample),
-                None => _ = self.remove(id),
+                Some(live) => live.timer = self.timers.insert(live.sample.last_deadline(), id),
+                None => self.remove(id),
             }
         }
     }
-}
-
-fn set_timer(timers: &mut Wheel<SampleId>, id: SampleId, sample: &Sample) -> Option<TimerId> {
-    let at = sample.last_deadline();
-    (at != Clock::NEVER).then(|| timers.insert(at, id))
 }
 
 /// A Fenwick tree.
@@ -166,10 +149,8 @@ impl Sums {
     }
 
     fn remove(&mut self, mut position: usize, weight: f64) {
-        let change = Depth {
-            keys: -1.0,
-            weight: -weight,
-        };
+        let (keys, weight) = (-1.0, -weight);
+        let change = Depth { keys, weight };
         self.total += change;
         while let Some(sum) = self.tree.get_mut(position) {
             *sum += change;

@@ -13,7 +13,6 @@ use super::LoadingCache;
 use super::queue::{Queue, Settings};
 use super::runner::Runner;
 use crate::api::Cache;
-use crate::cache::Intent;
 use crate::hash::DefaultHashBuilder;
 
 impl<K: Eq, V, S> LoadingCache<K, V, Infallible, S> {
@@ -99,9 +98,7 @@ impl<K: Eq + Clone + Send + 'static, V: 'static, S> LoadingBuilder<K, V, S> {
         let (mut caller, timeout) = (cache.core.caller, Clock::nanos(self.settings.timeout));
         caller.is_counted = false;
         caller.patience = caller.patience.max(timeout.saturating_mul(2));
-        if !self.settings.refresh_wait.is_zero() {
-            caller.intent = Intent::LookUpFresh;
-        }
+        caller.waits_for_refresh = !self.settings.refresh_wait.is_zero();
         let runner = Arc::new(Runner {
             caller,
             fetch: Box::new(move |keys| fetch(keys).boxed()),

@@ -18,7 +18,7 @@ use super::error::LoadError;
 use super::queue::{Answer, Job, Queue, Settings};
 use crate::api::{FetchResult, KeyResult};
 use crate::background::catch_panic;
-use crate::cache::{Caller, Core, Intent, Leader, OwnedLeader, Role};
+use crate::cache::{Caller, Core, Leader, OwnedLeader, Role};
 use crate::flight::cycles::{self, Dependence, LoadId, Within};
 use crate::hash::KeyHash;
 
@@ -86,7 +86,7 @@ where
         queue.asked.insert(copy, Arc::downgrade(&again));
         drop(queue);
         let mut caller = self.caller;
-        (caller.intent, caller.failures_left) = (Intent::Refresh, 0);
+        (caller.is_lookup, caller.failures_left) = (false, 0);
         if let Role::Lead(leader) = self.core.force_miss(hash, &key).begin(&key, &caller) {
             let (mut job, _) = self.job(leader, key);
             job.asked = Some((hash, again));

@@ -5,13 +5,15 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 
 use hashlink::LinkedHashSet;
-use metrics::Unit;
+use metrics::{Level, Metadata, Unit};
 use parking_lot::Mutex;
 use slab::Slab;
 use timing_wheel::PerProcess;
 
-use super::durations::SharedDurations;
-use super::sample::{Figure, ORIGIN, Sample, Sum, Value, metrics_label};
+use super::durations::Durations;
+use super::sample::{Figure, Sample, Sum};
+
+static ORIGIN: Metadata<'_> = Metadata::new(module_path!(), Level::INFO, None);
 
 /// What one kind of cache reports.
 pub trait Figures: Default + PartialEq + Send + 'static {
@@ -43,13 +45,13 @@ pub(super) static GROUPS: PerProcess<Mutex<Groups>> = PerProcess::new();
 
 pub(super) struct Group {
     key: GroupKey,
-    label: Arc<str>,
-    pub(super) durations: Arc<SharedDurations>,
     pub(super) sources: Mutex<Slab<Weak<dyn Source>>>,
     /// Gives the series, for their names and kinds.
-    series: fn() -> Vec<Sample>,
+    pub(super) series: fn() -> Vec<Sample>,
     /// One for each series. This is held while publishing, so that older sums never overwrite newer ones.
     pub(super) sums: Mutex<Vec<Sum>>,
+    /// The durations that the recorder has been given, by their series.
+    sent: Mutex<BTreeMap<usize, Durations>>,
 }
 
 impl Group {
@@ -59,9 +61,8 @@ impl Group {
         let new = |key: &GroupKey| {
             Arc::new(Self {
                 key: key.clone(),
-                label: metrics_label(name),
-                durations: Arc::default(),
                 sources: Mutex::default(),
+                sent: Mutex::default(),
                 series: || T::default().samples(),
                 sums: Mutex::new(vec![Sum::default(); T::default().samples().len()]),
             })
@@ -78,57 +79,61 @@ impl Group {
         if sources.is_empty() {
             groups.unused.insert(self.key.clone());
         }
-        if groups.unused.len() > MOST_UNUSED {
-            groups
-                .unused
-                .pop_front()
-                .and_then(|oldest| groups.all.remove(&oldest));
+        if groups.unused.len() > MOST_UNUSED
+            && let Some(oldest) = groups.unused.pop_front()
+        {
+            groups.all.remove(&oldest);
         }
     }
 
-    /// Puts one cache's new figures in the place of its old ones, and publishes the sums. With no new ones, its
-    /// counters stay.
-    pub(super) fn replace<T: Figures>(&self, old: Option<&T>, new: Option<&T>) {
+    /// Puts one cache's new figures in the place of its old ones, and publishes the sums.
+    pub(super) fn replace(&self, old: &[Sample], new: &[Sample]) {
         let mut sums = self.sums.lock();
-        for (sum, sample) in sums.iter_mut().zip(new.into_iter().flat_map(T::samples)) {
-            sum.add(sample.figure);
+        for (index, sum) in sums.iter_mut().enumerate() {
+            let [old, new] = [old, new].map(|it| Some(&it.get(index)?.figure));
+            Figure::replace(sum, old, new);
         }
-        for (sum, sample) in sums.iter_mut().zip(old.into_iter().flat_map(T::samples)) {
-            if new.is_some() || !matches!(sample.figure, Figure::Counter(_)) {
-                sum.subtract(sample.figure);
+        drop(sums);
+        self.publish();
+    }
+
+    /// Gives the recorder the new durations. That can take a while, so it is left to the tick.
+    pub(super) fn send_durations(&self) {
+        for (index, sample) in (self.series)().into_iter().enumerate() {
+            if let Figure::Durations(_) = sample.figure
+                && let (mut sent, sum) = (self.sent.lock(), { self.sums.lock()[index].clone() })
+                && !sum.is_empty()
+            {
+                // No handle is kept, since a recorder that forgets an idle series loses what goes to an old one.
+                let key = sample.key(&self.key.0);
+                let histogram = metrics::with_recorder(|it| it.register_histogram(&key, &ORIGIN));
+                sent.entry(index).or_default().catch_up(&sum, &histogram);
             }
         }
-        self.publish(&sums);
     }
 
-    pub(super) fn publish_again(&self) {
-        self.publish(&self.sums.lock());
-    }
-
-    /// The series that are shown.
-    pub(super) fn values(&self, sums: &[Sum]) -> impl Iterator<Item = (Value, Sample)> {
-        let all = sums.iter().zip((self.series)());
-        all.filter_map(|(sum, sample)| Some((sum.value(sample.figure)?, sample)))
-    }
-
-    fn publish(&self, sums: &[Sum]) {
+    pub(super) fn publish(&self) {
+        let sums = self.sums.lock();
+        let shown = sums
+            .iter()
+            .zip((self.series)())
+            .filter(|it| !it.0.is_empty());
         metrics::with_recorder(|recorder| {
-            for (value, sample) in self.values(sums) {
+            for (sum, sample) in shown {
                 let (name, help) = (sample.name.into(), sample.help.into());
-                let key = sample.key(&self.label);
-                match value {
-                    Value::Counter(total) => {
+                let key = &sample.key(&self.key.0);
+                match sample.figure {
+                    Figure::Counter(_) => {
                         recorder.describe_counter(name, None, help);
-                        recorder.register_counter(&key, &ORIGIN).absolute(total);
+                        (recorder.register_counter(key, &ORIGIN)).absolute(sum[0].0 as u64);
                     }
-                    Value::Gauge(level) => {
-                        recorder.describe_gauge(name, None, help);
-                        recorder.register_gauge(&key, &ORIGIN).set(level);
-                    }
-                    Value::Durations => {
+                    Figure::Durations(_) => {
                         recorder.describe_histogram(name, Some(Unit::Seconds), help);
-                        _ = recorder
-                            .register_histogram(self.durations.key.get_or_init(|| key), &ORIGIN);
+                        _ = recorder.register_histogram(key, &ORIGIN);
+                    }
+                    gauge => {
+                        recorder.describe_gauge(name, None, help);
+                        recorder.register_gauge(key, &ORIGIN).set(gauge.level(sum));
                     }
                 }
             }

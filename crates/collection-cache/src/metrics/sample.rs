@@ -1,10 +1,8 @@
 //! One cache's figure for one series, and how the figures of several caches add up.
 
-use std::sync::Arc;
+use metrics::{Key, Label};
 
-use metrics::{Key, Label, Level, Metadata, Recorder};
-
-pub(super) static ORIGIN: Metadata<'_> = Metadata::new(module_path!(), Level::INFO, None);
+use super::durations::Durations;
 
 /// A series, with a cache's present figure.
 #[derive(Debug)]
@@ -20,7 +18,7 @@ pub struct Sample {
 }
 
 /// One cache's part in a series. The series appears with the first figure that is not `None`.
-#[derive(Clone, Copy, Debug)]
+#[derive(Debug)]
 pub enum Figure {
     /// A total that never goes back, and stays when its cache is dropped.
     Counter(u64),
@@ -34,16 +32,20 @@ pub enum Figure {
     Mean(Option<(f64, u64)>),
     /// The series is 1 if this is true for all the caches that have it, and NaN if there are none.
     Up(Option<bool>),
-    /// The histogram of the durations that the caches of this name have recorded.
-    Durations,
+    /// A histogram, which like a counter stays when its cache is dropped.
+    Durations(Option<Box<Durations>>),
 }
 
 /// A mean is summed in integers, so that taking a figure away leaves no residue.
 const PARTS_OF_A_MEAN: f64 = 1e12;
 
+/// What the figures of a series add up to: a part and a whole, or one such pair for each bucket. It is empty until the
+/// series is shown, and never after, because a series cannot be withdrawn and so has to be kept true.
+pub(super) type Sum = Vec<(u128, u64)>;
+
 impl Figure {
-    fn terms(self) -> Option<(u128, u64)> {
-        Some(match self {
+    fn terms(&self) -> Option<Sum> {
+        Some(vec![match *self {
             Self::Counter(number) | Self::Gauge(number) => (number.into(), 0),
             Self::Limit(limit) => (limit.unwrap_or(0).into(), limit.is_none().into()),
             Self::Ratio(part, whole) => (part.into(), whole),
@@ -53,53 +55,34 @@ impl Figure {
                 (parts * u128::from(weight), weight)
             }
             Self::Up(is_up) => (is_up?.into(), 1),
-            Self::Durations => (0, 0),
-        })
+            Self::Durations(ref durations) => return Some(durations.as_ref()?.0.to_vec()),
+        }])
     }
-}
 
-/// The sum of the caches' figures for one series.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Sum {
-    part: u128,
-    whole: u64,
-    /// Once set this stays set, because a series cannot be withdrawn and so has to be kept true.
-    is_shown: bool,
-}
-
-/// What a series shows.
-#[derive(Clone, Copy)]
-pub(super) enum Value {
-    Counter(u64),
-    Gauge(f64),
-    Durations,
-}
-
-impl Sum {
-    pub(super) fn add(&mut self, figure: Figure) {
-        if let Some((part, whole)) = figure.terms() {
-            (self.part, self.whole) = (self.part + part, self.whole.wrapping_add(whole));
-            self.is_shown = true;
+    /// Puts a cache's new figure in the place of its old one. With no new one, a total stays.
+    pub(super) fn replace(sum: &mut Sum, old: Option<&Self>, new: Option<&Self>) {
+        let old =
+            old.filter(|it| new.is_some() || !matches!(it, Self::Counter(_) | Self::Durations(_)));
+        let [old, new] = [old, new].map(|it| it.and_then(Self::terms).unwrap_or_default());
+        sum.resize(sum.len().max(new.len()), (0, 0));
+        for (sum, new) in sum.iter_mut().zip(new) {
+            *sum = (sum.0 + new.0, sum.1.wrapping_add(new.1));
+        }
+        for (sum, old) in sum.iter_mut().zip(old) {
+            *sum = (sum.0 - old.0, sum.1.wrapping_sub(old.1));
         }
     }
 
-    pub(super) fn subtract(&mut self, figure: Figure) {
-        let (part, whole) = figure.terms().unwrap_or_default();
-        (self.part, self.whole) = (self.part - part, self.whole.wrapping_sub(whole));
-    }
-
-    /// The value of a series whose figures are of this `kind`.
-    pub(super) fn value(self, kind: Figure) -> Option<Value> {
-        let (part, whole) = (self.part as f64, self.whole as f64);
-        self.is_shown.then_some(match kind {
-            Figure::Counter(_) => Value::Counter(self.part as u64),
-            Figure::Limit(_) if whole > 0.0 => Value::Gauge(f64::INFINITY),
-            Figure::Gauge(_) | Figure::Limit(_) => Value::Gauge(part),
-            Figure::Ratio(..) => Value::Gauge(part / whole.max(1.0)),
-            Figure::Mean(_) => Value::Gauge(part / whole / PARTS_OF_A_MEAN),
-            Figure::Up(_) => Value::Gauge((part / whole).floor()),
-            Figure::Durations => Value::Durations,
-        })
+    /// The value of a gauge whose figures are of this kind.
+    pub(super) fn level(&self, sum: &Sum) -> f64 {
+        let (part, whole) = (sum[0].0 as f64, sum[0].1 as f64);
+        match self {
+            Self::Limit(_) if whole > 0.0 => f64::INFINITY,
+            Self::Ratio(..) => part / whole.max(1.0),
+            Self::Mean(_) => part / whole / PARTS_OF_A_MEAN,
+            Self::Up(_) => (part / whole).floor(),
+            _ => part,
+        }
     }
 }
 
@@ -122,28 +105,20 @@ impl Sample {
     }
 
     /// The series of pools have an empty name, and so no `cache` label.
-    pub(super) fn key(&self, cache: &Arc<str>) -> Key {
-        let other = self.label.map(|(name, value)| Label::new(name, value));
-        let cache = (!cache.is_empty()).then(|| Label::new("cache", cache.clone()));
-        let labels = cache.into_iter().chain(other);
-        Key::from_parts(self.name, Vec::from_iter(labels))
+    pub(super) fn labels<'a>(
+        &self,
+        cache: &'a str,
+    ) -> impl Iterator<Item = (&'static str, &'a str)> {
+        let cache = Some(("cache", cache)).filter(|it| !it.1.is_empty());
+        cache.into_iter().chain(self.label)
     }
-}
 
-/// The value of the `cache` label that Prometheus reads back as `name`.
-///
-/// The exporter takes a backslash before a backslash, a quote or a line feed for an escape that is
-/// already made, which would alter such a name and could merge it with another.
-pub(super) fn metrics_label(name: &str) -> Arc<str> {
-    let misread = ["\\\\", "\\\"", "\\\n"];
-    if misread.iter().any(|pair| name.contains(pair)) {
-        name.replace('\\', "\\\\").into()
-    } else {
-        name.into()
+    /// The exporter takes a backslash before a backslash, a quote or a line feed for an escape that is already made,
+    /// which would alter such a name and could merge it with another. So all its backslashes are doubled.
+    pub(super) fn key(&self, cache: &str) -> Key {
+        let is_misread = ["\\\\", "\\\"", "\\\n"].iter().any(|it| cache.contains(it));
+        let cache = cache.replace('\\', if is_misread { r"\\" } else { r"\" });
+        let label = |(name, value): (&'static str, &str)| Label::new(name, value.to_owned());
+        Key::from_parts(self.name, Vec::from_iter(self.labels(&cache).map(label)))
     }
-}
-
-/// A number that changes when a recorder is installed.
-pub(super) fn recorder_id(recorder: &dyn Recorder) -> usize {
-    std::ptr::from_ref(recorder).addr()
 }

@@ -12,10 +12,10 @@ const FACTOR_LABELS: [&str; FACTORS.len()] = ["0.25", "0.5", "1", "2", "4", "8"]
 pub(crate) struct CacheFigures {
     pub(crate) stats: Stats,
     pub(crate) outcomes: Outcomes,
-    pub(crate) running: u64,
+    pub(crate) durations: super::Durations,
     pub(crate) usage: Usage,
     pub(crate) curve: Vec<CurvePoint>,
-    /// The hits and the lookups of the last minute, which the reporter fills in.
+    /// The hits and the lookups of the last minute.
     pub(crate) recent: (u64, u64),
 }
 
@@ -28,7 +28,7 @@ impl Figures for CacheFigures {
             ("cache_misses_total", Counter(stats.misses), "Lookups that were not hits."),
             ("cache_shared_loads_total", Counter(stats.shared_loads), "Hits that were answered by another caller's fetch."),
             ("cache_stale_hits_total", Counter(stats.stale_hits), "Hits on a value whose refresh was due, or had failed."),
-            ("cache_loads_running", Gauge(self.running), "Fetches under way."),
+            ("cache_loads_running", Gauge(stats.loads.saturating_sub(self.durations.count())), "Fetches under way."),
             ("cache_loads_total", Counter(stats.loads), "Fetches begun."),
             ("cache_load_failures_total", Counter(stats.load_failures), "Fetches that returned an error or panicked."),
             ("cache_dropped_notifications_total", Counter(stats.dropped_notifications), "Removals not sent because their channel was closed or too far behind."),
@@ -37,7 +37,7 @@ impl Figures for CacheFigures {
             ("cache_weight", Gauge(usage.weight), "The entries' total weight; without a weigher each weighs 1."),
             ("cache_weight_limit", Limit(usage.weight_limit), "The most weight allowed; infinite with no limit."),
             ("cache_hit_ratio", Ratio(recent_hits, recent_lookups), "The share of the last minute's lookups that hit; 0 if there were none."),
-            ("cache_load_duration_seconds", Durations, "How long fetches took."),
+            ("cache_load_duration_seconds", Durations(Some(self.durations.into())), "How long fetches took."),
         ];
         let causes = [("expired", stats.expirations), ("evicted", stats.evictions), ("replaced", stats.replacements), ("removed", stats.removals)];
         let mut samples = Vec::with_capacity(plain.len() + causes.len() + self.outcomes.len() + FACTOR_LABELS.len());

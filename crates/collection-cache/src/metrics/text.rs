@@ -1,73 +1,62 @@
 //! Every cache's series in Prometheus's text format.
 
 use std::collections::BTreeMap;
-use std::fmt::Write;
 
-use super::durations::{DURATION_BUCKETS, Durations};
+use super::durations::bounds;
 use super::group::GROUPS;
-use super::sample::{Sample, Value};
+use super::sample::{Figure, Sample, Sum};
 
 /// Has every cache report, and writes out the totals.
 pub(crate) fn render() -> String {
     let groups = GROUPS.get().lock().all.clone();
     // The format wants all lines of a series together, under its help text.
     let mut series = BTreeMap::new();
-    for ((name, _), group) in groups {
+    for ((cache, _), group) in groups {
         // A report may drop the last handle of a cache, which then leaves its group.
         let sources = group.sources.lock().clone();
         for (_, source) in sources {
             source.upgrade().inspect(|it| it.report());
         }
-        let cache = name.replace('\\', r"\\").replace('"', "\\\"");
-        let cache = cache.replace('\n', r"\n");
-        let durations = *group.durations.all.lock();
-        for (value, sample) in group.values(&group.sums.lock()) {
-            let header = || header(&sample, value);
-            let text = series.entry(sample.name).or_insert_with(header);
-            write_sample(text, &cache, &sample, value, &durations);
+        let cache = cache.replace('\\', r"\\").replace('"', "\\\"");
+        let (cache, sums) = (cache.replace('\n', r"\n"), group.sums.lock());
+        for (sum, sample) in sums.iter().zip((group.series)()) {
+            if !sum.is_empty() {
+                let (Sample { name, help, .. }, (kind, lines)) =
+                    (&sample, lines(&cache, &sample, sum));
+                let header = || format!("# HELP {name} {help}\n# TYPE {name} {kind}\n");
+                *series.entry(sample.name).or_insert_with(header) += &lines;
+            }
         }
     }
     series.into_values().collect()
 }
 
-fn header(sample: &Sample, value: Value) -> String {
-    let Sample { name, help, .. } = sample;
-    let kind = match value {
-        Value::Counter(_) => "counter",
-        Value::Gauge(_) => "gauge",
-        Value::Durations => "histogram",
-    };
-    format!("# HELP {name} {help}\n# TYPE {name} {kind}\n")
-}
-
-fn write_sample(text: &mut String, cache: &str, sample: &Sample, value: Value, all: &Durations) {
-    let mut line = |suffix: &str, label: Option<(&str, &str)>, value: String| {
-        let label = label.map_or(String::new(), |(name, it)| format!(",{name}=\"{it}\""));
-        let name = sample.name;
-        _ = match cache {
-            "" => writeln!(text, "{name}{suffix} {value}"),
-            _ => writeln!(text, "{name}{suffix}{{cache=\"{cache}\"{label}}} {value}"),
-        };
-    };
-    match value {
-        Value::Counter(total) => line("", sample.label, total.to_string()),
-        Value::Gauge(level) => line("", sample.label, number(level)),
-        Value::Durations => {
-            let mut total = 0;
-            let bounds = DURATION_BUCKETS.iter().chain(&[f64::INFINITY]);
-            for (bound, (count, _)) in bounds.zip(all.0) {
-                total += count;
-                line("_bucket", Some(("le", &number(*bound))), total.to_string());
-            }
-            line("_sum", None, number(all.total().as_secs_f64()));
-            line("_count", None, total.to_string());
+/// The type of a series, and one cache's lines of it.
+fn lines(cache: &str, sample: &Sample, sum: &Sum) -> (&'static str, String) {
+    let line = |suffix: &str, bound: Option<&str>, value: String| {
+        let labels = sample.labels(cache).chain(bound.map(|it| ("le", it)));
+        let labels = Vec::from_iter(labels.map(|(name, value)| format!("{name}=\"{value}\"")));
+        match labels.is_empty() {
+            true => format!("{}{suffix} {value}\n", sample.name),
+            false => format!("{}{suffix}{{{}}} {value}\n", sample.name, labels.join(",")),
         }
+    };
+    match &sample.figure {
+        Figure::Counter(_) => ("counter", line("", None, sum[0].0.to_string())),
+        Figure::Durations(_) => {
+            let (mut text, mut total) = (String::new(), 0);
+            for (bound, (_, count)) in bounds().zip(sum) {
+                total += count;
+                text += &line("_bucket", Some(&number(bound)), total.to_string());
+            }
+            let nanos: u128 = sum.iter().map(|it| it.0).sum();
+            text += &line("_sum", None, number(nanos as f64 / 1e9));
+            ("histogram", text + &line("_count", None, total.to_string()))
+        }
+        gauge => ("gauge", line("", None, number(gauge.level(sum)))),
     }
 }
 
 fn number(value: f64) -> String {
-    match value {
-        f64::INFINITY => "+Inf".to_owned(),
-        _ => value.to_string(),
-    }
+    value.to_string().replace("inf", "+Inf")
 }

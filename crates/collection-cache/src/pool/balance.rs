@@ -6,11 +6,12 @@
 
 use std::sync::{Arc, Weak};
 
-use super::member::{Member, MemberState};
+use super::member::{Member, Need};
 use super::plan::{self, Benefit};
-use crate::curve::Demand;
 use crate::policy::Policy;
 
+/// The shares move on the reporting tick, and no more often than this many seconds however often the metrics are read.
+const LEAST_PERIOD: f64 = 0.4;
 /// Past traffic fades by a factor of e in this many seconds.
 const LONGEST_MEMORY: f64 = 600.0;
 /// It also does so in this many lookups for each entry that fits in the pool,
@@ -31,8 +32,8 @@ const UNSEEN_HITS: f64 = 0.02;
 const LEAST_COST: f64 = 1_000.0;
 
 /// What the pool keeps about one cache from step to step.
+#[derive(Default)]
 struct Account {
-    member: Weak<dyn Member>,
     /// The present share and the planned one, as parts of the pool.
     share: f64,
     target: f64,
@@ -52,20 +53,16 @@ impl Account {
     }
 }
 
-/// The nanoseconds of fetching that the recent traffic needs, and that twice the pool would save.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Estimate {
-    pub(super) fetching: f64,
-    pub(super) saved_if_doubled: f64,
-}
-
 #[derive(Default)]
 pub(super) struct Balance {
+    members: Vec<Weak<dyn Member>>,
+    /// One for each member.
     accounts: Vec<Account>,
-    pub(super) last_step: u64,
+    last_step: u64,
     /// The lookups of the last step, as a part of those in which traffic fades by a factor of e.
     traffic: f64,
-    pub(super) estimate: Estimate,
+    /// The nanoseconds of fetching that twice the pool would save on the recent traffic, and those that it needs now.
+    pub(super) savings: (u64, u64),
 }
 
 impl Balance {
@@ -83,35 +80,26 @@ impl Balance {
             account.share *= 1.0 - share;
             account.target *= 1.0 - share;
         }
-        self.accounts.push(Account {
-            member: Arc::downgrade(member),
-            share,
-            target: share,
-            loads: 0.0,
-            load_nanos: 0.0,
-            fetches: (0.0, 0.0),
-            lookups: 0.0,
-        });
+        self.members.push(Arc::downgrade(member));
+        let account = self.accounts.push_mut(Account::default());
+        (account.share, account.target) = (share, share);
     }
 
     /// The live caches, in the order of their accounts. The caller drops them after it has unlocked the
     /// balance, since dropping a cache runs its listener.
     pub(super) fn members(&mut self) -> Vec<Arc<dyn Member>> {
-        let mut members = Vec::new();
-        let (mut freed_share, mut freed_target) = (0.0, 0.0);
-        self.accounts.retain(|account| {
-            let Some(member) = account.member.upgrade() else {
-                freed_share += account.share;
-                freed_target += account.target;
-                return false;
-            };
-            members.push(member);
-            true
-        });
+        let upgraded = Vec::from_iter(self.members.iter().map(Weak::upgrade));
+        let mut are_gone = upgraded.iter().map(Option::is_none);
+        let gone = self
+            .accounts
+            .extract_if(.., |_| are_gone.next() == Some(true));
+        let freed = gone.fold((0.0, 0.0), |sum, it| (sum.0 + it.share, sum.1 + it.target));
+        let members = Vec::from_iter(upgraded.into_iter().flatten());
+        self.members = members.iter().map(Arc::downgrade).collect();
         // The others get a dropped cache's share in equal parts.
         for account in &mut self.accounts {
-            account.share += freed_share / members.len() as f64;
-            account.target += freed_target / members.len() as f64;
+            account.share += freed.0 / members.len() as f64;
+            account.target += freed.1 / members.len() as f64;
         }
         members
     }
@@ -120,7 +108,7 @@ impl Balance {
     pub(super) fn publish(&self, members: &[Arc<dyn Member>], limit: u64) {
         let mut left = limit;
         let mut parts_left: f64 = self.accounts.iter().map(|it| it.share).sum();
-        let mut growing = Vec::new();
+        let mut shares = Vec::new();
         for (index, (account, member)) in self.accounts.iter().zip(members).enumerate() {
             // The last cache gets what rounding has left.
             let share = match index + 1 == self.accounts.len() {
@@ -129,74 +117,69 @@ impl Balance {
             };
             left -= share;
             parts_left -= account.share;
-            if member.usage().weight_limit < Some(share) {
-                growing.push((member, share));
-            } else {
-                member.set_share(share);
-            }
+            shares.push((
+                member.limits().usage().weight_limit < Some(share),
+                member,
+                share,
+            ));
         }
-        for (member, share) in growing {
-            member.set_share(share);
-        }
+        shares.sort_by_key(|&(grows, ..)| grows);
+        shares
+            .iter()
+            .for_each(|(_, it, share)| it.set_share(*share));
     }
 
     /// Plans anew, and moves the shares as far towards the plan as the time since the last step allows.
     pub(super) fn step(&mut self, members: &[Arc<dyn Member>], limit: u64, now: u64) {
         let seconds = (now - self.last_step) as f64 / 1e9;
-        self.last_step = now;
-        let limit = (limit as f64).max(1.0);
-        let needs = self.observe(members, limit, seconds);
-        self.plan(&needs, limit);
-        self.move_shares(STEP * seconds.min(1.0));
+        if seconds >= LEAST_PERIOD {
+            self.last_step = now;
+            let limit = (limit as f64).max(1.0);
+            let needs = self.observe(members, limit, seconds);
+            self.plan(&needs, limit);
+            self.move_shares(STEP * seconds.min(1.0));
+        }
     }
 
     /// Reads what the caches have seen, and lets it fade by as much as the last step's traffic calls for.
     fn observe(&mut self, members: &[Arc<dyn Member>], limit: f64, seconds: f64) -> Vec<Need> {
         let fade = (-self.traffic - seconds / LONGEST_MEMORY).exp();
-        let states: Vec<MemberState> = members.iter().map(|it| it.state(fade)).collect();
+        let needs = Vec::from_iter(members.iter().map(|it| it.need(fade)));
         let mut new_lookups = 0.0;
-        for (account, state) in self.accounts.iter_mut().zip(&states) {
-            new_lookups += (state.demand.lookups - account.lookups).max(0.0);
-            account.lookups = state.demand.lookups * fade;
+        for (account, need) in self.accounts.iter_mut().zip(&needs) {
+            new_lookups += (need.demand.lookups - account.lookups).max(0.0);
+            account.lookups = need.demand.lookups * fade;
             // The mean fetch time fades only as new fetches come, so a cache that has stopped missing
             // keeps it.
-            let (before, (count, nanos)) = (account.fetches, state.fetches);
+            let (before, (count, nanos)) = (account.fetches, need.fetches);
             if count > before.0 {
                 account.loads = account.loads * fade + count - before.0;
                 account.load_nanos = account.load_nanos * fade + nanos - before.1;
-                account.fetches = state.fetches;
+                account.fetches = need.fetches;
             }
         }
-        let entries: f64 = members.iter().map(|it| it.usage().len as f64).sum();
-        let weight: f64 = members.iter().map(|it| it.usage().weight as f64).sum();
+        let entries: f64 = members.iter().map(|it| it.limits().len() as f64).sum();
+        let weight: f64 = members
+            .iter()
+            .map(|it| it.limits().usage().weight as f64)
+            .sum();
         let fitting = limit * entries / weight.max(1.0);
         self.traffic = new_lookups / (MEMORY_PER_ENTRY * fitting).max(LEAST_MEMORY);
-
-        let average_cost = self.average_cost();
-        let least = limit * LEAST_SHARE.min(0.25 / members.len() as f64);
-        let caches = states.into_iter().zip(&self.accounts).zip(members);
-        let needs = caches.map(|((state, account), member)| Need {
-            demand: state.demand,
-            policy: state.policy,
-            cost: account.cost().unwrap_or(average_cost),
-            least,
-            most: most_useful(&**member),
-        });
-        needs.collect()
+        needs
     }
 
-    /// The mean cost of a miss among the caches that have timed a fetch.
-    fn average_cost(&self) -> f64 {
-        let known = Vec::from_iter(self.accounts.iter().filter_map(Account::cost));
-        (known.iter().sum::<f64>() / known.len().max(1) as f64).max(LEAST_COST)
-    }
-
-    /// Sets the targets and the estimate. The first allow for hits that are yet to be seen, and the
-    /// second does not.
+    /// Sets the targets, which allow for hits that are yet to be seen, and the savings, which do not.
     fn plan(&mut self, needs: &[Need], limit: f64) {
-        let hoped = Vec::from_iter(needs.iter().map(|it| it.benefit(limit, 1.0, UNSEEN_HITS)));
-        let seen = Vec::from_iter(needs.iter().map(|it| it.benefit(limit, 2.0, 0.0)));
-        let uncached: f64 = needs.iter().map(|it| it.demand.lookups * it.cost).sum();
+        // A cache that has timed no fetch counts as average.
+        let known = Vec::from_iter(self.accounts.iter().filter_map(Account::cost));
+        let average = (known.iter().sum::<f64>() / known.len().max(1) as f64).max(LEAST_COST);
+        let costs = self.accounts.iter().map(|it| it.cost().unwrap_or(average));
+        let caches = Vec::from_iter(needs.iter().zip(costs));
+        let least = limit * LEAST_SHARE.min(0.25 / needs.len() as f64);
+        let [hoped, seen] = [(1.0, UNSEEN_HITS), (2.0, 0.0)].map(|outlook| {
+            Vec::from_iter((caches.iter()).map(|it| benefit(*it, least, limit, outlook)))
+        });
+        let uncached: f64 = caches.iter().map(|it| it.0.demand.lookups * it.1).sum();
 
         let old = Vec::from_iter(self.accounts.iter().map(|it| it.target * limit));
         let best = plan::split(&hoped, limit);
@@ -209,11 +192,11 @@ impl Balance {
         }
 
         let saved_by = |limit| plan::total(&seen, &plan::split(&seen, limit));
-        let saved_at_best = saved_by(limit);
-        self.estimate = Estimate {
-            fetching: uncached - saved_at_best,
-            saved_if_doubled: saved_by(2.0 * limit) - saved_at_best,
-        };
+        let (now, if_doubled) = (saved_by(limit), saved_by(2.0 * limit));
+        self.savings = (
+            (if_doubled.min(uncached) - now) as u64,
+            (uncached - now) as u64,
+        );
     }
 
     /// Moves the shares towards the targets, so that at most this part of the pool changes hands.
@@ -227,52 +210,35 @@ impl Balance {
     }
 }
 
-/// The most weight that a cache's limit on entries lets it use.
-fn most_useful(member: &dyn Member) -> f64 {
-    let usage = member.usage();
-    let most = usage.limit.zip(usage.mean_weight());
-    most.map_or(f64::INFINITY, |(limit, mean)| limit as f64 * mean)
-}
-
-/// What a step knows about one cache.
-struct Need {
-    demand: Demand,
-    policy: Policy,
-    /// The nanoseconds that a miss costs.
-    cost: f64,
-    /// The weight that it gets in any case, and the most that it can use.
+/// The fetch time that a cache whose misses have this `cost` would save with each weight, from the `least` up to `reach`
+/// times the pool's `limit`.
+fn benefit(
+    (need, cost): (&Need, f64),
     least: f64,
-    most: f64,
-}
+    limit: f64,
+    (reach, unseen_hits): (f64, f64),
+) -> Benefit {
+    let demand = &need.demand;
+    let is_divisible = need.policy != Policy::Lru;
+    // The adaptive policy gains from part of a loop, however far beyond the pool the whole lies.
+    let furthest = demand.hits.last().filter(|_| is_divisible);
+    let furthest = furthest.map_or(0.0, |it| it.0);
+    let most = need.most.min(furthest.max(reach * limit)).max(least);
+    // The unseen hits grow with the root of the weight, so they need points of their own.
+    let even = (1..=32).map(|part| limit * f64::from(part) / 32.0);
+    let mut weights = Vec::from_iter(demand.hits.iter().map(|it| it.0).chain(even));
+    weights.retain(|&it| least < it && it < most);
+    weights.extend([least, most]);
+    weights.sort_by(f64::total_cmp);
+    weights.dedup();
 
-impl Need {
-    /// The fetch time that the cache would save with each weight, up to `reach` times the pool's `limit`.
-    fn benefit(&self, limit: f64, reach: f64, unseen_hits: f64) -> Benefit {
-        let (demand, least) = (&self.demand, self.least);
-        let is_divisible = self.policy != Policy::Lru;
-        // The adaptive policy gains from part of a loop, however far beyond the pool the whole lies.
-        let furthest = demand
-            .hits
-            .last()
-            .filter(|_| is_divisible)
-            .map_or(0.0, |it| it.0);
-        let most = self.most.min(furthest.max(reach * limit)).max(least);
-        // The unseen hits grow with the root of the weight, so they need points of their own.
-        let even = (1..=32).map(|part| limit * f64::from(part) / 32.0);
-        let mut weights = Vec::from_iter(demand.hits.iter().map(|it| it.0).chain(even));
-        weights.retain(|&it| least < it && it < most);
-        weights.extend([least, most]);
-        weights.sort_by(f64::total_cmp);
-        weights.dedup();
-
-        let first_lookups = (demand.lookups - demand.hits_at(f64::INFINITY)).max(0.0);
-        let point = |weight: f64| {
-            let unseen = unseen_hits * first_lookups * (weight / limit).sqrt();
-            (weight, self.cost * (demand.hits_at(weight) + unseen))
-        };
-        Benefit {
-            points: weights.into_iter().map(point).collect(),
-            is_divisible,
-        }
+    let first_lookups = (demand.lookups - demand.hits_at(f64::INFINITY)).max(0.0);
+    let point = |weight: f64| {
+        let unseen = unseen_hits * first_lookups * (weight / limit).sqrt();
+        (weight, cost * (demand.hits_at(weight) + unseen))
+    };
+    Benefit {
+        points: weights.into_iter().map(point).collect(),
+        is_divisible,
     }
 }

@@ -4,25 +4,21 @@
 
 mod balance;
 mod member;
-mod members;
 mod plan;
-mod series;
+mod reclaim;
 
 use std::fmt;
+use std::sync::atomic::AtomicUsize;
 use std::sync::{Arc, Weak};
 
 use timing_wheel::Clock;
 
-use self::balance::{Balance, Estimate};
+use self::balance::Balance;
 use self::member::Member;
-use self::members::Members;
-use self::series::PoolFigures;
 use crate::cache::{Quota, SharedQuota, Size};
-use crate::metrics::{DueTime, Reporter, Source};
+use crate::metrics::Figure::{Gauge, Ratio};
+use crate::metrics::{DueTime, Figures, Reporter, Sample, Source};
 use crate::sync::Mutex;
-
-/// The shares move on the reporting tick, and no more often however often the metrics are read.
-const LEAST_PERIOD: u64 = 400_000_000;
 
 /// One weight limit over any number of caches, shared out where it saves the most fetch time.
 ///
@@ -61,8 +57,10 @@ struct PoolState {
     /// No shard is locked and no cache is dropped while this is held.
     balance: Mutex<Balance>,
     /// These two are copies from the balance, for those who must not wait while it is worked out.
-    members: Members,
-    estimate: parking_lot::Mutex<Estimate>,
+    members: parking_lot::Mutex<Arc<[Weak<dyn Member>]>>,
+    savings: parking_lot::Mutex<(u64, u64)>,
+    /// The index of the member that evicted last. The next search starts there.
+    last_chosen: AtomicUsize,
     reporter: Reporter<PoolFigures>,
     due: DueTime,
 }
@@ -84,8 +82,9 @@ impl Pool {
         let state = Arc::new_cyclic(|state: &Weak<PoolState>| PoolState {
             quota: Quota::new(weight_limit),
             balance: Mutex::new(Balance::new(clock.now())),
-            members: Members::default(),
-            estimate: parking_lot::Mutex::default(),
+            members: parking_lot::Mutex::default(),
+            savings: parking_lot::Mutex::default(),
+            last_chosen: AtomicUsize::new(0),
             reporter: Reporter::new("", &clock, state.clone(), due.clone()),
             clock,
             due,
@@ -127,8 +126,8 @@ impl Pool {
     /// The estimated share of the caches' fetch time that a pool twice this size would save on their
     /// recent traffic, from 0 to 1.
     pub fn savings_if_doubled(&self) -> f64 {
-        let figures = self.0.figures();
-        figures.saved_if_doubled as f64 / figures.fetching.max(1) as f64
+        let (saved, fetching) = *self.0.savings.lock();
+        saved as f64 / fetching.max(1) as f64
     }
 
     pub(crate) fn shared_quota(&self) -> Arc<dyn SharedQuota> {
@@ -153,53 +152,45 @@ impl PoolState {
         let mut members = balance.members();
         change(&mut balance, &mut members);
         balance.publish(&members, self.quota.limit());
-        self.members.replace(&members);
-        *self.estimate.lock() = balance.estimate;
+        *self.members.lock() = members.iter().map(Arc::downgrade).collect();
+        *self.savings.lock() = balance.savings;
         drop(balance);
         members
-    }
-
-    fn step(&self) {
-        self.change(|balance, members| {
-            let now = self.clock.now();
-            if now - balance.last_step >= LEAST_PERIOD {
-                balance.step(members, self.quota.limit(), now);
-            }
-        });
-    }
-
-    fn figures(&self) -> PoolFigures {
-        let estimate = *self.estimate.lock();
-        PoolFigures {
-            caches: self.members.len() as u64,
-            limit: self.quota.limit(),
-            weight: self.quota.used(),
-            fetching: estimate.fetching as u64,
-            saved_if_doubled: estimate.saved_if_doubled.min(estimate.fetching) as u64,
-        }
-    }
-}
-
-impl SharedQuota for PoolState {
-    fn quota(&self) -> &Quota {
-        &self.quota
-    }
-
-    fn reclaim(&self, writer: u64, debt: &mut Size, below_shares: bool, may_wait: bool) {
-        self.members
-            .reclaim(&self.quota, writer, debt, below_shares, may_wait);
-    }
-
-    fn has_any(&self, caches: &[u64]) -> bool {
-        self.members.has_any(caches)
     }
 }
 
 impl Source for PoolState {
     fn report(&self) {
-        self.step();
-        self.reporter.update(|_| self.figures());
+        let members =
+            self.change(|it, members| it.step(members, self.quota.limit(), self.clock.now()));
+        self.reporter.update(|_| PoolFigures {
+            caches: members.len() as u64,
+            limit: self.quota.limit(),
+            weight: self.quota.used(),
+            savings: *self.savings.lock(),
+        });
         self.due.set_now();
+    }
+}
+
+/// The series of pools have no label, and the pools of a process add up.
+#[derive(Default, PartialEq)]
+struct PoolFigures {
+    caches: u64,
+    limit: u64,
+    weight: u64,
+    savings: (u64, u64),
+}
+
+impl Figures for PoolFigures {
+    #[rustfmt::skip]
+    fn samples(&self) -> Vec<Sample> {
+        vec![
+            Sample::new("cache_pool_caches", Gauge(self.caches), "Caches that are in a pool."),
+            Sample::new("cache_pool_weight", Gauge(self.weight), "The total weight of the pool's caches."),
+            Sample::new("cache_pool_weight_limit", Gauge(self.limit), "The most weight that the pool allows."),
+            Sample::new("cache_pool_doubling_savings_ratio", Ratio(self.savings.0, self.savings.1), "The estimated share of fetch time that a pool twice the size would save."),
+        ]
     }
 }
 

@@ -8,7 +8,7 @@ use serde::de::DeserializeOwned;
 use timing_wheel::Clock;
 
 use super::codec::{Fit, decode, encode};
-use super::fault::Fault;
+use super::error::{Fault, Result, SnapshotErrorKind};
 use super::frame::Body;
 use super::lifetimes::{Lifetimes, TtlOptions};
 use super::wire::{Input, put_number, put_run};
@@ -37,7 +37,7 @@ fn put_nanos(out: &mut Vec<u8>, nanos: u64) {
     put_number(out, nanos.wrapping_add(1));
 }
 
-fn read_nanos(input: &mut Input<'_>) -> Result<u64, Fault> {
+fn read_nanos(input: &mut Input<'_>) -> Result<u64> {
     Ok(input.number()?.wrapping_sub(1))
 }
 
@@ -54,7 +54,7 @@ pub(super) fn preface<K, V>(options: TtlOptions) -> Vec<u8> {
 pub(super) fn put_entry<K: Serialize, V: Serialize>(
     out: &mut Vec<u8>,
     (key, value, left): (&K, &V, Lifetimes),
-) -> Result<(), Fault> {
+) -> Result {
     for nanos in [left.ttl, left.idle, left.refresh] {
         put_nanos(out, nanos);
     }
@@ -70,17 +70,29 @@ pub(super) struct Entries<'a> {
     pub(super) age: u64,
     /// The saver's options, which version 1 does not record.
     pub(super) saved_under: Option<TtlOptions>,
-    keys: Column<'a>,
-    values: Column<'a>,
+    /// The names of the types that the keys and the values were saved as, and how closely they must fit the cache's.
+    types: [(&'a str, Fit); 2],
 }
 
 impl<'a> Entries<'a> {
-    pub(super) fn open<K, V>(body: &'a Body) -> Result<Self, Fault> {
+    pub(super) fn open<K, V>(body: &'a Body) -> Result<Self> {
         let mut input = Input(&body.bytes);
         let (now, saved_at) = (date(), u128::from_le_bytes(input.array()?));
         let mut age = u64::try_from(now.saturating_sub(saved_at)).unwrap_or(Clock::NEVER);
-        let keys = Column::new::<K>("key", input.text()?, body.version);
-        let values = Column::new::<V>("value", input.text()?, body.version);
+        let has_skipped = body.version > 1;
+        // A different name is no error.
+        let saved = |name, ours| {
+            let may_evolve = name == ours;
+            (
+                name,
+                Fit {
+                    may_evolve,
+                    has_skipped,
+                },
+            )
+        };
+        let keys = saved(input.text()?, short_name::<K>());
+        let types = [keys, saved(input.text()?, short_name::<V>())];
         let mut saved_under = None;
         if body.version > 1 {
             let (ttl, has_ttl_by) = (read_nanos(&mut input)?, input.number()? != 0);
@@ -93,12 +105,11 @@ impl<'a> Entries<'a> {
             input,
             age,
             saved_under,
-            keys,
-            values,
+            types,
         })
     }
 
-    pub(super) fn next<K, V>(&mut self) -> Result<Option<(K, V, Lifetimes)>, Fault>
+    pub(super) fn next<K, V>(&mut self) -> Result<Option<(K, V, Lifetimes)>>
     where
         K: Serialize + DeserializeOwned,
         V: Serialize + DeserializeOwned,
@@ -112,46 +123,21 @@ impl<'a> Entries<'a> {
             idle: read_nanos(input)?,
             refresh: read_nanos(input)?,
         };
-        Ok(Some((
-            self.keys.read(input)?,
-            self.values.read(input)?,
-            left,
-        )))
+        let key = read(input, "key", self.types[0])?;
+        Ok(Some((key, read(input, "value", self.types[1])?, left)))
     }
 }
 
-/// Decodes either the keys or the values. The name of the type that they were saved as decides only how
-/// closely they must fit the cache's type. A different name is no error.
-struct Column<'a> {
-    role: &'static str,
-    saved_as: &'a str,
-    fit: Fit,
-    version: u32,
-}
-
-impl<'a> Column<'a> {
-    fn new<T>(role: &'static str, saved_as: &'a str, version: u32) -> Self {
-        let fit = match saved_as == short_name::<T>() {
-            true => Fit::Evolved,
-            false => Fit::Exact,
-        };
-        Self {
-            role,
-            saved_as,
-            fit,
-            version,
-        }
-    }
-
-    fn read<T: Serialize + DeserializeOwned>(&self, input: &mut Input<'_>) -> Result<T, Fault> {
-        decode(input.run()?, self.fit, self.version > 1).map_err(|fault| match fault {
-            Fault::Refused(why) => Fault::refused(format_args!(
-                "it holds the wrong type: a {} saved as `{}` cannot be read as `{}`: {why}",
-                self.role,
-                self.saved_as.escape_debug(),
-                short_name::<T>(),
-            )),
-            damage => damage,
-        })
-    }
+fn read<T>(input: &mut Input, role: &str, (saved_as, fit): (&str, Fit)) -> Result<T>
+where
+    T: Serialize + DeserializeOwned,
+{
+    decode(input.run()?, fit).map_err(|why| match why.0 {
+        SnapshotErrorKind::WrongType => Fault::refused(format_args!(
+            "it holds the wrong type: a {role} saved as `{}` cannot be read as `{}`: {why}",
+            saved_as.escape_debug(),
+            short_name::<T>(),
+        )),
+        _ => why,
+    })
 }

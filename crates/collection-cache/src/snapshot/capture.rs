@@ -6,14 +6,14 @@ use std::iter;
 
 use serde::Serialize;
 
-use super::fault::Fault;
+use super::error::Result;
 use super::lifetimes::{Lifetimes, TtlOptions};
 use super::order::survey;
 use super::{body, frame};
 use crate::cache::Core;
 
 /// Encodes every entry before it writes any. Returns how many there were.
-pub(super) fn capture<K, V>(core: &Core<K, V>, writer: &mut dyn Write) -> Result<usize, Fault>
+pub(super) fn capture<K, V>(core: &Core<K, V>, writer: &mut dyn Write) -> Result<usize>
 where
     K: Clone + Serialize,
     V: Clone + Serialize,

@@ -1,9 +1,12 @@
 //! What can go wrong with a snapshot.
 
+use std::fmt::{self, Display};
+use std::io;
 use std::path::{Path, PathBuf};
-use std::{fmt, io};
 
-use super::fault::Fault;
+use serde::de::{self, Expected, Unexpected};
+
+use self::SnapshotErrorKind as Kind;
 
 /// A snapshot could not be saved or loaded. The message names the path and the cause, and quotes
 /// no key or value of the snapshot.
@@ -17,7 +20,8 @@ use super::fault::Fault;
 /// ```
 #[derive(Debug)]
 pub struct SnapshotError {
-    action: Action,
+    /// "save" or "load".
+    action: &'static str,
     path: Option<PathBuf>,
     fault: Fault,
 }
@@ -44,34 +48,14 @@ pub enum SnapshotErrorKind {
     Unserializable,
 }
 
-#[derive(Clone, Copy, Debug)]
-pub(super) enum Action {
-    Save,
-    Load,
-}
-
 impl SnapshotError {
-    pub(super) fn new(action: Action, path: Option<&Path>, fault: Fault) -> Self {
-        let path = path.map(Path::to_owned);
-        Self {
-            action,
-            path,
-            fault,
-        }
-    }
-
     /// The cause.
     pub fn kind(&self) -> SnapshotErrorKind {
-        use SnapshotErrorKind as Kind;
-        match (&self.fault, self.action) {
-            (Fault::Io(it), Action::Load) if it.kind() == io::ErrorKind::NotFound => Kind::NotFound,
-            (Fault::Io(_), _) => Kind::Io,
-            (Fault::NotASnapshot, _) => Kind::NotASnapshot,
-            (Fault::Truncated(_), _) => Kind::Truncated,
-            (Fault::Damaged(_), _) => Kind::Damaged,
-            (Fault::NewerVersion(..), _) => Kind::NewerVersion,
-            (Fault::Refused(_), Action::Load) => Kind::WrongType,
-            (Fault::Refused(_), Action::Save) => Kind::Unserializable,
+        let Fault(kind, cause) = &self.fault;
+        match self.action {
+            "load" if cause.kind() == io::ErrorKind::NotFound => Kind::NotFound,
+            "save" if *kind == Kind::WrongType => Kind::Unserializable,
+            _ => *kind,
         }
     }
 
@@ -82,19 +66,13 @@ impl SnapshotError {
 
     /// The error of the file, writer or reader, if that is the cause. The message includes it.
     pub fn io_error(&self) -> Option<&io::Error> {
-        match &self.fault {
-            Fault::Io(error) => Some(error),
-            _ => None,
-        }
+        (self.fault.0 == Kind::Io).then_some(&self.fault.1)
     }
 }
 
-impl fmt::Display for SnapshotError {
+impl Display for SnapshotError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self.action {
-            Action::Save => "cannot save the snapshot",
-            Action::Load => "cannot load the snapshot",
-        })?;
+        write!(f, "cannot {} the snapshot", self.action)?;
         if let Some(path) = &self.path {
             write!(f, " {}", path.display())?;
         }
@@ -103,3 +81,66 @@ impl fmt::Display for SnapshotError {
 }
 
 impl std::error::Error for SnapshotError {}
+
+/// What went wrong, at any layer of a snapshot.
+#[derive(Debug, thiserror::Error)]
+#[error("{1}")]
+pub(super) struct Fault(pub(super) Kind, io::Error);
+
+pub(super) type Result<T = ()> = std::result::Result<T, Fault>;
+
+impl Fault {
+    #[cold]
+    pub(super) fn new(kind: Kind, why: impl Display) -> Self {
+        Self(kind, io::Error::other(why.to_string()))
+    }
+
+    /// No writer makes such bytes.
+    pub(super) fn damaged(why: &str) -> Self {
+        Self::new(Kind::Damaged, format_args!("it is damaged: {why}"))
+    }
+
+    /// A type and the data do not suit each other.
+    pub(super) fn refused(why: impl Display) -> Self {
+        Self::new(Kind::WrongType, why)
+    }
+
+    pub(super) fn during(self, action: &'static str, path: Option<&Path>) -> SnapshotError {
+        SnapshotError {
+            action,
+            path: path.map(Path::to_owned),
+            fault: self,
+        }
+    }
+}
+
+impl From<io::Error> for Fault {
+    fn from(error: io::Error) -> Self {
+        Self(Kind::Io, error)
+    }
+}
+
+impl serde::ser::Error for Fault {
+    fn custom<T: Display>(why: T) -> Self {
+        Self::refused(why)
+    }
+}
+
+/// Serde's messages, and a type's own, may quote the cached data. So only what the type expects is kept.
+impl de::Error for Fault {
+    fn custom<T: Display>(_: T) -> Self {
+        Self::refused("the type's `Deserialize` refused it")
+    }
+
+    fn invalid_value(_: Unexpected<'_>, expected: &dyn Expected) -> Self {
+        Self::refused(format_args!("found a value that does not fit {expected}"))
+    }
+
+    fn unknown_variant(_: &str, expected: &[&str]) -> Self {
+        Self::refused(format_args!("found a variant that is not in {expected:?}"))
+    }
+
+    fn missing_field(field: &str) -> Self {
+        Self::refused(format_args!("found no field `{field}`"))
+    }
+}

@@ -4,7 +4,7 @@ use std::fs::{self, DirEntry, File, Metadata};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
-use super::fault::Fault;
+use super::error::Result;
 
 /// A path may lead through this many symbolic links, which is as many as Linux follows.
 const MOST_LINKS: usize = 40;
@@ -12,18 +12,13 @@ const MOST_LINKS: usize = 40;
 const PREFIX: &str = ".snapshot-";
 const SUFFIX: &str = ".tmp";
 
-pub(super) fn replace<T>(
-    path: &Path,
-    write: impl FnOnce(&mut File) -> Result<T, Fault>,
-) -> Result<T, Fault> {
+pub(super) fn replace<T>(path: &Path, write: impl FnOnce(&mut File) -> Result<T>) -> Result<T> {
     let (path, previous) = follow_links(path)?;
     let directory = path.parent().unwrap_or(&path);
     // Each save has a name of its own, which is removed when this is dropped, even by a panic.
     let mut builder = tempfile::Builder::new();
-    let mut temporary = builder
-        .prefix(PREFIX)
-        .suffix(SUFFIX)
-        .tempfile_in(directory)?;
+    builder.prefix(PREFIX).suffix(SUFFIX);
+    let mut temporary = builder.tempfile_in(directory)?;
     let file = temporary.as_file_mut();
     // The lock tells other saves that this one is alive. Where there are no locks, they remove nothing.
     _ = file.lock();
@@ -63,10 +58,8 @@ fn follow_links(path: &Path) -> io::Result<(PathBuf, Option<Metadata>)> {
         }
         path = directory.join(fs::read_link(&path)?);
     }
-    Err(io::Error::new(
-        ErrorKind::InvalidInput,
-        "it is not a regular file",
-    ))
+    let why = "it is not a regular file";
+    Err(io::Error::new(ErrorKind::InvalidInput, why))
 }
 
 /// In a sticky directory such as `/tmp`, any user can take a name first. Their link would choose what a save

@@ -5,7 +5,7 @@
 
 use std::io::{self, Read, Write};
 
-use super::fault::Fault;
+use super::error::{Fault, Result, SnapshotErrorKind as Kind};
 
 const MAGIC: &[u8; 8] = b"\x89CCSNAP\n";
 const VERSION: u32 = 2;
@@ -47,30 +47,36 @@ pub(super) struct Body {
 }
 
 /// Reads one snapshot and not a byte more.
-pub(super) fn read(reader: &mut dyn Read) -> Result<Body, Fault> {
+pub(super) fn read(reader: &mut dyn Read) -> Result<Body> {
     let header = read_up_to(reader, HEADER)?;
     if !MAGIC.starts_with(&header[..header.len().min(MAGIC.len())]) {
-        return Err(Fault::NotASnapshot);
+        let why = "it is not a snapshot: it lacks the magic number";
+        return Err(Fault::new(Kind::NotASnapshot, why));
     }
     let header = verified(header, 0, HEADER)?;
     let version = u32::from_le_bytes(std::array::from_fn(|i| header[8 + i]));
     let length = u64::from_le_bytes(std::array::from_fn(|i| header[12 + i]));
     match version {
-        0 => Err(Fault::Damaged("there is no format version 0")),
+        0 => Err(Fault::damaged("there is no format version 0")),
         1..=VERSION => {
             let length = length.saturating_add(CHECKSUM);
             let bytes = verified(read_up_to(reader, length)?, HEADER, length)?;
             Ok(Body { version, bytes })
         }
-        _ => Err(Fault::NewerVersion(version, VERSION)),
+        _ => {
+            let why = format!(
+                "it has the newer format version {version}, and this release reads up to {VERSION}"
+            );
+            Err(Fault::new(Kind::NewerVersion, why))
+        }
     }
 }
 
 /// As [`read`], where the snapshot is all that there should be.
-pub(super) fn read_whole(reader: &mut dyn Read) -> Result<Body, Fault> {
+pub(super) fn read_whole(reader: &mut dyn Read) -> Result<Body> {
     let body = read(reader)?;
     if !read_up_to(reader, 1)?.is_empty() {
-        return Err(Fault::Damaged("more bytes follow its end"));
+        return Err(Fault::damaged("more bytes follow its end"));
     }
     Ok(body)
 }
@@ -83,13 +89,15 @@ fn read_up_to(reader: &mut dyn Read, most: u64) -> io::Result<Vec<u8>> {
 }
 
 /// Checks a part that begins at `offset` and should be `length` bytes long, and takes its checksum off its end.
-fn verified(mut part: Vec<u8>, offset: u64, length: u64) -> Result<Vec<u8>, Fault> {
+fn verified(mut part: Vec<u8>, offset: u64, length: u64) -> Result<Vec<u8>> {
     if (part.len() as u64) < length {
-        return Err(Fault::Truncated(offset + part.len() as u64));
+        let end = offset + part.len() as u64;
+        let why = format!("it is truncated: it ends after {end} bytes");
+        return Err(Fault::new(Kind::Truncated, why));
     }
     let checksum = part.split_off(part.len() - CHECKSUM as usize);
     if checksum != crc32fast::hash(&part).to_le_bytes() {
-        return Err(Fault::Damaged("it fails a checksum"));
+        return Err(Fault::damaged("it fails a checksum"));
     }
     Ok(part)
 }

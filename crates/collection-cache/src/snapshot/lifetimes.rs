@@ -1,7 +1,5 @@
 //! Carrying an entry's deadlines from one process's clock to another's.
 
-use std::time::Duration;
-
 use timing_wheel::Clock;
 
 use crate::cache::Rules;
@@ -57,9 +55,8 @@ impl Lifetimes {
             Clock::NEVER => Clock::NEVER,
             _ => now.saturating_add(left.saturating_sub(age)),
         };
-        let under = |rule: Option<Duration>, left: u64| {
-            rule.map_or(Clock::NEVER, |rule| deadline(left.min(Clock::nanos(rule))))
-        };
+        let under =
+            |rule: Option<u64>, left: u64| rule.map_or(Clock::NEVER, |it| deadline(left.min(it)));
         // A cache without `idle` treats the saved idle time as a TTL, so that the entry lives no longer
         // than it would have.
         let ttl = match rules.idle {
@@ -71,12 +68,9 @@ impl Lifetimes {
         let by_deadline = margin.map_or(Clock::NEVER, |it| {
             deadline((ttl.saturating_sub(Clock::nanos(it))).max(self.refresh.min(ttl / 2)))
         });
-        let aged_at = under(rules.refresh_after, self.refresh);
+        let aged_at = under(rules.refresh_after.map(Clock::nanos), self.refresh);
         Meta {
-            idles_at: under(
-                rules.idle.map(|idle| Duration::from_nanos(idle.nanos)),
-                self.idle,
-            ),
+            idles_at: under(rules.idle.map(|it| it.nanos), self.idle),
             refresh: Refresh {
                 due_at: aged_at.min(by_deadline),
                 aged_at,

@@ -7,7 +7,6 @@ mod body;
 mod capture;
 mod codec;
 mod error;
-mod fault;
 mod file;
 mod frame;
 #[cfg(test)]
@@ -26,7 +25,6 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use self::capture::capture;
-use self::error::Action;
 pub use self::error::{SnapshotError, SnapshotErrorKind};
 use crate::api::Cache;
 
@@ -65,8 +63,8 @@ where
     #[doc(alias = "SaveFile")]
     pub fn save(&self, path: impl AsRef<Path>) -> Result<usize, SnapshotError> {
         let path = path.as_ref();
-        let saved = file::replace(path, |file| capture(&self.core, file));
-        saved.map_err(|fault| SnapshotError::new(Action::Save, Some(path), fault))
+        file::replace(path, |file| capture(&self.core, file))
+            .map_err(|it| it.during("save", Some(path)))
     }
 
     /// As [`save`](Self::save), to a writer, which it flushes. The writer needs no buffer.
@@ -85,8 +83,7 @@ where
     /// has been written.
     #[doc(alias = "Save")]
     pub fn save_to(&self, mut writer: impl Write) -> Result<usize, SnapshotError> {
-        let saved = capture(&self.core, &mut writer);
-        saved.map_err(|fault| SnapshotError::new(Action::Save, None, fault))
+        capture(&self.core, &mut writer).map_err(|it| it.during("save", None))
     }
 }
 
@@ -123,8 +120,8 @@ where
     pub fn load(&self, path: impl AsRef<Path>) -> Result<usize, SnapshotError> {
         let path = path.as_ref();
         let read = || frame::read_whole(&mut File::open(path)?);
-        let added = self.restore(read);
-        added.map_err(|fault| SnapshotError::new(Action::Load, Some(path), fault))
+        self.restore(read)
+            .map_err(|it| it.during("load", Some(path)))
     }
 
     /// As [`load`](Self::load), from a reader. It reads to the snapshot's end and no further, so
@@ -145,7 +142,7 @@ where
     /// As for [`load`](Self::load).
     #[doc(alias = "Load")]
     pub fn load_from(&self, mut reader: impl Read) -> Result<usize, SnapshotError> {
-        let added = self.restore(|| frame::read(&mut reader));
-        added.map_err(|fault| SnapshotError::new(Action::Load, None, fault))
+        self.restore(|| frame::read(&mut reader))
+            .map_err(|it| it.during("load", None))
     }
 }

@@ -7,13 +7,8 @@ use crate::store::{Entry, Meta};
 /// The lower an entry's rank, the sooner it is evicted.
 ///
 /// Under LRU the epoch of the last use ranks entries among shards. Ties, and all entries under the
-/// adaptive policy, go by how far along their own shard's order they stand.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Rank {
-    epoch: i32,
-    /// How far along its shard's order the entry stands, as a fraction of 2^32.
-    position: u32,
-}
+/// adaptive policy, go by how far along their own shard's order they stand, as a fraction of 2^32.
+type Rank = (i32, u32);
 
 /// Calls `copy` with the shard's index and each live entry, and ranks the results. Each item holds the
 /// results of one shard, which is locked only while that item is made.
@@ -34,16 +29,13 @@ pub(super) fn survey<K, V, T>(
                 let origin = *origin.get_or_insert(entry.usage());
                 epoch = epoch.max(entry.usage().wrapping_sub(origin).cast_signed());
             }
-            copies.push((
-                Rank { epoch, position: 0 },
-                copy(shard.index(), entry, meta),
-            ));
+            copies.push(((epoch, 0), copy(shard.index(), entry, meta)));
         }
         drop(shard);
 
         let step = u32::MAX / copies.len().max(1) as u32;
         for (place, (rank, _)) in (0..).zip(&mut copies) {
-            rank.position = place * step + step / 2;
+            rank.1 = place * step + step / 2;
         }
         Some(copies)
     })

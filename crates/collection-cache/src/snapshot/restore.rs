@@ -9,7 +9,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::body::Entries;
-use super::fault::Fault;
+use super::error::Result;
 use super::frame::Body;
 use super::lifetimes::{Lifetimes, TtlOptions};
 use super::order::survey;
@@ -24,10 +24,7 @@ where
     V: Clone + Serialize + DeserializeOwned,
     S: BuildHasher,
 {
-    pub(super) fn restore(
-        &self,
-        read: impl FnOnce() -> Result<Body, Fault>,
-    ) -> Result<usize, Fault> {
+    pub(super) fn restore(&self, read: impl FnOnce() -> Result<Body>) -> Result<usize> {
         let (restore, body) = (Restore::begin(&self.core), read()?);
         // Expired entries must not take up room.
         self.core.purge_expired();
@@ -48,7 +45,7 @@ where
     }
 
     /// The hottest entries that are still live, are new to the cache, and have room in it.
-    fn choose(&self, body: &Body) -> Result<Vec<(KeyHash, K, V, Meta)>, Fault> {
+    fn choose(&self, body: &Body) -> Result<Vec<(KeyHash, K, V, Meta)>> {
         let core = &self.core;
         // The wall clock is read last, so that a delay between the readings can only shorten a TTL.
         let now = core.clock.now();
@@ -63,9 +60,8 @@ where
         while let Some((key, value, mut left)) = entries.next::<K, V>()? {
             let hash = self.hash(&key);
             let fresh = core.rules.meta(hash, Some((&key, &value)), own_ttl, None);
-            left.ttl = left
-                .ttl
-                .min(Lifetimes::left_of(fresh, core.clock.now()).ttl);
+            let most = Lifetimes::left_of(fresh, core.clock.now());
+            left.ttl = left.ttl.min(most.ttl);
             let meta = left.resume(&core.rules, fresh, now, entries.age);
             let with_it = { planned }.gain(meta.price.weight);
             if meta.deadline() > now

@@ -11,7 +11,7 @@ use foldhash::quality::FixedState;
 use foldhash::{HashMap, HashSet};
 
 use super::{Mark, SKIPPED};
-use crate::snapshot::fault::Fault;
+use crate::snapshot::error::Result;
 use crate::snapshot::wire::Input;
 
 type Digest = Wrapping<i64>;
@@ -37,7 +37,7 @@ pub(super) fn has_renamed_field(
     saved: &[u8],
     loaded: &[u8],
     buffered: &[*const u8],
-) -> Result<bool, Fault> {
+) -> Result<bool> {
     let fields = HashMap::default();
     let mut changes = Changes { buffered, fields };
     if saved != loaded {
@@ -56,7 +56,7 @@ pub(super) fn has_renamed_field(
 
 impl Changes<'_> {
     /// Reads one part, counts its fields with this `sign`, and returns its data.
-    fn add(&mut self, input: &mut Input<'_>, path: Digest, sign: i64) -> Result<Digest, Fault> {
+    fn add(&mut self, input: &mut Input, path: Digest, sign: i64) -> Result<Digest> {
         let was_buffered = self.is_buffered(input);
         let (mark, mut sum) = (Mark::read(input)?, Wrapping(0));
         match mark {
@@ -74,12 +74,8 @@ impl Changes<'_> {
             Mark::Map | Mark::Struct => {
                 for _ in 0..input.number()? {
                     let (name, data, is_buffered) = self.field(input, path, sign)?;
-                    let change = self
-                        .fields
-                        .entry(path)
-                        .or_default()
-                        .entry(name)
-                        .or_default();
+                    let fields = self.fields.entry(path).or_default();
+                    let change = fields.entry(name).or_default();
                     change.count += sign;
                     change.data += data * Wrapping(sign);
                     change.was_buffered |= was_buffered || is_buffered;
@@ -100,10 +96,10 @@ impl Changes<'_> {
     /// A field's name, its data, and whether that went into the buffer.
     fn field(
         &mut self,
-        input: &mut Input<'_>,
+        input: &mut Input,
         path: Digest,
         sign: i64,
-    ) -> Result<(Digest, Digest, bool), Fault> {
+    ) -> Result<(Digest, Digest, bool)> {
         if let [SKIPPED, rest @ ..] = input.0 {
             input.0 = rest;
             let name = hash((Mark::String as u8, hash(input.run()?)));
@@ -114,7 +110,7 @@ impl Changes<'_> {
         Ok((name, data, is_buffered))
     }
 
-    fn is_buffered(&self, input: &Input<'_>) -> bool {
+    fn is_buffered(&self, input: &Input) -> bool {
         self.buffered.binary_search(&input.0.as_ptr()).is_ok()
     }
 }

@@ -11,39 +11,36 @@ use super::buffered::has_renamed_field;
 use super::encode::encode;
 use super::fields::{Fields, Names};
 use super::{DEEPEST, Mark, SKIPPED};
-use crate::snapshot::fault::Fault;
+use crate::snapshot::error::{Fault, Result};
 use crate::snapshot::wire::Input;
 
 /// How closely the data must match the type.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(in crate::snapshot) enum Fit {
-    /// Every part has the mark that the type asks for, and is used.
-    Exact,
-    /// The type may have changed since, or read in another way than it writes. A part may be
-    /// converted where that loses nothing, and a field that the type does not want is passed over.
-    Evolved,
+#[derive(Clone, Copy)]
+pub(in crate::snapshot) struct Fit {
+    /// Whether the type may have changed since, or read in another way than it writes. A part may then be converted
+    /// where that loses nothing, and a field that the type does not want is passed over.
+    pub(in crate::snapshot) may_evolve: bool,
+    /// A renamed field is noticed only if the writer has put skipped fields on record, or they would pass for new ones.
+    pub(in crate::snapshot) has_skipped: bool,
 }
 
-/// A renamed field is noticed only if the writer `has_skipped` fields on record, or they would pass for new ones.
 pub(in crate::snapshot) fn decode<T: Serialize + DeserializeOwned>(
     bytes: &[u8],
     fit: Fit,
-    has_skipped: bool,
-) -> Result<T, Fault> {
+) -> Result<T> {
     let mut decoder = Decoder {
         input: Input(bytes),
         fit,
         depth: 0,
         unclaimed: bytes.len(),
         astray: false,
-        has_skipped,
         buffered: Vec::new(),
     };
     let value = T::deserialize(&mut decoder)?;
     if decoder.astray || !decoder.input.0.is_empty() {
         return Err(Fault::refused("the type left part of it unread"));
     }
-    if has_skipped && !decoder.buffered.is_empty() {
+    if fit.has_skipped && !decoder.buffered.is_empty() {
         let mut again = Vec::with_capacity(bytes.len() + 1);
         encode(&mut again, &value)?;
         if has_renamed_field(bytes, Input(&again).run()?, &decoder.buffered)? {
@@ -54,7 +51,7 @@ pub(in crate::snapshot) fn decode<T: Serialize + DeserializeOwned>(
     Ok(value)
 }
 
-pub(super) struct Decoder<'de> {
+struct Decoder<'de> {
     input: Input<'de>,
     fit: Fit,
     depth: usize,
@@ -63,7 +60,6 @@ pub(super) struct Decoder<'de> {
     unclaimed: usize,
     /// Whether a collection was left half read. If the type swallows that error, what follows is misread.
     astray: bool,
-    has_skipped: bool,
     /// The address of each part that was read without a type, as into serde's buffer.
     buffered: Vec<*const u8>,
 }
@@ -71,15 +67,11 @@ pub(super) struct Decoder<'de> {
 impl<'de> Decoder<'de> {
     #[inline]
     fn fits(&self, found: Mark, wanted: Mark) -> bool {
-        found == wanted || (self.fit != Fit::Exact && found.converts_to(wanted))
+        found == wanted || (self.fit.may_evolve && found.converts_to(wanted))
     }
 
     #[inline]
-    pub(super) fn expect<V: Visitor<'de>>(
-        &mut self,
-        wanted: Mark,
-        visitor: V,
-    ) -> Result<V::Value, Fault> {
+    fn expect<V: Visitor<'de>>(&mut self, wanted: Mark, visitor: V) -> Result<V::Value> {
         match Mark::read(&mut self.input)? {
             found if self.fits(found, wanted) => self.visit(found, visitor),
             found => Err(self.mismatch(found, &format_args!("{wanted:?}"))),
@@ -92,9 +84,9 @@ impl<'de> Decoder<'de> {
         Fault::refused(format_args!("found {found:?}, expected {wanted}"))
     }
 
-    fn deeper<T>(&mut self, read: impl FnOnce(&mut Self) -> Result<T, Fault>) -> Result<T, Fault> {
+    fn deeper<T>(&mut self, read: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         let result = if self.depth == DEEPEST {
-            Err(Fault::Damaged("a value nests too deep"))
+            Err(Fault::damaged("a value nests too deep"))
         } else {
             self.depth += 1;
             let result = read(self);
@@ -105,20 +97,20 @@ impl<'de> Decoder<'de> {
         result
     }
 
-    fn count(&mut self) -> Result<usize, Fault> {
+    fn count(&mut self) -> Result<usize> {
         let count = usize::try_from(self.input.number()?).unwrap_or(usize::MAX);
-        let too_many = Fault::Damaged("a collection claims more parts than there are bytes");
-        self.unclaimed = self.unclaimed.checked_sub(count).ok_or(too_many)?;
+        let too_many = || Fault::damaged("a collection claims more parts than there are bytes");
+        self.unclaimed = self.unclaimed.checked_sub(count).ok_or_else(too_many)?;
         Ok(count)
     }
 
     fn parts<T>(
         &mut self,
         count: usize,
-        read: impl FnOnce(&mut PartsDecoder<'_, 'de>) -> Result<T, Fault>,
-    ) -> Result<T, Fault> {
+        read: impl FnOnce(&mut Parts<'_, 'de>) -> Result<T>,
+    ) -> Result<T> {
         self.deeper(|decoder| {
-            let mut parts = PartsDecoder {
+            let mut parts = Parts {
                 decoder,
                 left: count,
                 fields: Fields::default(),
@@ -134,13 +126,13 @@ impl<'de> Decoder<'de> {
         })
     }
 
-    fn visit_next<V: Visitor<'de>>(&mut self, visitor: V) -> Result<V::Value, Fault> {
+    fn visit_next<V: Visitor<'de>>(&mut self, visitor: V) -> Result<V::Value> {
         let mark = Mark::read(&mut self.input)?;
         self.visit(mark, visitor)
     }
 
     #[inline]
-    fn visit<V: Visitor<'de>>(&mut self, mark: Mark, visitor: V) -> Result<V::Value, Fault> {
+    fn visit<V: Visitor<'de>>(&mut self, mark: Mark, visitor: V) -> Result<V::Value> {
         let input = &mut self.input;
         match mark {
             Mark::Some => self.deeper(|inner| visitor.visit_some(inner)),
@@ -158,7 +150,7 @@ impl<'de> Decoder<'de> {
             Mark::None => visitor.visit_none(),
             Mark::Bool => match input.array()? {
                 [byte @ (0 | 1)] => visitor.visit_bool(byte == 1),
-                _ => Err(Fault::Damaged("a bool is neither 0 nor 1")),
+                _ => Err(Fault::damaged("a bool is neither 0 nor 1")),
             },
             Mark::U8 => visitor.visit_u8(u8::from_le_bytes(input.array()?)),
             Mark::U16 => visitor.visit_u16(u16::from_le_bytes(input.array()?)),
@@ -174,7 +166,7 @@ impl<'de> Decoder<'de> {
             Mark::F64 => visitor.visit_f64(f64::from_le_bytes(input.array()?)),
             Mark::Char => match char::from_u32(u32::from_le_bytes(input.array()?)) {
                 Some(char) => visitor.visit_char(char),
-                None => Err(Fault::Damaged("a char is not Unicode")),
+                None => Err(Fault::damaged("a char is not Unicode")),
             },
             Mark::String | Mark::UnitVariant => visitor.visit_borrowed_str(input.text()?),
             Mark::Bytes => visitor.visit_borrowed_bytes(input.run()?),
@@ -185,7 +177,7 @@ impl<'de> Decoder<'de> {
 macro_rules! expecting {
     ($($method:ident($($unused:ty),*) => $mark:ident,)*) => {$(
         #[inline]
-        fn $method<V: Visitor<'de>>(self, $(_: $unused,)* visitor: V) -> Result<V::Value, Fault> {
+        fn $method<V: Visitor<'de>>(self, $(_: $unused,)* visitor: V) -> Result<V::Value> {
             self.expect(Mark::$mark, visitor)
         }
     )*};
@@ -226,14 +218,14 @@ impl<'de> Deserializer<'de> for &mut Decoder<'de> {
         _: &str,
         fields: Names,
         visitor: V,
-    ) -> Result<V::Value, Fault> {
+    ) -> Result<V::Value> {
         let found = Mark::read(&mut self.input)?;
         if !self.fits(found, Mark::Struct) {
             return Err(self.mismatch(found, &"Struct"));
         }
         let count = self.count()?;
         self.parts(count, |parts| {
-            if parts.decoder.has_skipped {
+            if parts.decoder.fit.has_skipped {
                 parts.fields.wanted = fields;
             }
             visitor.visit_map(&mut *parts).map_err(|fault| match parts.fields.is_probing {
@@ -245,28 +237,28 @@ impl<'de> Deserializer<'de> for &mut Decoder<'de> {
         })
     }
 
-    fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+    fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
         self.buffered.push(self.input.0.as_ptr());
         self.visit_next(visitor)
     }
 
     /// A flattened map's keys are read as identifiers, and need not be strings.
-    fn deserialize_identifier<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+    fn deserialize_identifier<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
         self.visit_next(visitor)
     }
 
-    fn deserialize_ignored_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
-        match self.fit {
-            Fit::Exact => Err(Fault::refused("found a field that the type does not have")),
-            _ => self.visit_next(visitor),
+    fn deserialize_ignored_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
+        match self.fit.may_evolve {
+            false => Err(Fault::refused("found a field that the type does not have")),
+            true => self.visit_next(visitor),
         }
     }
 
-    fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+    fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
         let before = self.input;
         match Mark::read(&mut self.input)? {
             mark @ (Mark::None | Mark::Some) => self.visit(mark, visitor),
-            _ if self.fit != Fit::Exact => {
+            _ if self.fit.may_evolve => {
                 self.input = before;
                 self.visit(Mark::Some, visitor)
             }
@@ -274,14 +266,11 @@ impl<'de> Deserializer<'de> for &mut Decoder<'de> {
         }
     }
 
-    fn deserialize_newtype_struct<V>(self, _: &str, visitor: V) -> Result<V::Value, Fault>
-    where
-        V: Visitor<'de>,
-    {
+    fn deserialize_newtype_struct<V: Visitor<'de>>(self, _: &str, visitor: V) -> Result<V::Value> {
         self.deeper(|inner| visitor.visit_newtype_struct(inner))
     }
 
-    fn deserialize_enum<V>(self, name: &str, _: &[&str], visitor: V) -> Result<V::Value, Fault>
+    fn deserialize_enum<V>(self, name: &str, _: &[&str], visitor: V) -> Result<V::Value>
     where
         V: Visitor<'de>,
     {
@@ -296,20 +285,17 @@ impl<'de> Deserializer<'de> for &mut Decoder<'de> {
 }
 
 /// The elements or pairs of a collection.
-struct PartsDecoder<'a, 'de> {
+struct Parts<'a, 'de> {
     decoder: &'a mut Decoder<'de>,
     left: usize,
     fields: Fields,
 }
 
-impl<'de> SeqAccess<'de> for PartsDecoder<'_, 'de> {
+impl<'de> SeqAccess<'de> for Parts<'_, 'de> {
     type Error = Fault;
 
     #[inline]
-    fn next_element_seed<T>(&mut self, seed: T) -> Result<Option<T::Value>, Fault>
-    where
-        T: DeserializeSeed<'de>,
-    {
+    fn next_element_seed<T: DeserializeSeed<'de>>(&mut self, seed: T) -> Result<Option<T::Value>> {
         if self.left == 0 {
             return Ok(None);
         }
@@ -322,13 +308,10 @@ impl<'de> SeqAccess<'de> for PartsDecoder<'_, 'de> {
     }
 }
 
-impl<'de> MapAccess<'de> for PartsDecoder<'_, 'de> {
+impl<'de> MapAccess<'de> for Parts<'_, 'de> {
     type Error = Fault;
 
-    fn next_key_seed<T>(&mut self, seed: T) -> Result<Option<T::Value>, Fault>
-    where
-        T: DeserializeSeed<'de>,
-    {
+    fn next_key_seed<T: DeserializeSeed<'de>>(&mut self, seed: T) -> Result<Option<T::Value>> {
         while self.left > 0 {
             let mut ahead = self.decoder.input;
             let [mark] = ahead.array()?;
@@ -345,7 +328,7 @@ impl<'de> MapAccess<'de> for PartsDecoder<'_, 'de> {
         probe.map(|index| seed.deserialize(index)).transpose()
     }
 
-    fn next_value_seed<T: DeserializeSeed<'de>>(&mut self, seed: T) -> Result<T::Value, Fault> {
+    fn next_value_seed<T: DeserializeSeed<'de>>(&mut self, seed: T) -> Result<T::Value> {
         match self.fields.is_probing {
             false => seed.deserialize(&mut *self.decoder),
             // A field that is ignored is read as `IgnoredAny`, which has no size.
@@ -366,7 +349,7 @@ impl<'de> EnumAccess<'de> for Variant<'_, 'de> {
     type Error = Fault;
     type Variant = Self;
 
-    fn variant_seed<T: DeserializeSeed<'de>>(self, seed: T) -> Result<(T::Value, Self), Fault> {
+    fn variant_seed<T: DeserializeSeed<'de>>(self, seed: T) -> Result<(T::Value, Self)> {
         Ok((seed.deserialize(&mut *self.0)?, self))
     }
 }
@@ -374,19 +357,19 @@ impl<'de> EnumAccess<'de> for Variant<'_, 'de> {
 impl<'de> VariantAccess<'de> for Variant<'_, 'de> {
     type Error = Fault;
 
-    fn unit_variant(self) -> Result<(), Fault> {
+    fn unit_variant(self) -> Result {
         Err(Fault::refused("found a variant with data, expected none"))
     }
 
-    fn newtype_variant_seed<T: DeserializeSeed<'de>>(self, seed: T) -> Result<T::Value, Fault> {
+    fn newtype_variant_seed<T: DeserializeSeed<'de>>(self, seed: T) -> Result<T::Value> {
         seed.deserialize(self.0)
     }
 
-    fn tuple_variant<V: Visitor<'de>>(self, _: usize, visitor: V) -> Result<V::Value, Fault> {
+    fn tuple_variant<V: Visitor<'de>>(self, _: usize, visitor: V) -> Result<V::Value> {
         self.0.expect(Mark::Tuple, visitor)
     }
 
-    fn struct_variant<V: Visitor<'de>>(self, fields: Names, visitor: V) -> Result<V::Value, Fault> {
+    fn struct_variant<V: Visitor<'de>>(self, fields: Names, visitor: V) -> Result<V::Value> {
         self.0.deserialize_struct("", fields, visitor)
     }
 }

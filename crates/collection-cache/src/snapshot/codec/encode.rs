@@ -6,14 +6,15 @@
 use serde::ser::{self, Serialize, Serializer};
 
 use super::{DEEPEST, Mark, SKIPPED};
-use crate::snapshot::fault::Fault;
-use crate::snapshot::wire::{Blank, put_run};
+use crate::snapshot::error::{Fault, Result};
+use crate::snapshot::wire::{fill_in, put_run};
 
 /// Appends a value, as a run.
-pub(in crate::snapshot) fn encode(out: &mut Vec<u8>, value: &impl Serialize) -> Result<(), Fault> {
-    let length = Blank::leave(out);
+pub(in crate::snapshot) fn encode(out: &mut Vec<u8>, value: &impl Serialize) -> Result {
+    let place = out.len();
+    out.push(0);
     value.serialize(Encoder { out, depth: 0 })?;
-    length.fill_with_length(out);
+    fill_in(out, place, out.len() - place - 1);
     Ok(())
 }
 
@@ -24,21 +25,21 @@ struct Encoder<'a> {
 
 impl<'a> Encoder<'a> {
     #[inline]
-    fn put(&mut self, mark: Mark, bytes: &[u8]) -> Result<(), Fault> {
+    fn put(&mut self, mark: Mark, bytes: &[u8]) -> Result {
         self.out.push(mark as u8);
         self.out.extend_from_slice(bytes);
         Ok(())
     }
 
     #[inline]
-    fn put_run(&mut self, mark: Mark, bytes: &[u8]) -> Result<(), Fault> {
+    fn put_run(&mut self, mark: Mark, bytes: &[u8]) -> Result {
         self.out.push(mark as u8);
         put_run(self.out, bytes);
         Ok(())
     }
 
     #[inline]
-    fn deeper(mut self) -> Result<Self, Fault> {
+    fn deeper(mut self) -> Result<Self> {
         if self.depth == DEEPEST {
             let why = format_args!("it nests more than {DEEPEST} levels deep");
             return Err(Fault::refused(why));
@@ -47,17 +48,17 @@ impl<'a> Encoder<'a> {
         Ok(self)
     }
 
-    fn variant(mut self, name: &str) -> Result<Self, Fault> {
+    fn variant(mut self, name: &str) -> Result<Self> {
         self.put(Mark::Variant, &[])?;
         self.put_run(Mark::String, name.as_bytes())?;
         self.deeper()
     }
 
     #[inline]
-    fn open(mut self, mark: Mark) -> Result<PartsEncoder<'a>, Fault> {
-        self.put(mark, &[])?;
-        Ok(PartsEncoder {
-            blank: Blank::leave(self.out),
+    fn open(mut self, mark: Mark) -> Result<Parts<'a>> {
+        self.put(mark, &[0])?;
+        Ok(Parts {
+            place: self.out.len() - 1,
             count: 0,
             inside: self.deeper()?,
         })
@@ -67,8 +68,16 @@ impl<'a> Encoder<'a> {
 macro_rules! numbers {
     ($($method:ident($type:ty) => $mark:ident,)*) => {$(
         #[inline]
-        fn $method(mut self, number: $type) -> Result<(), Fault> {
+        fn $method(mut self, number: $type) -> Result {
             self.put(Mark::$mark, &number.to_le_bytes())
+        }
+    )*};
+}
+
+macro_rules! collections {
+    ($($method:ident($($unused:ty),*) => $mark:ident,)*) => {$(
+        fn $method(self, $(_: $unused),*) -> Result<Parts<'a>> {
+            self.open(Mark::$mark)
         }
     )*};
 }
@@ -76,13 +85,13 @@ macro_rules! numbers {
 impl<'a> Serializer for Encoder<'a> {
     type Ok = ();
     type Error = Fault;
-    type SerializeSeq = PartsEncoder<'a>;
-    type SerializeTuple = PartsEncoder<'a>;
-    type SerializeTupleStruct = PartsEncoder<'a>;
-    type SerializeTupleVariant = PartsEncoder<'a>;
-    type SerializeMap = PartsEncoder<'a>;
-    type SerializeStruct = PartsEncoder<'a>;
-    type SerializeStructVariant = PartsEncoder<'a>;
+    type SerializeSeq = Parts<'a>;
+    type SerializeTuple = Parts<'a>;
+    type SerializeTupleStruct = Parts<'a>;
+    type SerializeTupleVariant = Parts<'a>;
+    type SerializeMap = Parts<'a>;
+    type SerializeStruct = Parts<'a>;
+    type SerializeStructVariant = Parts<'a>;
 
     numbers! {
         serialize_u8(u8) => U8,
@@ -99,150 +108,115 @@ impl<'a> Serializer for Encoder<'a> {
         serialize_f64(f64) => F64,
     }
 
-    fn serialize_bool(mut self, value: bool) -> Result<(), Fault> {
+    fn serialize_bool(mut self, value: bool) -> Result {
         self.put(Mark::Bool, &[value.into()])
     }
 
-    fn serialize_char(mut self, value: char) -> Result<(), Fault> {
+    fn serialize_char(mut self, value: char) -> Result {
         self.put(Mark::Char, &u32::from(value).to_le_bytes())
     }
 
     #[inline]
-    fn serialize_str(mut self, value: &str) -> Result<(), Fault> {
+    fn serialize_str(mut self, value: &str) -> Result {
         self.put_run(Mark::String, value.as_bytes())
     }
 
-    fn serialize_bytes(mut self, value: &[u8]) -> Result<(), Fault> {
+    fn serialize_bytes(mut self, value: &[u8]) -> Result {
         self.put_run(Mark::Bytes, value)
     }
 
-    fn serialize_none(mut self) -> Result<(), Fault> {
+    fn serialize_none(mut self) -> Result {
         self.put(Mark::None, &[])
     }
 
-    fn serialize_some<T: Serialize + ?Sized>(mut self, value: &T) -> Result<(), Fault> {
+    fn serialize_some<T: Serialize + ?Sized>(mut self, value: &T) -> Result {
         self.put(Mark::Some, &[])?;
         value.serialize(self.deeper()?)
     }
 
-    fn serialize_unit(mut self) -> Result<(), Fault> {
+    fn serialize_unit(mut self) -> Result {
         self.put(Mark::Unit, &[])
     }
 
-    fn serialize_unit_struct(self, _: &str) -> Result<(), Fault> {
+    fn serialize_unit_struct(self, _: &str) -> Result {
         self.serialize_unit()
     }
 
-    fn serialize_unit_variant(mut self, _: &str, _: u32, name: &str) -> Result<(), Fault> {
+    fn serialize_unit_variant(mut self, _: &str, _: u32, name: &str) -> Result {
         self.put_run(Mark::UnitVariant, name.as_bytes())
     }
 
-    fn serialize_newtype_struct<T>(self, _: &str, value: &T) -> Result<(), Fault>
-    where
-        T: Serialize + ?Sized,
-    {
+    fn serialize_newtype_struct<T: Serialize + ?Sized>(self, _: &str, value: &T) -> Result {
         value.serialize(self.deeper()?)
     }
 
-    fn serialize_newtype_variant<T>(
-        self,
-        _: &str,
-        _: u32,
-        name: &str,
-        value: &T,
-    ) -> Result<(), Fault>
+    fn serialize_newtype_variant<T>(self, _: &str, _: u32, name: &str, value: &T) -> Result
     where
         T: Serialize + ?Sized,
     {
         value.serialize(self.variant(name)?)
     }
 
-    fn serialize_seq(self, _: Option<usize>) -> Result<PartsEncoder<'a>, Fault> {
-        self.open(Mark::Sequence)
+    collections! {
+        serialize_seq(Option<usize>) => Sequence,
+        serialize_tuple(usize) => Tuple,
+        serialize_tuple_struct(&str, usize) => Tuple,
+        serialize_map(Option<usize>) => Map,
+        serialize_struct(&str, usize) => Struct,
     }
 
-    fn serialize_tuple(self, _: usize) -> Result<PartsEncoder<'a>, Fault> {
-        self.open(Mark::Tuple)
-    }
-
-    fn serialize_tuple_struct(self, _: &str, _: usize) -> Result<PartsEncoder<'a>, Fault> {
-        self.open(Mark::Tuple)
-    }
-
-    fn serialize_tuple_variant(
-        self,
-        _: &str,
-        _: u32,
-        name: &str,
-        _: usize,
-    ) -> Result<PartsEncoder<'a>, Fault> {
+    fn serialize_tuple_variant(self, _: &str, _: u32, name: &str, _: usize) -> Result<Parts<'a>> {
         self.variant(name)?.open(Mark::Tuple)
     }
 
-    fn serialize_map(self, _: Option<usize>) -> Result<PartsEncoder<'a>, Fault> {
-        self.open(Mark::Map)
-    }
-
-    fn serialize_struct(self, _: &str, _: usize) -> Result<PartsEncoder<'a>, Fault> {
-        self.open(Mark::Struct)
-    }
-
-    fn serialize_struct_variant(
-        self,
-        _: &str,
-        _: u32,
-        name: &str,
-        _: usize,
-    ) -> Result<PartsEncoder<'a>, Fault> {
+    fn serialize_struct_variant(self, _: &str, _: u32, name: &str, _: usize) -> Result<Parts<'a>> {
         self.variant(name)?.open(Mark::Struct)
     }
 }
 
 /// The elements or pairs of a collection. They are counted here, as serde's length is optional.
-struct PartsEncoder<'a> {
+struct Parts<'a> {
     inside: Encoder<'a>,
-    blank: Blank,
+    /// Where their count goes.
+    place: usize,
     count: usize,
 }
 
-impl PartsEncoder<'_> {
+impl Parts<'_> {
     #[inline]
-    fn put<T: Serialize + ?Sized>(&mut self, value: &T) -> Result<(), Fault> {
+    fn put<T: Serialize + ?Sized>(&mut self, value: &T) -> Result {
         let Encoder { out, depth } = &mut self.inside;
         value.serialize(Encoder { out, depth: *depth })
     }
 
     #[inline]
-    fn close(self) -> Result<(), Fault> {
-        self.blank.fill(self.inside.out, self.count);
+    fn close(self) -> Result {
+        fill_in(self.inside.out, self.place, self.count);
         Ok(())
     }
 }
 
 macro_rules! parts {
     ($($trait:ident::$method:ident($($name:ident)?),)*) => {$(
-        impl ser::$trait for PartsEncoder<'_> {
+        impl ser::$trait for Parts<'_> {
             type Ok = ();
             type Error = Fault;
 
             #[inline]
-            fn $method<T>(&mut self, $($name: &'static str,)? value: &T) -> Result<(), Fault>
-            where
-                T: Serialize + ?Sized,
-            {
+            fn $method<T: Serialize + ?Sized>(&mut self, $($name: &str,)? value: &T) -> Result {
                 self.count += 1;
                 $(self.put($name)?;)?
                 self.put(value)
             }
 
-            $(fn skip_field(&mut self, $name: &'static str) -> Result<(), Fault> {
+            $(fn skip_field(&mut self, $name: &'static str) -> Result {
                 self.count += 1;
                 self.inside.out.push(SKIPPED);
                 put_run(self.inside.out, $name.as_bytes());
                 Ok(())
             })?
 
-            fn end(self) -> Result<(), Fault> {
+            fn end(self) -> Result {
                 self.close()
             }
         }
@@ -258,20 +232,20 @@ parts! {
     SerializeStructVariant::serialize_field(name),
 }
 
-impl ser::SerializeMap for PartsEncoder<'_> {
+impl ser::SerializeMap for Parts<'_> {
     type Ok = ();
     type Error = Fault;
 
-    fn serialize_key<T: Serialize + ?Sized>(&mut self, key: &T) -> Result<(), Fault> {
+    fn serialize_key<T: Serialize + ?Sized>(&mut self, key: &T) -> Result {
         self.count += 1;
         self.put(key)
     }
 
-    fn serialize_value<T: Serialize + ?Sized>(&mut self, value: &T) -> Result<(), Fault> {
+    fn serialize_value<T: Serialize + ?Sized>(&mut self, value: &T) -> Result {
         self.put(value)
     }
 
-    fn end(self) -> Result<(), Fault> {
+    fn end(self) -> Result {
         self.close()
     }
 }

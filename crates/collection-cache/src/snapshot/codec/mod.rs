@@ -12,7 +12,7 @@ mod fields;
 
 pub(super) use self::decode::{Fit, decode};
 pub(super) use self::encode::encode;
-use super::fault::Fault;
+use super::error::{Fault, Result};
 use super::wire::Input;
 
 /// How deep a value may nest. It bounds the reader's stack, and the writer refuses what the reader
@@ -54,7 +54,7 @@ enum Mark {
 
 impl Mark {
     #[inline]
-    fn read(input: &mut Input<'_>) -> Result<Self, Fault> {
+    fn read(input: &mut Input<'_>) -> Result<Self> {
         use Mark::*;
         #[rustfmt::skip]
         const ALL: [Mark; 25] = [
@@ -62,7 +62,8 @@ impl Mark {
             Char, String, Bytes, Sequence, Tuple, Map, Struct, UnitVariant, Variant,
         ];
         let [byte] = input.array()?;
-        (ALL.get(usize::from(byte)).copied()).ok_or(Fault::Damaged("a value has an unknown mark"))
+        (ALL.get(usize::from(byte)).copied())
+            .ok_or_else(|| Fault::damaged("a value has an unknown mark"))
     }
 
     /// Whether serde's visitors read this as `wanted` either exactly or not at all.
