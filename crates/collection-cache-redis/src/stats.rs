@@ -1,7 +1,7 @@
 //! What a cache has counted.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
 use collection_cache::__private::Durations;

@@ -3,6 +3,8 @@
 use std::hash::{BuildHasher, Hash};
 use std::num::NonZeroU32;
 
+use equivalent::Equivalent;
+
 /// The hasher that a cache uses unless it is given another: foldhash, with a seed of its own.
 ///
 /// It is quick, and resists simple collision attacks only. If an attacker both chooses keys and can
@@ -46,6 +48,27 @@ impl KeyHash {
     }
 }
 
+/// A borrowed key with its hash.
+pub(crate) trait Hashed<K>: Copy {
+    fn hash(self) -> KeyHash;
+    fn is(self, key: &K) -> bool;
+
+    fn tag(self) -> Tag {
+        self.hash().tag()
+    }
+}
+
+impl<K, Q: Equivalent<K> + ?Sized> Hashed<K> for (KeyHash, &Q) {
+    fn hash(self) -> KeyHash {
+        self.0
+    }
+
+    #[inline(always)]
+    fn is(self, key: &K) -> bool {
+        self.1.equivalent(key)
+    }
+}
+
 #[inline]
 pub(crate) fn mix(bits: u64) -> u64 {
     let product = u128::from(bits) * 0x9e37_79b9_7f4a_7c15;
@@ -66,6 +89,11 @@ impl Tag {
     #[inline]
     pub(crate) fn bits(self) -> u32 {
         self.0.get()
+    }
+
+    /// A hash with this tag, for a caller that has the shard already.
+    pub(crate) fn as_hash(self) -> KeyHash {
+        KeyHash(self.bits().into())
     }
 
     /// Which of so many buckets of a table it falls into.

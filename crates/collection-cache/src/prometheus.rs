@@ -6,6 +6,7 @@
 //! | a route of its own, the `prometheus` crate, or another version of `metrics` | [`render`] |
 //! | a recorder of [`metrics`] 0.25 | neither: caches publish to it. Give it the [`DURATION_BUCKETS`]. |
 
+use std::convert::Infallible;
 use std::net::{self, SocketAddr, ToSocketAddrs};
 use std::sync::mpsc;
 use std::time::Duration;
@@ -19,7 +20,7 @@ use hyper::{Method, Request, Response, StatusCode, http};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use metrics_exporter_prometheus::{Matcher, PrometheusBuilder, PrometheusHandle};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::runtime::{self, Runtime};
+use tokio::runtime;
 use tokio::time::sleep;
 
 use crate::metrics::DURATION_BUCKETS;
@@ -104,13 +105,11 @@ pub fn serve(address: impl ToSocketAddrs + fmt::Debug) -> Result<SocketAddr, Ser
 
     // The runtime is made on its thread, as dropping one inside the caller's would panic.
     let (tell, outcome) = mpsc::channel();
-    let work = move || match install(listener) {
-        Ok((runtime, listener, metrics)) => {
-            tell.send(Ok(bound)).ok();
-            runtime.spawn(keep_up(metrics.clone()));
-            runtime.block_on(accept(listener, metrics));
-        }
-        Err(error) => drop(tell.send(Err(error))),
+    let work = move || {
+        let runtime = runtime::Builder::new_current_thread().enable_all().build();
+        let serve = run(listener, || _ = tell.send(Ok(bound)));
+        let Err(error) = (runtime.map_err(ServeError::Start)).and_then(|it| it.block_on(serve));
+        _ = tell.send(Err(error));
     };
     let thread = thread::Builder::new().name("cache-metrics".into());
     thread.spawn(work).map_err(ServeError::Start)?;
@@ -119,20 +118,15 @@ pub fn serve(address: impl ToSocketAddrs + fmt::Debug) -> Result<SocketAddr, Ser
 }
 
 /// The recorder comes last, being the one step that cannot be undone.
-fn install(
-    listener: net::TcpListener,
-) -> Result<(Runtime, TcpListener, PrometheusHandle), ServeError> {
-    let (runtime, listener) = into_runtime(listener).map_err(ServeError::Start)?;
+async fn run(listener: net::TcpListener, started: impl Fn()) -> Result<Infallible, ServeError> {
+    listener.set_nonblocking(true).map_err(ServeError::Start)?;
+    let listener = TcpListener::from_std(listener).map_err(ServeError::Start)?;
     let durations = Matcher::Suffix("_duration_seconds".into());
-    let metrics = PrometheusBuilder::new()
-        .set_buckets_for_metric(durations, DURATION_BUCKETS)
-        .expect("there are buckets")
-        .install_recorder()
-        .map_err(|_| ServeError::RecorderInstalled)?;
-    Ok((runtime, listener, metrics))
-}
-
-async fn accept(listener: TcpListener, metrics: PrometheusHandle) {
+    let builder = PrometheusBuilder::new().set_buckets_for_metric(durations, DURATION_BUCKETS);
+    let installed = builder.expect("there are buckets").install_recorder();
+    let metrics = installed.map_err(|_| ServeError::RecorderInstalled)?;
+    started();
+    tokio::spawn(keep_up(metrics.clone()));
     loop {
         match listener.accept().await {
             Ok((stream, _)) => drop(tokio::spawn(converse(stream, metrics.clone()))),
@@ -143,15 +137,6 @@ async fn accept(listener: TcpListener, metrics: PrometheusHandle) {
             }
         }
     }
-}
-
-fn into_runtime(listener: net::TcpListener) -> io::Result<(Runtime, TcpListener)> {
-    let runtime = runtime::Builder::new_current_thread()
-        .enable_all()
-        .build()?;
-    listener.set_nonblocking(true)?;
-    let listener = runtime.block_on(async { TcpListener::from_std(listener) })?;
-    Ok((runtime, listener))
 }
 
 /// Sorts the histograms' samples into their buckets. With no scrapes they would pile up.

@@ -39,7 +39,6 @@ impl TimerId {
     /// Unlike the id, it is handed out again once the timer is gone. A caller that never holds on
     /// to a dead timer can keep these four bytes instead of the id's eight, and get the id back
     /// from [`Wheel::id_at`](crate::Wheel::id_at).
-    #[inline]
     pub fn index(self) -> u32 {
         self.index
     }
@@ -83,13 +82,11 @@ impl<T> Lists<T> {
         }
     }
 
-    #[inline]
     pub(crate) fn len(&self) -> usize {
         self.len as usize
     }
 
     /// The number of nodes, which is the most timers since the last compaction.
-    #[inline]
     pub(crate) fn capacity(&self) -> usize {
         self.nodes.len()
     }
@@ -134,37 +131,31 @@ impl<T> Lists<T> {
         (TimerId { index, generation }, value)
     }
 
-    #[inline]
     pub(crate) fn id_at(&self, index: u32) -> Option<TimerId> {
         let &(generation, _) = self.nodes.get(index as usize)?.timer.as_ref()?;
         Some(TimerId { index, generation })
     }
 
-    #[inline]
     pub(crate) fn get(&self, id: TimerId) -> Option<(u64, &T)> {
         let node = self.nodes.get(id.index as usize)?;
         let (generation, value) = node.timer.as_ref()?;
         (*generation == id.generation).then_some((node.at, value))
     }
 
-    #[inline]
     pub(crate) fn get_mut(&mut self, id: TimerId) -> Option<&mut T> {
         let (generation, value) = self.nodes.get_mut(id.index as usize)?.timer.as_mut()?;
         (*generation == id.generation).then_some(value)
     }
 
-    #[inline]
     pub(crate) fn at(&self, index: u32) -> u64 {
         self.nodes[index as usize].at
     }
 
-    #[inline]
     pub(crate) fn set_at(&mut self, index: u32, at: u64) {
         self.nodes[index as usize].at = at;
     }
 
     /// The place of a list in `ends`. It is out of range if the list's page has not been made.
-    #[inline]
     fn place(&self, list: usize) -> usize {
         usize::from(self.pages[list / PAGE]) + list % PAGE
     }
@@ -181,7 +172,6 @@ impl<T> Lists<T> {
     }
 
     /// The front node of a list that is not empty, and whether it is the only one.
-    #[inline]
     pub(crate) fn front(&self, list: usize) -> (u32, bool) {
         let Ends { first, last } = self.ends[self.place(list)];
         (first, first == last)
@@ -190,21 +180,14 @@ impl<T> Lists<T> {
     /// Adds a node at the back of a list.
     #[inline]
     pub(crate) fn push(&mut self, list: usize, index: u32) {
-        let end = FIRST_LIST + list as u32;
         let last = self.last(list);
         let earlier =
             (1..LOOKAHEAD).try_fold(last, |link, _| Some(self.nodes.get(link as usize)?.prev));
         if let Some(earlier) = earlier.and_then(|it| self.nodes.get_mut(it as usize)) {
             earlier.later = index;
         }
-        let place = self.place(list);
-        self.ends[place].last = index;
-        match self.nodes.get_mut(last as usize) {
-            Some(node) => node.next = index,
-            None => self.ends[place].first = index,
-        }
-        let node = &mut self.nodes[index as usize];
-        (node.prev, node.next) = (last, end);
+        self.link(last, index);
+        self.link(index, FIRST_LIST + list as u32);
     }
 
     /// Adds a node to a list that is in the order of its ticks, behind those of the same tick.
@@ -243,14 +226,11 @@ impl<T> Lists<T> {
     /// Takes a node out of its list, and returns the list's number if that left it empty.
     #[inline]
     pub(crate) fn unlink(&mut self, index: u32) -> Option<usize> {
-        let Node {
-            prev, next, later, ..
-        } = self.nodes[index as usize];
+        let node = &self.nodes[index as usize];
+        let (prev, next) = (node.prev, node.next);
         // A write to a node that is not in the processor's cache would hold up all later writes.
-        prefetch_index(
-            &self.nodes,
-            if prev < FIRST_LIST { prev } else { later } as usize,
-        );
+        let needed = if prev < FIRST_LIST { prev } else { node.later };
+        prefetch_index(&self.nodes, needed as usize);
         prefetch_index(&self.nodes, next as usize);
         self.link(prev, next);
         (prev == next).then(|| (prev - FIRST_LIST) as usize)
@@ -268,7 +248,6 @@ impl<T> Lists<T> {
         }
     }
 
-    #[inline]
     fn ends_of(&mut self, link: u32) -> &mut Ends {
         let place = self.place((link - FIRST_LIST) as usize);
         &mut self.ends[place]

@@ -1,8 +1,6 @@
 //! A [`Wheel`] whose timers are found by key.
 
-use std::borrow::Borrow;
-
-use hashbrown::HashTable;
+use hashbrown::{Equivalent, HashTable};
 
 use crate::lists::TimerId;
 use crate::wheel::{Step, Wheel};
@@ -71,20 +69,21 @@ impl<K, V> TimerMap<K, V> {
         old
     }
 
-    pub(crate) fn reschedule<Q>(&mut self, hash: u64, key: &Q, tick: u64) -> bool
-    where
-        K: Borrow<Q>,
-        Q: Eq + ?Sized,
-    {
+    pub(crate) fn reschedule(
+        &mut self,
+        hash: u64,
+        key: &(impl Equivalent<K> + ?Sized),
+        tick: u64,
+    ) -> bool {
         self.find(hash, key)
             .is_some_and(|id| self.wheel.reschedule(id, tick))
     }
 
-    pub(crate) fn remove<Q>(&mut self, hash: u64, key: &Q) -> Option<(K, V)>
-    where
-        K: Borrow<Q>,
-        Q: Eq + ?Sized,
-    {
+    pub(crate) fn remove(
+        &mut self,
+        hash: u64,
+        key: &(impl Equivalent<K> + ?Sized),
+    ) -> Option<(K, V)> {
         let id = self.find(hash, key)?;
         let timer = self.wheel.remove(id)?;
         Some(self.forget(id, timer))
@@ -105,16 +104,12 @@ impl<K, V> TimerMap<K, V> {
             .collect()
     }
 
-    pub(crate) fn find<Q>(&self, hash: u64, key: &Q) -> Option<TimerId>
-    where
-        K: Borrow<Q>,
-        Q: Eq + ?Sized,
-    {
+    pub(crate) fn find(&self, hash: u64, key: &(impl Equivalent<K> + ?Sized)) -> Option<TimerId> {
         let hash = ShortHash::new(hash);
         let mut candidates = self.index.iter_hash(hash.wide()).filter(|it| it.0 == hash);
         candidates.find_map(|&(_, index)| {
             let id = self.wheel.id_at(index)?;
-            (self.wheel.get(id)?.1.key.borrow() == key).then_some(id)
+            key.equivalent(&self.wheel.get(id)?.1.key).then_some(id)
         })
     }
 

@@ -155,13 +155,11 @@ impl<T> Wheel<T> {
     /// let id = wheel.insert(180, "tea");
     /// assert_eq!(wheel.get(id), Some((180, &"tea")));
     /// ```
-    #[inline]
     pub fn get(&self, id: TimerId) -> Option<(u64, &T)> {
         self.lists.get(id)
     }
 
     /// The value of a pending timer, to change in place.
-    #[inline]
     pub fn get_mut(&mut self, id: TimerId) -> Option<&mut T> {
         self.lists.get_mut(id)
     }
@@ -173,7 +171,6 @@ impl<T> Wheel<T> {
     /// let id = wheel.insert(180, "tea");
     /// assert_eq!(wheel.id_at(id.index()), Some(id));
     /// ```
-    #[inline]
     pub fn id_at(&self, index: u32) -> Option<TimerId> {
         self.lists.id_at(index)
     }
@@ -287,7 +284,6 @@ impl<T> Wheel<T> {
     }
 
     /// The number of timers that it holds memory for.
-    #[inline]
     pub(crate) fn capacity(&self) -> usize {
         self.lists.capacity()
     }
@@ -393,12 +389,10 @@ impl<T> Wheel<T> {
     }
 }
 
-#[inline]
 fn slot_of(level: usize, tick: u64) -> usize {
     (tick >> (level * LEVEL_BITS)) as usize % SLOTS
 }
 
-#[inline]
 fn list_of(level: usize, tick: u64) -> usize {
     (1 + level) * SLOTS + slot_of(level, tick)
 }

@@ -16,7 +16,7 @@ use hashbrown::hash_table::Entry;
 
 use super::Cache;
 use super::fetch::wait;
-use super::fetched::{FetchResult, KeyResult};
+use super::fetched::{FetchResult, Shared};
 use crate::cache::{CountAs, Leader, Role, Waiter, any};
 use crate::flight::cycles::{self, LoadId, Within};
 use crate::hash::KeyHash;
@@ -44,7 +44,10 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         let keys = distinct(keys.into_iter().map(|key| (self.hash(key), key)));
         let mut found = Vec::with_capacity(keys.len());
         for (hash, key) in self.prefetched(keys) {
-            found.extend(self.core.get(hash, key, |it| Some((key, it.value.clone()))));
+            found.extend(
+                self.core
+                    .get((hash, key), |it| Some((key, it.value.clone()))),
+            );
         }
         let owned = |(key, value): (&Q, V)| (key.to_owned().into(), value);
         found.into_iter().map(owned).collect()
@@ -152,11 +155,11 @@ where
         while !keys.is_empty() {
             let (id, mut leaders, mut waiters) = (LoadId::new(), Vec::new(), Vec::new());
             for (hash, key) in self.prefetched(mem::take(&mut keys)) {
-                let role = self.core.fresh(hash, &key, any).map_err(|missed| {
+                let role = self.core.fresh((hash, &key), any).map_err(|missed| {
                     let earlier: Option<&Waiter<K, V>> = unanswered.front();
                     let mut caller = earlier.map_or(self.core.caller, |it| it.caller);
                     (caller.fetch, caller.is_counted) = (Some(id), leaders.is_empty());
-                    missed.begin(&key, &caller)
+                    missed.begin((hash, &key), &caller)
                 });
                 match role {
                     Ok(value) | Err(Role::Hit(value)) => found.push((key, value)),
@@ -177,7 +180,7 @@ where
                 cycles::within(id, || self.finish_all(leaders, result, began, &mut found))?;
             }
             for (key, mut waiter) in waiters {
-                if let Some(KeyResult(result)) = wait(&mut waiter, &mut any).await {
+                if let Some(Shared::<Option<V>, E>(result)) = wait(&mut waiter, &mut any).await {
                     found.extend(result?.map(|value| (key, value)));
                 } else {
                     waiter.leave(CountAs::Nothing);
@@ -204,7 +207,7 @@ where
         let mut outcome = Ok(());
         for (key, mut leader) in leaders {
             let value = fetched.as_mut().map(|it| it.remove(&key));
-            let result = KeyResult(value.map_err(|it| it.clone()));
+            let result = Shared(value.map_err(|it| it.clone()));
             let old = leader.finish_at(result.answer(), None, ended, nanos_each);
             match old.map_or(result.0, |old| Ok(Some(old))) {
                 Ok(value) => found.extend(value.map(|value| (key, value))),

@@ -102,13 +102,13 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         let (rules, hash) = (&self.core.rules, self.hash(&key));
         let value;
         let mut shard = self.core.write(hash);
-        let (place, old) = shard.read(hash.tag(), &key);
+        let (place, old) = shard.read((hash, &key));
         value = make(old.map(|it| &it.0.value));
         let meta = match old {
             Some((_, meta)) => rules.inherit(&key, &value, meta),
             None => rules.meta(hash, Some((&key, &value)), None, None),
         };
-        shard.revoke(hash.tag(), &key);
+        shard.revoke((hash, &key));
         shard.put(place, key, value.clone(), &meta);
         value
     }
@@ -153,9 +153,9 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         let hash = self.hash(&key);
         let meta = self.core.rules.meta(hash, Some((&key, &value)), ttl, None);
         let mut shard = self.core.write(hash);
-        let (place, _) = shard.read(hash.tag(), &key);
+        let (place, _) = shard.read((hash, &key));
         if present || !place.is_live {
-            shard.revoke(hash.tag(), &key);
+            shard.revoke((hash, &key));
         }
         if place.is_live == present {
             shard.put(place, key, value, &meta);
@@ -176,14 +176,14 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         let hash = self.hash(key);
         let value;
         let mut shard = self.core.write(hash);
-        let (place, Some((entry, old))) = shard.read(hash.tag(), key) else {
-            shard.revoke(hash.tag(), key);
+        let (place, Some((entry, old))) = shard.read((hash, key)) else {
+            shard.revoke((hash, key));
             return Ok(None);
         };
         value = change(&entry.value)?;
         let key = entry.key.clone();
         let meta = self.core.rules.inherit(&key, &value, old);
-        shard.revoke(hash.tag(), &key);
+        shard.revoke((hash, &key));
         shard.put(place, key, value.clone(), &meta);
         Ok(Some(value))
     }
@@ -211,10 +211,10 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         let hash = self.hash(&key);
         let op;
         let mut shard = self.core.write(hash);
-        let (place, old) = shard.read(hash.tag(), &key);
+        let (place, old) = shard.read((hash, &key));
         op = decide(old.map(|it| &it.0.value));
         if !matches!(op, Op::Keep) {
-            shard.revoke(hash.tag(), &key);
+            shard.revoke((hash, &key));
         }
         match op {
             Op::Keep => {}
@@ -251,13 +251,13 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     {
         let hash = self.hash(key);
         let mut shard = self.core.write(hash);
-        let (place, entry) = shard.find(hash.tag(), key);
+        let (place, entry) = shard.find((hash, key));
         if let Some(entry) = entry
             && !unwanted(&entry.value)
         {
             return None;
         }
-        shard.revoke(hash.tag(), key);
+        shard.revoke((hash, key));
         shard.remove(place, Cause::Removed);
         shard.after.displaced(shard.table)
     }

@@ -9,10 +9,11 @@ use std::pin::pin;
 use std::sync::Arc;
 
 use equivalent::Equivalent;
+use tokio::task::JoinError;
 use tracing::{Instrument, Span};
 
 use super::Cache;
-use super::fetched::{FetchResult, Fetched, SharedResult};
+use super::fetched::{FetchResult, Fetched, Shared};
 use crate::cache::{CountAs, Leader, LoadKey, OwnedLeader, Role, Waiter, any};
 use crate::flight::Reply;
 use crate::flight::cycles::{self, Dependence, Within};
@@ -78,7 +79,7 @@ where
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
         T: Fetched<V>,
     {
-        self.hit_or_load(key, fetch)
+        self.hit_or_load(self.hashed(key), fetch)
     }
 
     /// As [`get_or_fetch`](Self::get_or_fetch), on any executor. The fetch runs inside the caller's
@@ -99,7 +100,8 @@ where
         T: Fetched<V>,
         F: Future<Output = T>,
     {
-        self.hit_or_load_async(key, fetch, identity).await
+        self.hit_or_load_async(self.hashed(key), fetch, identity)
+            .await
     }
 
     /// The key's value, from the cache or else from `fetch`, whose result is then stored.
@@ -136,8 +138,8 @@ where
         Q: Hash + Eq + ToOwned<Owned: Into<K>> + ?Sized,
         E: Send + Sync + 'static,
     {
-        let fetch = || SharedResult::new(fetch());
-        self.hit_or_load(key, fetch).0
+        let fetch = || Shared::new(fetch());
+        self.hit_or_load(self.hashed(key), fetch).0
     }
 
     /// As [`take`](Self::take), on any executor. The fetch runs inside the caller's future, so it
@@ -159,9 +161,8 @@ where
         E: Send + Sync + 'static,
         F: Future<Output = Result<V, E>>,
     {
-        self.hit_or_load_async(key, fetch, SharedResult::new)
-            .await
-            .0
+        let key = self.hashed(key);
+        self.hit_or_load_async(key, fetch, Shared::new).await.0
     }
 
     /// As [`take_async`](Self::take_async), but the fetch runs as a tokio task. It finishes and fills
@@ -194,12 +195,13 @@ where
         E: Send + Sync + 'static,
         F: Future<Output = Result<V, E>> + Send + 'static,
     {
-        let role = match self.core.fresh(self.hash(key), key, any) {
+        let key = self.hashed(key);
+        let role = match self.core.fresh(key, any) {
             Ok(value) => return Ok(value),
             Err(missed) => missed.begin(key, &self.core.caller),
         };
         let mut leader = match Box::pin(settle(role, key, any)).await {
-            Break(SharedResult(result)) => return result,
+            Break(Shared(result)) => return result,
             Continue(leader) => leader,
         };
         let (id, present) = (leader.fetch_id(), leader.present.take());
@@ -207,7 +209,7 @@ where
         let mut future = Box::pin(cycles::within(id, fetch));
         let mut leader = OwnedLeader::new(&self.core, leader);
         let task = async move {
-            let result = SharedResult::new(Within(id, future.as_mut()).await);
+            let result = Shared::new(Within(id, future.as_mut()).await);
             leader.end(|it| it.finish(FetchResult::<V>::answer(&result), None));
             result.0
         };
@@ -216,20 +218,16 @@ where
         if let Some(present) = present {
             return Ok(present);
         }
-        task.await
-            .unwrap_or_else(|error| match error.try_into_panic() {
-                Ok(payload) => panic::resume_unwind(payload),
-                Err(_) => panic!("the tokio runtime shut down during a detached fetch"),
-            })
+        match task.await.map_err(JoinError::try_into_panic) {
+            Ok(result) => result,
+            Err(Ok(payload)) => panic::resume_unwind(payload),
+            Err(Err(_)) => panic!("the tokio runtime shut down during a detached fetch"),
+        }
     }
 
     #[inline(always)]
-    fn hit_or_load<Q, T>(&self, key: &Q, fetch: impl FnOnce() -> T) -> T
-    where
-        Q: Hash + LoadKey<K> + ?Sized,
-        T: FetchResult<V>,
-    {
-        let missed = match self.core.fresh(self.hash(key), key, any) {
+    fn hit_or_load<T: FetchResult<V>>(&self, key: impl LoadKey<K>, fetch: impl FnOnce() -> T) -> T {
+        let missed = match self.core.fresh(key, any) {
             Ok(value) => return T::from_value(value),
             Err(missed) => missed,
         };
@@ -244,18 +242,13 @@ where
 
     /// `wrap` makes the caller's result of the future's.
     #[inline]
-    async fn hit_or_load_async<Q, F, T>(
+    async fn hit_or_load_async<F: Future, T: FetchResult<V>>(
         &self,
-        key: &Q,
+        key: impl LoadKey<K>,
         fetch: impl FnOnce() -> F,
         wrap: impl FnOnce(F::Output) -> T,
-    ) -> T
-    where
-        Q: Hash + LoadKey<K> + ?Sized,
-        F: Future,
-        T: FetchResult<V>,
-    {
-        let role = match self.core.fresh(self.hash(key), key, any) {
+    ) -> T {
+        let role = match self.core.fresh(key, any) {
             Ok(value) => return T::from_value(value),
             Err(missed) => missed.begin(key, &self.core.caller),
         };
@@ -298,15 +291,14 @@ fn finish<K: Eq, V: Clone + Send + Sync + 'static, T: FetchResult<V>>(
     leader: &mut Leader<'_, K, V>,
     result: T,
 ) -> T {
-    leader
-        .finish(result.answer(), None)
-        .map_or(result, T::from_value)
+    let old = leader.finish(result.answer(), None);
+    old.map_or(result, T::from_value)
 }
 
 /// Waits for other callers' loads until one gives an answer, or it falls to this caller to go on and fetch.
 pub(crate) async fn settle<'a, K: Eq, V: Clone + Send + Sync + 'static, T: FetchResult<V>>(
     mut role: Role<'a, K, V>,
-    key: &(impl LoadKey<K> + ?Sized),
+    key: impl LoadKey<K>,
     mut usable: impl FnMut(&V) -> bool,
 ) -> ControlFlow<T, Leader<'a, K, V>> {
     loop {
@@ -318,7 +310,7 @@ pub(crate) async fn settle<'a, K: Eq, V: Clone + Send + Sync + 'static, T: Fetch
         if let Some(result) = wait(&mut waiter, &mut usable).await {
             return Break(result);
         }
-        let found = waiter.core.fresh(waiter.hash, key, &mut usable);
+        let found = waiter.core.fresh(key, &mut usable);
         role = found.map_or_else(|it| it.begin(key, &waiter.caller), Role::Hit);
         waiter.count_as = CountAs::Nothing;
     }

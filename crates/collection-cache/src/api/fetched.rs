@@ -1,10 +1,10 @@
 //! The types that a fetch's result can have.
 
-use std::any::Any;
 use std::sync::Arc;
 
 pub(crate) use self::sealed::FetchResult;
 use crate::cache::Answer;
+use crate::flight::SharedError;
 
 /// What the fetch of [`get_or_fetch`](crate::Cache::get_or_fetch) may return in a cache of `V`:
 /// `V`, `Option<V>`, `Result<V, E>` or `Result<Option<V>, E>`, with any `E`.
@@ -16,10 +16,7 @@ use crate::cache::Answer;
 pub trait Fetched<V>: FetchResult<V> {}
 
 mod sealed {
-    use std::any::Any;
-    use std::sync::Arc;
-
-    use crate::cache::Answer;
+    use super::{Answer, SharedError};
 
     pub trait FetchResult<V>: Sized {
         fn answer(&self) -> Answer<'_, V>;
@@ -32,16 +29,11 @@ mod sealed {
         }
 
         /// Returns `None` if this type does not take another caller's error, or one of that type.
-        fn from_error(_: Arc<dyn Any + Send + Sync>) -> Option<Self> {
+        fn from_error(_: SharedError) -> Option<Self> {
             None
         }
     }
 }
-
-impl<V> Fetched<V> for V {}
-impl<V> Fetched<V> for Option<V> {}
-impl<V, E> Fetched<V> for Result<V, E> {}
-impl<V, E> Fetched<V> for Result<Option<V>, E> {}
 
 impl<V> FetchResult<V> for V {
     fn answer(&self) -> Answer<'_, V> {
@@ -67,78 +59,54 @@ impl<V> FetchResult<V> for Option<V> {
     }
 }
 
-impl<V, E> FetchResult<V> for Result<V, E> {
-    fn answer(&self) -> Answer<'_, V> {
-        self.as_ref().map_or(Answer::Failure(None), Answer::Value)
-    }
+/// A result whose error all waiters share.
+pub(crate) struct Shared<T, E>(pub(crate) Result<T, Arc<E>>);
 
-    fn from_value(value: V) -> Self {
-        Ok(value)
-    }
-}
-
-impl<V, E> FetchResult<V> for Result<Option<V>, E> {
-    fn answer(&self) -> Answer<'_, V> {
-        self.as_ref()
-            .map_or(Answer::Failure(None), <Option<V> as FetchResult<V>>::answer)
-    }
-
-    fn from_value(value: V) -> Self {
-        Ok(Some(value))
-    }
-
-    fn absent() -> Option<Self> {
-        Some(Ok(None))
-    }
-}
-
-/// The result of a `take`, whose error all waiters share.
-pub(super) struct SharedResult<V, E>(pub(super) Result<V, Arc<E>>);
-
-impl<V, E> SharedResult<V, E> {
-    #[inline]
-    pub(super) fn new(result: Result<V, E>) -> Self {
+impl<T, E> Shared<T, E> {
+    pub(super) fn new(result: Result<T, E>) -> Self {
         Self(result.map_err(Arc::new))
     }
 }
 
-impl<V, E: Send + Sync + 'static> FetchResult<V> for SharedResult<V, E> {
-    fn answer(&self) -> Answer<'_, V> {
-        match &self.0 {
-            Ok(value) => Answer::Value(value),
-            Err(error) => Answer::Failure(Some(error.clone())),
+/// A fetch that can fail has one of these where it succeeds.
+macro_rules! successes {
+    ($($success:ty),*) => {$(
+        impl<V> Fetched<V> for $success {}
+        impl<V, E> Fetched<V> for Result<$success, E> {}
+
+        impl<V, E> FetchResult<V> for Result<$success, E> {
+            fn answer(&self) -> Answer<'_, V> {
+                self.as_ref().map_or(Answer::Failure(None), FetchResult::answer)
+            }
+
+            fn from_value(value: V) -> Self {
+                Ok(FetchResult::from_value(value))
+            }
+
+            fn absent() -> Option<Self> {
+                FetchResult::<V>::absent().map(Ok)
+            }
         }
-    }
 
-    fn from_value(value: V) -> Self {
-        Self(Ok(value))
-    }
+        impl<V, E: Send + Sync + 'static> FetchResult<V> for Shared<$success, E> {
+            fn answer(&self) -> Answer<'_, V> {
+                let failure = |error: &Arc<E>| Answer::Failure(Some(error.clone()));
+                self.0.as_ref().map_or_else(failure, FetchResult::answer)
+            }
 
-    fn from_error(error: Arc<dyn Any + Send + Sync>) -> Option<Self> {
-        error.downcast().ok().map(|error| Self(Err(error)))
-    }
+            fn from_value(value: V) -> Self {
+                Self(Ok(FetchResult::from_value(value)))
+            }
+
+            fn absent() -> Option<Self> {
+                FetchResult::<V>::absent().map(Self)
+            }
+
+            fn from_error(error: SharedError) -> Option<Self> {
+                error.downcast().ok().map(|error| Self(Err(error)))
+            }
+        }
+    )*};
 }
 
-/// One key's result in a batch.
-pub(crate) struct KeyResult<V, E>(pub(crate) Result<Option<V>, Arc<E>>);
-
-impl<V, E: Send + Sync + 'static> FetchResult<V> for KeyResult<V, E> {
-    fn answer(&self) -> Answer<'_, V> {
-        match &self.0 {
-            Ok(value) => FetchResult::<V>::answer(value),
-            Err(error) => Answer::Failure(Some(error.clone())),
-        }
-    }
-
-    fn from_value(value: V) -> Self {
-        Self(Ok(Some(value)))
-    }
-
-    fn absent() -> Option<Self> {
-        Some(Self(Ok(None)))
-    }
-
-    fn from_error(error: Arc<dyn Any + Send + Sync>) -> Option<Self> {
-        error.downcast().ok().map(|error| Self(Err(error)))
-    }
-}
+successes!(V, Option<V>);

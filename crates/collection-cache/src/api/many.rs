@@ -87,13 +87,13 @@ impl<K: Eq + Clone, V: Clone> Iterator for Iter<'_, K, V> {
                 }
                 // A read or a write may have put the deadline off since.
                 let shard = self.core.lock_from(self.next_shard - 1)?;
-                if let Some(entry) = shard.find(tag, &key).1 {
+                if let Some(entry) = shard.find((tag.as_hash(), &key)).1 {
                     return Some((key, entry.value.clone()));
                 }
             }
-            let mut shard = self.core.lock_from(self.next_shard)?;
-            self.next_shard = shard.index() + 1;
-            shard.copy_to(&mut self.copied, |it| {
+            let mut locked = self.core.lock_from(self.next_shard)?;
+            self.next_shard = locked.shard.index + 1;
+            locked.copy_to(&mut self.copied, |it| {
                 (it.tag, it.key.clone(), it.value.clone(), it.deadline)
             });
         }

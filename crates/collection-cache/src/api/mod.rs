@@ -36,7 +36,7 @@ pub use self::weak::WeakCache;
 #[cfg(feature = "loading")]
 pub(crate) use self::{
     fetch::{fetch_span, settle},
-    fetched::{FetchResult, KeyResult},
+    fetched::{FetchResult, Shared},
 };
 use crate::cache::Core;
 use crate::hash::{DefaultHashBuilder, KeyHash};
@@ -78,6 +78,11 @@ impl<K, V, S: BuildHasher> Cache<K, V, S> {
     #[inline]
     pub(crate) fn hash<Q: Hash + ?Sized>(&self, key: &Q) -> KeyHash {
         KeyHash::of(&*self.hasher, key)
+    }
+
+    #[inline]
+    pub(crate) fn hashed<'a, Q: Hash + ?Sized>(&self, key: &'a Q) -> (KeyHash, &'a Q) {
+        (self.hash(key), key)
     }
 }
 

@@ -26,8 +26,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        self.core
-            .get(self.hash(key), key, |hit| Some(hit.value.clone()))
+        self.core.get(self.hashed(key), |it| Some(it.value.clone()))
     }
 
     /// As [`get`](Self::get), with the time that the value has left: `Duration::MAX` if it never
@@ -47,7 +46,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        self.core.get(self.hash(key), key, |hit| {
+        self.core.get(self.hashed(key), |hit| {
             let left = self.time_until(hit.deadline)?;
             Some((hit.value.clone(), left))
         })
@@ -67,7 +66,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        self.core.peek(self.hash(key), key, |it| it.value.clone())
+        self.core.peek(self.hashed(key), |it| it.value.clone())
     }
 
     /// Whether the key has a live value. It has no effect on eviction order, idle time or stats.
@@ -83,7 +82,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        self.core.peek(self.hash(key), key, |_| ()).is_some()
+        self.core.peek(self.hashed(key), |_| ()).is_some()
     }
 
     /// The time that the key's value has left: `None` if it has none, and `Duration::MAX` if it never
@@ -101,7 +100,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        self.time_until(self.core.peek(self.hash(key), key, |it| it.deadline)?)
+        self.time_until(self.core.peek(self.hashed(key), |it| it.deadline)?)
     }
 
     fn time_until(&self, deadline: u64) -> Option<Duration> {
@@ -146,6 +145,6 @@ impl<K, V, S: BuildHasher> Cache<K, V, S> {
         // The closure is held out here, so that an unused one is dropped after the unlock.
         let mut look = Some(look);
         self.core
-            .get(self.hash(key), key, |hit| Some(look.take()?(hit.value)))
+            .get(self.hashed(key), |hit| Some(look.take()?(hit.value)))
     }
 }

@@ -127,7 +127,8 @@ where
     where
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
     {
-        let missed = match self.core.fresh(self.hash(key), key, &mut usable) {
+        let key = self.hashed(key);
+        let missed = match self.core.fresh(key, &mut usable) {
             Ok(value) => return Lookup::Hit(value),
             Err(missed) => missed,
         };
@@ -164,7 +165,8 @@ where
     where
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
     {
-        let role = match self.core.fresh(self.hash(key), key, &mut usable) {
+        let key = self.hashed(key);
+        let role = match self.core.fresh(key, &mut usable) {
             Ok(value) => return Lookup::Hit(value),
             Err(missed) => missed.begin(key, &self.core.caller),
         };

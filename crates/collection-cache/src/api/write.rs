@@ -56,7 +56,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         Q: Hash + Eq + ?Sized,
     {
         let hash = self.hash(key);
-        self.core.write(hash).set_ttl(hash.tag(), key, ttl)
+        self.core.write(hash).set_ttl((hash, key), ttl)
     }
 
     /// Removes the key's value and returns it, if it was live. A fetch of the key that is under way
@@ -82,8 +82,8 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         let hash = self.hash(&key);
         let meta = self.core.rules.meta(hash, Some((&key, &value)), ttl, None);
         let mut shard = self.core.write(hash);
-        let (place, _) = shard.find(hash.tag(), &key);
-        shard.revoke(hash.tag(), &key);
+        let (place, _) = shard.find((hash, &key));
+        shard.revoke((hash, &key));
         shard.put(place, key, value, &meta);
         shard.after.displaced(shard.table)
     }

@@ -211,7 +211,7 @@ impl<K, V> Core<K, V> {
             _ => (self.limits.entries_over(debt.size) / self.shards.len() / 2)
                 .clamp(1, LARGEST_BATCH),
         };
-        let spare = (debt.written.filter(|it| it.0 == locked.index())).map(|it| it.1);
+        let spare = (debt.written.filter(|it| it.0 == locked.shard.index)).map(|it| it.1);
         mem::swap(&mut locked.after.removals, removals);
         if !locked.evict(&mut debt.size, most, spare) && locked.table.store.len() > 1 {
             // The hashes collide, so that the tag spares more than one entry.

@@ -120,7 +120,7 @@ impl<K: Eq, V> Leader<'_, K, V> {
         _wakeups = (load.as_mut()).map(|it| it.resign(turn.fetch, &failure, &core.clock));
         locked.table.loads.put_back(&mut load);
         let key = turn.key.as_ref().filter(|_| turn.is_refresh);
-        let found = key.and_then(|key| catch_panic(|| locked.find(turn.hash.tag(), key)));
+        let found = key.and_then(|key| catch_panic(|| locked.find((turn.hash, key))));
         let (place, entry) = found.unzip();
         let kept = entry.flatten().zip(copy);
         let lookup = kept.map_or(CountAs::Miss, |_| CountAs::StaleHit);
@@ -213,7 +213,7 @@ impl<K: Eq, V: Clone + Send + Sync + 'static> Leader<'_, K, V> {
             return;
         };
         let place = match &load.key {
-            Some(key) if !turn.is_vacant => locked.find(turn.hash.tag(), key).0,
+            Some(key) if !turn.is_vacant => locked.find((turn.hash, key)).0,
             _ => Place::vacant(turn.hash.tag()),
         };
         if let Some(key) = load.key.take() {

@@ -19,13 +19,19 @@ use super::shard::Place;
 use super::write::Locked;
 use crate::flight::cycles::{self, LoadId};
 use crate::flight::{Load, Reply, Ticket};
-use crate::hash::KeyHash;
+use crate::hash::{Hashed, KeyHash};
 use crate::options::Options;
 
 /// A borrowed key from which a load can make an owned one.
-pub(crate) trait LoadKey<K>: Equivalent<K> + ToOwned<Owned: Into<K>> {}
+pub(crate) trait LoadKey<K>: Hashed<K> {
+    fn owned(self) -> K;
+}
 
-impl<K, Q: Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized> LoadKey<K> for Q {}
+impl<K, Q: Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized> LoadKey<K> for (KeyHash, &Q) {
+    fn owned(self) -> K {
+        self.1.to_owned().into()
+    }
+}
 
 /// What is usable to a caller that does not judge values.
 pub(crate) fn any<V>(_: &V) -> bool {
@@ -71,14 +77,14 @@ impl Caller {
 impl<'a, K: Eq, V: Clone + Send + Sync + 'static> Missed<'a, K, V> {
     /// Joins the key's load or starts one. A value that is not usable is removed.
     #[inline(always)]
-    pub(crate) fn begin<Q: LoadKey<K> + ?Sized>(mut self, key: &Q, by: &Caller) -> Role<'a, K, V> {
+    pub(crate) fn begin(mut self, key: impl LoadKey<K>, caller: &Caller) -> Role<'a, K, V> {
         if self.is_usable || !self.place.is_live {
-            return self.join(key, by);
+            return self.join(key, caller);
         }
-        let mut locked = Locked::new(self.core, self.core.shard(self.hash), self.table);
+        let mut locked = Locked::new(self.core, self.core.shard(key.hash()), self.table);
         locked.remove(self.place, Cause::Removed);
         (self.table, self.place) = (locked.table, Place::vacant(self.place.tag));
-        let role = self.join(key, by);
+        let role = self.join(key, caller);
         if let Role::Lead(leader) = &role {
             // The listener may take the key, and must not wait for this caller.
             cycles::within(leader.fetch_id(), || drop(locked.after));
@@ -88,8 +94,8 @@ impl<'a, K: Eq, V: Clone + Send + Sync + 'static> Missed<'a, K, V> {
 
     /// This is out of line to keep a miss's code, and the stack that it needs, out of the way of a hit.
     #[inline(never)]
-    fn join<Q: LoadKey<K> + ?Sized>(self, key: &Q, caller: &Caller) -> Role<'a, K, V> {
-        let (core, hash, place) = (self.core, self.hash, self.place);
+    fn join(self, key: impl LoadKey<K>, caller: &Caller) -> Role<'a, K, V> {
+        let (core, hash, place) = (self.core, key.hash(), self.place);
         // The copies are made first, since nothing may panic between the start of a load and its leader. They are
         // declared before the guard, so that they are dropped after the unlock.
         let (mut present, mut copy) = (None, None);
@@ -98,7 +104,7 @@ impl<'a, K: Eq, V: Clone + Send + Sync + 'static> Missed<'a, K, V> {
             present = Some(table.store.get_mut(place.tag, slot).value.clone());
         }
         if core.rules.has_hooks || place.is_live {
-            copy = Some(key.to_owned().into());
+            copy = Some(key.owned());
         }
         let (mut load, mut is_in_cycle) = (LoadId::new(), false);
         let count_as = match place.is_live {
@@ -107,7 +113,7 @@ impl<'a, K: Eq, V: Clone + Send + Sync + 'static> Missed<'a, K, V> {
             false => CountAs::Miss,
         };
         let (fetch, failures_left) = (caller.fetch.unwrap_or(load), caller.failures_left);
-        if let Some(running) = table.loads.find(place.tag, key) {
+        if let Some(running) = table.loads.find(key) {
             if running.take_over(fetch, failures_left, caller.patience, &core.clock) {
                 load = running.id;
             } else if (!place.is_live || caller.waits_for_refresh)
@@ -130,7 +136,7 @@ impl<'a, K: Eq, V: Clone + Send + Sync + 'static> Missed<'a, K, V> {
             table.loads.insert(Load {
                 id: load,
                 tag: place.tag,
-                key: Some(key.to_owned().into()),
+                key: Some(key.owned()),
                 fetch,
                 opens_at: core.clock.recent().saturating_add(caller.patience),
                 longest_life: None,
@@ -163,18 +169,17 @@ impl<'a, K: Eq, V: Clone + Send + Sync + 'static> Missed<'a, K, V> {
 #[cfg(feature = "loading")]
 impl<K: Eq, V> Core<K, V> {
     /// Revokes the key's load, and makes its value due.
-    pub(crate) fn force_miss(&self, hash: KeyHash, key: &K) -> Missed<'_, K, V> {
+    pub(crate) fn force_miss(&self, key: impl Hashed<K>) -> Missed<'_, K, V> {
         use super::lifetimes::ALREADY;
-        let mut locked = self.write(hash);
-        locked.revoke(hash.tag(), key);
-        let (place, _) = locked.find(hash.tag(), key);
+        let mut locked = self.write(key.hash());
+        locked.revoke(key);
+        let (place, _) = locked.find(key);
         if let Some(refresh) = locked.refresh_mut(place) {
             (refresh.due_at, refresh.aged_at) = (ALREADY, ALREADY);
         }
         Missed {
             core: self,
             table: locked.table,
-            hash,
             place,
             is_usable: true,
         }

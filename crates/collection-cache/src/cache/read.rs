@@ -1,12 +1,10 @@
 //! Looking a key up: without the shard's mutex where that changes nothing, and otherwise under it.
 
-use equivalent::Equivalent;
-
 use super::Core;
 use super::columns::Columns;
 use super::counts::CountAs;
 use super::shard::{Place, Table, TableGuard};
-use crate::hash::{KeyHash, Tag};
+use crate::hash::{Hashed, KeyHash};
 use crate::policy::Policy;
 use crate::store::Entry;
 
@@ -37,7 +35,6 @@ impl<V> Hit<'_, V> {
 pub(crate) struct Missed<'a, K, V> {
     pub(super) core: &'a Core<K, V>,
     pub(super) table: TableGuard<'a, K, V>,
-    pub(super) hash: KeyHash,
     pub(super) place: Place,
     /// Whether the caller accepts the value, if there is one.
     pub(super) is_usable: bool,
@@ -49,16 +46,15 @@ impl<K, V> Core<K, V> {
     ///
     /// An expired entry is left to its timer, so that a read runs no listener.
     #[inline(always)]
-    pub(super) fn look_up<Q: Equivalent<K> + ?Sized, R>(
+    pub(super) fn look_up<R>(
         &self,
-        hash: KeyHash,
-        key: &Q,
+        key: impl Hashed<K>,
         mut answer: impl FnMut(Hit<V>) -> Option<R>,
         missing: impl Fn(&Table<K, V>) -> Option<R>,
     ) -> Result<R, Missed<'_, K, V>> {
-        let (scope, shard, tag) = (self.enter(), self.shard(hash), hash.tag());
+        let (scope, shard, hash) = (self.enter(), self.shard(key.hash()), key.hash());
         if let Some(table) = shard.lock.try_read()
-            && let Some(hit) = self.read_shared(&table, tag, key)
+            && let Some(hit) = self.read_shared(&table, key)
             && let count_as = Hit::count_as(&hit)
             && let Some(result) = match hit {
                 Some(hit) => answer(hit),
@@ -70,7 +66,7 @@ impl<K, V> Core<K, V> {
         }
 
         let mut table = shard.lock.write(scope);
-        let (place, hit, has_changed) = self.read_locked(&mut table, tag, key);
+        let (place, hit, has_changed) = self.read_locked(&mut table, key);
         let count_as = Hit::count_as(&hit);
         let result = match hit {
             Some(hit) => answer(hit),
@@ -83,7 +79,6 @@ impl<K, V> Core<K, V> {
             return Err(Missed {
                 core: self,
                 table,
-                hash,
                 place,
                 is_usable: true,
             });
@@ -100,10 +95,9 @@ impl<K, V> Core<K, V> {
     fn read_shared<'a>(
         &self,
         table: &'a Table<K, V>,
-        tag: Tag,
-        key: &(impl Equivalent<K> + ?Sized),
+        key: impl Hashed<K>,
     ) -> Option<Option<Hit<'a, V>>> {
-        match table.store.read(tag, |it| key.equivalent(&it.key)) {
+        match table.store.read(key.tag(), |it| key.is(&it.key)) {
             None => Some(None),
             Some((.., true)) => None,
             Some((_, entry, _)) if self.clock.has_reached(entry.deadline) => Some(None),
@@ -117,11 +111,10 @@ impl<K, V> Core<K, V> {
     fn read_locked<'a>(
         &self,
         table: &'a mut Table<K, V>,
-        tag: Tag,
-        key: &(impl Equivalent<K> + ?Sized),
+        key: impl Hashed<K>,
     ) -> (Place, Option<Hit<'a, V>>, bool) {
-        let Table { store, columns, .. } = table;
-        let found = store.read_mut(tag, |it| key.equivalent(&it.key));
+        let (Table { store, columns, .. }, tag) = (table, key.tag());
+        let found = store.read_mut(tag, |it| key.is(&it.key));
         let Some((at, entry, mut has_changed)) = found else {
             return (Place::vacant(tag), None, false);
         };
@@ -157,17 +150,16 @@ impl<K, V> Core<K, V> {
 
     /// Passes a live value to `read`. It is a hit if that gives a result, and otherwise a miss.
     #[inline(always)]
-    pub(crate) fn get<Q: Equivalent<K> + ?Sized, R>(
+    pub(crate) fn get<R>(
         &self,
-        hash: KeyHash,
-        key: &Q,
+        key: impl Hashed<K>,
         mut read: impl FnMut(Hit<V>) -> Option<R>,
     ) -> Option<R> {
-        let missing =
-            |table: &Table<K, V>| (!table.store.would_learn_from_miss(hash.tag())).then_some(None);
-        let found = self.look_up(hash, key, |hit| read(hit).map(Some), missing);
+        let (hash, tag) = (key.hash(), key.tag());
+        let missing = |it: &Table<K, V>| (!it.store.would_learn_from_miss(tag)).then_some(None);
+        let found = self.look_up(key, |hit| read(hit).map(Some), missing);
         found.unwrap_or_else(|Missed { mut table, .. }| {
-            table.store.learn_from_miss(hash.tag());
+            table.store.learn_from_miss(tag);
             self.count_lookup(&table, hash, CountAs::Miss);
             None
         })
@@ -175,10 +167,9 @@ impl<K, V> Core<K, V> {
 
     /// The key's value, counted as a hit, if it is `usable` and not due.
     #[inline(always)]
-    pub(crate) fn fresh<Q: Equivalent<K> + ?Sized>(
+    pub(crate) fn fresh(
         &self,
-        hash: KeyHash,
-        key: &Q,
+        key: impl Hashed<K>,
         mut usable: impl FnMut(&V) -> bool,
     ) -> Result<V, Missed<'_, K, V>>
     where
@@ -189,18 +180,17 @@ impl<K, V> Core<K, V> {
             is_usable = usable(hit.value);
             (is_usable && !hit.is_due).then(|| hit.value.clone())
         };
-        let found = self.look_up(hash, key, fresh, |_| None);
+        let found = self.look_up(key, fresh, |_| None);
         found.map_err(|it| Missed { is_usable, ..it })
     }
 
     /// Passes a live entry to `look`, with no effect on the order or the counts.
-    pub(crate) fn peek<Q: Equivalent<K> + ?Sized, R>(
+    pub(crate) fn peek<R>(
         &self,
-        hash: KeyHash,
-        key: &Q,
-        look: impl FnOnce(&Entry<K, V>) -> R,
+        key: impl Hashed<K>,
+        look: impl Fn(&Entry<K, V>) -> R,
     ) -> Option<R> {
-        self.view(hash, |it| it.find(&self.clock, hash.tag(), key).1.map(look))
+        self.view(key.hash(), |it| it.find(&self.clock, key).1.map(look))
     }
 
     /// Overlaps the waits for memory of the lookups that are about to be made.

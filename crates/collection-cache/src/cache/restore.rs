@@ -6,7 +6,7 @@ use super::limits::Size;
 use super::removals::Cause;
 use super::write::Locked;
 use crate::curve::Event;
-use crate::hash::{KeyHash, Tag};
+use crate::hash::{Hashed, KeyHash, Tag};
 use crate::store::Meta;
 
 /// While this lives, the shards note their writes.
@@ -33,14 +33,11 @@ impl<K, V> Drop for Restore<'_, K, V> {
 
 impl<K, V> Locked<'_, K, V> {
     /// Whether the key has no live value and no load, and has not been written since the restore began.
-    pub(crate) fn is_untouched(&mut self, hash: KeyHash, key: &K) -> bool
-    where
-        K: Eq,
-    {
-        let (restores, tag) = (self.table.restores.as_ref(), hash.tag());
+    pub(crate) fn is_untouched(&mut self, key: impl Hashed<K>) -> bool {
+        let (restores, tag) = (self.table.restores.as_ref(), key.tag());
         let was_written =
             restores.is_some_and(|it| it.1.contains(&None) || it.1.contains(&Some(tag)));
-        !was_written && self.table.loads.find(tag, key).is_none() && !self.find(tag, key).0.is_live
+        !was_written && self.table.loads.find(key).is_none() && !self.find(key).0.is_live
     }
 }
 
@@ -48,10 +45,10 @@ impl<K: Eq, V> Restore<'_, K, V> {
     /// Adds an entry if its key is untouched and there is room without an eviction. Returns whether it did.
     pub(crate) fn admit(&self, hash: KeyHash, key: K, value: V, meta: &Meta) -> bool {
         let (core, mut shard) = (self.0, self.0.write(hash));
-        if !shard.is_untouched(hash, &key) {
+        if !shard.is_untouched((hash, &key)) {
             return false;
         }
-        shard.remove(shard.find(hash.tag(), &key).0, Cause::Expired);
+        shard.remove(shard.find((hash, &key)).0, Cause::Expired);
         let claim = Size::default().gain(meta.price.weight);
         while !core.limits.needs_eviction(claim, claim) {
             core.limits.apply(claim);

@@ -2,7 +2,6 @@
 
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use equivalent::Equivalent;
 use foldhash::HashSet;
 use timing_wheel::Clock;
 
@@ -12,19 +11,19 @@ use super::counts::Counts;
 use super::lock::{BiasedLock, WriteGuard};
 use super::timers::Timers;
 use crate::flight::Loads;
-use crate::hash::Tag;
+use crate::hash::{Hashed, Tag};
 use crate::store::{Entry, Store};
 use crate::sync::AtomicU64;
 
 /// What is read without the lock shares its cache line with the timers, which are seldom written.
 #[repr(C, align(128))]
-pub(super) struct Shard<K, V> {
+pub(crate) struct Shard<K, V> {
     pub(super) lock: BiasedLock<Table<K, V>, Counts>,
     /// For those who choose a shard without locking it: its number of entries, above its oldest one's epoch.
     rank: AtomicU64,
     /// For them too: no entry expires before this time.
     next_timer: AtomicU64,
-    pub(super) index: usize,
+    pub(crate) index: usize,
 }
 
 #[repr(C)]
@@ -137,13 +136,9 @@ impl<K, V> Shard<K, V> {
 impl<K, V> Table<K, V> {
     /// The key's place, and its entry if that is live. It has no effect on order or lifetime.
     #[inline(always)]
-    pub(super) fn find(
-        &self,
-        clock: &Clock,
-        tag: Tag,
-        key: &(impl Equivalent<K> + ?Sized),
-    ) -> (Place, Option<&Entry<K, V>>) {
-        let Some((slot, entry)) = self.store.find(tag, |it| key.equivalent(&it.key)) else {
+    pub(super) fn find(&self, clock: &Clock, key: impl Hashed<K>) -> (Place, Option<&Entry<K, V>>) {
+        let tag = key.tag();
+        let Some((slot, entry)) = self.store.find(tag, |it| key.is(&it.key)) else {
             return (Place::vacant(tag), None);
         };
         let (slot, is_live) = (Some(slot), !clock.has_reached(entry.deadline));

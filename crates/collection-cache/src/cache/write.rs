@@ -6,8 +6,6 @@
 use std::mem;
 use std::time::Duration;
 
-use equivalent::Equivalent;
-
 use super::Core;
 use super::evict::Debt;
 use super::lifetimes::ALREADY;
@@ -16,7 +14,7 @@ use super::removals::{Cause, Removal, Removals};
 use super::shard::{Place, Shard, TableGuard};
 use super::timers::Timers;
 use crate::curve::Event;
-use crate::hash::Tag;
+use crate::hash::{Hashed, Tag};
 use crate::store::{Entry, Meta, Refresh, Store};
 
 /// Room for fewer entries than this is not worth giving back. The unit tests have few entries.
@@ -28,7 +26,7 @@ pub(crate) struct Locked<'a, K, V> {
     pub(crate) table: TableGuard<'a, K, V>,
     pub(crate) after: AfterUnlock<'a, K, V>,
     pub(super) core: &'a Core<K, V>,
-    pub(super) shard: &'a Shard<K, V>,
+    pub(crate) shard: &'a Shard<K, V>,
 }
 
 /// The work that a write leaves for when no lock is held. Dropping this does it.
@@ -100,31 +98,19 @@ impl<'a, K, V> Locked<'a, K, V> {
         }
     }
 
-    pub(crate) fn index(&self) -> usize {
-        self.shard.index
-    }
-
     /// The key's place, and its entry if that is live.
     #[inline(always)]
-    pub(crate) fn find(
-        &self,
-        tag: Tag,
-        key: &(impl Equivalent<K> + ?Sized),
-    ) -> (Place, Option<&Entry<K, V>>) {
-        self.table.find(&self.core.clock, tag, key)
+    pub(crate) fn find(&self, key: impl Hashed<K>) -> (Place, Option<&Entry<K, V>>) {
+        self.table.find(&self.core.clock, key)
     }
 
     /// The key's place, and its live entry and metadata, for a write that depends on them. That is demand for the key.
     #[inline]
-    pub(crate) fn read(
-        &mut self,
-        tag: Tag,
-        key: &(impl Equivalent<K> + ?Sized),
-    ) -> (Place, Option<(&Entry<K, V>, Meta)>) {
-        self.table.store.learn_from_miss(tag);
-        let (place, entry) = self.find(tag, key);
+    pub(crate) fn read(&mut self, key: impl Hashed<K>) -> (Place, Option<(&Entry<K, V>, Meta)>) {
+        self.table.store.learn_from_miss(key.tag());
+        let (place, entry) = self.find(key);
         let meta = self.meta(place, entry);
-        self.observe(tag, || Event::ReadByWrite(meta));
+        self.observe(place.tag, || Event::ReadByWrite(meta));
         (place, entry.zip(meta))
     }
 
@@ -139,9 +125,9 @@ impl<'a, K, V> Locked<'a, K, V> {
 
     /// Keeps a fetch or a snapshot that is under way from storing the key.
     #[inline(always)]
-    pub(crate) fn revoke(&mut self, tag: Tag, key: &(impl Equivalent<K> + ?Sized)) {
-        self.table.loads.revoke(tag, key);
-        self.table.note_for_restores(Some(tag));
+    pub(crate) fn revoke(&mut self, key: impl Hashed<K>) {
+        self.table.loads.revoke(key);
+        self.table.note_for_restores(Some(key.tag()));
     }
 
     #[inline(always)]
@@ -169,7 +155,7 @@ impl<'a, K, V> Locked<'a, K, V> {
         if change.entries != 0 || change.weight != 0 {
             self.account(change);
             if core.limits.needs_eviction(change, Size::default()) {
-                let written = Some((self.index(), place.tag));
+                let written = Some((self.shard.index, place.tag));
                 self.after.debt = Some(Debt {
                     size: change,
                     written,
@@ -218,25 +204,20 @@ impl<'a, K, V> Locked<'a, K, V> {
     ///
     /// Shortening a life is a write. With no value it is not, or readers that slide their deadlines would revoke fetch
     /// after fetch. So the value of a fetch that is under way then lives no longer than `ttl` instead.
-    pub(crate) fn set_ttl(
-        &mut self,
-        tag: Tag,
-        key: &(impl Equivalent<K> + ?Sized),
-        ttl: Duration,
-    ) -> bool {
+    pub(crate) fn set_ttl(&mut self, key: impl Hashed<K>, ttl: Duration) -> bool {
         // The clock is read under the lock. Otherwise, of two callers with one TTL, the one that
         // read it first could come second, and seem to shorten the value's life.
-        let (rules, (place, entry)) = (&self.core.rules, self.find(tag, key));
+        let (rules, (place, entry)) = (&self.core.rules, self.find(key));
         let expires_at = rules.exact_expiry(ttl);
         let live = place.slot.zip(self.meta(place, entry));
         self.observe(place.tag, || Event::NewDeadline(expires_at));
         if ttl.is_zero() || live.is_some_and(|(_, meta)| expires_at < meta.deadline()) {
-            self.revoke(tag, key);
+            self.revoke(key);
         } else if live.is_none() {
-            if let Some(load) = self.table.loads.find(tag, key) {
+            if let Some(load) = self.table.loads.find(key) {
                 load.longest_life = Some(load.longest_life.map_or(ttl, |it| it.min(ttl)));
             }
-            self.table.note_for_restores(Some(tag));
+            self.table.note_for_restores(Some(key.tag()));
         }
         if ttl.is_zero() {
             self.remove(place, Cause::Expired);
@@ -270,8 +251,8 @@ impl<'a, K, V> Locked<'a, K, V> {
     /// The live entries and their metadata, from the next to be evicted to the last.
     #[cfg(feature = "snapshot")]
     pub(crate) fn entries(&self) -> impl Iterator<Item = (&Entry<K, V>, Meta)> {
-        let live =
-            (self.table.store.iter()).filter(|it| !self.core.clock.has_reached(it.1.deadline));
+        let clock = &self.core.clock;
+        let live = (self.table.store.iter()).filter(|it| !clock.has_reached(it.1.deadline));
         live.map(|(slot, entry)| (entry, self.table.columns.get(slot, entry.deadline)))
     }
 
@@ -306,12 +287,11 @@ impl<'a, K, V> Locked<'a, K, V> {
         let (core, table, mut change) = (self.core, &mut *self.table, Size::default());
         (table.timers, table.peak) = (Timers::default(), 0);
         let columns = mem::take(&mut table.columns);
-        mem::replace(&mut table.store, Store::new(core.policy, &core.epoch)).drain(
-            |slot, entry| {
-                change.lose(columns.weight(slot));
-                self.discard_unless_expired(entry, Cause::Removed);
-            },
-        );
+        let mut store = mem::replace(&mut table.store, Store::new(core.policy, &core.epoch));
+        store.drain(|slot, entry| {
+            change.lose(columns.weight(slot));
+            self.discard_unless_expired(entry, Cause::Removed);
+        });
         self.end_sweep(change);
         self.revoke_all(|_| true);
     }

@@ -9,12 +9,11 @@ mod waiters;
 use std::mem;
 use std::time::Duration;
 
-use equivalent::Equivalent;
 use hashbrown::HashTable;
 
 use self::cycles::LoadId;
 pub(crate) use self::waiters::{Crowd, Failure, Reply, SharedError, Ticket};
-use crate::hash::{Tag, mix};
+use crate::hash::{Hashed, Tag, mix};
 
 /// Room for this many is kept when the table empties.
 const KEPT_CAPACITY: usize = 16;
@@ -35,8 +34,8 @@ pub(crate) struct Load<K, V> {
 }
 
 impl<K, V> Load<K, V> {
-    fn is_for(&self, tag: Tag, key: &(impl Equivalent<K> + ?Sized)) -> bool {
-        self.tag == tag && self.key.as_ref().is_some_and(|it| key.equivalent(it))
+    fn is_for(&self, key: impl Hashed<K>) -> bool {
+        self.tag == key.tag() && self.key.as_ref().is_some_and(|it| key.is(it))
     }
 
     fn has_leader(&self) -> bool {
@@ -70,15 +69,11 @@ impl<K, V> Loads<K, V> {
     }
 
     #[inline]
-    pub(crate) fn find(
-        &mut self,
-        tag: Tag,
-        key: &(impl Equivalent<K> + ?Sized),
-    ) -> Option<&mut Load<K, V>> {
+    pub(crate) fn find(&mut self, key: impl Hashed<K>) -> Option<&mut Load<K, V>> {
         match &mut self.first {
-            Some(first) if first.is_for(tag, key) => Some(first),
+            Some(first) if first.is_for(key) => Some(first),
             _ if self.rest.is_empty() => None,
-            _ => self.rest.find_mut(tag.wide(), |it| it.is_for(tag, key)),
+            _ => self.rest.find_mut(key.tag().wide(), |it| it.is_for(key)),
         }
     }
 
@@ -127,9 +122,9 @@ impl<K, V> Loads<K, V> {
 
     /// Keeps the key's load, if it has one, from being stored or joined.
     #[inline]
-    pub(crate) fn revoke(&mut self, tag: Tag, key: &(impl Equivalent<K> + ?Sized)) {
-        if let Some(id) = self.find(tag, key).map(|it| it.id) {
-            self.revoke_by_id(tag, id);
+    pub(crate) fn revoke(&mut self, key: impl Hashed<K>) {
+        if let Some(id) = self.find(key).map(|it| it.id) {
+            self.revoke_by_id(key.tag(), id);
         }
     }
 

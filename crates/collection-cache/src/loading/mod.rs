@@ -21,10 +21,10 @@ pub use self::builder::LoadingBuilder;
 pub use self::error::LoadError;
 use self::queue::Answer;
 use self::runner::Runner;
-use crate::api::{Cache, KeyResult, settle};
+use crate::api::{Cache, Shared, settle};
 use crate::cache::{CountAs, Leader, LoadKey, Role, any};
 use crate::flight::cycles::{self, Dependence, LoadId};
-use crate::hash::{DefaultHashBuilder, KeyHash};
+use crate::hash::DefaultHashBuilder;
 
 type Loaded<V, E> = Result<Option<V>, LoadError<E>>;
 
@@ -84,15 +84,15 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned: Into<K>> + ?Sized,
     {
-        let hash = self.cache.hash(key);
+        let key = self.cache.hashed(key);
         // A miss looks twice, which keeps the hit's code short.
-        if let Ok(value) = self.cache.core.fresh(hash, key, any) {
+        if let Ok(value) = self.cache.core.fresh(key, any) {
             return Ok(Some(value));
         }
         Box::pin(async move {
-            let found = self.cache.core.fresh(hash, key, any);
+            let found = self.cache.core.fresh(key, any);
             let role = found.map_or_else(|it| it.begin(key, &self.runner.caller), Role::Hit);
-            self.load(role, hash, key).await
+            self.load(role, key).await
         })
         .await
     }
@@ -103,12 +103,12 @@ where
         let (mut results, mut loads) = (Vec::new(), Vec::new());
         let keys = Vec::from_iter(keys.into_iter().map(|key| (self.cache.hash(&key), key)));
         for (at, (hash, key)) in self.cache.prefetched(keys).enumerate() {
-            match self.cache.core.fresh(hash, &key, any) {
+            match self.cache.core.fresh((hash, &key), any) {
                 Ok(value) => results.push(Ok(Some(value))),
                 Err(missed) => {
-                    let role = missed.begin(&key, &self.runner.caller);
+                    let role = missed.begin((hash, &key), &self.runner.caller);
                     results.push(Ok(None));
-                    loads.push(async move { (at, self.load(role, hash, &key).await) });
+                    loads.push(async move { (at, self.load(role, (hash, &key)).await) });
                 }
             }
         }
@@ -130,8 +130,8 @@ where
         Q: Hash + Eq + ToOwned<Owned: Into<K>> + ?Sized,
     {
         let _runtime = self.cache.core.listeners.enter_runtime();
-        self.runner
-            .refresh(self.cache.hash(key), key.to_owned().into());
+        let hash = self.cache.hash(key);
+        self.runner.refresh(hash, key.to_owned().into());
     }
 
     /// The cache, for its other operations. Call its `remove` or `insert` after a write to the source.
@@ -140,14 +140,9 @@ where
     }
 
     /// Bounds the wait for an answer: by `refresh_wait` while there is a value to fall back on, and by `timeout`.
-    async fn load<Q: LoadKey<K> + ?Sized>(
-        &self,
-        role: Role<'_, K, V>,
-        hash: KeyHash,
-        key: &Q,
-    ) -> Loaded<V, E> {
-        let (settings, mut answer) = (self.runner.settings, pin!(self.answer(role, hash, key)));
-        let present = || self.cache.core.peek(hash, key, |it| it.value.clone());
+    async fn load(&self, role: Role<'_, K, V>, key: impl LoadKey<K>) -> Loaded<V, E> {
+        let (settings, mut answer) = (self.runner.settings, pin!(self.answer(role, key)));
+        let present = || self.cache.core.peek(key, |it| it.value.clone());
         if !settings.refresh_wait.is_zero() && present().is_some() {
             match (timeout(settings.refresh_wait, &mut answer).await, present()) {
                 (Ok(Err(_)) | Err(_), Some(old)) => return Ok(Some(old)),
@@ -158,12 +153,7 @@ where
         (timeout(settings.timeout, answer).await).unwrap_or(Err(LoadError::TimedOut))
     }
 
-    async fn answer<Q: LoadKey<K> + ?Sized>(
-        &self,
-        role: Role<'_, K, V>,
-        hash: KeyHash,
-        key: &Q,
-    ) -> Loaded<V, E> {
+    async fn answer(&self, role: Role<'_, K, V>, key: impl LoadKey<K>) -> Loaded<V, E> {
         let mut settling = pin!(settle(role, key, any));
         let settled = poll_fn(|context| {
             let poll = settling.poll_unpin(context);
@@ -173,9 +163,9 @@ where
             }
             poll
         });
-        let KeyResult(result) = match settled.await {
+        let Shared(result): Answer<V, E> = match settled.await {
             Break(answer) => answer,
-            Continue(leader) => self.lead(leader, hash, key.to_owned().into()).await?,
+            Continue(leader) => self.lead(leader, key).await?,
         };
         result.map_err(Arc::unwrap_or_clone)
     }
@@ -183,17 +173,16 @@ where
     async fn lead(
         &self,
         mut leader: Leader<'_, K, V>,
-        hash: KeyHash,
-        key: K,
+        key: impl LoadKey<K>,
     ) -> Result<Answer<V, E>, LoadError<E>> {
         leader.count_lookup(CountAs::StaleHit);
         let (present, is_in_cycle) = (leader.present.clone(), leader.is_in_cycle);
-        let (job, reply) = self.runner.job(leader, key);
+        let (job, reply) = self.runner.job(leader, key.owned());
         let _dependence = Dependence::on(&[job.id]);
         if is_in_cycle {
             // The key's load waits for this caller, as when a batch asks for one of its own keys. So it is fetched
             // right here, within an id that stands for the key. If that comes up again, it would never end.
-            let id = LoadId::from_number(hash.random(self.cache.core.id()) | 1 << 63);
+            let id = LoadId::from_number(key.hash().random(self.cache.core.id()) | 1 << 63);
             if cycles::is_inside(|it| it == id) {
                 return Err(LoadError::Cycle);
             }
@@ -202,7 +191,7 @@ where
             self.runner.push(job);
         }
         if present.is_some() && self.runner.settings.refresh_wait.is_zero() {
-            return Ok(KeyResult(Ok(present)));
+            return Ok(Shared(Ok(present)));
         }
         reply.await.map_err(|_| LoadError::Cancelled)
     }

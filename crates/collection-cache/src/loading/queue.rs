@@ -10,7 +10,7 @@ use tokio::time::Instant;
 use tracing::Span;
 
 use super::error::LoadError;
-use crate::api::{KeyResult, fetch_span};
+use crate::api::{Shared, fetch_span};
 use crate::cache::OwnedLeader;
 use crate::flight::cycles::{self, LoadId};
 use crate::hash::KeyHash;
@@ -19,7 +19,7 @@ const MISSES: usize = 0;
 const REFRESHES: usize = 1;
 
 /// The errors are shared with the load's waiters.
-pub(super) type Answer<V, E> = KeyResult<V, LoadError<E>>;
+pub(super) type Answer<V, E> = Shared<Option<V>, LoadError<E>>;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Settings {
@@ -121,12 +121,9 @@ impl<K: Eq, V, E> Queue<K, V, E> {
         };
         let choices = [MISSES, REFRESHES].into_iter().filter_map(|lane| {
             let (place, batch) = (places[lane]?, lanes[lane].get(places[lane]?)?);
-            let left = settings.window.saturating_sub(batch.opened.elapsed());
-            Some((
-                lane,
-                place,
-                if is_full(batch) { Duration::ZERO } else { left },
-            ))
+            let window = Some(settings.window).filter(|_| !is_full(batch));
+            let left = window.map(|it| it.saturating_sub(batch.opened.elapsed()));
+            Some((lane, place, left.unwrap_or_default()))
         });
         choices.min_by_key(|it| it.2)
     }

@@ -16,7 +16,7 @@ use tracing::Instrument;
 
 use super::error::LoadError;
 use super::queue::{Answer, Job, Queue, Settings};
-use crate::api::{FetchResult, KeyResult};
+use crate::api::{FetchResult, Shared};
 use crate::background::catch_panic;
 use crate::cache::{Caller, Core, Leader, OwnedLeader, Role};
 use crate::flight::cycles::{self, Dependence, LoadId, Within};
@@ -87,7 +87,8 @@ where
         drop(queue);
         let mut caller = self.caller;
         (caller.is_lookup, caller.failures_left) = (false, 0);
-        if let Role::Lead(leader) = self.core.force_miss(hash, &key).begin(&key, &caller) {
+        let missed = self.core.force_miss((hash, &key));
+        if let Role::Lead(leader) = missed.begin((hash, &key), &caller) {
             let (mut job, _) = self.job(leader, key);
             job.asked = Some((hash, again));
             self.push(job);
@@ -113,11 +114,8 @@ where
             let turn = Turn(self.clone(), id);
             tokio::spawn(async move {
                 let Turn(runner, id) = &turn;
-                select(
-                    pin!(runner.handles.clone().changed()),
-                    pin!(runner.run(*id)),
-                )
-                .await;
+                let mut handles = runner.handles.clone();
+                select(pin!(handles.changed()), pin!(runner.run(*id))).await;
             });
         }
     }
@@ -166,9 +164,8 @@ where
             Err(_) => Err(LoadError::TimedOut),
         };
         // Storing one value can run a listener, which may take a key whose load has yet to end.
-        cycles::within(id, || {
-            self.finish(jobs, result, self.core.clock.now() - began)
-        });
+        let nanos = self.core.clock.now() - began;
+        cycles::within(id, || self.finish(jobs, result, nanos));
     }
 
     fn finish(
@@ -182,15 +179,15 @@ where
         for mut job in jobs {
             let answer = catch_panic(|| {
                 let value = result.as_ref().map(|it| it.get(&job.key).cloned());
-                let answer = KeyResult(value.map_err(Arc::clone));
+                let answer = Shared(value.map_err(Arc::clone));
                 job.leader.end(|it| match &answer.0 {
                     Ok(_) => it.finish_at(answer.answer(), None, ended, nanos_each),
                     Err(error) => it.fail(Some(error.clone()), error),
                 });
                 answer
             });
-            _ = (job.reply)
-                .send(answer.unwrap_or_else(|| KeyResult(Err(LoadError::Panicked.into()))));
+            let panicked = || Shared(Err(LoadError::Panicked.into()));
+            _ = job.reply.send(answer.unwrap_or_else(panicked));
             if let Some((hash, again)) = job.asked {
                 self.queue.lock().asked.remove(&job.key);
                 if again.load(Relaxed) {

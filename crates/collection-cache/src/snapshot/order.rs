@@ -21,17 +21,17 @@ pub(super) fn survey<K, V, T>(
     std::iter::from_fn(move || {
         // The copies are declared before the guard, so that even after a panic they are dropped unlocked.
         let mut copies = Vec::new();
-        let shard = core.lock_from(next)?;
-        next = shard.index() + 1;
+        let locked = core.lock_from(next)?;
+        next = locked.shard.index + 1;
         let (by_epoch, mut epoch) = (core.policy == Policy::Lru, i32::MIN);
-        for (entry, meta) in shard.entries() {
+        for (entry, meta) in locked.entries() {
             if by_epoch {
                 let origin = *origin.get_or_insert(entry.usage());
                 epoch = epoch.max(entry.usage().wrapping_sub(origin).cast_signed());
             }
-            copies.push(((epoch, 0), copy(shard.index(), entry, meta)));
+            copies.push(((epoch, 0), copy(locked.shard.index, entry, meta)));
         }
-        drop(shard);
+        drop(locked);
 
         let step = u32::MAX / copies.len().max(1) as u32;
         for (place, (rank, _)) in (0..).zip(&mut copies) {

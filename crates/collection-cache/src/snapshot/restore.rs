@@ -66,7 +66,7 @@ where
             let with_it = { planned }.gain(meta.price.weight);
             if meta.deadline() > now
                 && !core.limits.needs_eviction(with_it, with_it)
-                && core.write(hash).is_untouched(hash, &key)
+                && core.write(hash).is_untouched((hash, &key))
             {
                 planned = with_it;
                 chosen.push((hash, key, value, meta));
