@@ -25,24 +25,20 @@ impl BuildHasher for DefaultHashBuilder {
 pub(crate) struct KeyHash(u64);
 
 impl KeyHash {
-    #[inline]
     pub(crate) fn of<Q: Hash + ?Sized>(hasher: &impl BuildHasher, key: &Q) -> Self {
         // Both halves are used, so spread the bits of a weak hasher, such as the identity.
         Self(mix(hasher.hash_one(key)))
     }
 
     /// Bits that look random, and differ with the key and with the salt.
-    #[inline]
     pub(crate) fn random(self, salt: u64) -> u64 {
         mix(self.0 ^ salt)
     }
 
-    #[inline]
     pub(crate) fn shard(self, shards: usize) -> usize {
         (((self.0 >> 32) * shards as u64) >> 32) as usize
     }
 
-    #[inline]
     pub(crate) fn tag(self) -> Tag {
         Tag::new(self.0 as u32)
     }
@@ -69,7 +65,6 @@ impl<K, Q: Equivalent<K> + ?Sized> Hashed<K> for (KeyHash, &Q) {
     }
 }
 
-#[inline]
 pub(crate) fn mix(bits: u64) -> u64 {
     let product = u128::from(bits) * 0x9e37_79b9_7f4a_7c15;
     product as u64 ^ (product >> 64) as u64
@@ -81,12 +76,10 @@ pub(crate) fn mix(bits: u64) -> u64 {
 pub(crate) struct Tag(NonZeroU32);
 
 impl Tag {
-    #[inline]
     pub(crate) fn new(bits: u32) -> Self {
         Self(NonZeroU32::MIN | bits)
     }
 
-    #[inline]
     pub(crate) fn bits(self) -> u32 {
         self.0.get()
     }
@@ -97,13 +90,11 @@ impl Tag {
     }
 
     /// Which of so many buckets of a table it falls into.
-    #[inline]
     pub(crate) fn bucket(self, buckets: usize) -> usize {
         ((u64::from(self.bits()) * buckets as u64) >> 32) as usize
     }
 
     /// hashbrown reads a hash's lowest and highest bits.
-    #[inline]
     pub(crate) fn wide(self) -> u64 {
         u64::from(self.bits()) << 32 | u64::from(self.bits() >> 1)
     }

@@ -50,7 +50,6 @@ impl Columns {
         meta
     }
 
-    #[inline]
     pub(super) fn weight(&self, slot: u32) -> u64 {
         *self.weights.get(slot as usize).unwrap_or(&1)
     }

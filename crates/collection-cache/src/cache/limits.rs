@@ -26,14 +26,12 @@ impl Size {
         weight: i128::MAX,
     };
 
-    #[inline]
     pub(crate) fn gain(&mut self, weight: u64) -> Self {
         self.entries += 1;
         self.weight += i128::from(weight);
         *self
     }
 
-    #[inline]
     pub(crate) fn lose(&mut self, weight: u64) -> Self {
         self.entries -= 1;
         self.weight -= i128::from(weight);

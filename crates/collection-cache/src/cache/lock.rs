@@ -200,7 +200,6 @@ impl<T, C: Default> BiasedLock<T, C> {
         state.may_have_readers = false;
     }
 
-    #[inline(always)]
     fn address(&self) -> usize {
         ptr::from_ref(self).addr()
     }
@@ -227,7 +226,6 @@ pub(super) struct ReadGuard<'a, T, C> {
 }
 
 impl<T, C> ReadGuard<'_, T, C> {
-    #[inline(always)]
     pub(super) fn counts(&self) -> &C {
         match &self.hold {
             Hold::Cell(claim) => &claim.0.counts,
@@ -239,7 +237,6 @@ impl<T, C> ReadGuard<'_, T, C> {
 impl<T, C> Deref for ReadGuard<'_, T, C> {
     type Target = T;
 
-    #[inline(always)]
     fn deref(&self) -> &T {
         // SAFETY: a guard that holds the mutex excludes any `WriteGuard`. One that holds a cell leaves `try_read`
         // only if the bias was on after the claim. The `WriteGuard` that set the bias was done with the value, and
@@ -276,7 +273,6 @@ impl<'a, T, C: Default> WriteGuard<'a, T, C> {
 impl<T, C> Deref for WriteGuard<'_, T, C> {
     type Target = T;
 
-    #[inline(always)]
     fn deref(&self) -> &T {
         // SAFETY: the guard holds the mutex, so any `&mut T` would be borrowed from it.
         unsafe { &*self.lock.value.get() }
@@ -284,7 +280,6 @@ impl<T, C> Deref for WriteGuard<'_, T, C> {
 }
 
 impl<T, C> DerefMut for WriteGuard<'_, T, C> {
-    #[inline(always)]
     fn deref_mut(&mut self) -> &mut T {
         // SAFETY: the guard holds the mutex, and was made without `may_have_readers`, so with the bias off and no
         // `ReadGuard` left. Only `unlock_unchanged` turns the bias on. It takes the guard, and does not use the value.

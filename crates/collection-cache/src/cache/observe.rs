@@ -11,7 +11,6 @@ use crate::metrics::{CacheFigures, Durations, Source};
 use crate::stats::{Outcomes, Stats, Usage};
 
 impl<K, V> Core<K, V> {
-    #[inline]
     pub(super) fn count_lookup(&self, table: &TableGuard<K, V>, hash: KeyHash, count_as: CountAs) {
         self.count_lookup_in(table, table.counts(), hash, count_as);
     }

@@ -95,14 +95,12 @@ impl<K, V> Listeners<K, V> {
         })
     }
 
-    #[inline]
     pub(super) fn note_growth(&self, len: impl FnOnce() -> usize) {
         if self.channel.is_some() {
             self.peak.fetch_max(len(), Relaxed);
         }
     }
 
-    #[inline]
     pub(super) fn are_present(&self) -> bool {
         self.listener.is_some() || self.channel.is_some()
     }
@@ -151,7 +149,6 @@ pub(super) struct Removals<'a, K, V> {
 }
 
 impl<'a, K, V> Removals<'a, K, V> {
-    #[inline]
     pub(super) fn new(listeners: &'a Arc<Listeners<K, V>>) -> Self {
         Self {
             listeners,
@@ -172,7 +169,6 @@ impl<'a, K, V> Removals<'a, K, V> {
     }
 
     /// Takes back the live value that the call has replaced or removed, which comes before any that it evicts.
-    #[inline(always)]
     pub(super) fn take_displaced(&mut self) -> Option<Removal<K, V>> {
         self.first.take_if(|it| it.is_displaced())
     }
@@ -189,7 +185,6 @@ impl<'a, K, V> Removals<'a, K, V> {
 }
 
 impl<K, V> Removal<K, V> {
-    #[inline(always)]
     fn is_displaced(&self) -> bool {
         matches!(self.cause, Cause::Replaced | Cause::Removed)
     }

@@ -323,7 +323,6 @@ impl<'a, K, V> Locked<'a, K, V> {
     }
 
     /// Applies a change to the cache's totals.
-    #[inline]
     pub(super) fn account(&mut self, change: Size) {
         self.core.limits.apply(change);
         self.note_len(change.entries > 0);

@@ -19,7 +19,6 @@ pub trait Argument {}
 impl<T: Hash + Eq + ToOwned + ?Sized> Argument for T {}
 
 /// Does nothing but bring up `Argument`'s message, at the argument that cannot be part of a key.
-#[inline]
 pub fn argument<T: Argument + ?Sized>(value: &T) -> &T {
     value
 }
@@ -55,12 +54,10 @@ pub trait BorrowedKey {
 impl<T: Hash + Eq + ToOwned<Owned: Hash> + ?Sized> BorrowedKey for &T {
     type Owned = T::Owned;
 
-    #[inline]
     fn hash_key(&self, state: &mut impl Hasher) {
         T::hash(self, state);
     }
 
-    #[inline]
     fn matches(&self, key: &T::Owned) -> bool {
         **self == *key.borrow()
     }
@@ -73,7 +70,6 @@ impl<T: Hash + Eq + ToOwned<Owned: Hash> + ?Sized> BorrowedKey for &T {
 impl<B: BorrowedKey> BorrowedKey for Option<B> {
     type Owned = Option<B::Owned>;
 
-    #[inline]
     fn hash_key(&self, state: &mut impl Hasher) {
         self.as_ref().map(HashAsOwned).hash(state);
     }
@@ -111,7 +107,6 @@ impl<B: BorrowedKey> BorrowedKey for Vec<B> {
 struct HashAsOwned<'a, B>(&'a B);
 
 impl<B: BorrowedKey> Hash for HashAsOwned<'_, B> {
-    #[inline]
     fn hash<H: Hasher>(&self, state: &mut H) {
         self.0.hash_key(state);
     }
@@ -122,7 +117,6 @@ impl<B: BorrowedKey> Hash for HashAsOwned<'_, B> {
 pub struct CompositeKey<B, K>(pub(super) B, PhantomData<fn() -> K>);
 
 impl<B: BorrowedKey<Owned = K>, K> CompositeKey<B, K> {
-    #[inline]
     pub fn new(borrowed: B) -> Self {
         Self(borrowed, PhantomData)
     }
@@ -135,14 +129,12 @@ impl<B: Clone, K> Clone for CompositeKey<B, K> {
 }
 
 impl<B: BorrowedKey, K> Hash for CompositeKey<B, K> {
-    #[inline]
     fn hash<H: Hasher>(&self, state: &mut H) {
         self.0.hash_key(state);
     }
 }
 
 impl<B: BorrowedKey<Owned = K>, K> Equivalent<K> for CompositeKey<B, K> {
-    #[inline]
     fn equivalent(&self, key: &K) -> bool {
         self.0.matches(key)
     }
@@ -173,12 +165,10 @@ macro_rules! tuples {
         impl<$($part: BorrowedKey),+> BorrowedKey for ($($part,)+) {
             type Owned = ($($part::Owned,)+);
 
-            #[inline]
             fn hash_key(&self, state: &mut impl Hasher) {
                 ($(HashAsOwned(&self.$place),)+).hash(state);
             }
 
-            #[inline]
             fn matches(&self, key: &Self::Owned) -> bool {
                 $(self.$place.matches(&key.$place))&&+
             }

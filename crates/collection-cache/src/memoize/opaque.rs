@@ -52,7 +52,6 @@ impl fmt::Debug for OpaqueKey {
 pub struct OpaqueRef<'a, T>(&'a T);
 
 impl<'a, T: Clone + Hash + Eq + Send + Sync + 'static> OpaqueRef<'a, T> {
-    #[inline]
     pub fn new(value: &'a T) -> Self {
         Self(value)
     }
@@ -61,12 +60,10 @@ impl<'a, T: Clone + Hash + Eq + Send + Sync + 'static> OpaqueRef<'a, T> {
 impl<T: Clone + Hash + Eq + Send + Sync + 'static> BorrowedKey for OpaqueRef<'_, T> {
     type Owned = OpaqueKey;
 
-    #[inline]
     fn hash_key(&self, state: &mut impl Hasher) {
         T::hash_any(self.0, state);
     }
 
-    #[inline]
     fn matches(&self, key: &OpaqueKey) -> bool {
         T::equals(self.0, key)
     }

@@ -65,7 +65,6 @@ struct Decoder<'de> {
 }
 
 impl<'de> Decoder<'de> {
-    #[inline]
     fn fits(&self, found: Mark, wanted: Mark) -> bool {
         found == wanted || (self.fit.may_evolve && found.converts_to(wanted))
     }
@@ -176,7 +175,6 @@ impl<'de> Decoder<'de> {
 
 macro_rules! expecting {
     ($($method:ident($($unused:ty),*) => $mark:ident,)*) => {$(
-        #[inline]
         fn $method<V: Visitor<'de>>(self, $(_: $unused,)* visitor: V) -> Result<V::Value> {
             self.expect(Mark::$mark, visitor)
         }

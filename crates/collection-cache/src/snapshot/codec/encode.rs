@@ -24,14 +24,12 @@ struct Encoder<'a> {
 }
 
 impl<'a> Encoder<'a> {
-    #[inline]
     fn put(&mut self, mark: Mark, bytes: &[u8]) -> Result {
         self.out.push(mark as u8);
         self.out.extend_from_slice(bytes);
         Ok(())
     }
 
-    #[inline]
     fn put_run(&mut self, mark: Mark, bytes: &[u8]) -> Result {
         self.out.push(mark as u8);
         put_run(self.out, bytes);
@@ -67,7 +65,6 @@ impl<'a> Encoder<'a> {
 
 macro_rules! numbers {
     ($($method:ident($type:ty) => $mark:ident,)*) => {$(
-        #[inline]
         fn $method(mut self, number: $type) -> Result {
             self.put(Mark::$mark, &number.to_le_bytes())
         }
@@ -116,7 +113,6 @@ impl<'a> Serializer for Encoder<'a> {
         self.put(Mark::Char, &u32::from(value).to_le_bytes())
     }
 
-    #[inline]
     fn serialize_str(mut self, value: &str) -> Result {
         self.put_run(Mark::String, value.as_bytes())
     }
@@ -183,13 +179,11 @@ struct Parts<'a> {
 }
 
 impl Parts<'_> {
-    #[inline]
     fn put<T: Serialize + ?Sized>(&mut self, value: &T) -> Result {
         let Encoder { out, depth } = &mut self.inside;
         value.serialize(Encoder { out, depth: *depth })
     }
 
-    #[inline]
     fn close(self) -> Result {
         fill_in(self.inside.out, self.place, self.count);
         Ok(())
@@ -202,7 +196,6 @@ macro_rules! parts {
             type Ok = ();
             type Error = Fault;
 
-            #[inline]
             fn $method<T: Serialize + ?Sized>(&mut self, $($name: &str,)? value: &T) -> Result {
                 self.count += 1;
                 $(self.put($name)?;)?
