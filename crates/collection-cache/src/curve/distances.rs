@@ -8,9 +8,7 @@ use std::time::Duration;
 use timing_wheel::Clock;
 
 use super::event::{Event, FACTORS, PerFactor, SampleId};
-use super::histogram::Histogram;
-use super::history::History;
-use super::sample::Sample;
+use super::histogram::{BINS_PER_DOUBLING, Histogram};
 use super::stack::{Depth, Stack};
 use crate::stats::Usage;
 
@@ -20,21 +18,34 @@ const SAMPLES_ALONE: (f64, usize) = (400.0, 3_584);
 /// The same for a pool's limit, which is followed to seven times its size. That far matters to the adaptive
 /// policy, which gains from a loop that does not fit. It takes up to 1.5 MiB.
 const SAMPLES_IN_POOL: (f64, usize) = (1_024.0, 7_168);
+/// A sample may understate a distance, and a cache that is a little too small for a loop never hits.
+/// So in a pool each distance is raised by this many standard errors.
+const MARGIN: f64 = 1.5;
+/// That is too little for about one sample in twenty. So a lookup that really missed counts as needing more than
+/// the cache's share, if that is within this many standard errors.
+const MARGIN_FOR_MISSES: f64 = 4.5;
+
+/// Before this many lookups, and so many for each entry that fits, a curve would show little but the cache filling.
+const LEAST_LOOKUPS: (f64, f64) = (1_000.0, 4.0);
+/// The same for a period, which is enough for the largest cache to turn over twice.
+const PERIOD: (f64, f64) = (100_000.0, 16.0);
+/// In a quiet cache a period ends after five minutes, if it has enough lookups to judge by.
+const LONGEST_PERIOD: u64 = 300_000_000_000;
 
 #[derive(Default)]
 pub(super) struct Distances {
     pub(super) stack: Stack,
     /// Keys whose tag is at most this are sampled.
     pub(super) threshold: u32,
-    history: History,
-    /// Only a cache in a pool has one.
-    pub(super) histogram: Option<Histogram>,
+    pub(super) histogram: Histogram,
+    period_began: u64,
+    pub(super) is_pooled: bool,
     /// The size that the factors multiply: the cache's limits, or its pool's.
     size: Depth,
     /// About how many entries fit in that size.
     entries: f64,
-    /// The cache's own weight limit, which in a pool is its share.
-    share: f64,
+    /// The cache's own limit, on weight if it has one. In a pool that is its share.
+    pub(super) limit: f64,
     pub(super) clock: Clock,
     idle: Option<Duration>,
     /// The cache's hits and misses when they were last counted, and the events since.
@@ -50,8 +61,8 @@ impl Distances {
     pub(super) fn new(is_pooled: bool, clock: &Clock, idle: Option<Duration>) -> Self {
         Self {
             threshold: u32::MAX,
-            history: History::new(clock.now()),
-            histogram: is_pooled.then(Histogram::default),
+            histogram: Histogram::new(1.0),
+            is_pooled,
             clock: clock.clone(),
             idle,
             began: clock.now(),
@@ -64,32 +75,43 @@ impl Distances {
     }
 
     fn samples(&self) -> (f64, usize) {
-        (self.histogram.as_ref()).map_or(SAMPLES_ALONE, |_| SAMPLES_IN_POOL)
+        [SAMPLES_ALONE, SAMPLES_IN_POOL][usize::from(self.is_pooled)]
     }
 
     /// Brings the count of all keys' lookups up to these totals.
     pub(super) fn count_traffic(&mut self, (hits, misses): (u64, u64)) {
         let (old_hits, old_misses) = std::mem::replace(&mut self.traffic, (hits, misses));
         let (lookups, misses) = (hits + misses - old_hits - old_misses, misses - old_misses);
-        let now = self.clock.recent();
-        match &mut self.histogram {
-            Some(histogram) => histogram.count_traffic(lookups as f64, self.is_paused),
-            None if self.is_paused => {}
-            None => (self.history).count_traffic(lookups, misses, now, self.entries),
+        let Histogram { total, period, .. } = &mut self.histogram;
+        if !self.is_paused {
+            self.histogram.count_traffic(lookups as f64, misses as f64);
+        } else if self.is_pooled {
+            // The lookups of a pause are taken to be like those that came before it in its period.
+            total.add(lookups as f64 / period.all.lookups.max(1.0), period.clone());
+        }
+        let (now, seen) = (self.clock.recent(), self.histogram.period.all.lookups);
+        let is_old = now.saturating_sub(self.period_began) >= LONGEST_PERIOD;
+        if !self.is_pooled && seen >= self.lookups(if is_old { LEAST_LOOKUPS } else { PERIOD }) {
+            self.histogram.end_period(self.limit);
+            self.period_began = now;
         }
     }
 
-    /// Fits the sampling rate to the limits and the values' weights. Other limits start a new history.
+    fn lookups(&self, (least, for_each_entry): (f64, f64)) -> f64 {
+        least.max(for_each_entry * self.entries * f64::from(!self.is_pooled))
+    }
+
+    /// Fits the sampling rate to the limits and the values' weights. Other limits start a new histogram, unless they are a pool's.
     pub(super) fn tune(&mut self, usage: Usage) {
         let bound = |limit: Option<u64>| limit.map_or(f64::INFINITY, |it| it as f64);
         let size = Depth {
             keys: bound(usage.limit.filter(|_| usage.pool_limit.is_none())),
             weight: bound(usage.pool_limit.or(usage.weight_limit)),
         };
-        self.share = bound(usage.weight_limit);
+        self.limit = bound(usage.weight_limit.or(usage.limit));
         let changed = std::mem::replace(&mut self.size, size) != size;
-        if changed {
-            self.history = History::new(self.clock.recent());
+        if changed && !self.is_pooled {
+            (self.histogram, self.period_began) = (Histogram::new(self.limit), self.clock.recent());
         }
         // Until values have been weighed, the cache is taken to be as small as the present rate suits.
         let by_weight = match usage.mean_weight() {
@@ -110,69 +132,70 @@ impl Distances {
     }
 
     pub(super) fn apply(&mut self, id: SampleId, event: Event) {
-        let now = self.clock.now();
-        self.stack.expire(now);
+        self.stack.expire(self.clock.now());
         match event {
-            Event::NewDeadline(at) => self.stack.amend(id, |it| it.set_deadline(at, now)),
+            Event::NewDeadline(at) => self.stack.set_expiry(id, at),
             Event::Removal => self.stack.remove(id),
-            Event::ReadByWrite(found) => {
-                let rate = self.rate();
-                if let Some(histogram) = &mut self.histogram {
-                    histogram.count_traffic(1.0 / rate, false);
-                    let lookup = found.map_or(Event::Miss, |_| Event::Hit(found));
-                    self.apply_use(id, lookup, now);
+            Event::ReadByWrite(found) if self.is_pooled => {
+                let scale = 1.0 / self.rate();
+                (self.histogram).count_traffic(scale, found.map_or(scale, |_| 0.0));
+                self.apply_use(id, found.map_or(Event::Miss, |_| Event::Hit(found)));
+            }
+            Event::ReadByWrite(_) => {}
+            // A value that the cache could never hold pushes nothing out.
+            Event::Write(it) if it.price.weight as f64 > self.size.weight => self.stack.remove(id),
+            _ => self.apply_use(id, event),
+        }
+    }
+
+    fn apply_use(&mut self, id: SampleId, event: Event) {
+        let idles_at = self.idle.map_or(Clock::NEVER, |it| self.clock.after(it));
+        let is_miss = matches!(event, Event::Miss);
+        let depth = self.stack.raise(id, |sample| {
+            sample.idles_at = idles_at;
+            sample.real_expiry.take_if(|_| is_miss);
+            if let Event::Write(meta) = event {
+                sample.weight = meta.price.weight as f64;
+                // A write such as `update` keeps the deadline.
+                let old = sample.real_expiry.replace(meta.expires_at);
+                if old.is_some_and(|it| it != meta.expires_at) {
+                    sample.expires_at = meta.expires_at;
                 }
             }
-            // A value that the cache could never hold pushes nothing out.
-            Event::Write(meta) if meta.price.weight as f64 > self.size.weight => {
-                self.stack.remove(id)
-            }
-            _ => self.apply_use(id, event, now),
-        }
-    }
-
-    fn apply_use(&mut self, id: SampleId, event: Event, now: u64) {
-        let (size, rate) = (self.size, self.rate());
-        let idles_at = self.idle.map_or(Clock::NEVER, |it| self.clock.after(it));
-        let reused = self.stack.raise(id, |sample, depth| {
-            let by_keys = (depth.keys - 1e-3) / (size.keys * rate);
-            let missed = sample.evict_below(by_keys.max(depth.weight / (size.weight * rate)), now);
-            match event {
-                Event::Write(meta) => sample.write(meta, now),
-                Event::Miss => sample.awaits_fill = true,
-                _ => sample.fill(now),
-            }
-            sample.idles_at = idles_at;
-            (missed, depth)
         });
-        if let Event::Hit(_) | Event::Miss = event {
-            let (missed, depth) = reused.unzip();
-            let missed = missed.unwrap_or(FACTORS.map(|_| true));
-            self.count_lookup(matches!(event, Event::Miss), missed, depth);
+        if !matches!(event, Event::Write(_)) {
+            let distance = depth.and_then(|it| self.distance(it, is_miss));
+            (self.histogram).count_sample(distance, is_miss, 1.0 / self.rate());
         }
-        if let (Event::Hit(Some(meta)) | Event::Write(meta), None) = (event, reused) {
+        if let (Event::Hit(Some(meta)) | Event::Write(meta), None) = (event, depth) {
             self.stack.truncate(self.samples().1 - 1);
-            self.stack.push(id, Sample::new(meta, now));
+            self.stack.push(id, meta);
         }
     }
 
-    fn count_lookup(&mut self, really_missed: bool, missed: PerFactor<bool>, depth: Option<Depth>) {
-        let (rate, [.., largest_missed]) = (self.rate(), missed);
-        let depth = depth.filter(|_| !largest_missed).map(|it| it.weight);
-        match &mut self.histogram {
-            Some(histogram) => {
-                let missed_with = really_missed.then_some(self.share);
-                histogram.count_sample(depth, missed_with, self.stack.mean_weight(), rate)
+    /// The limit at which a key of this depth would hit, unless that is beyond the largest factor.
+    fn distance(&self, depth: Depth, is_miss: bool) -> Option<f64> {
+        let (rate, [.., largest]) = (self.rate(), FACTORS);
+        let factor =
+            ((depth.keys - 1e-3) / self.size.keys).max(depth.weight / self.size.weight) / rate;
+        let mut distance = factor * self.limit;
+        if self.is_pooled {
+            let error = (depth.weight * self.stack.mean_weight() * (1.0 - rate))
+                .max(0.0)
+                .sqrt();
+            let raised = |margin| (depth.weight + margin * error) / rate;
+            distance = raised(MARGIN);
+            if is_miss && self.limit < raised(MARGIN_FOR_MISSES) {
+                distance = distance.max(self.limit * BINS_PER_DOUBLING.recip().exp2());
             }
-            None => self.history.count_sample(really_missed, missed, 1.0 / rate),
         }
+        (factor <= largest).then_some(distance)
     }
 
-    /// The hit ratio at each multiple of the cache's own `limit`, once there has been enough traffic.
-    pub(super) fn hit_ratios(&self, limit: u64) -> Option<PerFactor<f64>> {
-        match &self.histogram {
-            Some(histogram) => histogram.hit_ratios(limit),
-            None => self.history.hit_ratios(self.entries),
-        }
+    /// The hit ratio at each multiple of the cache's own limit, once there has been enough traffic.
+    pub(super) fn hit_ratios(&self) -> Option<PerFactor<f64>> {
+        let total = &self.histogram.total;
+        let is_enough = total.all.lookups >= self.lookups(LEAST_LOOKUPS);
+        is_enough.then(|| self.histogram.hit_ratios(total, self.limit))
     }
 }

@@ -1,20 +1,21 @@
-//! The whole hit curve of a cache in a pool, whose share keeps changing. A histogram of the reuse distances
-//! gives the hits at every size at once, whatever size the cache has meanwhile.
+//! A histogram of the reuse distances, which gives the hits at every size at once. Older traffic counts for less.
+//!
+//! A pool fades its caches' traffic itself. Any other cache's is cut into periods. The past fades slowly, which evens
+//! out the swings that any workload has, but a period that is plainly unlike the past replaces it.
+
+use std::mem;
 
 use super::event::{FACTORS, PerFactor};
-use super::history::LEAST_LOOKUPS;
 
 /// Each bin is about 4 % wider than the one before.
-const BINS_PER_DOUBLING: f64 = 16.0;
-/// A sample may understate a distance, and a cache that is a little too small for a loop never hits.
-/// So each distance is raised by this many standard errors.
-const MARGIN: f64 = 1.5;
-/// That is too little for about one sample in twenty. So a lookup that really missed counts as needing more than
-/// the cache's share, if that is within this many standard errors.
-const MARGIN_FOR_MISSES: f64 = 4.5;
+pub(super) const BINS_PER_DOUBLING: f64 = 16.0;
+/// What is left of the past's weight after each period.
+const FADE: f64 = 0.85;
+/// A period is unlike the past if any point of its curve is this far off.
+const BREAK: f64 = 0.2;
 
 /// What a cache could do with more room or less, on its recent traffic.
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub(crate) struct Demand {
     pub(crate) lookups: f64,
     /// Rising weights, each with the hits that a cache of that weight would get.
@@ -28,93 +29,105 @@ impl Demand {
     }
 }
 
-fn bin_of(distance: f64) -> usize {
-    (distance.max(1.0).log2() * BINS_PER_DOUBLING).ceil() as usize
+#[derive(Clone, Copy, Default)]
+pub(super) struct Traffic {
+    pub(super) lookups: f64,
+    pub(super) misses: f64,
 }
 
-#[derive(Default)]
-struct Counts {
-    /// These are scaled up by the sampling rate.
+#[derive(Clone, Default)]
+pub(super) struct Counts {
+    /// That of all keys, sampled or not.
+    pub(super) all: Traffic,
+    /// This and the bins are scaled up by the sampling rate.
+    sampled: Traffic,
     bins: Vec<f64>,
-    lookups: f64,
-    /// The lookups of all keys, sampled or not.
-    all_lookups: f64,
+}
+
+impl Counts {
+    fn numbers(&mut self) -> impl Iterator<Item = &mut f64> {
+        let traffic =
+            [&mut self.all, &mut self.sampled].map(|it| [&mut it.lookups, &mut it.misses]);
+        traffic.into_iter().flatten().chain(&mut self.bins)
+    }
+
+    /// Adds `times` a part of these counts. What is next to nothing becomes zero.
+    pub(super) fn add(&mut self, times: f64, mut part: Self) {
+        part.bins.resize(self.bins.len(), 0.0);
+        for (sum, number) in self.numbers().zip(part.numbers()) {
+            *sum = Some(*sum + times * *number)
+                .filter(|&it| it > 1e-3)
+                .unwrap_or(0.0);
+        }
+    }
 }
 
 #[derive(Default)]
 pub(super) struct Histogram {
-    /// These fade as the pool tells them to.
-    total: Counts,
-    /// What was sampled in the curve's present period.
-    period: Counts,
+    pub(super) total: Counts,
+    /// The part of the total that is of the present period.
+    pub(super) period: Counts,
+    /// The distance at which the first bin ends.
+    unit: f64,
 }
 
 impl Histogram {
-    /// `depth` is the weight of the sampled keys down to the one looked up, if any cache could hold that.
-    /// `missed_with` is the cache's share, if the lookup really missed.
-    pub(super) fn count_sample(
-        &mut self,
-        depth: Option<f64>,
-        missed_with: Option<f64>,
-        mean_weight: f64,
-        rate: f64,
-    ) {
-        let bin = depth.map(|depth| {
-            let error = (depth * mean_weight * (1.0 - rate)).max(0.0).sqrt();
-            let distance = |margin| (depth + margin * error) / rate;
-            let too_small = missed_with.filter(|&it| it < distance(MARGIN_FOR_MISSES));
-            bin_of(distance(MARGIN)).max(too_small.map_or(0, |share| bin_of(share) + 1))
-        });
+    /// Each factor of `limit` is the end of a bin.
+    pub(super) fn new(limit: f64) -> Self {
+        Self {
+            unit: limit / limit.log2().floor().exp2(),
+            ..Self::default()
+        }
+    }
+
+    /// Counts a sampled lookup, which stands for `scale` of them. It has a `distance` if any cache could hit.
+    pub(super) fn count_sample(&mut self, distance: Option<f64>, is_miss: bool, scale: f64) {
+        let bin = distance.map(|it| ((it / self.unit).log2() * BINS_PER_DOUBLING).ceil() as usize);
         for counts in [&mut self.total, &mut self.period] {
-            counts.lookups += 1.0 / rate;
+            counts.sampled.lookups += scale;
+            counts.sampled.misses += scale * f64::from(is_miss);
             if let Some(bin) = bin {
                 counts.bins.resize(counts.bins.len().max(bin + 1), 0.0);
-                counts.bins[bin] += 1.0 / rate;
+                counts.bins[bin] += scale;
             }
         }
     }
 
-    pub(super) fn begin_period(&mut self) {
-        self.period = Counts::default();
-    }
-
-    /// The lookups of a pause are taken to be like those that came before it in its period.
-    pub(super) fn count_traffic(&mut self, lookups: f64, is_paused: bool) {
-        let Self { total, period } = self;
-        total.all_lookups += lookups;
-        if is_paused {
-            let times = lookups / period.all_lookups.max(1.0);
-            total.lookups += times * period.lookups;
-            (total.bins.iter_mut().zip(&period.bins)).for_each(|(sum, bin)| *sum += times * bin);
-        } else {
-            period.all_lookups += lookups;
+    pub(super) fn count_traffic(&mut self, lookups: f64, misses: f64) {
+        for all in [&mut self.total.all, &mut self.period.all] {
+            (all.lookups, all.misses) = (all.lookups + lookups, all.misses + misses);
         }
     }
 
-    /// Multiplies the weight of all that has been seen by `factor`.
-    pub(super) fn fade(&mut self, factor: f64) {
-        let totals = [&mut self.total.lookups, &mut self.total.all_lookups];
-        for count in self.total.bins.iter_mut().chain(totals) {
-            *count = Some(*count * factor).filter(|&it| it > 1e-3).unwrap_or(0.0);
-        }
+    pub(super) fn end_period(&mut self, limit: f64) {
+        let (period, mut past) = (mem::take(&mut self.period), self.total.clone());
+        past.add(-1.0, period.clone());
+        let [now, before] = [&period, &past].map(|it| self.hit_ratios(it, limit));
+        let is_unlike = (now.iter().zip(before)).any(|(a, b)| (a - b).abs() > BREAK);
+        self.total
+            .add(if is_unlike { -1.0 } else { FADE - 1.0 }, past);
     }
 
-    /// The hit ratio at each multiple of `share`, once there has been enough traffic.
-    pub(super) fn hit_ratios(&self, share: u64) -> Option<PerFactor<f64>> {
-        let demand = self.demand();
-        let misses = |factor| demand.lookups - demand.hits_at(share as f64 * factor);
-        let ratio = |factor| (1.0 - misses(factor) / self.total.all_lookups).clamp(0.0, 1.0);
-        (self.total.all_lookups >= LEAST_LOOKUPS).then(|| FACTORS.map(ratio))
+    /// The hit ratio at each multiple of `limit`.
+    pub(super) fn hit_ratios(&self, counts: &Counts, limit: f64) -> PerFactor<f64> {
+        let (demand, Counts { all, sampled, .. }) = (self.demand(counts), counts);
+        FACTORS.map(|factor| {
+            let misses = (demand.lookups - demand.hits_at(limit * factor)).max(0.0);
+            // The sample's error is known for the real cache. Another has as much of that error as it
+            // has of the real cache's misses.
+            let error = (sampled.misses - all.misses) * (misses / sampled.misses).min(1.0);
+            (1.0 - (misses - error) / all.lookups).clamp(0.0, 1.0)
+        })
     }
 
-    pub(super) fn demand(&self) -> Demand {
-        let mut total = 0.0;
+    pub(super) fn demand(&self, counts: &Counts) -> Demand {
+        let (lookups, mut total) = (counts.sampled.lookups, 0.0);
         let point = |(bin, &count): (usize, &f64)| {
             total += count;
-            (count > 0.0).then(|| ((bin as f64 / BINS_PER_DOUBLING).exp2().floor(), total))
+            let end = self.unit * (bin as f64 / BINS_PER_DOUBLING).exp2();
+            (count > 0.0).then(|| (end.floor(), total))
         };
-        let hits = (self.total.bins.iter().enumerate()).filter_map(point);
-        let (lookups, hits) = (self.total.lookups, hits.collect());
+        let hits = counts.bins.iter().enumerate().filter_map(point).collect();
         Demand { lookups, hits }
     }
 }

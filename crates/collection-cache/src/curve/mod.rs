@@ -13,8 +13,6 @@
 mod distances;
 mod event;
 mod histogram;
-mod history;
-mod sample;
 mod stack;
 
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
@@ -25,8 +23,8 @@ use timing_wheel::{Alarm, Clock};
 
 use self::distances::Distances;
 pub(crate) use self::event::{Event, FACTORS, SampleId};
+use self::histogram::Counts;
 pub(crate) use self::histogram::Demand;
-use self::histogram::Histogram;
 use crate::hash::Tag;
 use crate::stats::Usage;
 use crate::sync::{Mutex, MutexGuard};
@@ -102,8 +100,8 @@ impl Curve {
             return self.tune(&mut distances, cache);
         }
         distances.hits += 1;
-        if distances.hits == 1 {
-            distances.histogram.as_mut().map(Histogram::begin_period);
+        if distances.hits == 1 && distances.is_pooled {
+            distances.histogram.period = Counts::default();
         }
         if distances.hits == HITS_PER_PERIOD {
             let (now, began) = (distances.clock.now(), distances.began);
@@ -132,8 +130,8 @@ impl Curve {
         if let Some((distances, _)) = self.distances.as_deref() {
             let threshold = distances.lock().threshold;
             let kept = HashSet::from_iter(kept.map(Tag::bits).filter(|&it| it <= threshold));
-            (distances.lock().stack)
-                .retain(|id| id.shard as usize != shard || kept.contains(&id.tag));
+            let stays = |id: SampleId| id.shard as usize != shard || kept.contains(&id.tag);
+            distances.lock().stack.retain(stays);
         }
     }
 
@@ -145,16 +143,15 @@ impl Curve {
             limit: ((limit as f64 * factor) as u64).max(1),
             hit_ratio,
         };
-        let hit_ratios = distances.hit_ratios(limit)?;
+        let hit_ratios = distances.hit_ratios()?;
         Some(FACTORS.into_iter().zip(hit_ratios).map(point).collect())
     }
 
     /// The demand of a cache in a pool. All that it has seen so far then counts `fade` times as much.
     pub(crate) fn demand(&self, cache: &dyn Subject, fade: f64) -> Option<Demand> {
-        let mut distances = self.update(cache)?;
-        let histogram = distances.histogram.as_mut()?;
-        let demand = histogram.demand();
-        histogram.fade(fade);
+        let histogram = &mut self.update(cache)?.histogram;
+        let demand = histogram.demand(&histogram.total);
+        histogram.total.add(fade - 1.0, histogram.total.clone());
         Some(demand)
     }
 

@@ -10,7 +10,7 @@ use hashlink::LinkedHashMap;
 use timing_wheel::{TimerId, Wheel};
 
 use super::event::SampleId;
-use super::sample::Sample;
+use crate::store::Meta;
 
 /// Some of the stack's keys: their number and their weight.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -26,28 +26,38 @@ impl AddAssign for Depth {
     }
 }
 
-struct Placed {
-    sample: Sample,
+/// A sampled key, as a cache with room for all keys would hold it.
+pub(super) struct Sample {
+    pub(super) weight: f64,
+    pub(super) expires_at: u64,
+    pub(super) idles_at: u64,
+    /// The deadline in the real cache, or `None` if that has missed. Its next write is then one that the larger cache
+    /// would not see.
+    pub(super) real_expiry: Option<u64>,
     position: usize,
-    /// It fires no later than the last deadline.
+    /// It fires no later than the deadline.
     timer: TimerId,
 }
 
-impl Placed {
-    /// Changes the sample. The timer need follow only a deadline that gets earlier.
-    fn change<R>(&mut self, timers: &mut Wheel<SampleId>, f: impl FnOnce(&mut Sample) -> R) -> R {
-        let (before, result) = (self.sample.last_deadline(), f(&mut self.sample));
-        if self.sample.last_deadline() < before {
-            timers.reschedule(self.timer, self.sample.last_deadline());
+impl Sample {
+    fn deadline(&self) -> u64 {
+        self.expires_at.min(self.idles_at)
+    }
+
+    /// The timer need follow only a deadline that gets earlier.
+    fn change(&mut self, timers: &mut Wheel<SampleId>, change: impl FnOnce(&mut Self)) {
+        let before = self.deadline();
+        change(self);
+        if self.deadline() < before {
+            timers.reschedule(self.timer, self.deadline());
         }
-        result
     }
 }
 
 #[derive(Default)]
 pub(super) struct Stack {
     /// From the bottom to the top.
-    samples: LinkedHashMap<SampleId, Placed, RandomState>,
+    samples: LinkedHashMap<SampleId, Sample, RandomState>,
     sums: Sums,
     /// A key that has expired takes no room in a cache, and so must not deepen those below it.
     timers: Wheel<SampleId>,
@@ -59,51 +69,49 @@ impl Stack {
     }
 
     /// Puts a key that is not in the stack on its top.
-    pub(super) fn push(&mut self, id: SampleId, sample: Sample) {
+    pub(super) fn push(&mut self, id: SampleId, meta: Meta) {
         self.renumber_if_full();
-        let placed = Placed {
-            position: self.sums.push(sample.weight),
-            timer: self.timers.insert(sample.last_deadline(), id),
-            sample,
+        let sample = Sample {
+            weight: meta.price.weight as f64,
+            expires_at: meta.expires_at,
+            idles_at: meta.idles_at,
+            real_expiry: Some(meta.expires_at),
+            position: self.sums.push(meta.price.weight as f64),
+            timer: self.timers.insert(meta.deadline(), id),
         };
-        self.samples.insert(id, placed);
+        self.samples.insert(id, sample);
     }
 
-    /// Moves a key to the top. `change` is given the depth that it had, with its own part.
-    pub(super) fn raise<R>(
-        &mut self,
-        id: SampleId,
-        change: impl FnOnce(&mut Sample, Depth) -> R,
-    ) -> Option<R> {
+    /// Moves a key to the top, and returns the depth that it had, with its own part.
+    pub(super) fn raise(&mut self, id: SampleId, change: impl Fn(&mut Sample)) -> Option<Depth> {
         self.renumber_if_full();
-        let placed = self.samples.to_back(&id)?;
-        let depth = self.sums.starting_at(placed.position);
-        self.sums.remove(placed.position, placed.sample.weight);
-        let result = placed.change(&mut self.timers, |it| change(it, depth));
-        placed.position = self.sums.push(placed.sample.weight);
-        Some(result)
+        let sample = self.samples.to_back(&id)?;
+        let depth = self.sums.starting_at(sample.position);
+        self.sums.remove(sample.position, sample.weight);
+        sample.change(&mut self.timers, change);
+        sample.position = self.sums.push(sample.weight);
+        Some(depth)
     }
 
     fn renumber_if_full(&mut self) {
         if self.sums.tree.len() == self.sums.tree.capacity() {
             self.sums = Sums::default();
             self.sums.tree.reserve_exact(2 * self.samples.len() + 64);
-            (self.samples.values_mut())
-                .for_each(|it| it.position = self.sums.push(it.sample.weight));
+            (self.samples.values_mut()).for_each(|it| it.position = self.sums.push(it.weight));
         }
     }
 
     pub(super) fn remove(&mut self, id: SampleId) {
-        if let Some(placed) = self.samples.remove(&id) {
-            self.timers.remove(placed.timer);
-            self.sums.remove(placed.position, placed.sample.weight);
+        if let Some(sample) = self.samples.remove(&id) {
+            self.timers.remove(sample.timer);
+            self.sums.remove(sample.position, sample.weight);
         }
     }
 
-    /// Changes a key's deadlines, and leaves it in its place.
-    pub(super) fn amend(&mut self, id: SampleId, change: impl FnOnce(&mut Sample)) {
-        if let Some(placed) = self.samples.get_mut(&id) {
-            placed.change(&mut self.timers, change);
+    pub(super) fn set_expiry(&mut self, id: SampleId, at: u64) {
+        if let Some(sample) = self.samples.get_mut(&id) {
+            sample.real_expiry = sample.real_expiry.and(Some(at));
+            sample.change(&mut self.timers, |it| it.expires_at = at);
         }
     }
 
@@ -122,9 +130,9 @@ impl Stack {
         while self.timers.next_deadline().is_some_and(|it| it <= now)
             && let Some(id) = self.timers.poll(now)
         {
-            let placed = self.samples.get_mut(&id);
-            match placed.filter(|it| it.sample.last_deadline() > now) {
-                Some(live) => live.timer = self.timers.insert(live.sample.last_deadline(), id),
+            let sample = self.samples.get_mut(&id);
+            match sample.filter(|it| it.deadline() > now) {
+                Some(live) => live.timer = self.timers.insert(live.deadline(), id),
                 None => self.remove(id),
             }
         }
