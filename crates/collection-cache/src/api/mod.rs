@@ -61,14 +61,7 @@ use crate::hash::{DefaultHashBuilder, KeyHash};
 /// | remove | [`remove`](Self::remove), [`remove_if`](Self::remove_if), [`retain`](Self::retain), [`retain_keys`](Self::retain_keys), [`clear`](Self::clear) |
 /// | watch and resize | [`stats`](Self::stats), [`len`](Self::len), [`set_limit`](Self::set_limit) |
 /// | see what other options would hit | [`hit_curve`](Self::hit_curve), [`record`](Self::record) |
-#[cfg_attr(
-    feature = "snapshot",
-    doc = " | restart warm | [`save`](Self::save), [`load`](Self::load) |"
-)]
-#[cfg_attr(
-    not(feature = "snapshot"),
-    doc = " | restart warm | `save` and `load`, with the feature `snapshot` |"
-)]
+/// | restart warm | [`save`](#method.save) and [`load`](#method.load), with the feature `snapshot` |
 pub struct Cache<K, V, S = DefaultHashBuilder> {
     pub(crate) core: Arc<Core<K, V>>,
     pub(crate) hasher: Arc<S>,

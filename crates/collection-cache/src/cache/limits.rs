@@ -10,6 +10,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use crossbeam_utils::CachePadded;
 
+use crate::options::Options;
 use crate::stats::Usage;
 use crate::sync::{AtomicU64, AtomicU128, AtomicUsize};
 
@@ -108,17 +109,12 @@ pub(crate) struct Limits {
 
 impl Limits {
     /// A cache in a pool starts with no share.
-    pub(super) fn new(
-        limit: Option<usize>,
-        weight_limit: Option<u64>,
-        pool: Option<Arc<dyn SharedQuota>>,
-        is_enabled: bool,
-    ) -> Self {
-        let limit = limit.unwrap_or(usize::MAX);
+    pub(super) fn new(options: &Options, pool: Option<Arc<dyn SharedQuota>>) -> Self {
+        let (limit, is_enabled) = (options.limit.unwrap_or(usize::MAX), !options.disabled);
         Self {
             limit: AtomicUsize::new(if is_enabled { limit } else { 0 }),
             is_enabled,
-            weights: weight_limit.or(pool.as_ref().and(Some(0))).map(Quota::new),
+            weights: (options.weight_limit.or(pool.as_ref().and(Some(0)))).map(Quota::new),
             pool,
             len: CachePadded::new(AtomicUsize::new(0)),
         }
@@ -153,13 +149,11 @@ impl Limits {
     }
 
     pub(crate) fn usage(&self) -> Usage {
-        let (len, weights) = (self.len() as u64, self.weights.as_ref());
+        let (len, limit, weights) = (self.len() as u64, self.limit(), self.weights.as_ref());
         Usage {
             len,
             weight: weights.map_or(len, Quota::used),
-            limit: Some(self.limit())
-                .filter(|&it| it != usize::MAX)
-                .map(|it| it as u64),
+            limit: (limit != usize::MAX).then_some(limit as u64),
             weight_limit: weights.map(Quota::limit),
             pool_limit: self.pool_quota().map(Quota::limit),
         }

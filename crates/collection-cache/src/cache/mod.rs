@@ -104,7 +104,6 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Core<K, V> {
     ) -> Arc<Self> {
         let (name, clock): (Arc<str>, _) = (options.name().into(), &options.clock);
         let (shards, metrics_due) = (options.shard_count(), DueTime::default());
-        let has_curve = options.estimates_curve && !options.disabled;
         let core = Arc::new_cyclic(|core: &Weak<Self>| Self {
             shards: (0..shards).map(|_| OnceLock::new()).collect(),
             readers: Readers::new(cores()),
@@ -112,11 +111,11 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Core<K, V> {
             policy: options.policy,
             rules: Rules::new(&options, parts.hooks),
             listeners: Listeners::new(parts.listener, parts.channel, metrics_due.clone()),
-            curve: Curve::new(has_curve, pool.is_some(), clock, options.idle, || {
+            curve: Curve::new(&options, || {
                 background::alarm(clock, core.clone(), |it| it.curve.resume(it))
             }),
             recorder: Recorder::default(),
-            limits: Limits::new(options.limit, options.weight_limit, pool, !options.disabled),
+            limits: Limits::new(&options, pool),
             epoch: Arc::new(Epoch::new(shards)),
             rival: CachePadded::default(),
             caller: Caller::new(&options),

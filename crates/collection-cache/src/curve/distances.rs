@@ -10,6 +10,7 @@ use timing_wheel::Clock;
 use super::event::{Event, FACTORS, PerFactor, SampleId};
 use super::histogram::{BINS_PER_DOUBLING, Histogram};
 use super::stack::{Depth, Stack};
+use crate::options::Options;
 use crate::stats::Usage;
 
 /// How many sampled keys fit in a limit, which sets both the accuracy and the cost, and how many are followed.
@@ -58,14 +59,14 @@ pub(super) struct Distances {
 }
 
 impl Distances {
-    pub(super) fn new(is_pooled: bool, clock: &Clock, idle: Option<Duration>) -> Self {
+    pub(super) fn new(options: &Options) -> Self {
         Self {
             threshold: u32::MAX,
             histogram: Histogram::new(1.0),
-            is_pooled,
-            clock: clock.clone(),
-            idle,
-            began: clock.now(),
+            is_pooled: options.pool_limit.is_some(),
+            clock: options.clock.clone(),
+            idle: options.idle,
+            began: options.clock.now(),
             ..Self::default()
         }
     }

@@ -16,16 +16,16 @@ mod histogram;
 mod stack;
 
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
-use std::time::Duration;
 
 use foldhash::HashSet;
-use timing_wheel::{Alarm, Clock};
+use timing_wheel::Alarm;
 
 use self::distances::Distances;
 pub(crate) use self::event::{Event, FACTORS, SampleId};
 use self::histogram::Counts;
 pub(crate) use self::histogram::Demand;
 use crate::hash::Tag;
+use crate::options::Options;
 use crate::stats::Usage;
 use crate::sync::{Mutex, MutexGuard};
 
@@ -61,14 +61,9 @@ pub(crate) struct Curve {
 
 impl Curve {
     /// A cache in a pool always has a curve. The `alarm` is to call [`resume`](Self::resume).
-    pub(crate) fn new(
-        is_wanted: bool,
-        is_pooled: bool,
-        clock: &Clock,
-        idle: Option<Duration>,
-        alarm: impl FnOnce() -> Alarm,
-    ) -> Self {
-        let distances = (is_wanted || is_pooled).then(|| Distances::new(is_pooled, clock, idle));
+    pub(crate) fn new(options: &Options, alarm: impl FnOnce() -> Alarm) -> Self {
+        let is_wanted = options.estimates_curve || options.pool_limit.is_some();
+        let distances = (is_wanted && !options.disabled).then(|| Distances::new(options));
         Self {
             threshold: AtomicU32::new(distances.as_ref().map_or(0, |it| it.threshold)),
             distances: distances.map(|it| Box::new((Mutex::new(it), alarm()))),

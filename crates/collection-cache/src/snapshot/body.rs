@@ -7,9 +7,8 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use timing_wheel::Clock;
 
-use super::codec::{Fit, decode, encode};
+use super::codec::{decode, encode};
 use super::error::{Fault, Result, SnapshotErrorKind};
-use super::frame::Body;
 use super::lifetimes::{Lifetimes, TtlOptions};
 use super::wire::{Input, put_number, put_run};
 
@@ -42,12 +41,12 @@ fn read_nanos(input: &mut Input<'_>) -> Result<u64> {
 }
 
 /// The start of a body that is saved now.
-pub(super) fn preface<K, V>(options: TtlOptions) -> Vec<u8> {
+pub(super) fn preface<K, V>((ttl, has_ttl_by): TtlOptions) -> Vec<u8> {
     let mut out = date().to_le_bytes().to_vec();
     put_run(&mut out, short_name::<K>().as_bytes());
     put_run(&mut out, short_name::<V>().as_bytes());
-    put_nanos(&mut out, options.ttl);
-    put_number(&mut out, options.has_ttl_by.into());
+    put_nanos(&mut out, ttl);
+    put_number(&mut out, has_ttl_by.into());
     out
 }
 
@@ -70,33 +69,21 @@ pub(super) struct Entries<'a> {
     pub(super) age: u64,
     /// The saver's options, which version 1 does not record.
     pub(super) saved_under: Option<TtlOptions>,
-    /// The names of the types that the keys and the values were saved as, and how closely they must fit the cache's.
-    types: [(&'a str, Fit); 2],
+    /// The names of the types that the keys and the values were saved as, and whether each is that of the cache's. A
+    /// different name is no error, but the data must then fit exactly.
+    types: [(&'a str, bool); 2],
 }
 
 impl<'a> Entries<'a> {
-    pub(super) fn open<K, V>(body: &'a Body) -> Result<Self> {
-        let mut input = Input(&body.bytes);
+    pub(super) fn open<K, V>(version: u32, body: &'a [u8]) -> Result<Self> {
+        let mut input = Input(body);
         let (now, saved_at) = (date(), u128::from_le_bytes(input.array()?));
         let mut age = u64::try_from(now.saturating_sub(saved_at)).unwrap_or(Clock::NEVER);
-        let has_skipped = body.version > 1;
-        // A different name is no error.
-        let saved = |name, ours| {
-            let may_evolve = name == ours;
-            (
-                name,
-                Fit {
-                    may_evolve,
-                    has_skipped,
-                },
-            )
-        };
-        let keys = saved(input.text()?, short_name::<K>());
-        let types = [keys, saved(input.text()?, short_name::<V>())];
+        let mut saved_as = |ours| input.text().map(|name| (name, name == ours));
+        let types = [saved_as(short_name::<K>())?, saved_as(short_name::<V>())?];
         let mut saved_under = None;
-        if body.version > 1 {
-            let (ttl, has_ttl_by) = (read_nanos(&mut input)?, input.number()? != 0);
-            saved_under = Some(TtlOptions { ttl, has_ttl_by });
+        if version > 1 {
+            saved_under = Some((read_nanos(&mut input)?, input.number()? != 0));
             if saved_at > now + CLOCK_SKEW {
                 age = Clock::NEVER;
             }
@@ -123,21 +110,20 @@ impl<'a> Entries<'a> {
             idle: read_nanos(input)?,
             refresh: read_nanos(input)?,
         };
-        let key = read(input, "key", self.types[0])?;
-        Ok(Some((key, read(input, "value", self.types[1])?, left)))
+        Ok(Some((self.read(0)?, self.read(1)?, left)))
     }
-}
 
-fn read<T>(input: &mut Input, role: &str, (saved_as, fit): (&str, Fit)) -> Result<T>
-where
-    T: Serialize + DeserializeOwned,
-{
-    decode(input.run()?, fit).map_err(|why| match why.0 {
-        SnapshotErrorKind::WrongType => Fault::refused(format_args!(
-            "it holds the wrong type: a {role} saved as `{}` cannot be read as `{}`: {why}",
-            saved_as.escape_debug(),
-            short_name::<T>(),
-        )),
-        _ => why,
-    })
+    /// Decodes the key, at place 0, or the value.
+    fn read<T: Serialize + DeserializeOwned>(&mut self, place: usize) -> Result<T> {
+        let (role, (saved_as, is_same)) = (["key", "value"][place], self.types[place]);
+        let decoded = decode(self.input.run()?, is_same, self.saved_under.is_some());
+        decoded.map_err(|why| match why.0 {
+            SnapshotErrorKind::WrongType => Fault::refused(format_args!(
+                "it holds the wrong type: a {role} saved as `{}` cannot be read as `{}`: {why}",
+                saved_as.escape_debug(),
+                short_name::<T>(),
+            )),
+            _ => why,
+        })
+    }
 }

@@ -7,7 +7,7 @@ use std::iter;
 use serde::Serialize;
 
 use super::error::Result;
-use super::lifetimes::{Lifetimes, TtlOptions};
+use super::lifetimes::{Lifetimes, ttl_options};
 use super::order::survey;
 use super::{body, frame};
 use crate::cache::Core;
@@ -19,7 +19,7 @@ where
     V: Clone + Serialize,
 {
     // The wall clock is read first, so that a delay between the readings can only shorten a TTL.
-    let mut encoded = body::preface::<K, V>(TtlOptions::of(&core.rules));
+    let mut encoded = body::preface::<K, V>(ttl_options(&core.rules));
     let (now, preface) = (core.clock.now(), ..encoded.len());
 
     let mut places = Vec::new();

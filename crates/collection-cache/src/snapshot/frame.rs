@@ -40,11 +40,8 @@ pub(super) fn write<'a>(
     writer.flush()
 }
 
-/// A body that has passed its checksum.
-pub(super) struct Body {
-    pub(super) version: u32,
-    pub(super) bytes: Vec<u8>,
-}
+/// The format's version, and a body that has passed its checksum.
+pub(super) type Body = (u32, Vec<u8>);
 
 /// Reads one snapshot and not a byte more.
 pub(super) fn read(reader: &mut dyn Read) -> Result<Body> {
@@ -60,8 +57,7 @@ pub(super) fn read(reader: &mut dyn Read) -> Result<Body> {
         0 => Err(Fault::damaged("there is no format version 0")),
         1..=VERSION => {
             let length = length.saturating_add(CHECKSUM);
-            let bytes = verified(read_up_to(reader, length)?, HEADER, length)?;
-            Ok(Body { version, bytes })
+            verified(read_up_to(reader, length)?, HEADER, length).map(|body| (version, body))
         }
         _ => {
             let why = format!(

@@ -5,26 +5,11 @@ use timing_wheel::Clock;
 use crate::cache::Rules;
 use crate::store::{Meta, Refresh};
 
-/// The options that decide a new value's TTL.
-#[derive(Clone, Copy)]
-pub(super) struct TtlOptions {
-    /// In nanoseconds, or [`Clock::NEVER`].
-    pub(super) ttl: u64,
-    pub(super) has_ttl_by: bool,
-}
+/// The options that decide a new value's TTL: `ttl` in nanoseconds or [`Clock::NEVER`], and whether there is a `ttl_by`.
+pub(super) type TtlOptions = (u64, bool);
 
-impl TtlOptions {
-    pub(super) fn of<K, V>(rules: &Rules<K, V>) -> Self {
-        Self {
-            ttl: rules.ttl(),
-            has_ttl_by: rules.hooks.ttl_by.is_some(),
-        }
-    }
-
-    /// Whether these may give a value less time than `earlier` did.
-    pub(super) fn is_stricter_than(self, earlier: Self) -> bool {
-        self.ttl < earlier.ttl || self.has_ttl_by != earlier.has_ttl_by
-    }
+pub(super) fn ttl_options<K, V>(rules: &Rules<K, V>) -> TtlOptions {
+    (rules.ttl(), rules.hooks.ttl_by.is_some())
 }
 
 /// The nanoseconds that an entry had left at the save, or [`Clock::NEVER`].

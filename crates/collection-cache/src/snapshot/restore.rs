@@ -11,11 +11,11 @@ use serde::de::DeserializeOwned;
 use super::body::Entries;
 use super::error::Result;
 use super::frame::Body;
-use super::lifetimes::{Lifetimes, TtlOptions};
+use super::lifetimes::{Lifetimes, ttl_options};
 use super::order::survey;
 use crate::api::Cache;
 use crate::cache::{Restore, Size};
-use crate::hash::{KeyHash, Tag};
+use crate::hash::KeyHash;
 use crate::store::Meta;
 
 impl<K, V, S> Cache<K, V, S>
@@ -28,32 +28,33 @@ where
         let (restore, body) = (Restore::begin(&self.core), read()?);
         // Expired entries must not take up room.
         self.core.purge_expired();
-        let chosen = self.choose(&body)?;
-        drop(body);
+        let chosen = self.choose(body)?;
         if chosen.is_empty() {
             return Ok(0);
         }
 
         // A store takes new entries at its hot end. So the coldest goes in first, and the entries
         // that were there, whose use is more recent than any in a snapshot, are moved up after.
-        let residents = self.residents();
+        let shards = survey(&self.core, |shard, entry, _| (shard, entry.tag));
+        let mut residents = Vec::from_iter(shards.flatten());
+        residents.sort_unstable_by_key(|&(rank, _)| rank);
         let coldest_first = chosen.into_iter().rev();
         let admit = |(hash, key, value, meta)| usize::from(restore.admit(hash, key, value, &meta));
         let added = coldest_first.map(admit).sum();
-        residents.for_each(|(shard, tag)| restore.promote(shard, tag));
+        (residents.into_iter()).for_each(|(_, (shard, tag))| restore.promote(shard, tag));
         Ok(added)
     }
 
     /// The hottest entries that are still live, are new to the cache, and have room in it.
-    fn choose(&self, body: &Body) -> Result<Vec<(KeyHash, K, V, Meta)>> {
+    fn choose(&self, (version, body): Body) -> Result<Vec<(KeyHash, K, V, Meta)>> {
         let core = &self.core;
         // The wall clock is read last, so that a delay between the readings can only shorten a TTL.
         let now = core.clock.now();
-        let mut entries = Entries::open::<K, V>(body)?;
+        let mut entries = Entries::open::<K, V>(version, &body)?;
         // Under stricter options, no entry gets more time than a new value would. Otherwise each keeps
         // what it had, since `insert_with_ttl` may exceed `ttl`.
-        let is_capped = (entries.saved_under)
-            .is_some_and(|it| TtlOptions::of(&core.rules).is_stricter_than(it));
+        let (ttl, has_ttl_by) = ttl_options(&core.rules);
+        let is_capped = (entries.saved_under).is_some_and(|it| ttl < it.0 || has_ttl_by != it.1);
         let own_ttl = (!is_capped).then_some(Duration::MAX);
 
         let (mut chosen, mut planned) = (Vec::new(), Size::default());
@@ -73,13 +74,5 @@ where
             }
         }
         Ok(chosen)
-    }
-
-    /// The shard and the tag of each live entry, from the next to be evicted.
-    fn residents(&self) -> impl Iterator<Item = (usize, Tag)> {
-        let shards = survey(&self.core, |shard, entry, _| (shard, entry.tag));
-        let mut all = Vec::from_iter(shards.flatten());
-        all.sort_unstable_by_key(|&(rank, _)| rank);
-        all.into_iter().map(|(_, resident)| resident)
     }
 }

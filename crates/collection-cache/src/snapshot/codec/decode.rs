@@ -14,23 +14,18 @@ use super::{DEEPEST, Mark, SKIPPED};
 use crate::snapshot::error::{Fault, Result};
 use crate::snapshot::wire::Input;
 
-/// How closely the data must match the type.
-#[derive(Clone, Copy)]
-pub(in crate::snapshot) struct Fit {
-    /// Whether the type may have changed since, or read in another way than it writes. A part may then be converted
-    /// where that loses nothing, and a field that the type does not want is passed over.
-    pub(in crate::snapshot) may_evolve: bool,
-    /// A renamed field is noticed only if the writer has put skipped fields on record, or they would pass for new ones.
-    pub(in crate::snapshot) has_skipped: bool,
-}
-
-pub(in crate::snapshot) fn decode<T: Serialize + DeserializeOwned>(
-    bytes: &[u8],
-    fit: Fit,
-) -> Result<T> {
+/// A type that `may_evolve` may have changed since, or read in another way than it writes. A part is then converted
+/// where that loses nothing, and a field that the type does not want is passed over.
+///
+/// A renamed field is noticed only if the writer `has_skipped` fields on record, or they would pass for new ones.
+pub(in crate::snapshot) fn decode<T>(bytes: &[u8], may_evolve: bool, has_skipped: bool) -> Result<T>
+where
+    T: Serialize + DeserializeOwned,
+{
     let mut decoder = Decoder {
         input: Input(bytes),
-        fit,
+        may_evolve,
+        has_skipped,
         depth: 0,
         unclaimed: bytes.len(),
         astray: false,
@@ -40,7 +35,7 @@ pub(in crate::snapshot) fn decode<T: Serialize + DeserializeOwned>(
     if decoder.astray || !decoder.input.0.is_empty() {
         return Err(Fault::refused("the type left part of it unread"));
     }
-    if fit.has_skipped && !decoder.buffered.is_empty() {
+    if has_skipped && !decoder.buffered.is_empty() {
         let mut again = Vec::with_capacity(bytes.len() + 1);
         encode(&mut again, &value)?;
         if has_renamed_field(bytes, Input(&again).run()?, &decoder.buffered)? {
@@ -53,7 +48,8 @@ pub(in crate::snapshot) fn decode<T: Serialize + DeserializeOwned>(
 
 struct Decoder<'de> {
     input: Input<'de>,
-    fit: Fit,
+    may_evolve: bool,
+    has_skipped: bool,
     depth: usize,
     /// How many more parts the collections may claim to have. Each part takes at least a byte, so this
     /// starts at the input's length, and bounds what collections reserve however they nest.
@@ -66,7 +62,7 @@ struct Decoder<'de> {
 
 impl<'de> Decoder<'de> {
     fn fits(&self, found: Mark, wanted: Mark) -> bool {
-        found == wanted || (self.fit.may_evolve && found.converts_to(wanted))
+        found == wanted || (self.may_evolve && found.converts_to(wanted))
     }
 
     #[inline]
@@ -96,18 +92,17 @@ impl<'de> Decoder<'de> {
         result
     }
 
-    fn count(&mut self) -> Result<usize> {
-        let count = usize::try_from(self.input.number()?).unwrap_or(usize::MAX);
-        let too_many = || Fault::damaged("a collection claims more parts than there are bytes");
-        self.unclaimed = self.unclaimed.checked_sub(count).ok_or_else(too_many)?;
-        Ok(count)
-    }
-
     fn parts<T>(
         &mut self,
-        count: usize,
+        of: Mark,
         read: impl FnOnce(&mut Parts<'_, 'de>) -> Result<T>,
     ) -> Result<T> {
+        let count = match of {
+            Mark::Variant => 1,
+            _ => usize::try_from(self.input.number()?).unwrap_or(usize::MAX),
+        };
+        let too_many = || Fault::damaged("a collection claims more parts than there are bytes");
+        self.unclaimed = self.unclaimed.checked_sub(count).ok_or_else(too_many)?;
         self.deeper(|decoder| {
             let mut parts = Parts {
                 decoder,
@@ -115,13 +110,9 @@ impl<'de> Decoder<'de> {
                 fields: Fields::default(),
             };
             let value = read(&mut parts)?;
-            match parts.left {
-                0 => Ok(value),
-                left => Err(Fault::refused(format_args!(
-                    "found {count} parts, expected {}",
-                    count - left
-                ))),
-            }
+            let read = count - parts.left;
+            let too_many = || Fault::refused(format_args!("found {count} parts, expected {read}"));
+            (read == count).then_some(value).ok_or_else(too_many)
         })
     }
 
@@ -135,16 +126,11 @@ impl<'de> Decoder<'de> {
         let input = &mut self.input;
         match mark {
             Mark::Some => self.deeper(|inner| visitor.visit_some(inner)),
-            Mark::Sequence | Mark::Tuple => {
-                let count = self.count()?;
-                self.parts(count, |parts| visitor.visit_seq(parts))
-            }
-            Mark::Map | Mark::Struct => {
-                let count = self.count()?;
-                self.parts(count, |parts| visitor.visit_map(parts))
-            }
+            Mark::Sequence | Mark::Tuple => self.parts(mark, |parts| visitor.visit_seq(parts)),
             // Serde's buffer for `untagged` and `flatten` knows a variant as a map of one pair.
-            Mark::Variant => self.parts(1, |parts| visitor.visit_map(parts)),
+            Mark::Map | Mark::Struct | Mark::Variant => {
+                self.parts(mark, |it| visitor.visit_map(it))
+            }
             Mark::Unit => visitor.visit_unit(),
             Mark::None => visitor.visit_none(),
             Mark::Bool => match input.array()? {
@@ -221,9 +207,8 @@ impl<'de> Deserializer<'de> for &mut Decoder<'de> {
         if !self.fits(found, Mark::Struct) {
             return Err(self.mismatch(found, &"Struct"));
         }
-        let count = self.count()?;
-        self.parts(count, |parts| {
-            if parts.decoder.fit.has_skipped {
+        self.parts(found, |parts| {
+            if parts.decoder.has_skipped {
                 parts.fields.wanted = fields;
             }
             visitor.visit_map(&mut *parts).map_err(|fault| match parts.fields.is_probing {
@@ -246,7 +231,7 @@ impl<'de> Deserializer<'de> for &mut Decoder<'de> {
     }
 
     fn deserialize_ignored_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
-        match self.fit.may_evolve {
+        match self.may_evolve {
             false => Err(Fault::refused("found a field that the type does not have")),
             true => self.visit_next(visitor),
         }
@@ -256,7 +241,7 @@ impl<'de> Deserializer<'de> for &mut Decoder<'de> {
         let before = self.input;
         match Mark::read(&mut self.input)? {
             mark @ (Mark::None | Mark::Some) => self.visit(mark, visitor),
-            _ if self.fit.may_evolve => {
+            _ if self.may_evolve => {
                 self.input = before;
                 self.visit(Mark::Some, visitor)
             }

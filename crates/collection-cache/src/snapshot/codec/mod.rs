@@ -10,7 +10,7 @@ mod decode;
 mod encode;
 mod fields;
 
-pub(super) use self::decode::{Fit, decode};
+pub(super) use self::decode::decode;
 pub(super) use self::encode::encode;
 use super::error::{Fault, Result};
 use super::wire::Input;
