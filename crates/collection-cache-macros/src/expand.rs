@@ -34,10 +34,14 @@ pub(crate) fn memoize(options: Options, mut function: ItemFn) -> Result<TokenStr
     let name = function.sig.ident.unraw().to_string();
     let accessor = format_ident!("{name}_cache", span = function.sig.ident.span());
     let (site, sibling) = site(in_impl, library);
+    let slot = match in_impl {
+        true => quote!(slot_in_impl),
+        false => quote!(slot),
+    };
     let find = quote! {
         #site
         let __memoize_options = || #library::Cache::<#owned, #value>::builder().name(#name) #calls;
-        #library::__private::cache_in(__MEMOIZE_SITE.slot(&__memoize_options), #name, __memoize_options)
+        #library::__private::cache_in(__MEMOIZE_SITE.#slot(&__memoize_options), #name, __memoize_options)
     };
 
     let cache = Ident::new("cache", Span::mixed_site());
@@ -91,11 +95,7 @@ fn site(in_impl: bool, library: &Path) -> (TokenStream, Option<TokenStream>) {
     /// Tells apart the functions that one call of a `macro_rules!` declares.
     static EXPANSIONS: AtomicU64 = AtomicU64::new(0);
 
-    if in_impl {
-        let site = quote!(#library::__private::ImplSite);
-        return (quote!(static __MEMOIZE_SITE: #site = #site::new();), None);
-    }
-    let site = quote!(#library::__private::SharedSite);
+    let site = quote!(#library::__private::Site);
     let number = EXPANSIONS.fetch_add(1, Relaxed);
     let id = quote!(
         ::core::concat!(::core::module_path!(), ::core::file!(), ::core::line!(), ":", #number)
@@ -109,10 +109,8 @@ fn site(in_impl: bool, library: &Path) -> (TokenStream, Option<TokenStream>) {
             [(); { let _ = || (); 0 }]
         }
     };
-    (
-        quote!(static __MEMOIZE_SITE: #site = #site::new(#id);),
-        Some(check),
-    )
+    let site = quote!(static __MEMOIZE_SITE: #site = #site::new(#id););
+    (site, (!in_impl).then_some(check))
 }
 
 fn check(signature: &Signature, returned: &Type) -> Result<()> {

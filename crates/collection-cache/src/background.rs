@@ -34,9 +34,8 @@ pub(crate) fn alarm<T: Send + Sync + 'static>(
 /// A panic over one value must not cost the others their notification, nor fail the unrelated call that
 /// happened to evict it.
 pub(crate) fn catch_panic<T>(user_code: impl FnOnce() -> T) -> Option<T> {
-    catch_unwind(AssertUnwindSafe(user_code))
-        .inspect_err(|_| log_panic())
-        .ok()
+    let result = catch_unwind(AssertUnwindSafe(user_code));
+    result.inspect_err(|_| log_panic()).ok()
 }
 
 #[cold]

@@ -79,7 +79,7 @@ impl Recorder {
         for (_, queue) in queues.iter_mut() {
             highest = highest.max(queue.threshold);
             match row.2 {
-                Some(key) if key.tag > queue.threshold => {}
+                Some(key) if key.tag.bits() > queue.threshold => {}
                 _ if queue.rows.len() == MOST_QUEUED => queue.dropped += 1,
                 _ => queue.rows.push(row),
             }
@@ -92,17 +92,14 @@ impl Recorder {
 
     pub(crate) fn start(&self, out: impl Write + Send + 'static, columns: Columns) -> Recording {
         let ((stop, stopped), threshold) = (mpsc::channel(), u32::MAX / columns.one_key_in);
-        let began = (columns.clock.now(), columns.lookups().unwrap_or_default());
         let mut queues = self.queues.lock();
-        let place = queues.insert(Queue {
-            threshold,
-            ..Queue::default()
-        });
+        let place = queues.insert(Queue::default());
+        queues[place].threshold = threshold;
         self.threshold.fetch_max(threshold, Relaxed);
         drop(queues);
         let tap = Tap(self.queues.clone(), place);
         let thread = thread::Builder::new().name("cache-recording".into());
-        let writer = thread.spawn(move || columns.write(out, began, &tap, &stopped));
+        let writer = thread.spawn(move || columns.write(out, &tap, &stopped));
         Recording { stop, writer }
     }
 }
@@ -110,7 +107,9 @@ impl Recorder {
 /// What a recording says of the whole cache.
 pub(crate) struct Columns {
     pub(crate) cache: Weak<dyn Subject + Send + Sync>,
-    pub(crate) clock: Clock,
+    /// The time at which it began, and the cache's hits and misses until then.
+    pub(crate) began: u64,
+    pub(crate) before: (u64, u64),
     /// This is `None` if the options give values different lifetimes.
     pub(crate) ttl: Option<u64>,
     pub(crate) has_weights: bool,
@@ -118,18 +117,9 @@ pub(crate) struct Columns {
 }
 
 impl Columns {
-    fn lookups(&self) -> Option<(u64, u64)> {
-        Some(self.cache.upgrade()?.lookups())
-    }
-
-    /// Writes rows until it is `stopped`. It `began` at that time, with those hits and misses.
-    fn write(
-        &self,
-        mut out: impl Write,
-        (began, before): (u64, (u64, u64)),
-        Tap(queues, place): &Tap,
-        stopped: &Receiver<()>,
-    ) -> io::Result<Recorded> {
+    /// Writes rows until the sender of `stop` is dropped.
+    fn write(&self, mut out: impl Write, tap: &Tap, stop: &Receiver<()>) -> io::Result<Recorded> {
+        let (Tap(queues, place), before) = (tap, self.before);
         let mut ttl = Vec::new();
         match self.ttl {
             None => ttl.extend(b"varies,"),
@@ -138,7 +128,7 @@ impl Columns {
         let (salt, mut text) = (RandomState::new(), HEADER.to_vec());
         let (mut rows, mut events, mut pause) = (Vec::new(), 0, PAUSE);
         loop {
-            let is_last = stopped.recv_timeout(pause) != Err(RecvTimeoutError::Timeout);
+            let is_last = stop.recv_timeout(pause) != Err(RecvTimeoutError::Timeout);
             let mut all = queues.lock();
             mem::swap(&mut all[*place].rows, &mut rows);
             if is_last {
@@ -148,19 +138,17 @@ impl Columns {
             let is_behind = rows.len() > MOST_QUEUED / 8;
             pause = if is_behind { Duration::ZERO } else { PAUSE };
             events += rows.len() as u64;
-            let since = self.lookups().map(|it| (it.0 - before.0, it.1 - before.1));
-            let ratio = since.map(|(hits, misses)| {
+            let ratio = self.cache.upgrade().map(|it| it.lookups()).map(|now| {
+                let (hits, misses) = (now.0 - before.0, now.1 - before.1);
                 format!("{:.6}", hits as f64 / (hits + misses).max(1) as f64)
             });
             let rest = format!("{},{}\n", self.one_key_in, ratio.unwrap_or_default());
             for (time, operation, key, (weight, nanos)) in rows.drain(..) {
-                put_seconds(&mut text, Some(time.saturating_sub(began)));
+                let weight = if self.has_weights { weight } else { 0 };
+                put_seconds(&mut text, Some(time.saturating_sub(self.began)));
                 text.extend(operation.bytes().chain(*b","));
                 put_number(&mut text, key.map(|it| salt.hash_one(it)));
-                put_number(
-                    &mut text,
-                    (self.has_weights && weight > 0).then_some(weight),
-                );
+                put_number(&mut text, (weight > 0).then_some(weight));
                 put_seconds(&mut text, (nanos > 0).then_some(nanos));
                 text.extend(&ttl);
                 text.extend(rest.as_bytes());

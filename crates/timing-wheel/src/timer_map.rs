@@ -43,10 +43,8 @@ pub(crate) struct TimerMap<K, V> {
 
 impl<K, V> TimerMap<K, V> {
     pub(crate) fn new() -> Self {
-        Self {
-            wheel: Wheel::new(),
-            index: Index::new(),
-        }
+        let (wheel, index) = (Wheel::new(), Index::new());
+        Self { wheel, index }
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -99,9 +97,8 @@ impl<K, V> TimerMap<K, V> {
 
     /// Every timer, earliest first.
     pub(crate) fn into_vec(mut self) -> Vec<(K, V)> {
-        std::iter::from_fn(|| self.wheel.poll(u64::MAX))
-            .map(|timer| (timer.key, timer.value))
-            .collect()
+        let timers = std::iter::from_fn(|| self.wheel.poll(u64::MAX));
+        timers.map(|timer| (timer.key, timer.value)).collect()
     }
 
     pub(crate) fn find(&self, hash: u64, key: &(impl Equivalent<K> + ?Sized)) -> Option<TimerId> {

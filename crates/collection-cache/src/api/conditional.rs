@@ -134,7 +134,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         V: Number,
         Q: Hash + Eq + ?Sized,
     {
-        self.try_update(key, |old| old.plus(by).ok_or(OverflowError))
+        self.try_update(key, |old| V::PLUS(*old, by).ok_or(OverflowError))
     }
 
     /// As [`increment`](Self::increment), subtracting.
@@ -145,7 +145,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         V: Number,
         Q: Hash + Eq + ?Sized,
     {
-        self.try_update(key, |old| old.minus(by).ok_or(OverflowError))
+        self.try_update(key, |old| V::MINUS(*old, by).ok_or(OverflowError))
     }
 
     /// Writes if the key's presence is as wanted. Returns whether it did, and the value replaced.

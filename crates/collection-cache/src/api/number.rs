@@ -18,10 +18,10 @@ impl std::error::Error for OverflowError {}
 /// Rust's integer and floating-point types. A float overflows when the result is not finite.
 pub trait Number: sealed::Arithmetic {}
 
-pub(crate) mod sealed {
+mod sealed {
     pub trait Arithmetic: Copy {
-        fn plus(self, other: Self) -> Option<Self>;
-        fn minus(self, other: Self) -> Option<Self>;
+        const PLUS: fn(Self, Self) -> Option<Self>;
+        const MINUS: fn(Self, Self) -> Option<Self>;
     }
 }
 
@@ -30,13 +30,8 @@ macro_rules! numbers {
         impl Number for $type {}
 
         impl sealed::Arithmetic for $type {
-            fn plus(self, other: Self) -> Option<Self> {
-                $plus(self, other)
-            }
-
-            fn minus(self, other: Self) -> Option<Self> {
-                $minus(self, other)
-            }
+            const PLUS: fn(Self, Self) -> Option<Self> = $plus;
+            const MINUS: fn(Self, Self) -> Option<Self> = $minus;
         }
     )*};
 }
@@ -44,5 +39,5 @@ macro_rules! numbers {
 numbers!(u8, u16, u32, u64, u128, usize, i8, i16, i32, i64, i128, isize: Self::checked_add, Self::checked_sub);
 numbers!(f32, f64:
     |a: Self, b: Self| Some(a + b).filter(|sum| sum.is_finite()),
-    |a: Self, b: Self| a.plus(-b)
+    |a: Self, b: Self| Self::PLUS(a, -b)
 );

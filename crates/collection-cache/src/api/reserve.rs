@@ -9,7 +9,7 @@ use equivalent::Equivalent;
 
 use super::Cache;
 use super::fetch::settle;
-use crate::cache::{Answer, CountAs, Leader, OwnedLeader, Role};
+use crate::cache::{Answer, CountAs, Leader, OwnedLeader};
 use crate::sync::block_on;
 
 /// What [`Cache::get_or_reserve`] found.
@@ -128,14 +128,11 @@ where
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
     {
         let key = self.hashed(key);
-        let missed = match self.core.fresh(key, &mut usable) {
+        let role = match self.core.fresh(key, &mut usable) {
             Ok(value) => return Lookup::Hit(value),
-            Err(missed) => missed,
+            Err(missed) => missed.begin(key, &self.core.caller),
         };
-        match missed.begin(key, &self.core.caller) {
-            Role::Lead(leader) => self.lookup_of(Continue(leader)),
-            role => self.lookup_of(block_on(settle(role, key, usable))),
-        }
+        self.lookup_of(block_on(settle(role, key, usable)))
     }
 
     /// As [`get_or_reserve`](Self::get_or_reserve), on any executor.

@@ -4,7 +4,7 @@ use std::io::Write;
 use std::sync::Arc;
 
 use super::Cache;
-use crate::curve::CurvePoint;
+use crate::curve::{CurvePoint, Subject};
 use crate::options::ConfigError;
 use crate::record::{Columns, Recording};
 use crate::stats::Stats;
@@ -91,13 +91,12 @@ impl<K, V, S> Cache<K, V, S> {
     /// # Ok::<(), collection_cache::ConfigError>(())
     /// ```
     pub fn set_weight_limit(&self, limit: u64) -> Result<(), ConfigError> {
+        let refuse = |why| Err(ConfigError::new("weight_limit", why).of(Some(self.name())));
         if self.core.limits.pool.is_some() {
-            let mend = "of this cache is set by its pool: call `Pool::set_limit`";
-            return Err(ConfigError::new("weight_limit", mend).of(Some(self.name())));
+            return refuse("of this cache is set by its pool: call `Pool::set_limit`");
         }
         let Some(weights) = &self.core.limits.weights else {
-            let mend = "was not set when the cache was built: set it there, with a weigher";
-            return Err(ConfigError::new("weight_limit", mend).of(Some(self.name())));
+            return refuse("was not set when the cache was built: set it there, with a weigher");
         };
         self.core.resize(limit < weights.set_limit(limit));
         Ok(())
@@ -198,7 +197,8 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static, S> Cache<K, V, S> {
         let rules = &self.core.rules;
         let columns = Columns {
             cache: Arc::downgrade(&self.core) as _,
-            clock: self.core.clock.clone(),
+            began: self.core.clock.now(),
+            before: self.core.lookups(),
             ttl: (rules.idle.is_none() && rules.hooks.ttl_by.is_none()).then(|| rules.ttl()),
             has_weights: self.core.limits.weights.is_some(),
             one_key_in,

@@ -180,10 +180,7 @@ impl<K, V> Core<K, V> {
     /// Locks the shard that should evict. It waits for one that is in use only if it `may_wait`, and no other has an entry to give.
     fn lock_victim(&self, debt: &mut Debt, may_wait: bool) -> Option<Locked<'_, K, V>> {
         let (mut busy, mut rival) = (Vec::new(), debt.rival.take().map(|it| self.shard_at(it)));
-        while let Some(shard) = rival
-            .take()
-            .or_else(|| self.best_shard(debt.written, &busy))
-        {
+        while let Some(shard) = (rival.take()).or_else(|| self.best_shard(debt.written, &busy)) {
             if let Some(locked) = self.try_lock(shard, WAIT_FOR_SHARD) {
                 return Some(locked);
             }
@@ -206,11 +203,11 @@ impl<K, V> Core<K, V> {
             return false;
         };
         // A batch is half of an even share of the excess, so that no shard evicts too many.
-        let most = match self.limits.len() {
-            ..=EXACT_UP_TO => 1,
-            _ => (self.limits.entries_over(debt.size) / self.shards.len() / 2)
-                .clamp(1, LARGEST_BATCH),
+        let share = match self.limits.len() {
+            ..=EXACT_UP_TO => 0,
+            _ => self.limits.entries_over(debt.size) / self.shards.len(),
         };
+        let most = (share / 2).clamp(1, LARGEST_BATCH);
         let spare = (debt.written.filter(|it| it.0 == locked.shard.index)).map(|it| it.1);
         mem::swap(&mut locked.after.removals, removals);
         if !locked.evict(&mut debt.size, most, spare) && locked.table.store.len() > 1 {

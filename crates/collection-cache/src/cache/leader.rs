@@ -179,10 +179,9 @@ impl<K: Eq, V: Clone + Send + Sync + 'static> Leader<'_, K, V> {
     #[inline(always)]
     fn meta(&self, value: &V, ttl: Option<Duration>, ended: u64) -> Meta {
         let (rules, turn) = (&self.core.rules, self.turn());
+        let with_hooks = |key| rules.meta(turn.hash, Some((key, value)), ttl, None);
         match &turn.key {
-            Some(key) => cycles::within(turn.fetch, || {
-                rules.meta(turn.hash, Some((key, value)), ttl, None)
-            }),
+            Some(key) => cycles::within(turn.fetch, || with_hooks(key)),
             None => rules.meta(turn.hash, None, ttl, Some(ended)),
         }
     }

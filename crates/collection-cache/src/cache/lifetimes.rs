@@ -136,9 +136,7 @@ impl<K, V> Rules<K, V> {
 
     /// The option `ttl` in nanoseconds, or [`Clock::NEVER`].
     pub(crate) fn ttl(&self) -> u64 {
-        self.ttl
-            .as_ref()
-            .map_or(Clock::NEVER, |it| it.shortest + it.width)
+        (self.ttl.as_ref()).map_or(Clock::NEVER, |it| it.shortest + it.width)
     }
 
     /// The metadata of a value written now, with its own `ttl` if it has one. `now` is a reading of the clock, if
@@ -222,10 +220,9 @@ impl<K, V> Rules<K, V> {
     }
 
     pub(super) fn exact_expiry(&self, ttl: Duration) -> u64 {
-        if ttl.is_zero() {
-            ALREADY
-        } else {
-            self.clock.after(ttl)
+        match ttl {
+            Duration::ZERO => ALREADY,
+            _ => self.clock.after(ttl),
         }
     }
 

@@ -159,11 +159,10 @@ impl<K, V> Core<K, V> {
     /// where the shards differ: the mistake then shows in the first test.
     #[inline(always)]
     fn enter(&self) -> LockScope {
-        if LockScope::is_inside(self.id()) {
-            panic!(
-                "code that runs under a cache's lock, such as the closure of `update`, has called its own cache"
-            );
-        }
+        assert!(
+            !LockScope::is_inside(self.id()),
+            "code that runs under a cache's lock, such as the closure of `update`, has called its own cache"
+        );
         LockScope::enter(self.id())
     }
 
@@ -199,13 +198,10 @@ impl<K, V> Core<K, V> {
     fn refuse_write_inside_pool(&self) {
         let mut held = LockScope::entered();
         held.retain(|&id| id != self.id());
-        if let Some(pool) = &self.limits.pool
-            && pool.has_any(&held)
-        {
-            panic!(
-                "code that runs under a cache's lock has written to another cache of the same pool"
-            );
-        }
+        assert!(
+            (self.limits.pool.as_ref()).is_none_or(|pool| !pool.has_any(&held)),
+            "code that runs under a cache's lock has written to another cache of the same pool"
+        );
     }
 
     /// Locks each shard in turn. The caller drops one before it asks for the next.

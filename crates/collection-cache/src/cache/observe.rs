@@ -78,10 +78,7 @@ impl<K, V> Core<K, V> {
     /// Tells the curve and the recordings what has happened to a key that they follow.
     #[cold]
     pub(super) fn observe(&self, shard: usize, tag: Tag, event: Event) {
-        let id = SampleId {
-            shard: shard as u32,
-            tag: tag.bits(),
-        };
+        let id = SampleId { shard, tag };
         if self.recorder.samples(tag) {
             self.recorder.note(self.clock.now(), id, event);
         }

@@ -16,7 +16,7 @@ pub(crate) struct Hit<'a, V> {
     pub(crate) value: &'a V,
     pub(crate) deadline: u64,
     /// Whether its refresh is.
-    pub(crate) is_due: bool,
+    is_due: bool,
     /// Whether that is so, or would be but for the pause after a failure.
     is_stale: bool,
 }

@@ -34,15 +34,10 @@ pub(super) fn run_or_defer<T>(
     }
     DEPTH.with(|it| it.set(depth + 1));
     notify(subject);
-    if depth + 1 == DEEPEST {
-        run_deferred();
-    }
-    DEPTH.with(|it| it.set(depth));
-}
-
-#[cold]
-fn run_deferred() {
-    while let Some(deferred) = Some(DEFERRED.with(|it| it.take())).filter(|it| !it.is_empty()) {
+    while depth + 1 == DEEPEST
+        && let Some(deferred) = Some(DEFERRED.with(|it| it.take())).filter(|it| !it.is_empty())
+    {
         deferred.into_iter().for_each(|notify| notify());
     }
+    DEPTH.with(|it| it.set(depth));
 }

@@ -22,7 +22,7 @@ pub(crate) struct Shard<K, V> {
     /// For those who choose a shard without locking it: its number of entries, above its oldest one's epoch.
     rank: AtomicU64,
     /// For them too: no entry expires before this time.
-    next_timer: AtomicU64,
+    pub(super) next_timer: AtomicU64,
     pub(crate) index: usize,
 }
 
@@ -95,18 +95,6 @@ impl<K, V> Shard<K, V> {
 
     pub(super) fn next_timer(&self) -> u64 {
         self.next_timer.load(SeqCst)
-    }
-
-    /// Tells those who do not lock the shard that it has changed. The timer is published before the alarm is set, so
-    /// the alarm's work cannot overlook it.
-    #[inline(always)]
-    pub(super) fn publish(&self, core: &Core<K, V>, table: &Table<K, V>) {
-        self.publish_rank(table);
-        let next = table.timers.next;
-        if next != self.next_timer() && next < self.next_timer.swap(next, SeqCst) {
-            core.expiry.ring_by(next);
-        }
-        core.metrics_due.set_now();
     }
 
     /// Checks that the parts of a shard at rest agree, and returns the weights of its entries.

@@ -5,7 +5,7 @@
 //! that is left. So removing an entry or putting its deadline off touches no timer, a new entry seldom
 //! does, and timers take about a byte an entry.
 
-use timing_wheel::{Clock, Step, Wheel};
+use timing_wheel::{Clock, Step, TimerId, Wheel};
 
 use crate::store::BLOCK;
 
@@ -17,8 +17,8 @@ pub(crate) struct Timers {
     pub(super) next: u64,
     /// The time of each block's timer. This is kept apart so that an insert need not visit the wheel.
     times: Vec<u64>,
-    /// The wheel's index of each block's timer, if that is set.
-    indices: Vec<u32>,
+    /// Each block's latest timer, which may have fired.
+    ids: Vec<Option<TimerId>>,
     /// The blocks' numbers. A tick is a nanosecond.
     wheel: Wheel<u32>,
 }
@@ -28,7 +28,7 @@ impl Default for Timers {
         Self {
             next: Clock::NEVER,
             times: Vec::new(),
-            indices: Vec::new(),
+            ids: Vec::new(),
             wheel: Wheel::new(),
         }
     }
@@ -58,12 +58,10 @@ impl Timers {
     pub(super) fn set(&mut self, block: usize, at: u64) {
         if self.times.len() <= block {
             self.times.resize(block + 1, Clock::NEVER);
-            self.indices.resize(block + 1, 0);
+            self.ids.resize(block + 1, None);
         }
-        let is_set = self.times[block] != Clock::NEVER;
-        match self.wheel.id_at(self.indices[block]).filter(|_| is_set) {
-            Some(timer) => _ = self.wheel.reschedule(timer, at),
-            None => self.indices[block] = self.wheel.insert(at, block as u32).index(),
+        if !self.ids[block].is_some_and(|id| self.wheel.reschedule(id, at)) {
+            self.ids[block] = Some(self.wheel.insert(at, block as u32));
         }
         self.times[block] = at;
         self.next = self.wheel.next_deadline().unwrap_or(Clock::NEVER);
@@ -88,7 +86,7 @@ impl Timers {
         let set = (0..).zip(&self.times).filter(|it| *it.1 != Clock::NEVER);
         assert_eq!(set.clone().count(), self.wheel.len());
         for (block, &at) in set {
-            let timer = self.wheel.id_at(self.indices[block as usize]).unwrap();
+            let timer = self.ids[block as usize].unwrap();
             assert_eq!(self.wheel.get(timer), Some((at, &block)));
             assert!(self.next <= at);
         }

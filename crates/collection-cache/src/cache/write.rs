@@ -4,6 +4,7 @@
 //! the user's code and may panic. Only then does it hand over its value, and nothing after that can fail.
 
 use std::mem;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use super::Core;
@@ -19,6 +20,9 @@ use crate::store::{Entry, Meta, Refresh, Store};
 
 /// Room for fewer entries than this is not worth giving back. The unit tests have few entries.
 const SMALL: usize = if cfg!(test) { 4 } else { 64 };
+
+/// A live entry and its metadata.
+type Live<'a, K, V> = (&'a Entry<K, V>, Meta);
 
 /// A locked shard. Dropping it unlocks, evicts from other shards what this one could not, and then notifies of
 /// and drops what has left. That is the order of its fields, so it holds in a panic too.
@@ -106,7 +110,7 @@ impl<'a, K, V> Locked<'a, K, V> {
 
     /// The key's place, and its live entry and metadata, for a write that depends on them. That is demand for the key.
     #[inline]
-    pub(crate) fn read(&mut self, key: impl Hashed<K>) -> (Place, Option<(&Entry<K, V>, Meta)>) {
+    pub(crate) fn read(&mut self, key: impl Hashed<K>) -> (Place, Option<Live<'_, K, V>>) {
         self.table.store.learn_from_miss(key.tag());
         let (place, entry) = self.find(key);
         let meta = self.meta(place, entry);
@@ -250,7 +254,7 @@ impl<'a, K, V> Locked<'a, K, V> {
 
     /// The live entries and their metadata, from the next to be evicted to the last.
     #[cfg(feature = "snapshot")]
-    pub(crate) fn entries(&self) -> impl Iterator<Item = (&Entry<K, V>, Meta)> {
+    pub(crate) fn entries(&self) -> impl Iterator<Item = Live<'_, K, V>> {
         let clock = &self.core.clock;
         let live = (self.table.store.iter()).filter(|it| !clock.has_reached(it.1.deadline));
         live.map(|(slot, entry)| (entry, self.table.columns.get(slot, entry.deadline)))
@@ -342,9 +346,16 @@ impl<'a, K, V> Locked<'a, K, V> {
         }
     }
 
+    /// Tells those who do not lock the shard that it has changed. The timer is published before the alarm is set, so
+    /// the alarm's work cannot overlook it.
     #[inline(always)]
     pub(super) fn publish(&self) {
-        self.shard.publish(self.core, &self.table);
+        self.shard.publish_rank(&self.table);
+        let next = self.table.timers.next;
+        if next != self.shard.next_timer() && next < self.shard.next_timer.swap(next, SeqCst) {
+            self.core.expiry.ring_by(next);
+        }
+        self.core.metrics_due.set_now();
     }
 
     fn is_below(&self, parts: usize, of: usize) -> bool {

@@ -127,7 +127,7 @@ impl Distances {
             // At one key in a million, a heavier value can still come along to correct the rate.
             let threshold = ((rate * f64::from(u32::MAX)) as u32).max(1 << 12);
             if threshold < std::mem::replace(&mut self.threshold, threshold) {
-                self.stack.retain(|id| id.tag <= threshold);
+                self.stack.retain(|id| id.tag.bits() <= threshold);
             }
         }
     }
@@ -177,14 +177,12 @@ impl Distances {
     /// The limit at which a key of this depth would hit, unless that is beyond the largest factor.
     fn distance(&self, depth: Depth, is_miss: bool) -> Option<f64> {
         let (rate, [.., largest]) = (self.rate(), FACTORS);
-        let factor =
-            ((depth.keys - 1e-3) / self.size.keys).max(depth.weight / self.size.weight) / rate;
+        let by_keys = (depth.keys - 1e-3) / self.size.keys;
+        let factor = by_keys.max(depth.weight / self.size.weight) / rate;
         let mut distance = factor * self.limit;
         if self.is_pooled {
-            let error = (depth.weight * self.stack.mean_weight() * (1.0 - rate))
-                .max(0.0)
-                .sqrt();
-            let raised = |margin| (depth.weight + margin * error) / rate;
+            let variance = depth.weight * self.stack.mean_weight() * (1.0 - rate);
+            let raised = |margin| (depth.weight + margin * variance.max(0.0).sqrt()) / rate;
             distance = raised(MARGIN);
             if is_miss && self.limit < raised(MARGIN_FOR_MISSES) {
                 distance = distance.max(self.limit * BINS_PER_DOUBLING.recip().exp2());

@@ -1,5 +1,6 @@
 //! What the estimator is told, and the sizes that a curve has points for.
 
+use crate::hash::Tag;
 use crate::store::Meta;
 
 /// The multiples of the present limit that the curve has points for.
@@ -23,6 +24,6 @@ pub(crate) enum Event {
 /// All that is kept of a key: its shard and its tag.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) struct SampleId {
-    pub(crate) shard: u32,
-    pub(crate) tag: u32,
+    pub(crate) shard: usize,
+    pub(crate) tag: Tag,
 }

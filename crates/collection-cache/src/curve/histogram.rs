@@ -46,18 +46,16 @@ pub(super) struct Counts {
 
 impl Counts {
     fn numbers(&mut self) -> impl Iterator<Item = &mut f64> {
-        let traffic =
-            [&mut self.all, &mut self.sampled].map(|it| [&mut it.lookups, &mut it.misses]);
-        traffic.into_iter().flatten().chain(&mut self.bins)
+        let traffic = [&mut self.all, &mut self.sampled].into_iter();
+        (traffic.flat_map(|it| [&mut it.lookups, &mut it.misses])).chain(&mut self.bins)
     }
 
     /// Adds `times` a part of these counts. What is next to nothing becomes zero.
     pub(super) fn add(&mut self, times: f64, mut part: Self) {
         part.bins.resize(self.bins.len(), 0.0);
         for (sum, number) in self.numbers().zip(part.numbers()) {
-            *sum = Some(*sum + times * *number)
-                .filter(|&it| it > 1e-3)
-                .unwrap_or(0.0);
+            let new = *sum + times * *number;
+            *sum = if new > 1e-3 { new } else { 0.0 };
         }
     }
 }
@@ -104,8 +102,8 @@ impl Histogram {
         past.add(-1.0, period.clone());
         let [now, before] = [&period, &past].map(|it| self.hit_ratios(it, limit));
         let is_unlike = (now.iter().zip(before)).any(|(a, b)| (a - b).abs() > BREAK);
-        self.total
-            .add(if is_unlike { -1.0 } else { FADE - 1.0 }, past);
+        let kept = if is_unlike { 0.0 } else { FADE };
+        self.total.add(kept - 1.0, past);
     }
 
     /// The hit ratio at each multiple of `limit`.

@@ -82,7 +82,7 @@ impl Curve {
         };
         let mut distances = distances.lock();
         // The threshold may have dropped since the caller looked.
-        if distances.is_paused || id.tag > distances.threshold {
+        if distances.is_paused || id.tag.bits() > distances.threshold {
             return;
         }
         distances.apply(id, event);
@@ -124,8 +124,8 @@ impl Curve {
     pub(crate) fn retain(&self, shard: usize, kept: impl Iterator<Item = Tag>) {
         if let Some((distances, _)) = self.distances.as_deref() {
             let threshold = distances.lock().threshold;
-            let kept = HashSet::from_iter(kept.map(Tag::bits).filter(|&it| it <= threshold));
-            let stays = |id: SampleId| id.shard as usize != shard || kept.contains(&id.tag);
+            let kept = HashSet::from_iter(kept.filter(|it| it.bits() <= threshold));
+            let stays = |id: SampleId| id.shard != shard || kept.contains(&id.tag);
             distances.lock().stack.retain(stays);
         }
     }

@@ -6,7 +6,6 @@
 //! caller that is inside no fetch never touches the graph.
 
 use std::cell::Cell;
-use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, HashSet};
 use std::iter;
 use std::num::NonZeroU64;
@@ -94,15 +93,17 @@ impl<F: Future> Future for Within<'_, F> {
     }
 }
 
-/// For each pair of a waiting fetch and an awaited one, the number of waits.
+/// A waiting fetch and an awaited one.
+type Edge = (LoadId, LoadId);
+
+/// The number of waits along each edge.
 #[derive(Debug, Default)]
-struct WaitGraph(BTreeMap<(LoadId, LoadId), usize>);
+struct WaitGraph(BTreeMap<Edge, usize>);
 
 impl WaitGraph {
-    fn add(&mut self, edges: &[(LoadId, LoadId)]) {
-        for &edge in edges {
-            *self.0.entry(edge).or_default() += 1;
-        }
+    fn add(&mut self, edges: impl IntoIterator<Item = Edge>) -> Vec<Edge> {
+        let count = |edge: &Edge| *self.0.entry(*edge).or_default() += 1;
+        edges.into_iter().inspect(count).collect()
     }
 
     fn awaited_by(&self, fetch: LoadId) -> impl Iterator<Item = LoadId> {
@@ -134,60 +135,46 @@ static GRAPH: PerProcess<Mutex<WaitGraph>> = PerProcess::new();
 
 /// While it lives, the fetches that the thread was inside are noted as waiting for others.
 #[derive(Debug)]
-pub struct Dependence {
-    graph: Option<&'static Mutex<WaitGraph>>,
-    edges: Vec<(LoadId, LoadId)>,
-}
+pub struct Dependence(Option<(&'static Mutex<WaitGraph>, Vec<Edge>)>);
 
 impl Dependence {
     /// Returns `None` if waiting for these fetches would close a cycle.
     pub fn on(awaited: &[LoadId]) -> Option<Self> {
         let waiting = entered();
         let edges_from = |&from| awaited.iter().map(move |&to| (from, to));
-        let edges = Vec::from_iter(waiting.iter().flat_map(edges_from));
-        let graph = (!edges.is_empty()).then(|| GRAPH.get());
-        if let Some(mut graph) = graph.map(Mutex::lock) {
-            // The graph has no cycle, so edges that it has already cannot close one.
-            let is_new = edges.iter().any(|edge| !graph.0.contains_key(edge));
-            if is_new
-                && graph
-                    .reach(awaited.to_vec())
-                    .any(|it| waiting.contains(&it))
-            {
-                return None;
-            }
-            graph.add(&edges);
+        let edges = waiting.iter().flat_map(edges_from);
+        if waiting.is_empty() {
+            return Some(Self(None));
         }
-        Some(Self { graph, edges })
+        let mut graph = GRAPH.get().lock();
+        // The graph has no cycle, so edges that it has already cannot close one.
+        let is_new = edges.clone().any(|edge| !graph.0.contains_key(&edge));
+        let is_cycle = is_new && (graph.reach(awaited.to_vec())).any(|it| waiting.contains(&it));
+        (!is_cycle).then(|| Self(Some((GRAPH.get(), graph.add(edges)))))
     }
 
     /// Adds a fetch to those that are awaited. The caller knows that this closes no cycle.
     pub(crate) fn and_on(mut self, awaited: LoadId) -> Self {
-        let edges = Vec::from_iter(self.edges.iter().map(|&(from, _)| (from, awaited)));
-        self.graph.inspect(|graph| graph.lock().add(&edges));
-        self.edges.extend(edges);
+        if let Some((graph, edges)) = &mut self.0 {
+            edges.extend(graph.lock().add(edges.iter().map(|it| (it.0, awaited))));
+        }
         self
     }
 
     /// Notes that `waiting` waits for `awaited`. The caller knows that this closes no cycle.
     pub(crate) fn between(waiting: LoadId, awaited: LoadId) -> Self {
-        let edges = vec![(waiting, awaited)];
-        GRAPH.get().lock().add(&edges);
-        let graph = Some(GRAPH.get());
-        Self { graph, edges }
+        let graph = GRAPH.get();
+        Self(Some((graph, graph.lock().add([(waiting, awaited)]))))
     }
 }
 
 impl Drop for Dependence {
     fn drop(&mut self) {
-        let Some(mut graph) = self.graph.map(Mutex::lock) else {
-            return;
-        };
-        for &edge in &self.edges {
-            if let Entry::Occupied(mut waits) = graph.0.entry(edge) {
-                *waits.get_mut() -= 1;
-                if *waits.get() == 0 {
-                    waits.remove();
+        if let Some((graph, edges)) = &self.0 {
+            let WaitGraph(waits) = &mut *graph.lock();
+            for edge in edges {
+                if let Some(count @ 2..) = waits.remove(edge) {
+                    waits.insert(*edge, count - 1);
                 }
             }
         }

@@ -7,5 +7,5 @@ mod value;
 
 pub use self::key::{CompositeKey, Held, argument};
 pub use self::opaque::{OpaqueKey, OpaqueRef};
-pub use self::site::{ImplSite, SharedSite, cache_in};
+pub use self::site::{Site, cache_in};
 pub use self::value::{Layers, NoLayer, Returned};

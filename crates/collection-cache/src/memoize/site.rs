@@ -13,51 +13,42 @@ use crate::api::{Builder, Cache};
 
 type Slot = OnceLock<Box<dyn Any + Send + Sync>>;
 
-/// The site in the accessor of a function that is known to be in an `impl`. All instances of a generic `impl` share
-/// the static, but each has its own type for the closure that gives the options.
-#[derive(Debug, Default)]
-pub struct ImplSite(OnceLock<(TypeId, Slot, Box<Self>)>);
+/// All instances of a generic `impl` share a static, so it has a link to each one's slot.
+#[derive(Debug)]
+pub struct Site {
+    /// The sites of a function and of its accessor have one id, by which they find the same slot.
+    id: &'static str,
+    link: OnceLock<(TypeId, &'static Slot, Box<Self>)>,
+}
 
-impl ImplSite {
-    pub const fn new() -> Self {
-        Self(OnceLock::new())
+impl Site {
+    pub const fn new(id: &'static str) -> Self {
+        let link = OnceLock::new();
+        Self { id, link }
+    }
+
+    /// In an `impl` only the accessor has a site, and each instance has its own type for the closure of its options.
+    pub fn slot_in_impl<F: 'static>(&self, _options: &F) -> &Slot {
+        self.slot_of::<F>()
+    }
+
+    /// Two builds of one crate can be in a program, with the same ids and other types.
+    pub fn slot<B: 'static>(&self, _options: &impl FnOnce() -> B) -> &Slot {
+        self.slot_of::<B>()
     }
 
     #[inline]
-    pub fn slot<F: 'static>(&self, _options: &F) -> &Slot {
-        let new = || (TypeId::of::<F>(), Slot::new(), Box::default());
-        let mut site = self;
+    fn slot_of<T: 'static>(&self) -> &Slot {
+        static SLOTS: Mutex<BTreeMap<(&str, TypeId), &Slot>> = Mutex::new(BTreeMap::new());
+        let (mut site, instance) = (self, TypeId::of::<T>());
+        let leak = || &*Box::leak(Box::default());
+        let shared = || *SLOTS.lock().entry((self.id, instance)).or_insert_with(leak);
         loop {
-            match site.0.get_or_init(new) {
-                (instance, slot, _) if *instance == TypeId::of::<F>() => return slot,
+            match (site.link).get_or_init(|| (instance, shared(), Box::new(Self::new(self.id)))) {
+                (own, slot, _) if *own == instance => return slot,
                 (.., next) => site = next,
             }
         }
-    }
-}
-
-/// The site in any other function, and the one in its accessor. They find the same slot by their id.
-#[derive(Debug)]
-pub struct SharedSite {
-    id: &'static str,
-    slot: OnceLock<&'static Slot>,
-}
-
-impl SharedSite {
-    pub const fn new(id: &'static str) -> Self {
-        let slot = OnceLock::new();
-        Self { id, slot }
-    }
-
-    #[inline]
-    pub fn slot<B: 'static>(&self, _options: &impl FnOnce() -> B) -> &Slot {
-        // Two builds of one crate can be in a program, with the same ids and other types.
-        static SLOTS: Mutex<BTreeMap<(&str, TypeId), &Slot>> = Mutex::new(BTreeMap::new());
-        self.slot.get_or_init(|| {
-            let mut slots = SLOTS.lock();
-            let slot = slots.entry((self.id, TypeId::of::<B>()));
-            *slot.or_insert_with(|| Box::leak(Box::default()))
-        })
     }
 }
 

@@ -15,8 +15,8 @@ impl FailureLog {
         let mut state = self.0.lock();
         state.1 += 1;
         if now >= state.0 {
-            let (_, count) =
-                std::mem::replace(&mut *state, (now.saturating_add(NANOS_BETWEEN_LINES), 0));
+            let count = state.1;
+            *state = (now.saturating_add(NANOS_BETWEEN_LINES), 0);
             drop(state);
             let cache = cache.escape_debug();
             tracing::warn!(

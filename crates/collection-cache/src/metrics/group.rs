@@ -47,11 +47,11 @@ pub(super) struct Group {
     key: GroupKey,
     pub(super) sources: Mutex<Slab<Weak<dyn Source>>>,
     /// Gives the series, for their names and kinds.
-    pub(super) series: fn() -> Vec<Sample>,
+    series: fn() -> Vec<Sample>,
     /// One for each series. This is held while publishing, so that older sums never overwrite newer ones.
     pub(super) sums: Mutex<Vec<Sum>>,
     /// The durations that the recorder has been given, by their series.
-    sent: Mutex<BTreeMap<usize, Durations>>,
+    sent: Mutex<BTreeMap<&'static str, Durations>>,
 }
 
 impl Group {
@@ -99,27 +99,26 @@ impl Group {
 
     /// Gives the recorder the new durations. That can take a while, so it is left to the tick.
     pub(super) fn send_durations(&self) {
-        for (index, sample) in (self.series)().into_iter().enumerate() {
-            if let Figure::Durations(_) = sample.figure
-                && let (mut sent, sum) = (self.sent.lock(), { self.sums.lock()[index].clone() })
-                && !sum.is_empty()
-            {
+        let (mut sent, sums) = (self.sent.lock(), { self.sums.lock().clone() });
+        for (sum, sample) in self.shown(&sums) {
+            if let Figure::Durations(_) = sample.figure {
                 // No handle is kept, since a recorder that forgets an idle series loses what goes to an old one.
                 let key = sample.key(&self.key.0);
                 let histogram = metrics::with_recorder(|it| it.register_histogram(&key, &ORIGIN));
-                sent.entry(index).or_default().catch_up(&sum, &histogram);
+                (sent.entry(sample.name).or_default()).catch_up(sum, &histogram);
             }
         }
     }
 
+    /// The series that have had a figure, with their sums.
+    pub(super) fn shown<'a>(&self, sums: &'a [Sum]) -> impl Iterator<Item = (&'a Sum, Sample)> {
+        (sums.iter().zip((self.series)())).filter(|it| !it.0.is_empty())
+    }
+
     pub(super) fn publish(&self) {
         let sums = self.sums.lock();
-        let shown = sums
-            .iter()
-            .zip((self.series)())
-            .filter(|it| !it.0.is_empty());
         metrics::with_recorder(|recorder| {
-            for (sum, sample) in shown {
+            for (sum, sample) in self.shown(&sums) {
                 let (name, help) = (sample.name.into(), sample.help.into());
                 let key = &sample.key(&self.key.0);
                 match sample.figure {

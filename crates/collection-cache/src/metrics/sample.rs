@@ -4,6 +4,9 @@ use metrics::{Key, Label};
 
 use super::durations::Durations;
 
+/// A label's name and value.
+type Pair<'a> = (&'static str, &'a str);
+
 /// A series, with a cache's present figure.
 #[derive(Debug)]
 pub struct Sample {
@@ -12,7 +15,7 @@ pub struct Sample {
     /// Its help text.
     pub help: &'static str,
     /// The name and the value of its label besides `cache`, if it has one.
-    pub label: Option<(&'static str, &'static str)>,
+    pub label: Option<Pair<'static>>,
     /// Its type, and the cache's part in it.
     pub figure: Figure,
 }
@@ -61,8 +64,8 @@ impl Figure {
 
     /// Puts a cache's new figure in the place of its old one. With no new one, a total stays.
     pub(super) fn replace(sum: &mut Sum, old: Option<&Self>, new: Option<&Self>) {
-        let old =
-            old.filter(|it| new.is_some() || !matches!(it, Self::Counter(_) | Self::Durations(_)));
+        let is_total = matches!(old, Some(Self::Counter(_) | Self::Durations(_)));
+        let old = old.filter(|_| new.is_some() || !is_total);
         let [old, new] = [old, new].map(|it| it.and_then(Self::terms).unwrap_or_default());
         sum.resize(sum.len().max(new.len()), (0, 0));
         for (sum, new) in sum.iter_mut().zip(new) {
@@ -105,10 +108,7 @@ impl Sample {
     }
 
     /// The series of pools have an empty name, and so no `cache` label.
-    pub(super) fn labels<'a>(
-        &self,
-        cache: &'a str,
-    ) -> impl Iterator<Item = (&'static str, &'a str)> {
+    pub(super) fn labels<'a>(&self, cache: &'a str) -> impl Iterator<Item = Pair<'a>> {
         let cache = Some(("cache", cache)).filter(|it| !it.1.is_empty());
         cache.into_iter().chain(self.label)
     }
@@ -118,7 +118,7 @@ impl Sample {
     pub(super) fn key(&self, cache: &str) -> Key {
         let is_misread = ["\\\\", "\\\"", "\\\n"].iter().any(|it| cache.contains(it));
         let cache = cache.replace('\\', if is_misread { r"\\" } else { r"\" });
-        let label = |(name, value): (&'static str, &str)| Label::new(name, value.to_owned());
+        let label = |(name, value): Pair| Label::new(name, value.to_owned());
         Key::from_parts(self.name, Vec::from_iter(self.labels(&cache).map(label)))
     }
 }

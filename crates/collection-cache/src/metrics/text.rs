@@ -18,14 +18,11 @@ pub(crate) fn render() -> String {
             source.upgrade().inspect(|it| it.report());
         }
         let cache = cache.replace('\\', r"\\").replace('"', "\\\"");
-        let (cache, sums) = (cache.replace('\n', r"\n"), group.sums.lock());
-        for (sum, sample) in sums.iter().zip((group.series)()) {
-            if !sum.is_empty() {
-                let (Sample { name, help, .. }, (kind, lines)) =
-                    (&sample, lines(&cache, &sample, sum));
-                let header = || format!("# HELP {name} {help}\n# TYPE {name} {kind}\n");
-                *series.entry(sample.name).or_insert_with(header) += &lines;
-            }
+        let cache = cache.replace('\n', r"\n");
+        for (sum, sample) in group.shown(&group.sums.lock()) {
+            let (Sample { name, help, .. }, (kind, lines)) = (&sample, lines(&cache, &sample, sum));
+            let header = || format!("# HELP {name} {help}\n# TYPE {name} {kind}\n");
+            *series.entry(sample.name).or_insert_with(header) += &lines;
         }
     }
     series.into_values().collect()

@@ -89,10 +89,8 @@ impl Balance {
     /// balance, since dropping a cache runs its listener.
     pub(super) fn members(&mut self) -> Vec<Arc<dyn Member>> {
         let upgraded = Vec::from_iter(self.members.iter().map(Weak::upgrade));
-        let mut are_gone = upgraded.iter().map(Option::is_none);
-        let gone = self
-            .accounts
-            .extract_if(.., |_| are_gone.next() == Some(true));
+        let mut each = upgraded.iter();
+        let gone = (self.accounts).extract_if(.., |_| each.next().is_some_and(Option::is_none));
         let freed = gone.fold((0.0, 0.0), |sum, it| (sum.0 + it.share, sum.1 + it.target));
         let members = Vec::from_iter(upgraded.into_iter().flatten());
         self.members = members.iter().map(Arc::downgrade).collect();
@@ -108,7 +106,7 @@ impl Balance {
     pub(super) fn publish(&self, members: &[Arc<dyn Member>], limit: u64) {
         let mut left = limit;
         let mut parts_left: f64 = self.accounts.iter().map(|it| it.share).sum();
-        let mut shares = Vec::new();
+        let mut growing = Vec::new();
         for (index, (account, member)) in self.accounts.iter().zip(members).enumerate() {
             // The last cache gets what rounding has left.
             let share = match index + 1 == self.accounts.len() {
@@ -117,16 +115,12 @@ impl Balance {
             };
             left -= share;
             parts_left -= account.share;
-            shares.push((
-                member.limits().usage().weight_limit < Some(share),
-                member,
-                share,
-            ));
+            match member.limits().usage().weight_limit < Some(share) {
+                true => growing.push((member, share)),
+                false => member.set_share(share),
+            }
         }
-        shares.sort_by_key(|&(grows, ..)| grows);
-        shares
-            .iter()
-            .for_each(|(_, it, share)| it.set_share(*share));
+        (growing.into_iter()).for_each(|(member, share)| member.set_share(share));
     }
 
     /// Plans anew, and moves the shares as far towards the plan as the time since the last step allows.
@@ -158,11 +152,9 @@ impl Balance {
                 account.fetches = need.fetches;
             }
         }
-        let entries: f64 = members.iter().map(|it| it.limits().len() as f64).sum();
-        let weight: f64 = members
-            .iter()
-            .map(|it| it.limits().usage().weight as f64)
-            .sum();
+        let usages = members.iter().map(|it| it.limits().usage());
+        let entries: f64 = usages.clone().map(|it| it.len as f64).sum();
+        let weight: f64 = usages.map(|it| it.weight as f64).sum();
         let fitting = limit * entries / weight.max(1.0);
         self.traffic = new_lookups / (MEMORY_PER_ENTRY * fitting).max(LEAST_MEMORY);
         needs
@@ -193,10 +185,8 @@ impl Balance {
 
         let saved_by = |limit| plan::total(&seen, &plan::split(&seen, limit));
         let (now, if_doubled) = (saved_by(limit), saved_by(2.0 * limit));
-        self.savings = (
-            (if_doubled.min(uncached) - now) as u64,
-            (uncached - now) as u64,
-        );
+        let (more, fetching) = (if_doubled - now, uncached - now);
+        self.savings = (more.min(fetching) as u64, fetching as u64);
     }
 
     /// Moves the shares towards the targets, so that at most this part of the pool changes hands.

@@ -1,6 +1,6 @@
 //! What can go wrong with a snapshot.
 
-use std::fmt::{self, Display};
+use std::fmt::Display;
 use std::io;
 use std::path::{Path, PathBuf};
 
@@ -18,10 +18,11 @@ use self::SnapshotErrorKind as Kind;
 /// assert_eq!(error.kind(), SnapshotErrorKind::NotFound);
 /// assert!(error.to_string().starts_with("cannot load the snapshot no-such.snapshot: "));
 /// ```
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("{context}: {fault}")]
 pub struct SnapshotError {
-    /// "save" or "load".
-    action: &'static str,
+    kind: SnapshotErrorKind,
+    context: String,
     path: Option<PathBuf>,
     fault: Fault,
 }
@@ -51,12 +52,7 @@ pub enum SnapshotErrorKind {
 impl SnapshotError {
     /// The cause.
     pub fn kind(&self) -> SnapshotErrorKind {
-        let Fault(kind, cause) = &self.fault;
-        match self.action {
-            "load" if cause.kind() == io::ErrorKind::NotFound => Kind::NotFound,
-            "save" if *kind == Kind::WrongType => Kind::Unserializable,
-            _ => *kind,
-        }
+        self.kind
     }
 
     /// The path that was given, unless a writer or a reader was.
@@ -69,18 +65,6 @@ impl SnapshotError {
         (self.fault.0 == Kind::Io).then_some(&self.fault.1)
     }
 }
-
-impl Display for SnapshotError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "cannot {} the snapshot", self.action)?;
-        if let Some(path) = &self.path {
-            write!(f, " {}", path.display())?;
-        }
-        write!(f, ": {}", self.fault)
-    }
-}
-
-impl std::error::Error for SnapshotError {}
 
 /// What went wrong, at any layer of a snapshot.
 #[derive(Debug, thiserror::Error)]
@@ -105,9 +89,21 @@ impl Fault {
         Self::new(Kind::WrongType, why)
     }
 
-    pub(super) fn during(self, action: &'static str, path: Option<&Path>) -> SnapshotError {
+    pub(super) fn in_save(self, path: Option<&Path>) -> SnapshotError {
+        let kind = (self.0 == Kind::WrongType).then_some(Kind::Unserializable);
+        self.during("save", path, kind)
+    }
+
+    pub(super) fn in_load(self, path: Option<&Path>) -> SnapshotError {
+        let kind = (self.1.kind() == io::ErrorKind::NotFound).then_some(Kind::NotFound);
+        self.during("load", path, kind)
+    }
+
+    fn during(self, action: &str, path: Option<&Path>, kind: Option<Kind>) -> SnapshotError {
+        let named = path.map_or(String::new(), |it| format!(" {}", it.display()));
         SnapshotError {
-            action,
+            kind: kind.unwrap_or(self.0),
+            context: format!("cannot {action} the snapshot{named}"),
             path: path.map(Path::to_owned),
             fault: self,
         }

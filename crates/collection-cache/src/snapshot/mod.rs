@@ -63,8 +63,7 @@ where
     #[doc(alias = "SaveFile")]
     pub fn save(&self, path: impl AsRef<Path>) -> Result<usize, SnapshotError> {
         let path = path.as_ref();
-        file::replace(path, |file| capture(&self.core, file))
-            .map_err(|it| it.during("save", Some(path)))
+        file::replace(path, |file| capture(&self.core, file)).map_err(|it| it.in_save(Some(path)))
     }
 
     /// As [`save`](Self::save), to a writer, which it flushes. The writer needs no buffer.
@@ -83,7 +82,7 @@ where
     /// has been written.
     #[doc(alias = "Save")]
     pub fn save_to(&self, mut writer: impl Write) -> Result<usize, SnapshotError> {
-        capture(&self.core, &mut writer).map_err(|it| it.during("save", None))
+        capture(&self.core, &mut writer).map_err(|it| it.in_save(None))
     }
 }
 
@@ -120,8 +119,7 @@ where
     pub fn load(&self, path: impl AsRef<Path>) -> Result<usize, SnapshotError> {
         let path = path.as_ref();
         let read = || frame::read_whole(&mut File::open(path)?);
-        self.restore(read)
-            .map_err(|it| it.during("load", Some(path)))
+        self.restore(read).map_err(|it| it.in_load(Some(path)))
     }
 
     /// As [`load`](Self::load), from a reader. It reads to the snapshot's end and no further, so
@@ -143,6 +141,6 @@ where
     #[doc(alias = "Load")]
     pub fn load_from(&self, mut reader: impl Read) -> Result<usize, SnapshotError> {
         self.restore(|| frame::read(&mut reader))
-            .map_err(|it| it.during("load", None))
+            .map_err(|it| it.in_load(None))
     }
 }

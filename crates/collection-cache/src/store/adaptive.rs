@@ -48,7 +48,7 @@ pub(crate) struct Adaptive<K, V> {
     cold_target: u32,
     /// How long the last cold entry to be evicted had waited.
     cold_wait: u32,
-    ghosts: Ghosts,
+    pub(super) ghosts: Ghosts,
     /// The size and the cold target at the last [`fit`](Self::fit).
     fitted: (u32, u32),
     hot: HotQueues,
@@ -211,10 +211,6 @@ impl<K, V> Adaptive<K, V> {
         }
     }
 
-    pub(super) fn would_learn_from_miss(&self, tag: Tag) -> bool {
-        self.ghosts.has_new(tag)
-    }
-
     /// No insert may follow a miss, as where each value is written once and read once.
     pub(super) fn learn_from_miss(&mut self, tag: Tag) {
         if let Some(ghost) = self.ghosts.recall(tag, self.now, false) {
@@ -305,9 +301,8 @@ impl<K, V> Adaptive<K, V> {
             return cold;
         }
         let hot = self.hot.victim(&mut self.entries, at, spare);
-        hot.map(|it| it.slot)
-            .or(cold)
-            .or_else(|| self.older_front())
+        let victim = hot.map(|it| it.slot).or(cold);
+        victim.or_else(|| self.older_front())
     }
 
     /// Where hashes collide, several entries bear the spared tag. The one just written is the newest.

@@ -64,11 +64,8 @@ impl Index {
     }
 
     fn after(&self, at: usize) -> usize {
-        if at + 1 == self.buckets.len() {
-            0
-        } else {
-            at + 1
-        }
+        let next = at + 1;
+        if next < self.buckets.len() { next } else { 0 }
     }
 
     #[inline]

@@ -35,7 +35,7 @@ struct Node<K, V> {
 impl<K, V> Node<K, V> {
     /// Whether a use moves the node, in a list of `len` nodes that has seen so many `moves`.
     #[inline(always)]
-    fn moves(&self, epoch: &Epoch, moves: u32, len: usize) -> bool {
+    fn is_moved_by_use(&self, epoch: &Epoch, moves: u32, len: usize) -> bool {
         let moves_since = moves.wrapping_sub(self.moved_at) as usize;
         match (epoch.is_sharded, epoch.is_exact()) {
             (false, _) => moves_since > 0,
@@ -75,6 +75,7 @@ fn to_newest<'a, K, V>(
 
 pub(crate) struct Lru<K, V> {
     nodes: Nodes<K, V>,
+    /// Each entry's tag, and as its one word the 32 bits of its deadline.
     slots: Slab<Tag, 1>,
     epoch: Arc<Epoch>,
     /// How many times a node has gone to the newest end.
@@ -106,7 +107,7 @@ impl<K, V> Lru<K, V> {
     #[inline(always)]
     pub(super) fn read(&self, tag: Tag, wanted: impl Wanted<K, V>) -> Read<&Entry<K, V>> {
         let (node, ()) = (self.nodes.raw_entry()).from_hash(tag.wide(), |it| wanted(&it.entry))?;
-        let moves = node.moves(&self.epoch, self.moves, self.len());
+        let moves = node.is_moved_by_use(&self.epoch, self.moves, self.len());
         Some((node.slot, &node.entry, moves))
     }
 
@@ -121,7 +122,7 @@ impl<K, V> Lru<K, V> {
             return None;
         };
         let slot = it.key().slot;
-        match it.key().moves(&self.epoch, self.moves, len) {
+        match it.key().is_moved_by_use(&self.epoch, self.moves, len) {
             true => Some((slot, to_newest(it, &self.epoch, &mut self.moves), true)),
             false => Some((slot, &mut it.into_key().entry, false)),
         }
@@ -208,8 +209,8 @@ impl<K, V> Lru<K, V> {
     /// The 32 bits repeat every 52 days. This takes the first time from `earliest` on that has them,
     /// so `earliest` must be no later than the deadline that was last noted.
     fn deadline(&self, slot: u32, earliest: u64) -> Option<(Tag, u64)> {
-        let (Slot { item, words }, from) =
-            (&self.slots.slots[slot as usize], earliest >> UNIT_BITS);
+        let Slot { item, words } = &self.slots.slots[slot as usize];
+        let from = earliest >> UNIT_BITS;
         let ahead = u64::from(words[0].wrapping_sub(from as u32));
         item.map(|tag| (tag, (from + ahead) << UNIT_BITS))
     }

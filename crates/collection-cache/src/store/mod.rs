@@ -161,7 +161,7 @@ impl<K, V> Store<K, V> {
 
     /// Whether [`learn_from_miss`](Self::learn_from_miss) would change anything.
     pub(crate) fn would_learn_from_miss(&self, tag: Tag) -> bool {
-        matches!(self, Self::Adaptive(store) if store.would_learn_from_miss(tag))
+        matches!(self, Self::Adaptive(store) if store.ghosts.has_new(tag))
     }
 
     /// Tells the policy that an absent key was asked for.
