@@ -83,12 +83,11 @@ impl<K, V> Locked<'_, K, V> {
 
     #[inline(always)]
     fn stronger_rival(&mut self) -> Option<usize> {
-        let epoch = &self.core.epoch;
-        if !epoch.is_sharded {
+        if self.core.shards.len() == 1 {
             return None;
         }
         match self.table.until_comparison.checked_sub(1) {
-            Some(left) if !epoch.is_exact() => self.table.until_comparison = left,
+            Some(left) if !self.core.epoch.is_exact() => self.table.until_comparison = left,
             _ => return self.compare(),
         }
         None

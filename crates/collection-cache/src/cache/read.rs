@@ -72,7 +72,7 @@ impl<K, V> Core<K, V> {
             Some(hit) => answer(hit),
             None => missing(&table),
         };
-        if has_changed && self.epoch.is_sharded {
+        if has_changed && self.shards.len() > 1 {
             shard.publish_rank(&table);
         }
         let Some(result) = result else {

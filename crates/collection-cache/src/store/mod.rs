@@ -146,6 +146,7 @@ impl<K, V> Store<K, V> {
         }
     }
 
+    #[inline(always)]
     pub(crate) fn set_cost(&mut self, slot: u32, price: Price, old_weight: u64) {
         if let Self::Adaptive(store) = self {
             store.set_cost(slot, price, old_weight);
