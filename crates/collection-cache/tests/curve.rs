@@ -178,6 +178,20 @@ fn keys_that_join_the_sample_while_cached_count_as_hits() {
 }
 
 #[test]
+fn a_loop_hits_from_just_the_limit_that_it_fits_in() {
+    for (limit, keys) in [(300, 300), (300, 150), (77, 308), (1, 8)] {
+        let curve = |keys: u64| {
+            let cache = estimating(limit);
+            (0..60_000).for_each(|n| read_through(&cache, n % keys));
+            cache.hit_curve()
+        };
+        let at = |curve: Vec<CurvePoint>| curve.into_iter().find(|it| it.limit == keys).unwrap();
+        assert!(at(curve(keys)).hit_ratio > 0.99, "{keys} in {limit}");
+        assert!(at(curve(keys + 1)).hit_ratio < 0.01, "{keys} in {limit}");
+    }
+}
+
+#[test]
 fn it_follows_a_change_of_workload() {
     let cache = estimating(LIMIT);
     let read_loop = |keys: std::ops::Range<u64>, count| {

@@ -35,6 +35,19 @@ fn it_has_what_a_recorder_gets() {
 }
 
 #[test]
+fn it_takes_no_durations_from_a_recorder() {
+    recorded(|recording| {
+        let clock = ManualClock::new();
+        let cache = named("rendered first", &clock).build().unwrap();
+        cache.get_or_fetch(&1, || 1);
+        std::thread::spawn(render).join().unwrap();
+        clock.advance(SECOND);
+        let expected = [("cache_load_duration_seconds_count", 1.0)];
+        recording.scrape().assert("rendered first", &expected);
+    });
+}
+
+#[test]
 fn it_is_up_to_date_and_promtool_passes_it_whatever_the_names() {
     let clock = ManualClock::new();
     let names = ODD_NAMES.map(|name| format!("render {name}"));
