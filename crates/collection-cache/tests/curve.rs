@@ -82,6 +82,24 @@ fn it_is_lrus_curve_under_either_policy() {
 }
 
 #[test]
+fn a_key_that_is_missed_again_before_it_is_stored_is_no_hit() {
+    let look_and_fetch = estimating(100);
+    for key in (0..150).cycle().take(15_000) {
+        let cache = &look_and_fetch;
+        cache
+            .get(&key)
+            .unwrap_or_else(|| cache.get_or_fetch(&key, || key));
+    }
+    let mut in_an_outage = estimating(100);
+    in_an_outage.extend((0..150).map(|key| (key, key)));
+    (0..5_000).for_each(|n| assert!(in_an_outage.take(&(n % 50), || Err(())).is_err()));
+    for curve in [look_and_fetch.hit_curve(), in_an_outage.hit_curve()] {
+        assert!(curve[2].hit_ratio < 0.01, "{curve:?}");
+        assert!(curve[3].hit_ratio > 0.95, "{curve:?}");
+    }
+}
+
+#[test]
 fn it_promises_no_hit_that_a_ttl_would_take_away() {
     assert_accurate_reading(|it, limit| limited(it, limit).ttl(5_000 * STEP).jitter(0.0));
 }

@@ -150,7 +150,7 @@ where
         F: Future<Output = Result<Vec<(K, V)>, E>>,
     {
         let mut keys = distinct(keys.into_iter().map(|key| (self.hash(&key), key)));
-        // After the first round, each key has the waiter that got no answer for it.
+        // After the first round, `unanswered` has the last waiter of each of the `keys`, in their order.
         let (mut found, mut unanswered) = (Vec::with_capacity(keys.len()), VecDeque::new());
         while !keys.is_empty() {
             let (id, mut leaders, mut waiters) = (LoadId::new(), Vec::new(), Vec::new());

@@ -3,7 +3,6 @@
 use std::borrow::Borrow;
 use std::convert::identity;
 use std::hash::{BuildHasher, Hash};
-use std::ops::ControlFlow::{self, Break, Continue};
 use std::panic;
 use std::pin::pin;
 use std::sync::Arc;
@@ -201,8 +200,8 @@ where
             Err(missed) => missed.begin(key, &self.core.caller),
         };
         let mut leader = match Box::pin(settle(role, key, any)).await {
-            Break(Shared(result)) => return result,
-            Continue(leader) => leader,
+            Settled::Answered(Shared(result)) => return result,
+            Settled::Lead(leader) => leader,
         };
         let (id, present) = (leader.fetch_id(), leader.present.take());
         leader.count_lookup(CountAs::StaleHit);
@@ -232,10 +231,10 @@ where
             Err(missed) => missed,
         };
         match missed.begin(key, &self.core.caller) {
-            Role::Lead(ref mut leader) => lead(leader, fetch),
+            Role::Lead(ref mut leader) => leader.run(fetch),
             role => match block_on(settle(role, key, any)) {
-                Break(result) => result,
-                Continue(ref mut leader) => lead(leader, fetch),
+                Settled::Answered(result) => result,
+                Settled::Lead(ref mut leader) => leader.run(fetch),
             },
         }
     }
@@ -257,13 +256,13 @@ where
             let mut leader = match role {
                 Role::Lead(leader) => leader,
                 role => match Box::pin(settle(role, key, any)).await {
-                    Break(result) => return result,
-                    Continue(leader) => leader,
+                    Settled::Answered(result) => return result,
+                    Settled::Lead(leader) => leader,
                 },
             };
             let id = leader.fetch_id();
             let output = Within(id, pin!(cycles::within(id, fetch))).await;
-            finish(&mut leader, wrap(output))
+            leader.finish_with(wrap(output))
         });
         load.await
     }
@@ -276,39 +275,41 @@ pub(crate) fn fetch_span(cache: &str) -> Span {
     span
 }
 
-#[inline(never)]
-fn lead<K: Eq, V: Clone + Send + Sync + 'static, T: FetchResult<V>>(
-    leader: &mut Leader<'_, K, V>,
-    fetch: impl FnOnce() -> T,
-) -> T {
-    let result = cycles::within(leader.fetch_id(), fetch);
-    finish(leader, result)
+impl<K: Eq, V: Clone + Send + Sync + 'static> Leader<'_, K, V> {
+    #[inline(never)]
+    fn run<T: FetchResult<V>>(&mut self, fetch: impl FnOnce() -> T) -> T {
+        let result = cycles::within(self.fetch_id(), fetch);
+        self.finish_with(result)
+    }
+
+    /// The caller of a refresh that has failed gets the old value.
+    #[inline(always)]
+    fn finish_with<T: FetchResult<V>>(&mut self, result: T) -> T {
+        let old = self.finish(result.answer(), None);
+        old.map_or(result, T::from_value)
+    }
 }
 
-/// The caller of a refresh that has failed gets the old value.
-#[inline(always)]
-fn finish<K: Eq, V: Clone + Send + Sync + 'static, T: FetchResult<V>>(
-    leader: &mut Leader<'_, K, V>,
-    result: T,
-) -> T {
-    let old = leader.finish(result.answer(), None);
-    old.map_or(result, T::from_value)
+/// A caller's part once it has no more to wait for.
+pub(crate) enum Settled<'a, K: Eq, V, T> {
+    Answered(T),
+    Lead(Leader<'a, K, V>),
 }
 
-/// Waits for other callers' loads until one gives an answer, or it falls to this caller to go on and fetch.
+/// Waits for other callers' loads until one gives an answer, or it falls to this caller to fetch.
 pub(crate) async fn settle<'a, K: Eq, V: Clone + Send + Sync + 'static, T: FetchResult<V>>(
     mut role: Role<'a, K, V>,
     key: impl LoadKey<K>,
     mut usable: impl FnMut(&V) -> bool,
-) -> ControlFlow<T, Leader<'a, K, V>> {
+) -> Settled<'a, K, V, T> {
     loop {
         let mut waiter = match role {
-            Role::Hit(value) => return Break(T::from_value(value)),
-            Role::Lead(leader) => return Continue(leader),
+            Role::Hit(value) => return Settled::Answered(T::from_value(value)),
+            Role::Lead(leader) => return Settled::Lead(leader),
             Role::Wait(waiter) => waiter,
         };
         if let Some(result) = wait(&mut waiter, &mut usable).await {
-            return Break(result);
+            return Settled::Answered(result);
         }
         let found = waiter.core.fresh(key, &mut usable);
         role = found.map_or_else(|it| it.begin(key, &waiter.caller), Role::Hit);

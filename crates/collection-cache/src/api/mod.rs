@@ -35,7 +35,7 @@ pub use self::reserve::{Lookup, Reservation};
 pub use self::weak::WeakCache;
 #[cfg(feature = "loading")]
 pub(crate) use self::{
-    fetch::{fetch_span, settle},
+    fetch::{Settled, fetch_span, settle},
     fetched::{FetchResult, Shared},
 };
 use crate::cache::Core;

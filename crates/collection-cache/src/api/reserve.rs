@@ -2,14 +2,13 @@
 
 use std::fmt;
 use std::hash::{BuildHasher, Hash};
-use std::ops::ControlFlow::{self, Break, Continue};
 use std::time::Duration;
 
 use equivalent::Equivalent;
 
 use super::Cache;
-use super::fetch::settle;
-use crate::cache::{Answer, CountAs, Leader, OwnedLeader};
+use super::fetch::{Settled, settle};
+use crate::cache::{Answer, CountAs, OwnedLeader, Role};
 use crate::sync::block_on;
 
 /// What [`Cache::get_or_reserve`] found.
@@ -128,11 +127,12 @@ where
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
     {
         let key = self.hashed(key);
-        let role = match self.core.fresh(key, &mut usable) {
-            Ok(value) => return Lookup::Hit(value),
-            Err(missed) => missed.begin(key, &self.core.caller),
-        };
-        self.lookup_of(block_on(settle(role, key, usable)))
+        let found = self.core.fresh(key, &mut usable);
+        match found.map_err(|missed| missed.begin(key, &self.core.caller)) {
+            Ok(value) => Lookup::Hit(value),
+            Err(Role::Lead(leader)) => self.lookup_of(Settled::Lead(leader)),
+            Err(role) => self.lookup_of(block_on(settle(role, key, usable))),
+        }
     }
 
     /// As [`get_or_reserve`](Self::get_or_reserve), on any executor.
@@ -170,10 +170,10 @@ where
         self.lookup_of(Box::pin(settle(role, key, usable)).await)
     }
 
-    fn lookup_of(&self, settled: ControlFlow<V, Leader<K, V>>) -> Lookup<K, V> {
+    fn lookup_of(&self, settled: Settled<K, V, V>) -> Lookup<K, V> {
         match settled {
-            Break(value) => Lookup::Hit(value),
-            Continue(mut leader) => {
+            Settled::Answered(value) => Lookup::Hit(value),
+            Settled::Lead(mut leader) => {
                 // The lookup is a miss even in a refresh, since the caller is told so.
                 leader.count_lookup(CountAs::Miss);
                 let present = leader.present.take();

@@ -1,13 +1,16 @@
 //! The entries' metadata beyond their deadlines, by slot.
 //!
 //! Each option has a column of its own, which stays empty without that option. So an entry pays only
-//! for the options that its cache uses.
+//! for the options that its cache uses, and a shard of a cache with none pays for one pointer.
 
 use super::lifetimes::Rules;
 use crate::store::{Meta, Refresh, put_in_slot};
 
 #[derive(Default)]
-pub(super) struct Columns {
+pub(super) struct Columns(pub(super) Option<Box<ByOption>>);
+
+#[derive(Default)]
+pub(super) struct ByOption {
     /// When each entry expires, and when it falls idle. Its deadline is the earlier.
     pub(super) lifetimes: Vec<(u64, u64)>,
     pub(super) refreshes: Vec<Refresh>,
@@ -22,35 +25,40 @@ impl Columns {
                 *column = slots.iter().map(|&slot| column[slot as usize]).collect();
             }
         }
-        pick(&mut self.lifetimes, slots);
-        pick(&mut self.refreshes, slots);
-        pick(&mut self.weights, slots);
+        if let Some(all) = &mut self.0 {
+            pick(&mut all.lifetimes, slots);
+            pick(&mut all.refreshes, slots);
+            pick(&mut all.weights, slots);
+        }
     }
 
     pub(super) fn set<K, V>(&mut self, rules: &Rules<K, V>, slot: u32, meta: &Meta) {
+        let all = self.0.get_or_insert_default();
         if rules.idle.is_some() {
-            put_in_slot(&mut self.lifetimes, slot, (meta.expires_at, meta.idles_at));
+            put_in_slot(&mut all.lifetimes, slot, (meta.expires_at, meta.idles_at));
         }
         if rules.refreshes {
-            put_in_slot(&mut self.refreshes, slot, meta.refresh);
+            put_in_slot(&mut all.refreshes, slot, meta.refresh);
         }
         if rules.hooks.weigher.is_some() {
-            put_in_slot(&mut self.weights, slot, meta.price.weight);
+            put_in_slot(&mut all.weights, slot, meta.price.weight);
         }
     }
 
     #[inline]
     pub(super) fn get(&self, slot: u32, deadline: u64) -> Meta {
-        let mut meta = Meta::plain(deadline);
-        if let Some(&lifetime) = self.lifetimes.get(slot as usize) {
-            (meta.expires_at, meta.idles_at) = lifetime;
+        let (mut meta, at) = (Meta::plain(deadline), slot as usize);
+        if let Some(all) = &self.0 {
+            let lifetime = (meta.expires_at, meta.idles_at);
+            (meta.expires_at, meta.idles_at) = *all.lifetimes.get(at).unwrap_or(&lifetime);
+            meta.refresh = *all.refreshes.get(at).unwrap_or(&meta.refresh);
+            meta.price.weight = *all.weights.get(at).unwrap_or(&1);
         }
-        meta.refresh = *self.refreshes.get(slot as usize).unwrap_or(&meta.refresh);
-        meta.price.weight = self.weight(slot);
         meta
     }
 
+    #[inline]
     pub(super) fn weight(&self, slot: u32) -> u64 {
-        *self.weights.get(slot as usize).unwrap_or(&1)
+        self.get(slot, 0).price.weight
     }
 }

@@ -44,7 +44,8 @@ impl CountAs {
 pub(crate) struct Counts {
     pub(super) hits: Count,
     pub(super) misses: Count,
-    removals: [Count; 4],
+    /// By [`Cause`].
+    pub(super) removals: [Count; 4],
     pub(super) shared_loads: Count,
     pub(super) load_failures: Count,
     pub(super) loads: Count,
@@ -56,10 +57,6 @@ pub(crate) struct Counts {
 }
 
 impl Counts {
-    pub(super) fn removals(&self, cause: Cause) -> &Count {
-        &self.removals[cause as usize]
-    }
-
     /// Adds all but the time of fetches.
     pub(super) fn add_to(&self, stats: &mut Stats) {
         stats.hits += self.hits.get();
@@ -68,9 +65,9 @@ impl Counts {
         stats.stale_hits += self.stale_hits.get();
         stats.loads += self.loads.get();
         stats.load_failures += self.load_failures.get();
-        stats.evictions += self.removals(Cause::Evicted).get();
-        stats.expirations += self.removals(Cause::Expired).get();
-        stats.replacements += self.removals(Cause::Replaced).get();
-        stats.removals += self.removals(Cause::Removed).get();
+        stats.evictions += self.removals[Cause::Evicted as usize].get();
+        stats.expirations += self.removals[Cause::Expired as usize].get();
+        stats.replacements += self.removals[Cause::Replaced as usize].get();
+        stats.removals += self.removals[Cause::Removed as usize].get();
     }
 }

@@ -25,7 +25,7 @@ use crate::policy::Policy;
 use crate::sync::yield_now;
 
 /// Of a big shard's evictions, one in this many is weighed against a rival's.
-const COMPARE_EVERY: usize = 32;
+const COMPARE_EVERY: u32 = 32;
 /// A rival evicts only if its score is higher by this fraction, so that noise moves no entries.
 const MARGIN_DIVISOR: u64 = 32;
 /// The most evictions under one hold of a shard's lock.
@@ -112,7 +112,7 @@ impl<K, V> Locked<'_, K, V> {
         }
         core.rival.store((rival + 1) % core.shards.len(), Relaxed);
         // A small shard drifts from its share sooner.
-        table.until_comparison = (table.store.len() / 8).min(COMPARE_EVERY);
+        table.until_comparison = (table.store.len() as u32 / 8).min(COMPARE_EVERY);
         None
     }
 
@@ -124,8 +124,8 @@ impl<K, V> Locked<'_, K, V> {
         {
             // The next new entry will take the victim's slot.
             self.table.timers.prefetch(next);
-            if !self.core.rules.is_plain {
-                prefetch_index::prefetch_index(&self.table.columns.weights, next as usize);
+            if let Some(columns) = &self.table.columns.0 {
+                prefetch_index::prefetch_index(&columns.weights, next as usize);
             }
         }
     }

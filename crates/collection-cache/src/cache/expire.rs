@@ -33,7 +33,7 @@ impl<K, V> Locked<'_, K, V> {
             let next = table.store.expire_block(due, now, |slot, entry| {
                 change.lose(table.columns.weight(slot));
                 let (key, value, cause) = (entry.key, entry.value, Cause::Expired);
-                counts.removals(cause).add(1);
+                counts.removals[cause as usize].add(1);
                 self.after.removals.push(Removal { key, value, cause });
             });
             if next != Clock::NEVER {

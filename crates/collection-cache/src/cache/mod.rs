@@ -83,7 +83,7 @@ pub(crate) struct Core<K, V> {
     epoch: Arc<Epoch>,
     /// The shard that the next comparison is with.
     rival: CachePadded<AtomicUsize>,
-    /// A caller of one key that has not waited yet.
+    /// A plain caller that has not waited yet. Batches and `LoadingCache` make theirs from it.
     pub(crate) caller: Caller,
     /// This rings no later than any shard's timers need it to.
     expiry: Alarm,

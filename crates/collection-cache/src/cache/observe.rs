@@ -107,10 +107,8 @@ impl<K, V> Core<K, V> {
     }
 
     pub(crate) fn publish_metrics(&self) {
-        let (Some(reporter), mut line) = (&self.reporter, None) else {
-            return;
-        };
-        reporter.update(|last| {
+        let mut line = None;
+        let read = |last: Option<&CacheFigures>| {
             // The stats come first, or all fetches that begin and end before the durations would count as running.
             let (stats, usage, now) = (self.stats(), self.limits.usage(), self.clock.now());
             let mut minute = self.last_minute.lock();
@@ -127,7 +125,8 @@ impl<K, V> Core<K, V> {
                 curve: self.hit_curve(),
                 recent,
             }
-        });
+        };
+        self.reporter.as_ref().inspect(|it| it.update(read));
         line.inspect(|line| tracing::info!("cache({}) - {line}", self.name.escape_debug()));
     }
 }

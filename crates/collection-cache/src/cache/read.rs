@@ -44,7 +44,7 @@ impl<K, V> Core<K, V> {
     /// Shows `answer` the key's live value, or else asks `missing`. If that gives a result, the lookup is counted.
     /// Otherwise it may be asked once more, and the caller gets the locked shard.
     ///
-    /// An expired entry is left to its timer, so that a read runs no listener.
+    /// An expired entry is left to its timer, so that a read runs no listener, and keeps its place in the order.
     #[inline(always)]
     pub(super) fn look_up<R>(
         &self,
@@ -99,7 +99,7 @@ impl<K, V> Core<K, V> {
     ) -> Option<Option<Hit<'a, V>>> {
         match table.store.read(key.tag(), |it| key.is(&it.key)) {
             None => Some(None),
-            Some((.., true)) => None,
+            Some((.., changes_order)) if changes_order => None,
             Some((_, entry, _)) if self.clock.has_reached(entry.deadline) => Some(None),
             Some((slot, ..)) if self.renewal(&table.columns, slot).is_some() => None,
             Some((slot, entry, _)) => Some(Some(self.hit(&table.columns, slot, entry))),
@@ -113,25 +113,26 @@ impl<K, V> Core<K, V> {
         table: &'a mut Table<K, V>,
         key: impl Hashed<K>,
     ) -> (Place, Option<Hit<'a, V>>, bool) {
-        let (Table { store, columns, .. }, tag) = (table, key.tag());
-        let found = store.read_mut(tag, |it| key.is(&it.key));
-        let Some((at, entry, mut has_changed)) = found else {
-            return (Place::vacant(tag), None, false);
+        let (Table { store, columns, .. }, mut place) = (table, Place::vacant(key.tag()));
+        let is_live = |slot, entry: &Entry<K, V>| {
+            (place.slot, place.is_live) = (Some(slot), !self.clock.has_reached(entry.deadline));
+            place.is_live
         };
-        let (slot, is_live) = (Some(at), !self.clock.has_reached(entry.deadline));
-        if is_live && let Some(idles_at) = self.renewal(columns, at) {
+        let found = store.read_mut(key.tag(), |it| key.is(&it.key), is_live);
+        let Some((slot, entry, mut has_changed)) = found else {
+            return (place, None, false);
+        };
+        if let Some((later, all)) = self.renewal(columns, slot).zip(columns.0.as_mut()) {
             // The deadline only gets later, so the timer can stay as it is.
-            let lifetime = &mut columns.lifetimes[at as usize];
-            (lifetime.1, entry.deadline) = (idles_at, idles_at.min(lifetime.0));
-            has_changed = true;
+            let (expires_at, idles_at) = &mut all.lifetimes[slot as usize];
+            (*idles_at, entry.deadline, has_changed) = (later, later.min(*expires_at), true);
         }
-        let hit = is_live.then(|| self.hit(columns, at, entry));
-        (Place { tag, slot, is_live }, hit, has_changed)
+        (place, Some(self.hit(columns, slot, entry)), has_changed)
     }
 
     #[inline(always)]
     fn hit<'a>(&self, columns: &Columns, slot: u32, entry: &'a Entry<K, V>) -> Hit<'a, V> {
-        let refresh = columns.refreshes.get(slot as usize);
+        let refresh = (columns.0.as_ref()).and_then(|it| it.refreshes.get(slot as usize));
         let is_due = refresh.is_some_and(|it| self.clock.has_reached(it.due_at));
         Hit {
             value: &entry.value,
@@ -144,7 +145,7 @@ impl<K, V> Core<K, V> {
     /// The later time to fall idle of an entry that is read now, if that is worth a write.
     #[inline(always)]
     fn renewal(&self, columns: &Columns, slot: u32) -> Option<u64> {
-        let (_, idles_at) = *columns.lifetimes.get(slot as usize)?;
+        let (_, idles_at) = *columns.0.as_ref()?.lifetimes.get(slot as usize)?;
         self.rules.idle.as_ref()?.renewal(&self.clock, idles_at)
     }
 

@@ -69,16 +69,12 @@ pub(crate) struct Listeners<K, V> {
     defer: fn(Arc<Self>, Removal<K, V>) -> Deferred,
 }
 
-impl<K, V> Listeners<K, V> {
+impl<K: 'static, V: 'static> Listeners<K, V> {
     pub(super) fn new(
         listener: Option<Listener<K, V>>,
         channel: Option<Channel<K, V>>,
         metrics_due: DueTime,
-    ) -> Arc<Self>
-    where
-        K: 'static,
-        V: 'static,
-    {
+    ) -> Arc<Self> {
         Arc::new(Self {
             listener,
             channel,
@@ -94,7 +90,9 @@ impl<K, V> Listeners<K, V> {
             },
         })
     }
+}
 
+impl<K, V> Listeners<K, V> {
     pub(super) fn note_growth(&self, len: impl FnOnce() -> usize) {
         if self.channel.is_some() {
             self.peak.fetch_max(len(), Relaxed);
@@ -161,7 +159,7 @@ impl<'a, K, V> Removals<'a, K, V> {
     pub(super) fn push(&mut self, removal: Removal<K, V>) {
         let is_unseen = !mem::needs_drop::<Removal<K, V>>() && !self.listeners.are_present();
         match *self.first {
-            _ if is_unseen && !removal.is_displaced() => {}
+            _ if is_unseen && !is_displaced(&removal) => {}
             None => _ = self.first.get_or_insert(removal),
             Some(_) if is_unseen => {}
             Some(_) => self.rest.push(removal),
@@ -170,7 +168,7 @@ impl<'a, K, V> Removals<'a, K, V> {
 
     /// Takes back the live value that the call has replaced or removed, which comes before any that it evicts.
     pub(super) fn take_displaced(&mut self) -> Option<Removal<K, V>> {
-        self.first.take_if(|it| it.is_displaced())
+        self.first.take_if(|it| is_displaced(it))
     }
 
     #[inline(never)]
@@ -184,10 +182,8 @@ impl<'a, K, V> Removals<'a, K, V> {
     }
 }
 
-impl<K, V> Removal<K, V> {
-    fn is_displaced(&self) -> bool {
-        matches!(self.cause, Cause::Replaced | Cause::Removed)
-    }
+fn is_displaced<K, V>(removal: &Removal<K, V>) -> bool {
+    matches!(removal.cause, Cause::Replaced | Cause::Removed)
 }
 
 impl<K, V> Drop for Removals<'_, K, V> {

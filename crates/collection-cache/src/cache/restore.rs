@@ -16,7 +16,8 @@ impl<'a, K, V> Restore<'a, K, V> {
     pub(crate) fn begin(core: &'a Core<K, V>) -> Self {
         for index in 0..core.shards.len() {
             let mut shard = core.lock(core.shard_at(index));
-            shard.table.restores.get_or_insert_default().0 += 1;
+            let (count, _) = &mut **shard.table.restores.get_or_insert_default();
+            *count += 1;
         }
         Self(core)
     }
@@ -25,8 +26,10 @@ impl<'a, K, V> Restore<'a, K, V> {
 impl<K, V> Drop for Restore<'_, K, V> {
     fn drop(&mut self) {
         for mut shard in self.0.lock_each() {
-            shard.table.restores.iter_mut().for_each(|it| it.0 -= 1);
-            shard.table.restores.take_if(|it| it.0 == 0);
+            match shard.table.restores.as_deref_mut() {
+                Some((count @ 2.., _)) => *count -= 1,
+                _ => shard.table.restores = None,
+            }
         }
     }
 }
@@ -34,9 +37,8 @@ impl<K, V> Drop for Restore<'_, K, V> {
 impl<K, V> Locked<'_, K, V> {
     /// Whether the key has no live value and no load, and has not been written since the restore began.
     pub(crate) fn is_untouched(&mut self, key: impl Hashed<K>) -> bool {
-        let (restores, tag) = (self.table.restores.as_ref(), key.tag());
-        let was_written =
-            restores.is_some_and(|it| it.1.contains(&None) || it.1.contains(&Some(tag)));
+        let was_written = (self.table.restores.as_deref())
+            .is_some_and(|(_, tags)| tags.contains(&None) || tags.contains(&Some(key.tag())));
         !was_written && self.table.loads.find(key).is_none() && !self.find(key).0.is_live
     }
 }

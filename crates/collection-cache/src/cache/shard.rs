@@ -9,12 +9,15 @@ use super::Core;
 use super::columns::Columns;
 use super::counts::Counts;
 use super::lock::{BiasedLock, WriteGuard};
+use super::removals::Cause;
 use super::timers::Timers;
 use crate::flight::Loads;
 use crate::hash::{Hashed, Tag};
 use crate::store::{Entry, Store};
 use crate::sync::AtomicU64;
 
+/// A cache with few entries has a shard for each, so these are kept small: 768 bytes with `u64` keys.
+///
 /// What is read without the lock shares its cache line with the timers, which are seldom written.
 #[repr(C, align(128))]
 pub(crate) struct Shard<K, V> {
@@ -30,15 +33,17 @@ pub(crate) struct Shard<K, V> {
 pub(crate) struct Table<K, V> {
     pub(super) loads: Loads<K, V>,
     /// The most entries since the store was built, which is what memory is held for.
-    pub(super) peak: usize,
+    pub(super) peak: u32,
     /// The number of evictions left before one is weighed against another shard's.
-    pub(super) until_comparison: usize,
+    pub(super) until_comparison: u32,
     pub(super) store: Store<K, V>,
     pub(super) columns: Columns,
-    /// How many snapshots are being restored, and the tags written since the first began. `None` is all keys.
-    pub(super) restores: Option<Box<(usize, HashSet<Option<Tag>>)>>,
+    pub(super) restores: Option<Box<Restores>>,
     pub(crate) timers: Timers,
 }
+
+/// How many snapshots are being restored, and the tags written since the first began. `None` is all keys.
+pub(super) type Restores = (usize, HashSet<Option<Tag>>);
 
 pub(super) type TableGuard<'a, K, V> = WriteGuard<'a, Table<K, V>, Counts>;
 
@@ -55,6 +60,11 @@ impl Place {
     pub(super) fn vacant(tag: Tag) -> Self {
         let (slot, is_live) = (None, false);
         Self { tag, slot, is_live }
+    }
+
+    /// Why the entry leaves: for `cause`, unless it has expired.
+    pub(super) fn cause(self, cause: Cause) -> Cause {
+        if self.is_live { cause } else { Cause::Expired }
     }
 }
 
@@ -107,7 +117,7 @@ impl<K, V> Shard<K, V> {
         assert!(table.loads.is_empty(), "a load is still under way");
         table.timers.audit();
         table.store.audit(|slot| table.timers.time_of(slot));
-        assert!(table.peak >= table.store.len());
+        assert!(table.peak as usize >= table.store.len());
         let (len, oldest) = self.rank();
         assert_eq!(len, table.store.len());
         assert!(!core.epoch.is_sharded || oldest == table.store.epoch_of_oldest());

@@ -15,10 +15,8 @@ const MOST_STEPS: usize = 32;
 pub(crate) struct Timers {
     /// When the wheel next has work.
     pub(super) next: u64,
-    /// The time of each block's timer. This is kept apart so that an insert need not visit the wheel.
-    times: Vec<u64>,
-    /// Each block's latest timer, which may have fired.
-    ids: Vec<Option<TimerId>>,
+    /// The time of each block's timer, so that an insert need not visit the wheel, and its id, which may have fired.
+    blocks: Vec<(u64, Option<TimerId>)>,
     /// The blocks' numbers. A tick is a nanosecond.
     wheel: Wheel<u32>,
 }
@@ -27,8 +25,7 @@ impl Default for Timers {
     fn default() -> Self {
         Self {
             next: Clock::NEVER,
-            times: Vec::new(),
-            ids: Vec::new(),
+            blocks: Vec::new(),
             wheel: Wheel::new(),
         }
     }
@@ -38,12 +35,12 @@ impl Timers {
     /// The time at which the timer of a slot's block fires.
     #[inline]
     pub(super) fn time_of(&self, slot: u32) -> u64 {
-        *(self.times.get(slot as usize / BLOCK)).unwrap_or(&Clock::NEVER)
+        (self.blocks.get(slot as usize / BLOCK)).map_or(Clock::NEVER, |it| it.0)
     }
 
     #[inline]
     pub(super) fn prefetch(&self, slot: u32) {
-        prefetch_index::prefetch_index(&self.times, slot as usize / BLOCK);
+        prefetch_index::prefetch_index(&self.blocks, slot as usize / BLOCK);
     }
 
     /// Makes sure that the timer of a slot's block fires by `deadline`.
@@ -56,14 +53,14 @@ impl Timers {
 
     #[inline(never)]
     pub(super) fn set(&mut self, block: usize, at: u64) {
-        if self.times.len() <= block {
-            self.times.resize(block + 1, Clock::NEVER);
-            self.ids.resize(block + 1, None);
+        if self.blocks.len() <= block {
+            self.blocks.resize(block + 1, (Clock::NEVER, None));
         }
-        if !self.ids[block].is_some_and(|id| self.wheel.reschedule(id, at)) {
-            self.ids[block] = Some(self.wheel.insert(at, block as u32));
+        let (time, id) = &mut self.blocks[block];
+        if !id.is_some_and(|id| self.wheel.reschedule(id, at)) {
+            *id = Some(self.wheel.insert(at, block as u32));
         }
-        self.times[block] = at;
+        *time = at;
         self.next = self.wheel.next_deadline().unwrap_or(Clock::NEVER);
     }
 
@@ -76,18 +73,19 @@ impl Timers {
         let Step::Fired(_, block) = step? else {
             return None;
         };
-        let at = std::mem::replace(&mut self.times[block as usize], Clock::NEVER);
+        let at = std::mem::replace(&mut self.blocks[block as usize].0, Clock::NEVER);
         Some((block as usize, at))
     }
 
     /// Checks that the wheel has just the timers that are set.
     #[cfg(test)]
     pub(super) fn audit(&self) {
-        let set = (0..).zip(&self.times).filter(|it| *it.1 != Clock::NEVER);
+        let set = (0..)
+            .zip(&self.blocks)
+            .filter(|(_, it)| it.0 != Clock::NEVER);
         assert_eq!(set.clone().count(), self.wheel.len());
-        for (block, &at) in set {
-            let timer = self.ids[block as usize].unwrap();
-            assert_eq!(self.wheel.get(timer), Some((at, &block)));
+        for (block, &(at, timer)) in set {
+            assert_eq!(self.wheel.get(timer.unwrap()), Some((at, &block)));
             assert!(self.next <= at);
         }
     }

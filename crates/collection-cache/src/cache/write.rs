@@ -108,7 +108,8 @@ impl<'a, K, V> Locked<'a, K, V> {
         self.table.find(&self.core.clock, key)
     }
 
-    /// The key's place, and its live entry and metadata, for a write that depends on them. That is demand for the key.
+    /// The key's place, and its live entry and metadata, for a write that depends on them. That is demand for the key,
+    /// so a policy that has evicted it learns so.
     #[inline]
     pub(crate) fn read(&mut self, key: impl Hashed<K>) -> (Place, Option<Live<'_, K, V>>) {
         self.table.store.learn_from_miss(key.tag());
@@ -124,7 +125,7 @@ impl<'a, K, V> Locked<'a, K, V> {
 
     /// This is `None` in a cache that does not refresh.
     pub(super) fn refresh_mut(&mut self, place: Place) -> Option<&mut Refresh> {
-        self.table.columns.refreshes.get_mut(place.slot? as usize)
+        (self.table.columns.0.as_mut()?.refreshes).get_mut(place.slot? as usize)
     }
 
     /// Keeps a fetch or a snapshot that is under way from storing the key.
@@ -316,7 +317,7 @@ impl<'a, K, V> Locked<'a, K, V> {
 
     #[inline(always)]
     pub(super) fn discard(&mut self, key: K, value: V, cause: Cause) {
-        self.table.counts().removals(cause).add(1);
+        self.table.counts().removals[cause as usize].add(1);
         self.after.removals.push(Removal { key, value, cause });
     }
 
@@ -337,7 +338,7 @@ impl<'a, K, V> Locked<'a, K, V> {
     pub(super) fn note_len(&mut self, has_grown: bool) {
         let (core, len) = (self.core, self.table.store.len());
         if has_grown {
-            self.table.peak = self.table.peak.max(len);
+            self.table.peak = self.table.peak.max(len as u32);
             core.listeners.note_growth(|| core.limits.len());
         }
         self.after.sparse = self.is_below(1, 4).then_some(self.shard);
@@ -359,7 +360,8 @@ impl<'a, K, V> Locked<'a, K, V> {
     }
 
     fn is_below(&self, parts: usize, of: usize) -> bool {
-        self.table.peak >= SMALL && self.table.store.len() * of <= self.table.peak * parts
+        let peak = self.table.peak as usize;
+        peak >= SMALL && self.table.store.len() * of <= peak * parts
     }
 
     /// Moves the entries to a store with no spare room, if they are at most so many `parts` of their peak. The old one
@@ -368,7 +370,7 @@ impl<'a, K, V> Locked<'a, K, V> {
         if self.is_below(parts, of) {
             let table = &mut *self.table;
             let mut old_slots = Vec::with_capacity(table.store.len());
-            (table.timers, table.peak) = (Timers::default(), table.store.len());
+            (table.timers, table.peak) = (Timers::default(), table.store.len() as u32);
             let _old = table.store.rebuild(|slot, deadline| {
                 table.timers.register(old_slots.len() as u32, deadline);
                 old_slots.push(slot);
@@ -384,12 +386,5 @@ impl<'a, K, V> Locked<'a, K, V> {
         if self.core.samples(tag) {
             self.core.observe(self.shard.index, tag, event());
         }
-    }
-}
-
-impl Place {
-    /// Why the entry leaves: for `cause`, unless it has expired.
-    fn cause(self, cause: Cause) -> Cause {
-        if self.is_live { cause } else { Cause::Expired }
     }
 }

@@ -1,7 +1,8 @@
 //! Following the sampled keys, and measuring their reuse distances.
 //!
 //! A lookup hits in every LRU cache that has room for the key and for all that were used since its last
-//! use, unless the key has expired there. That amount is its *reuse distance*.
+//! use, unless the key has expired. That amount is its *reuse distance*. A key expires when it would in a cache with room
+//! for all.
 
 use std::time::Duration;
 
@@ -76,7 +77,10 @@ impl Distances {
     }
 
     fn samples(&self) -> (f64, usize) {
-        [SAMPLES_ALONE, SAMPLES_IN_POOL][usize::from(self.is_pooled)]
+        match self.is_pooled {
+            true => SAMPLES_IN_POOL,
+            false => SAMPLES_ALONE,
+        }
     }
 
     /// Brings the count of all keys' lookups up to these totals.
@@ -88,7 +92,7 @@ impl Distances {
             self.histogram.count_traffic(lookups as f64, misses as f64);
         } else if self.is_pooled {
             // The lookups of a pause are taken to be like those that came before it in its period.
-            total.add(lookups as f64 / period.all.lookups.max(1.0), period.clone());
+            total.add(lookups as f64 / period.all.lookups.max(1.0), period);
         }
         let (now, seen) = (self.clock.recent(), self.histogram.period.all.lookups);
         let is_old = now.saturating_sub(self.period_began) >= LONGEST_PERIOD;
@@ -99,7 +103,8 @@ impl Distances {
     }
 
     fn lookups(&self, (least, for_each_entry): (f64, f64)) -> f64 {
-        least.max(for_each_entry * self.entries * f64::from(!self.is_pooled))
+        let entries = if self.is_pooled { 0.0 } else { self.entries };
+        least.max(for_each_entry * entries)
     }
 
     /// Fits the sampling rate to the limits and the values' weights. Other limits start a new histogram, unless they are a pool's.
@@ -135,7 +140,7 @@ impl Distances {
     pub(super) fn apply(&mut self, id: SampleId, event: Event) {
         self.stack.expire(self.clock.now());
         match event {
-            Event::NewDeadline(at) => self.stack.set_expiry(id, at),
+            Event::NewDeadline(at) => _ = self.stack.visit(id, false, |it| it.set_expiry(at)),
             Event::Removal => self.stack.remove(id),
             Event::ReadByWrite(found) if self.is_pooled => {
                 let scale = 1.0 / self.rate();
@@ -152,7 +157,8 @@ impl Distances {
     fn apply_use(&mut self, id: SampleId, event: Event) {
         let idles_at = self.idle.map_or(Clock::NEVER, |it| self.clock.after(it));
         let is_miss = matches!(event, Event::Miss);
-        let depth = self.stack.raise(id, |sample| {
+        // A key that has missed stays where it is until it is written, or a second miss would count as a hit.
+        let depth = self.stack.visit(id, !is_miss, |sample| {
             sample.idles_at = idles_at;
             sample.real_expiry.take_if(|_| is_miss);
             if let Event::Write(meta) = event {
@@ -169,8 +175,7 @@ impl Distances {
             (self.histogram).count_sample(distance, is_miss, 1.0 / self.rate());
         }
         if let (Event::Hit(Some(meta)) | Event::Write(meta), None) = (event, depth) {
-            self.stack.truncate(self.samples().1 - 1);
-            self.stack.push(id, meta);
+            self.stack.push(id, meta, self.samples().1);
         }
     }
 

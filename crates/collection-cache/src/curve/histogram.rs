@@ -35,7 +35,7 @@ pub(super) struct Traffic {
     pub(super) misses: f64,
 }
 
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub(super) struct Counts {
     /// That of all keys, sampled or not.
     pub(super) all: Traffic,
@@ -50,13 +50,14 @@ impl Counts {
         (traffic.flat_map(|it| [&mut it.lookups, &mut it.misses])).chain(&mut self.bins)
     }
 
-    /// Adds `times` a part of these counts. What is next to nothing becomes zero.
-    pub(super) fn add(&mut self, times: f64, mut part: Self) {
-        part.bins.resize(self.bins.len(), 0.0);
-        for (sum, number) in self.numbers().zip(part.numbers()) {
-            let new = *sum + times * *number;
-            *sum = if new > 1e-3 { new } else { 0.0 };
-        }
+    /// Adds a part of these counts once more, so many `times`.
+    pub(super) fn add(&mut self, times: f64, part: &mut Self) {
+        (self.numbers().zip(part.numbers())).for_each(|(sum, it)| *sum += times * *it);
+    }
+
+    /// Multiplies the counts. One that is next to nothing becomes zero.
+    pub(super) fn fade(&mut self, factor: f64) {
+        (self.numbers()).for_each(|it| *it *= if *it * factor > 1e-3 { factor } else { 0.0 });
     }
 }
 
@@ -98,12 +99,13 @@ impl Histogram {
     }
 
     pub(super) fn end_period(&mut self, limit: f64) {
-        let (period, mut past) = (mem::take(&mut self.period), self.total.clone());
-        past.add(-1.0, period.clone());
-        let [now, before] = [&period, &past].map(|it| self.hit_ratios(it, limit));
+        let mut period = mem::take(&mut self.period);
+        // Until the end, the total is the past's.
+        self.total.add(-1.0, &mut period);
+        let [now, before] = [&period, &self.total].map(|it| self.hit_ratios(it, limit));
         let is_unlike = (now.iter().zip(before)).any(|(a, b)| (a - b).abs() > BREAK);
-        let kept = if is_unlike { 0.0 } else { FADE };
-        self.total.add(kept - 1.0, past);
+        self.total.fade(if is_unlike { 0.0 } else { FADE });
+        self.total.add(1.0, &mut period);
     }
 
     /// The hit ratio at each multiple of `limit`.

@@ -146,7 +146,7 @@ impl Curve {
     pub(crate) fn demand(&self, cache: &dyn Subject, fade: f64) -> Option<Demand> {
         let histogram = &mut self.update(cache)?.histogram;
         let demand = histogram.demand(&histogram.total);
-        histogram.total.add(fade - 1.0, histogram.total.clone());
+        histogram.total.fade(fade);
         Some(demand)
     }
 

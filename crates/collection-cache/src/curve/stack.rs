@@ -44,13 +44,8 @@ impl Sample {
         self.expires_at.min(self.idles_at)
     }
 
-    /// The timer need follow only a deadline that gets earlier.
-    fn change(&mut self, timers: &mut Wheel<SampleId>, change: impl FnOnce(&mut Self)) {
-        let before = self.deadline();
-        change(self);
-        if self.deadline() < before {
-            timers.reschedule(self.timer, self.deadline());
-        }
+    pub(super) fn set_expiry(&mut self, at: u64) {
+        (self.expires_at, self.real_expiry) = (at, self.real_expiry.and(Some(at)));
     }
 }
 
@@ -68,8 +63,11 @@ impl Stack {
         self.sums.total.weight / self.samples.len().max(1) as f64
     }
 
-    /// Puts a key that is not in the stack on its top.
-    pub(super) fn push(&mut self, id: SampleId, meta: Meta) {
+    /// Puts a key that is not in the stack on its top, so that it has the `most` keys at most.
+    pub(super) fn push(&mut self, id: SampleId, meta: Meta, most: usize) {
+        if let Some((&bottom, _)) = self.samples.front().filter(|_| self.samples.len() == most) {
+            self.remove(bottom);
+        }
         self.renumber_if_full();
         let sample = Sample {
             weight: meta.price.weight as f64,
@@ -82,14 +80,28 @@ impl Stack {
         self.samples.insert(id, sample);
     }
 
-    /// Moves a key to the top, and returns the depth that it had, with its own part.
-    pub(super) fn raise(&mut self, id: SampleId, change: impl Fn(&mut Sample)) -> Option<Depth> {
+    /// Changes a key's sample, and returns the depth that it had, with its own part. If the key `is_used`, it goes to the top.
+    pub(super) fn visit(
+        &mut self,
+        id: SampleId,
+        is_used: bool,
+        change: impl Fn(&mut Sample),
+    ) -> Option<Depth> {
         self.renumber_if_full();
-        let sample = self.samples.to_back(&id)?;
+        let sample = match is_used {
+            true => self.samples.to_back(&id)?,
+            false => self.samples.get_mut(&id)?,
+        };
+        let (weight, deadline) = (sample.weight, sample.deadline());
         let depth = self.sums.starting_at(sample.position);
-        self.sums.remove(sample.position, sample.weight);
-        sample.change(&mut self.timers, change);
-        sample.position = self.sums.push(sample.weight);
+        change(sample);
+        if sample.deadline() < deadline {
+            self.timers.reschedule(sample.timer, sample.deadline());
+        }
+        if is_used {
+            self.sums.remove(sample.position, weight);
+            sample.position = self.sums.push(sample.weight);
+        }
         Some(depth)
     }
 
@@ -105,19 +117,6 @@ impl Stack {
         if let Some(sample) = self.samples.remove(&id) {
             self.timers.remove(sample.timer);
             self.sums.remove(sample.position, sample.weight);
-        }
-    }
-
-    pub(super) fn set_expiry(&mut self, id: SampleId, at: u64) {
-        if let Some(sample) = self.samples.get_mut(&id) {
-            sample.real_expiry = sample.real_expiry.and(Some(at));
-            sample.change(&mut self.timers, |it| it.expires_at = at);
-        }
-    }
-
-    pub(super) fn truncate(&mut self, len: usize) {
-        while let Some((&bottom, _)) = self.samples.front().filter(|_| self.samples.len() > len) {
-            self.remove(bottom);
         }
     }
 

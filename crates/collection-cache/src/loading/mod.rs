@@ -8,7 +8,6 @@ mod runner;
 use std::borrow::Borrow;
 use std::fmt::{self, Display};
 use std::hash::{BuildHasher, Hash};
-use std::ops::ControlFlow::{Break, Continue};
 use std::pin::pin;
 use std::sync::Arc;
 
@@ -21,7 +20,7 @@ pub use self::builder::LoadingBuilder;
 pub use self::error::LoadError;
 use self::queue::Answer;
 use self::runner::Runner;
-use crate::api::{Cache, Shared, settle};
+use crate::api::{Cache, Settled, Shared, settle};
 use crate::cache::{CountAs, Leader, LoadKey, Role, any};
 use crate::flight::cycles::{self, Dependence, LoadId};
 use crate::hash::DefaultHashBuilder;
@@ -164,8 +163,8 @@ where
             poll
         });
         let Shared(result): Answer<V, E> = match settled.await {
-            Break(answer) => answer,
-            Continue(leader) => self.lead(leader, key).await?,
+            Settled::Answered(answer) => answer,
+            Settled::Lead(leader) => self.lead(leader, key).await?,
         };
         result.map_err(Arc::unwrap_or_clone)
     }

@@ -67,7 +67,9 @@ impl Figure {
         let is_total = matches!(old, Some(Self::Counter(_) | Self::Durations(_)));
         let old = old.filter(|_| new.is_some() || !is_total);
         let [old, new] = [old, new].map(|it| it.and_then(Self::terms).unwrap_or_default());
-        sum.resize(sum.len().max(new.len()), (0, 0));
+        if sum.is_empty() {
+            return *sum = new;
+        }
         for (sum, new) in sum.iter_mut().zip(new) {
             *sum = (sum.0 + new.0, sum.1.wrapping_add(new.1));
         }

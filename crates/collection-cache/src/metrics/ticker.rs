@@ -1,7 +1,6 @@
 //! The tick on which caches report. A cache that has not changed costs the reading of one number.
 
-use std::mem;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
@@ -90,8 +89,9 @@ struct Ticker {
     alarm: Alarm,
     clock: Clock,
     subscribers: Mutex<Slab<Subscriber>>,
-    /// The number of the last round, and the address of its recorder.
-    last: Mutex<(usize, usize)>,
+    rounds: AtomicUsize,
+    /// The address of the last round's recorder.
+    recorder: AtomicUsize,
 }
 
 impl Ticker {
@@ -112,7 +112,8 @@ impl Ticker {
             alarm: background::alarm(clock, ticker.clone(), Self::round),
             clock: clock.clone(),
             subscribers: Mutex::default(),
-            last: Mutex::new((0, recorder_address())),
+            rounds: 0.into(),
+            recorder: recorder_address().into(),
         });
         ticker.alarm.ring_by(clock.now().saturating_add(PERIOD));
         ticker
@@ -143,12 +144,12 @@ impl Ticker {
 
     /// The subscribers that have work, each with whether it is to be published in any case.
     fn choose(&self, now: u64) -> Vec<(Subscriber, bool)> {
-        let (mut last, subscribers) = (self.last.lock(), self.subscribers.lock());
-        last.0 += 1;
-        let has_new_recorder = mem::replace(&mut last.1, recorder_address()) != last.1;
+        let (subscribers, recorder) = (self.subscribers.lock(), recorder_address());
+        let round = self.rounds.fetch_add(1, SeqCst) + 1;
+        let has_new_recorder = self.recorder.swap(recorder, SeqCst) != recorder;
         let period = LEAST_ROUNDS_PER_REPEAT.max(subscribers.len() / MOST_REPEATS_PER_ROUND);
         let with_work = |(key, it @ (DueTime(due), ..)): (usize, &Subscriber)| {
-            let repeat = has_new_recorder || (key + last.0).is_multiple_of(period);
+            let repeat = has_new_recorder || (key + round).is_multiple_of(period);
             (repeat || due.load(SeqCst) <= now).then(|| (it.clone(), repeat))
         };
         subscribers.iter().filter_map(with_work).collect()

@@ -4,6 +4,7 @@
 //! each amount of room. It takes the best split as its plan if that gains enough over the last plan. Then
 //! it moves the shares a part of the way there.
 
+use std::mem;
 use std::sync::{Arc, Weak};
 
 use super::member::{Member, Need};
@@ -66,13 +67,6 @@ pub(super) struct Balance {
 }
 
 impl Balance {
-    pub(super) fn new(now: u64) -> Self {
-        Self {
-            last_step: now,
-            ..Self::default()
-        }
-    }
-
     /// Gives a new cache an equal share, at the others' expense.
     pub(super) fn join(&mut self, member: &Arc<dyn Member>) {
         let share = 1.0 / (self.accounts.len() + 1) as f64;
@@ -88,16 +82,21 @@ impl Balance {
     /// The live caches, in the order of their accounts. The caller drops them after it has unlocked the
     /// balance, since dropping a cache runs its listener.
     pub(super) fn members(&mut self) -> Vec<Arc<dyn Member>> {
-        let upgraded = Vec::from_iter(self.members.iter().map(Weak::upgrade));
-        let mut each = upgraded.iter();
-        let gone = (self.accounts).extract_if(.., |_| each.next().is_some_and(Option::is_none));
-        let freed = gone.fold((0.0, 0.0), |sum, it| (sum.0 + it.share, sum.1 + it.target));
-        let members = Vec::from_iter(upgraded.into_iter().flatten());
+        let (mut members, mut freed) = (Vec::new(), Account::default());
+        for (member, account) in self.members.iter().zip(mem::take(&mut self.accounts)) {
+            if let Some(member) = member.upgrade() {
+                members.push(member);
+                self.accounts.push(account);
+            } else {
+                freed.share += account.share;
+                freed.target += account.target;
+            }
+        }
         self.members = members.iter().map(Arc::downgrade).collect();
         // The others get a dropped cache's share in equal parts.
         for account in &mut self.accounts {
-            account.share += freed.0 / members.len() as f64;
-            account.target += freed.1 / members.len() as f64;
+            account.share += freed.share / members.len() as f64;
+            account.target += freed.target / members.len() as f64;
         }
         members
     }

@@ -81,7 +81,7 @@ impl Pool {
         let (clock, due) = (clock.into(), DueTime::default());
         let state = Arc::new_cyclic(|state: &Weak<PoolState>| PoolState {
             quota: Quota::new(weight_limit),
-            balance: Mutex::new(Balance::new(clock.now())),
+            balance: Mutex::new(Balance::default()),
             members: parking_lot::Mutex::default(),
             savings: parking_lot::Mutex::default(),
             last_chosen: AtomicUsize::new(0),

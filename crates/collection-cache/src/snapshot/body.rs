@@ -110,12 +110,15 @@ impl<'a> Entries<'a> {
             idle: read_nanos(input)?,
             refresh: read_nanos(input)?,
         };
-        Ok(Some((self.read(0)?, self.read(1)?, left)))
+        let key = self.read("key", self.types[0])?;
+        Ok(Some((key, self.read("value", self.types[1])?, left)))
     }
 
-    /// Decodes the key, at place 0, or the value.
-    fn read<T: Serialize + DeserializeOwned>(&mut self, place: usize) -> Result<T> {
-        let (role, (saved_as, is_same)) = (["key", "value"][place], self.types[place]);
+    fn read<T>(&mut self, role: &str, (saved_as, is_same): (&str, bool)) -> Result<T>
+    where
+        T: Serialize + DeserializeOwned,
+    {
+        // The version that records the saver's options also records skipped fields.
         let decoded = decode(self.input.run()?, is_same, self.saved_under.is_some());
         decoded.map_err(|why| match why.0 {
             SnapshotErrorKind::WrongType => Fault::refused(format_args!(

@@ -1,5 +1,6 @@
 //! What can go wrong with a snapshot.
 
+use std::error::Error;
 use std::fmt::Display;
 use std::io;
 use std::path::{Path, PathBuf};
@@ -62,21 +63,21 @@ impl SnapshotError {
 
     /// The error of the file, writer or reader, if that is the cause. The message includes it.
     pub fn io_error(&self) -> Option<&io::Error> {
-        (self.fault.0 == Kind::Io).then_some(&self.fault.1)
+        self.fault.1.downcast_ref()
     }
 }
 
 /// What went wrong, at any layer of a snapshot.
 #[derive(Debug, thiserror::Error)]
 #[error("{1}")]
-pub(super) struct Fault(pub(super) Kind, io::Error);
+pub(super) struct Fault(pub(super) Kind, Box<dyn Error + Send + Sync>);
 
 pub(super) type Result<T = ()> = std::result::Result<T, Fault>;
 
 impl Fault {
     #[cold]
     pub(super) fn new(kind: Kind, why: impl Display) -> Self {
-        Self(kind, io::Error::other(why.to_string()))
+        Self(kind, why.to_string().into())
     }
 
     /// No writer makes such bytes.
@@ -95,8 +96,8 @@ impl Fault {
     }
 
     pub(super) fn in_load(self, path: Option<&Path>) -> SnapshotError {
-        let kind = (self.1.kind() == io::ErrorKind::NotFound).then_some(Kind::NotFound);
-        self.during("load", path, kind)
+        let is_absent = self.1.downcast_ref().map(io::Error::kind) == Some(io::ErrorKind::NotFound);
+        self.during("load", path, is_absent.then_some(Kind::NotFound))
     }
 
     fn during(self, action: &str, path: Option<&Path>, kind: Option<Kind>) -> SnapshotError {
@@ -112,7 +113,7 @@ impl Fault {
 
 impl From<io::Error> for Fault {
     fn from(error: io::Error) -> Self {
-        Self(Kind::Io, error)
+        Self(Kind::Io, error.into())
     }
 }
 

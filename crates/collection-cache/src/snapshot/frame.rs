@@ -71,10 +71,8 @@ pub(super) fn read(reader: &mut dyn Read) -> Result<Body> {
 /// As [`read`], where the snapshot is all that there should be.
 pub(super) fn read_whole(reader: &mut dyn Read) -> Result<Body> {
     let body = read(reader)?;
-    if !read_up_to(reader, 1)?.is_empty() {
-        return Err(Fault::damaged("more bytes follow its end"));
-    }
-    Ok(body)
+    let whole = read_up_to(reader, 1)?.is_empty().then_some(body);
+    whole.ok_or_else(|| Fault::damaged("more bytes follow its end"))
 }
 
 /// This allocates only for the bytes that arrive, however large `most` is.

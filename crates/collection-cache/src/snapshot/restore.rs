@@ -54,7 +54,8 @@ where
         // Under stricter options, no entry gets more time than a new value would. Otherwise each keeps
         // what it had, since `insert_with_ttl` may exceed `ttl`.
         let (ttl, has_ttl_by) = ttl_options(&core.rules);
-        let is_capped = (entries.saved_under).is_some_and(|it| ttl < it.0 || has_ttl_by != it.1);
+        let is_stricter = |(old_ttl, had_ttl_by)| ttl < old_ttl || has_ttl_by != had_ttl_by;
+        let is_capped = entries.saved_under.is_some_and(is_stricter);
         let own_ttl = (!is_capped).then_some(Duration::MAX);
 
         let (mut chosen, mut planned) = (Vec::new(), Size::default());

@@ -17,6 +17,7 @@
 
 use std::mem;
 
+use prefetch_index::prefetch_index;
 use timing_wheel::Clock;
 
 use super::cost::{CostClass, Price};
@@ -95,8 +96,10 @@ impl<K, V> Adaptive<K, V> {
         &mut self,
         tag: Tag,
         wanted: impl Wanted<K, V>,
+        is_live: impl FnOnce(u32, &Entry<K, V>) -> bool,
     ) -> Read<&mut Entry<K, V>> {
-        let (slot, _, is_cold) = self.read(tag, wanted)?;
+        let (slot, entry) = self.find(tag, wanted)?;
+        let is_cold = is_live(slot, entry).then(|| !self.touch_if_hot(entry))?;
         if is_cold {
             self.touch_cold(slot);
         }
@@ -287,7 +290,9 @@ impl<K, V> Adaptive<K, V> {
         let tag = self.entries.get(slot).tag;
         self.index.prefetch(tag);
         self.ghosts.prefetch(tag);
-        self.hot.prefetch_class(slot);
+        if self.is_cost_aware {
+            prefetch_index(&self.hot.classes, slot as usize);
+        }
         for neighbour in self.entries.slots[slot as usize].words {
             self.entries.slots.get(neighbour as usize).map(prefetch);
         }
@@ -365,11 +370,11 @@ impl<K, V> Adaptive<K, V> {
         }
     }
 
+    /// The ghosts are forgotten, as they would be when the next eviction fits their table to the new size.
     pub(super) fn rebuild(&mut self, mut moved: impl FnMut(u32, u64)) -> Self {
         let mut old = mem::replace(self, Self::new(self.is_cost_aware, self.len()));
         (self.now, self.cold_target, self.cold_wait) = (old.now, old.cold_target, old.cold_wait);
         (self.hot.credit, self.hot.typical) = (old.hot.credit, old.hot.typical);
-        self.ghosts = mem::take(&mut old.ghosts);
         for old_slot in Vec::from_iter(old.slots()) {
             let entry = old.entries.remove(old_slot);
             moved(old_slot, entry.deadline);
@@ -378,9 +383,6 @@ impl<K, V> Adaptive<K, V> {
                 self.hot.set_class(slot, old.hot.class_of(old_slot));
             }
             self.link(slot, usage);
-        }
-        if !self.ghosts.is_unused() {
-            self.fit();
         }
         old
     }

@@ -68,10 +68,10 @@ impl TypicalCost {
 
     /// The power of two that a class stands for now.
     #[inline]
-    pub(crate) fn power_of(self, class: CostClass) -> i32 {
+    pub(crate) fn power_of(self, class: CostClass) -> i16 {
         match class.0.checked_sub(FIRST_TYPICAL) {
             None => class.0.into(),
-            Some(weight) => (self.power + 0.5) as i32 - i32::from(weight),
+            Some(weight) => (self.power + 0.5) as i16 - i16::from(weight),
         }
     }
 }

@@ -53,10 +53,6 @@ impl Ghosts {
         }
     }
 
-    pub(super) fn is_unused(&self) -> bool {
-        self.buckets.is_empty()
-    }
-
     #[inline]
     pub(super) fn remember(&mut self, tag: Tag, usage: u32) {
         let (mut flag, mut time) = (0, usage);

@@ -3,8 +3,6 @@
 //! The next to go is the front entry with the greatest age for its cost. With equal costs there is one queue,
 //! and that is simply the oldest.
 
-use prefetch_index::prefetch_index;
-
 use super::cost::{CostClass, TypicalCost};
 use super::entry::{MARKED, since};
 use super::queue::{Entries, Queue};
@@ -29,10 +27,10 @@ pub(super) struct HotQueues {
     /// Those that are not empty, the cheapest first.
     queues: Vec<(CostClass, Queue)>,
     /// The class of each slot's entry, hot or not. It stays empty if costs do not count.
-    classes: Vec<CostClass>,
+    pub(super) classes: Vec<CostClass>,
     pub(super) typical: TypicalCost,
-    /// A recent victim, and how many more new keys it serves for.
-    recent: Option<(Victim, u8)>,
+    /// The victim that new keys are weighed against.
+    recent: Option<Victim>,
 }
 
 /// The hot entry that is the next to go.
@@ -41,20 +39,22 @@ pub(super) struct Victim {
     pub(super) slot: u32,
     score: i64,
     /// The power of two of its cost.
-    power: i32,
+    power: i16,
     is_overdue: bool,
+    /// How many more new keys it serves for.
+    lasts: u8,
 }
 
 /// An entry's time unused, divided by its cost. The highest goes first.
 ///
 /// The bits of positive floats are in their order, and a division by two takes one off the exponent.
-fn score(time: u32, power: i32) -> i64 {
+fn score(time: u32, power: i16) -> i64 {
     f64::from(time).to_bits() as i64 - (i64::from(power) << (f64::MANTISSA_DIGITS - 1))
 }
 
 impl Victim {
     /// Whether a key of this cost that is used at this interval is worth more.
-    pub(super) fn yields_to(self, interval: u32, power: i32) -> bool {
+    pub(super) fn yields_to(self, interval: u32, power: i16) -> bool {
         score(interval, power) < self.score
     }
 
@@ -80,13 +80,6 @@ impl HotQueues {
         *(self.classes.get(slot as usize)).unwrap_or(&CostClass::TYPICAL)
     }
 
-    #[inline]
-    pub(super) fn prefetch_class(&self, slot: u32) {
-        if !self.classes.is_empty() {
-            prefetch_index(&self.classes, slot as usize);
-        }
-    }
-
     /// The entry must not be in one of these queues.
     pub(super) fn set_class(&mut self, slot: u32, class: CostClass) {
         put_in_slot(&mut self.classes, slot, class);
@@ -99,6 +92,7 @@ impl HotQueues {
         let index = found.unwrap_or_else(|| {
             let power = |class| self.typical.power_of(class);
             let index = self.queues.partition_point(|it| power(it.0) < power(class));
+            self.queues.reserve_exact(1);
             self.queues.insert(index, (class, Queue::EMPTY));
             index
         });
@@ -141,6 +135,7 @@ impl HotQueues {
                 score: score(age, power),
                 power,
                 is_overdue: age / LONGEST_WAIT > at.size,
+                lasts: VICTIM_LASTS,
             })
         };
         // The queues are compared, since copying each victim took most of the time.
@@ -164,14 +159,12 @@ impl HotQueues {
             true => victim.yields_to(at.size.saturating_mul(WAIT_OF_NEW_KEY), power),
             false => victim.is_overdue && power < victim.power,
         };
-        if let Some((victim, left @ 1..)) = &mut self.recent
-            && !beats(*victim)
-        {
-            *left -= 1;
+        if let Some(victim) = (self.recent.as_mut()).filter(|it| it.lasts > 0 && !beats(**it)) {
+            victim.lasts -= 1;
             return false;
         }
-        self.recent = self.victim(entries, at, None).map(|it| (it, VICTIM_LASTS));
-        self.recent.is_some_and(|it| beats(it.0))
+        self.recent = self.victim(entries, at, None);
+        self.recent.is_some_and(beats)
     }
 }
 

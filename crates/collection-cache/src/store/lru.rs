@@ -116,15 +116,17 @@ impl<K, V> Lru<K, V> {
         &mut self,
         tag: Tag,
         wanted: impl Wanted<K, V>,
+        is_live: impl FnOnce(u32, &Entry<K, V>) -> bool,
     ) -> Read<&mut Entry<K, V>> {
         let (len, nodes) = (self.len(), self.nodes.raw_entry_mut());
-        let RawEntryMut::Occupied(it) = nodes.from_hash(tag.wide(), |it| wanted(&it.entry)) else {
-            return None;
+        let found = match nodes.from_hash(tag.wide(), |it| wanted(&it.entry)) {
+            RawEntryMut::Occupied(it) if is_live(it.key().slot, &it.key().entry) => it,
+            _ => return None,
         };
-        let slot = it.key().slot;
-        match it.key().is_moved_by_use(&self.epoch, self.moves, len) {
-            true => Some((slot, to_newest(it, &self.epoch, &mut self.moves), true)),
-            false => Some((slot, &mut it.into_key().entry, false)),
+        let slot = found.key().slot;
+        match found.key().is_moved_by_use(&self.epoch, self.moves, len) {
+            true => Some((slot, to_newest(found, &self.epoch, &mut self.moves), true)),
+            false => Some((slot, &mut found.into_key().entry, false)),
         }
     }
 

@@ -78,8 +78,13 @@ impl<K, V> Store<K, V> {
         /// Finds an entry, and records the use unless that would change the order.
         fn read(self: &Self, tag: Tag, wanted: impl Wanted<K, V>) -> Read<&Entry<K, V>>;
 
-        /// Finds an entry, and records the use.
-        fn read_mut(self: &mut Self, tag: Tag, wanted: impl Wanted<K, V>) -> Read<&mut Entry<K, V>>;
+        /// Finds an entry and, if `is_live` accepts it and its slot, records the use.
+        fn read_mut(
+            self: &mut Self,
+            tag: Tag,
+            wanted: impl Wanted<K, V>,
+            is_live: impl FnOnce(u32, &Entry<K, V>) -> bool,
+        ) -> Read<&mut Entry<K, V>>;
 
         /// Records a use of the entry in a slot.
         fn touch(self: &mut Self, tag: Tag, slot: u32) -> &mut Entry<K, V>;

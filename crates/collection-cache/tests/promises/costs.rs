@@ -47,6 +47,14 @@ fn a_miss_that_nobody_shares_allocates_only_its_key() {
     });
 }
 
+#[test]
+fn a_reservation_that_nobody_shares_allocates_nothing() {
+    let cache: Numbers = Cache::builder().build().unwrap();
+    let reserve = |key| drop(cache.get_or_reserve(&key, |_| true));
+    (0..2_000).for_each(reserve);
+    assert_eq!(measure(|| (0..100).for_each(reserve)).count_total, 0);
+}
+
 const LARGE: usize = 64 << 10;
 
 /// A fetch whose future is [`LARGE`].
@@ -138,6 +146,8 @@ fn a_batch_that_waits_inside_its_fetch_for_another_costs_the_same_for_each_key()
 
 #[test]
 fn a_cache_with_few_entries_is_small_whatever_its_limit() {
+    // The first cache of a name also makes the totals that all of that name share.
+    let _first: Numbers = Cache::builder().build().unwrap();
     for policy in [Policy::Lru, Policy::Adaptive] {
         for limit in [1_000_000, usize::MAX] {
             let builder = Cache::<u64, u64>::builder()

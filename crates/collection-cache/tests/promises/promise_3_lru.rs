@@ -1,6 +1,7 @@
 //! LRU means LRU: exact with one shard or a small limit, and within half a point otherwise.
 
 use std::collections::{BTreeMap, HashMap};
+use std::time::Duration;
 
 use collection_cache::{Builder, Cache, Cause};
 
@@ -182,4 +183,18 @@ fn a_lower_limit_takes_the_oldest_of_a_large_cache_from_all_shards_alike() {
     cache.set_limit(3_000);
     let astray = (0..1_000).filter(|key| cache.contains_key(key)).count();
     assert!(astray <= 50, "{astray} of the oldest are left");
+}
+
+/// Only the system clock lets a write come upon an entry that has expired without clearing it first.
+#[test]
+fn a_miss_on_an_expired_entry_is_no_use_of_it() {
+    for _ in 0..50 {
+        let cache: Numbers = Cache::builder().limit(2).build().unwrap();
+        cache.insert_with_ttl(1, 1, Duration::from_millis(1));
+        cache.insert(2, 2);
+        while cache.contains_key(&1) {}
+        assert_eq!(cache.get(&1), None);
+        cache.insert(3, 3);
+        assert!(cache.contains_key(&2));
+    }
 }
