@@ -162,7 +162,7 @@ impl<K, V> Adaptive<K, V> {
         Moment { now, size }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn insert(&mut self, entry: Entry<K, V>, price: Price, had_room: bool) -> u32 {
         self.now = (self.now + 1) & TIME;
         let ghost = self.ghosts.recall(entry.tag, self.now, true);
@@ -256,7 +256,7 @@ impl<K, V> Adaptive<K, V> {
         self.entries.remove(slot)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn evict(
         &mut self,
         spare: Option<Tag>,
