@@ -42,6 +42,10 @@ impl<T> Mutex<T> {
         self.0.try_lock().ok()
     }
 
+    pub(crate) fn is_locked(&self) -> bool {
+        self.try_lock().is_none()
+    }
+
     /// A wait of under a millisecond may run out, and a longer one never does.
     pub(crate) fn try_lock_for(&self, wait: std::time::Duration) -> Option<MutexGuard<'_, T>> {
         match wait.as_millis() {

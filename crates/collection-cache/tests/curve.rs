@@ -305,7 +305,8 @@ fn it_takes_at_most_a_mebibyte_even_for_a_moment() {
 fn parallel_readers_give_the_same_curve() {
     let curve = |options: Options, threads: u64| {
         let options = options.policy(Policy::Adaptive).limit(400).estimate_curve();
-        let mut cache = options.build().unwrap();
+        // On the system clock, a wait for a reader that is descheduled would pause the curve.
+        let mut cache = options.clock(ManualClock::new()).build().unwrap();
         cache.extend((0..400).map(|key| (key, key)));
         let read = |seed| {
             let mut rng = fastrand::Rng::with_seed(seed);

@@ -55,7 +55,7 @@ pub(super) struct Distances {
     pub(super) events: u8,
     /// When the curve began to count its sampled hits anew, and their number.
     pub(super) began: u64,
-    pub(super) hits: u32,
+    pub(super) hits: u64,
     pub(super) is_paused: bool,
 }
 

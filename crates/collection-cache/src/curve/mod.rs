@@ -8,7 +8,8 @@
 //! is nearly all hits, so it then makes no difference whether it falls in the sample or not.
 //!
 //! Most keys of a small cache are sampled, and a sampled hit costs several plain ones. So in each half second the curve
-//! takes only so many hits, which are plenty, and then *pauses*. To the stack, the traffic of a pause never happened.
+//! takes only so many hits, which are plenty, and fewer if callers wait for its lock. Then it *pauses*.
+//! To the stack, the traffic of a pause never happened.
 
 mod distances;
 mod event;
@@ -18,7 +19,7 @@ mod stack;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use foldhash::HashSet;
-use timing_wheel::Alarm;
+use timing_wheel::{Alarm, Clock};
 
 use self::distances::Distances;
 pub(crate) use self::event::{Event, FACTORS, SampleId};
@@ -40,8 +41,11 @@ pub struct CurvePoint {
 }
 
 /// The sampled hits that are taken in a period of so many nanoseconds.
-const HITS_PER_PERIOD: u32 = 1 << 18;
+const HITS_PER_PERIOD: u64 = 1 << 18;
 const PERIOD: u64 = 500_000_000;
+/// A wait for the lock counts as one more hit for each so many nanoseconds. Where threads outnumber cores, they queue
+/// behind one that is descheduled with the lock, and would never get through a period's hits.
+const NANOS_PER_HIT: u64 = 100;
 /// Adding up the cache's lookups visits every shard, so it is done once in this many events.
 const EVENTS_PER_COUNT: u8 = 64;
 
@@ -56,7 +60,7 @@ pub(crate) struct Curve {
     /// Keys whose tag is at most this are sampled. No tag is zero.
     threshold: AtomicU32,
     /// No shard is locked while these are held. The alarm ends a pause.
-    distances: Option<Box<(Mutex<Distances>, Alarm)>>,
+    distances: Option<Box<(Mutex<Distances>, Alarm, Clock)>>,
 }
 
 impl Curve {
@@ -66,7 +70,8 @@ impl Curve {
         let distances = (is_wanted && !options.disabled).then(|| Distances::new(options));
         Self {
             threshold: AtomicU32::new(distances.as_ref().map_or(0, |it| it.threshold)),
-            distances: distances.map(|it| Box::new((Mutex::new(it), alarm()))),
+            distances: distances
+                .map(|it| Box::new((Mutex::new(it), alarm(), options.clock.clone()))),
         }
     }
 
@@ -77,9 +82,10 @@ impl Curve {
 
     /// Takes in an event of a sampled key.
     pub(crate) fn record(&self, cache: &dyn Subject, id: SampleId, event: Event) {
-        let Some((distances, alarm)) = self.distances.as_deref() else {
+        let Some((distances, alarm, clock)) = self.distances.as_deref() else {
             return;
         };
+        let asked = distances.is_locked().then(|| clock.now());
         let mut distances = distances.lock();
         // The threshold may have dropped since the caller looked.
         if distances.is_paused || id.tag.bits() > distances.threshold {
@@ -94,12 +100,12 @@ impl Curve {
         if !matches!(event, Event::Hit(_)) {
             return self.tune(&mut distances, cache);
         }
-        distances.hits += 1;
-        if distances.hits == 1 && distances.is_pooled {
+        if distances.hits == 0 && distances.is_pooled {
             distances.histogram.period = Counts::default();
         }
-        if distances.hits == HITS_PER_PERIOD {
-            let (now, began) = (distances.clock.now(), distances.began);
+        distances.hits += 1 + asked.map_or(0, |it| (clock.now() - it) / NANOS_PER_HIT);
+        if distances.hits >= HITS_PER_PERIOD {
+            let (now, began) = (clock.now(), distances.began);
             let due = began.saturating_add(PERIOD);
             distances.count_traffic(cache.lookups());
             (distances.hits, distances.began) = (0, now);
@@ -122,7 +128,7 @@ impl Curve {
 
     /// Forgets the keys of a shard that are not among `kept`.
     pub(crate) fn retain(&self, shard: usize, kept: impl Iterator<Item = Tag>) {
-        if let Some((distances, _)) = self.distances.as_deref() {
+        if let Some((distances, ..)) = self.distances.as_deref() {
             let threshold = distances.lock().threshold;
             let kept = HashSet::from_iter(kept.filter(|it| it.bits() <= threshold));
             let stays = |id: SampleId| id.shard != shard || kept.contains(&id.tag);
@@ -160,10 +166,8 @@ impl Curve {
 
     fn tune(&self, distances: &mut Distances, cache: &dyn Subject) {
         distances.tune(cache.usage());
-        let threshold = match distances.is_paused {
-            true => 0,
-            false => distances.threshold,
-        };
+        let unpaused = (!distances.is_paused).then_some(distances.threshold);
+        let threshold = unpaused.unwrap_or(0);
         // Every lookup reads the threshold, so it is written only when it changes.
         if threshold != self.threshold.load(Relaxed) {
             self.threshold.store(threshold, Relaxed);
