@@ -109,6 +109,8 @@ impl<T> Lists<T> {
     fn grow(&mut self) {
         self.vacant = self.nodes.len() as u32;
         assert!(self.vacant < FIRST_LIST, "the wheel is full");
+        // A cache has a wheel in each shard, and a small shard's has one timer.
+        self.nodes.reserve_exact(usize::from(self.nodes.is_empty()));
         self.nodes.push(Node {
             at: 0,
             prev: 0,

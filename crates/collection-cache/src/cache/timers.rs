@@ -25,7 +25,8 @@ impl Default for Timers {
     fn default() -> Self {
         Self {
             next: Clock::NEVER,
-            blocks: Vec::new(),
+            // A small shard has one block.
+            blocks: Vec::with_capacity(1),
             wheel: Wheel::new(),
         }
     }

@@ -146,8 +146,9 @@ fn a_batch_that_waits_inside_its_fetch_for_another_costs_the_same_for_each_key()
 
 #[test]
 fn a_cache_with_few_entries_is_small_whatever_its_limit() {
-    // The first cache of a name also makes the totals that all of that name share.
-    let _first: Numbers = Cache::builder().build().unwrap();
+    // Past four cores, the readers' cells take 256 bytes for each more.
+    let cores = std::thread::available_parallelism().unwrap().get();
+    let most = 32_000 + 256 * (cores.next_power_of_two().clamp(4, 64) as i64 - 4);
     for policy in [Policy::Lru, Policy::Adaptive] {
         for limit in [1_000_000, usize::MAX] {
             let builder = Cache::<u64, u64>::builder()
@@ -159,7 +160,7 @@ fn a_cache_with_few_entries_is_small_whatever_its_limit() {
                 let cache = kept.insert(builder.shards(64).build().unwrap());
                 (0..20u64).for_each(|key| _ = cache.get_or_fetch(&key, || key));
             });
-            assert!(spent.bytes_current < 32_000, "{spent:?}");
+            assert!(spent.bytes_current < most, "{spent:?}");
         }
     }
 }
