@@ -1,91 +1,17 @@
-//! The caller that runs a fetch, and the ways in which its load can end.
+//! A leader that fails, is cancelled, or outlives its call.
 
 use std::fmt::Display;
-use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::thread;
-use std::time::Duration;
 
 use super::Core;
 use super::counts::CountAs;
-use super::removals::Cause;
-use super::shard::Place;
-use super::write::Locked;
+use super::load::{Leader, Turn};
 use crate::background::catch_panic;
-use crate::flight::cycles::{self, LoadId};
-use crate::flight::{Failure, Reply, SharedError};
-use crate::hash::KeyHash;
-use crate::policy::Policy;
+use crate::flight::{Failure, SharedError};
 use crate::stats::Outcome;
-use crate::store::{CostClass, Meta};
-
-const NOT_ENDED: &str = "the leader's part has not ended";
-
-/// What a fetch has found.
-#[derive(Debug)]
-pub enum Answer<'a, V> {
-    Value(&'a V),
-    Absent,
-    /// This carries the error if the waiters are to get it.
-    Failure(Option<SharedError>),
-}
-
-/// One leader's part in a load.
-pub(super) struct Turn<K> {
-    pub(super) hash: KeyHash,
-    pub(super) load: LoadId,
-    pub(super) fetch: LoadId,
-    /// A copy of the key, for a refresh or for the hooks.
-    pub(super) key: Option<K>,
-    /// When the fetch began, if its time and its failure count for this load.
-    pub(super) began: Option<u64>,
-    /// Whether the store had no entry under the key. It still has none unless the load is revoked.
-    pub(super) is_vacant: bool,
-    pub(super) is_refresh: bool,
-    /// A refresh is a hit or a miss by how it ends.
-    pub(super) owes_lookup: bool,
-}
-
-impl<K> Turn<K> {
-    /// Counts the end of a fetch that has run until `ended`, and of the lookup if that is still owed.
-    #[inline(always)]
-    fn count<V>(&self, locked: &Locked<K, V>, ended: u64, outcome: Outcome, lookup: CountAs) {
-        let (core, counts) = (locked.core, locked.table.counts());
-        match core.unstored.get(outcome as usize) {
-            Some(count) => _ = count.fetch_add(1, Relaxed),
-            None => counts.stored.add(1),
-        }
-        if let Some(began) = self.began {
-            core.time_fetch(counts, ended - began);
-            if outcome == Outcome::Failed {
-                counts.load_failures.add(1);
-            }
-        }
-        core.count_lookup(&locked.table, self.hash, lookup.only_if(self.owes_lookup));
-    }
-}
-
-/// The caller that runs a fetch.
-pub(crate) struct Leader<'a, K: Eq, V> {
-    pub(super) core: &'a Core<K, V>,
-    /// This is `None` once the leader's part has ended.
-    pub(super) turn: Option<Turn<K>>,
-    /// In a refresh, the value that is due.
-    pub(crate) present: Option<V>,
-    /// Whether the key's load waits for this caller. Its own fetch is then in no table, and so is not stored.
-    #[cfg_attr(not(feature = "loading"), expect(dead_code))]
-    pub(crate) is_in_cycle: bool,
-}
 
 impl<K: Eq, V> Leader<'_, K, V> {
-    fn turn(&self) -> &Turn<K> {
-        self.turn.as_ref().expect(NOT_ENDED)
-    }
-
-    pub(crate) fn fetch_id(&self) -> LoadId {
-        self.turn().fetch
-    }
-
     /// Counts the lookup of a refresh now, for a caller that does not wait for how it ends.
     pub(crate) fn count_lookup(&mut self, count_as: CountAs) {
         if let Some(turn) = self.turn.as_mut().filter(|it| it.owes_lookup) {
@@ -93,6 +19,14 @@ impl<K: Eq, V> Leader<'_, K, V> {
             let locked = self.core.lock(self.core.shard(turn.hash));
             self.core.count_lookup(&locked.table, turn.hash, count_as);
         }
+    }
+
+    /// As [`finish`](Self::finish) with a failure, for a caller that can tell the log `why`.
+    pub(crate) fn fail(&mut self, error: Option<SharedError>, why: &dyn Display) -> Option<V>
+    where
+        V: Clone,
+    {
+        self.resign(Failure::Failed(error), Outcome::Failed, Some(V::clone), why)
     }
 
     /// Ends the part of a leader that has panicked or gone.
@@ -134,101 +68,6 @@ impl<K: Eq, V> Leader<'_, K, V> {
             core.failed_refreshes.note(&core.name, now, why);
         }
         old
-    }
-}
-
-impl<K: Eq, V: Clone + Send + Sync + 'static> Leader<'_, K, V> {
-    /// Ends the load with what its fetch has just found. `ttl` is the value's own. If a refresh has failed, this
-    /// returns the old value, unless that has gone meanwhile.
-    #[inline]
-    pub(crate) fn finish(&mut self, answer: Answer<'_, V>, ttl: Option<Duration>) -> Option<V> {
-        let ended = self.core.clock.now();
-        let nanos = self.turn().began.map_or(0, |it| ended - it);
-        self.finish_at(answer, ttl, ended, nanos)
-    }
-
-    /// As [`finish`](Self::finish), for a fetch that `ended` then, and spent this many `nanos` on the key.
-    #[inline]
-    pub(crate) fn finish_at(
-        &mut self,
-        answer: Answer<'_, V>,
-        ttl: Option<Duration>,
-        ended: u64,
-        nanos: u64,
-    ) -> Option<V> {
-        match answer {
-            Answer::Value(value) => {
-                let meta = &mut self.meta(value, ttl, ended);
-                meta.fetch_nanos = nanos;
-                if self.core.policy == Policy::CostAware && meta.price.cost.is_typical() {
-                    meta.price.cost = CostClass::new(Some(nanos.max(1)), meta.price.weight);
-                }
-                self.answer(Some((value, meta)), ended)
-            }
-            Answer::Absent => self.answer_absent(ended),
-            Answer::Failure(error) => return self.fail(error, &"it returned an error"),
-        }
-        None
-    }
-
-    /// As [`finish`](Self::finish) with a failure, for a caller that can tell the log `why`.
-    pub(crate) fn fail(&mut self, error: Option<SharedError>, why: &dyn Display) -> Option<V> {
-        self.resign(Failure::Failed(error), Outcome::Failed, Some(V::clone), why)
-    }
-
-    #[inline(always)]
-    fn meta(&self, value: &V, ttl: Option<Duration>, ended: u64) -> Meta {
-        let (rules, turn) = (&self.core.rules, self.turn());
-        let with_hooks = |key| rules.meta(turn.hash, Some((key, value)), ttl, None);
-        match &turn.key {
-            Some(key) => cycles::within(turn.fetch, || with_hooks(key)),
-            None => rules.meta(turn.hash, None, ttl, Some(ended)),
-        }
-    }
-
-    #[inline(never)]
-    fn answer_absent(&mut self, ended: u64) {
-        self.answer(None, ended);
-    }
-
-    /// Stores the value, or with none removes the one that was being refreshed, unless a write has revoked the
-    /// load or another leader has ended it. Then it answers the waiters, before the listeners, which may be slow.
-    #[inline(always)]
-    fn answer(&mut self, found: Option<(&V, &mut Meta)>, ended: u64) {
-        let (found, meta) = found.unzip();
-        // These are declared before the guard, so that they are dropped after the unlock.
-        let mut copy = found.cloned();
-        let (turn, mut load);
-        let mut locked = self.core.write(self.turn().hash);
-        turn = self.turn.take().expect(NOT_ENDED);
-        load = locked.table.loads.remove(turn.hash.tag(), turn.load);
-        let (outcome, lookup) = match load.as_ref().and_then(|it| it.key.as_ref()) {
-            _ if found.is_none() => (Outcome::Absent, CountAs::Miss),
-            Some(_) => (Outcome::Stored, CountAs::Hit),
-            None => (Outcome::Revoked, CountAs::Hit),
-        };
-        turn.count(&locked, ended, outcome, lookup);
-        let Some(load) = &mut load else {
-            return;
-        };
-        let place = match &load.key {
-            Some(key) if !turn.is_vacant => locked.find((turn.hash, key)).0,
-            _ => Place::vacant(turn.hash.tag()),
-        };
-        if let Some(key) = load.key.take() {
-            if let Some((value, meta)) = copy.take().zip(meta) {
-                load.longest_life
-                    .inspect(|&ttl| self.core.rules.shorten(meta, ttl));
-                locked.put(place, key, value, meta);
-            } else if turn.is_refresh {
-                locked.remove(place, Cause::Removed);
-            }
-        }
-        if let Some(crowd) = load.crowd.take() {
-            drop(locked.table);
-            let value = found.cloned().map(Arc::new);
-            crowd.answer(&|| value.clone().map_or(Reply::Absent, Reply::Value));
-        }
     }
 }
 

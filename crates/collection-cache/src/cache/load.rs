@@ -4,38 +4,33 @@
 //! shard has. [`finish`](Leader::finish) stores the leader's value unless a write has revoked the load, and dropping a
 //! leader is a cancellation. A miss that nobody shares locks its shard twice, once for each.
 
-use std::future::poll_fn;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use equivalent::Equivalent;
-use timing_wheel::Clock;
-
 use super::Core;
+use super::caller::{Caller, LoadKey, Waiter};
 use super::counts::CountAs;
-use super::leader::{Leader, Turn};
 use super::read::Missed;
 use super::removals::Cause;
 use super::shard::Place;
 use super::write::Locked;
 use crate::flight::cycles::{self, LoadId};
-use crate::flight::{Load, Reply, Ticket};
-use crate::hash::{Hashed, KeyHash};
-use crate::options::Options;
+use crate::flight::{Load, Reply, SharedError};
+use crate::hash::KeyHash;
+use crate::policy::Policy;
+use crate::stats::Outcome;
+use crate::store::{CostClass, Meta};
 
-/// A borrowed key from which a load can make an owned one.
-pub(crate) trait LoadKey<K>: Hashed<K> {
-    fn owned(self) -> K;
-}
+const NOT_ENDED: &str = "the leader's part has not ended";
 
-impl<K, Q: Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized> LoadKey<K> for (KeyHash, &Q) {
-    fn owned(self) -> K {
-        self.1.to_owned().into()
-    }
-}
-
-/// What is usable to a caller that does not judge values.
-pub(crate) fn any<V>(_: &V) -> bool {
-    true
+/// What a fetch has found.
+#[derive(Debug)]
+pub enum Answer<'a, V> {
+    Value(&'a V),
+    Absent,
+    /// This carries the error if the waiters are to get it.
+    Failure(Option<SharedError>),
 }
 
 pub(crate) enum Role<'a, K: Eq, V> {
@@ -44,33 +39,60 @@ pub(crate) enum Role<'a, K: Eq, V> {
     Wait(Waiter<'a, K, V>),
 }
 
-/// How a caller takes part in loads.
-#[derive(Clone, Copy)]
-pub(crate) struct Caller {
-    /// The one fetch of a batch. Without it, each load's fetch has the load's id.
-    pub(crate) fetch: Option<LoadId>,
-    /// Whether its fetch is counted and timed with this load, as a batch's is with its first.
-    pub(crate) is_counted: bool,
-    /// Whether it wants the value. Otherwise it only starts a refresh.
-    pub(crate) is_lookup: bool,
-    /// Whether it waits for another's refresh, rather than take the value that is due.
-    pub(crate) waits_for_refresh: bool,
-    /// The nanoseconds after which others may take over a load that it has begun.
-    pub(crate) patience: u64,
-    /// How many more failed fetches it will wait through.
-    pub(crate) failures_left: u64,
+/// One leader's part in a load.
+pub(super) struct Turn<K> {
+    pub(super) hash: KeyHash,
+    pub(super) load: LoadId,
+    pub(super) fetch: LoadId,
+    /// A copy of the key, for a refresh or for the hooks.
+    pub(super) key: Option<K>,
+    /// When the fetch began, if its time and its failure count for this load.
+    pub(super) began: Option<u64>,
+    /// Whether the store had no entry under the key. It still has none unless the load is revoked.
+    pub(super) is_vacant: bool,
+    pub(super) is_refresh: bool,
+    /// A refresh is a hit or a miss by how it ends.
+    pub(super) owes_lookup: bool,
 }
 
-impl Caller {
-    pub(super) fn new(options: &Options) -> Self {
-        Self {
-            fetch: None,
-            is_counted: true,
-            is_lookup: true,
-            waits_for_refresh: false,
-            patience: Clock::nanos(options.load_patience.unwrap_or(Duration::from_secs(30))),
-            failures_left: options.max_failed_waits.unwrap_or(1).into(),
+impl<K> Turn<K> {
+    /// Counts the end of a fetch that has run until `ended`, and of the lookup if that is still owed.
+    #[inline(always)]
+    pub(super) fn count<V>(&self, shard: &Locked<K, V>, ended: u64, how: Outcome, lookup: CountAs) {
+        let (core, counts) = (shard.core, shard.table.counts());
+        match core.unstored.get(how as usize) {
+            Some(count) => _ = count.fetch_add(1, Relaxed),
+            None => counts.stored.add(1),
         }
+        if let Some(began) = self.began {
+            core.time_fetch(counts, ended - began);
+            if how == Outcome::Failed {
+                counts.load_failures.add(1);
+            }
+        }
+        core.count_lookup(&shard.table, self.hash, lookup.only_if(self.owes_lookup));
+    }
+}
+
+/// The caller that runs a fetch.
+pub(crate) struct Leader<'a, K: Eq, V> {
+    pub(super) core: &'a Core<K, V>,
+    /// This is `None` once the leader's part has ended.
+    pub(super) turn: Option<Turn<K>>,
+    /// In a refresh, the value that is due.
+    pub(crate) present: Option<V>,
+    /// Whether the key's load waits for this caller. Its own fetch is then in no table, and so is not stored.
+    #[cfg_attr(not(feature = "loading"), expect(dead_code))]
+    pub(crate) is_in_cycle: bool,
+}
+
+impl<K: Eq, V> Leader<'_, K, V> {
+    fn turn(&self) -> &Turn<K> {
+        self.turn.as_ref().expect(NOT_ENDED)
+    }
+
+    pub(crate) fn fetch_id(&self) -> LoadId {
+        self.turn().fetch
     }
 }
 
@@ -166,10 +188,94 @@ impl<'a, K: Eq, V: Clone + Send + Sync + 'static> Missed<'a, K, V> {
     }
 }
 
+impl<K: Eq, V: Clone + Send + Sync + 'static> Leader<'_, K, V> {
+    /// Ends the load with what its fetch has just found. `ttl` is the value's own. If a refresh has failed, this
+    /// returns the old value, unless that has gone meanwhile.
+    #[inline]
+    pub(crate) fn finish(&mut self, answer: Answer<'_, V>, ttl: Option<Duration>) -> Option<V> {
+        let ended = self.core.clock.now();
+        let nanos = self.turn().began.map_or(0, |it| ended - it);
+        self.finish_at(answer, ttl, ended, nanos)
+    }
+
+    /// As [`finish`](Self::finish), for a fetch that `ended` then, and spent this many `nanos` on the key.
+    #[inline]
+    pub(crate) fn finish_at(
+        &mut self,
+        answer: Answer<'_, V>,
+        ttl: Option<Duration>,
+        ended: u64,
+        nanos: u64,
+    ) -> Option<V> {
+        let found = match answer {
+            Answer::Value(value) => Some((value, &mut self.meta(value, ttl, ended, nanos))),
+            Answer::Absent => None,
+            Answer::Failure(error) => return self.fail(error, &"it returned an error"),
+        };
+        self.answer(found, ended);
+        None
+    }
+
+    #[inline(always)]
+    fn meta(&self, value: &V, ttl: Option<Duration>, ended: u64, nanos: u64) -> Meta {
+        let (rules, turn) = (&self.core.rules, self.turn());
+        let with_hooks = |key| rules.meta(turn.hash, Some((key, value)), ttl, None);
+        let mut meta = match &turn.key {
+            Some(key) => cycles::within(turn.fetch, || with_hooks(key)),
+            None => rules.meta(turn.hash, None, ttl, Some(ended)),
+        };
+        meta.fetch_nanos = nanos;
+        if self.core.policy == Policy::CostAware && meta.price.cost.is_typical() {
+            meta.price.cost = CostClass::new(Some(nanos.max(1)), meta.price.weight);
+        }
+        meta
+    }
+
+    /// Stores the value, or with none removes the one that was being refreshed, unless a write has revoked the
+    /// load or another leader has ended it. Then it answers the waiters, before the listeners, which may be slow.
+    #[inline(always)]
+    fn answer(&mut self, found: Option<(&V, &mut Meta)>, ended: u64) {
+        let (found, meta) = found.unzip();
+        // These are declared before the guard, so that they are dropped after the unlock.
+        let mut copy = found.cloned();
+        let (turn, mut load);
+        let mut locked = self.core.write(self.turn().hash);
+        turn = self.turn.take().expect(NOT_ENDED);
+        load = locked.table.loads.remove(turn.hash.tag(), turn.load);
+        let (outcome, lookup) = match load.as_ref().and_then(|it| it.key.as_ref()) {
+            _ if found.is_none() => (Outcome::Absent, CountAs::Miss),
+            Some(_) => (Outcome::Stored, CountAs::Hit),
+            None => (Outcome::Revoked, CountAs::Hit),
+        };
+        turn.count(&locked, ended, outcome, lookup);
+        let Some(load) = &mut load else {
+            return;
+        };
+        let place = match &load.key {
+            Some(key) if !turn.is_vacant => locked.find((turn.hash, key)).0,
+            _ => Place::vacant(turn.hash.tag()),
+        };
+        if let Some(key) = load.key.take() {
+            if let Some((value, meta)) = copy.take().zip(meta) {
+                load.longest_life
+                    .inspect(|&ttl| self.core.rules.shorten(meta, ttl));
+                locked.put(place, key, value, meta);
+            } else if turn.is_refresh {
+                locked.remove(place, Cause::Removed);
+            }
+        }
+        if let Some(crowd) = load.crowd.take() {
+            drop(locked.table);
+            let value = found.cloned().map(Arc::new);
+            crowd.answer(&|| value.clone().map_or(Reply::Absent, Reply::Value));
+        }
+    }
+}
+
 #[cfg(feature = "loading")]
 impl<K: Eq, V> Core<K, V> {
     /// Revokes the key's load, and makes its value due.
-    pub(crate) fn force_miss(&self, key: impl Hashed<K>) -> Missed<'_, K, V> {
+    pub(crate) fn force_miss(&self, key: impl LoadKey<K>) -> Missed<'_, K, V> {
         use super::lifetimes::ALREADY;
         let mut locked = self.write(key.hash());
         locked.revoke(key);
@@ -183,44 +289,5 @@ impl<K: Eq, V> Core<K, V> {
             place,
             is_usable: true,
         }
-    }
-}
-
-/// A caller that waits for another's fetch. If it leaves an open load, the next waiter is woken. So one that starts over
-/// keeps this until it has had its chance to take over.
-pub(crate) struct Waiter<'a, K, V> {
-    pub(crate) core: &'a Core<K, V>,
-    pub(crate) hash: KeyHash,
-    pub(crate) caller: Caller,
-    /// This is `None` once it has left.
-    ticket: Option<(LoadId, Ticket<V>)>,
-    /// How its lookup is counted when it is dropped, as by an error, a panic or a cancelled future.
-    pub(crate) count_as: CountAs,
-}
-
-impl<K, V> Waiter<'_, K, V> {
-    /// With no reply, the caller is to look its key up again.
-    pub(crate) async fn reply(&mut self) -> Option<Reply<V>> {
-        let (_, ticket) = self.ticket.as_ref()?;
-        poll_fn(|context| ticket.poll(context, &mut self.caller.failures_left)).await
-    }
-
-    /// Gives up its place, and counts its lookup so.
-    pub(crate) fn leave(&mut self, count_as: CountAs) {
-        let id = self.ticket.take().map(|it| it.0);
-        let (mut load, _wakeups);
-        let Some(mut locked) = self.core.lock_in_drop(self.hash) else {
-            return;
-        };
-        load = id.and_then(|id| locked.table.loads.remove(self.hash.tag(), id));
-        _wakeups = load.as_ref().and_then(|it| it.pass_on());
-        locked.table.loads.put_back(&mut load);
-        self.core.count_lookup(&locked.table, self.hash, count_as);
-    }
-}
-
-impl<K, V> Drop for Waiter<'_, K, V> {
-    fn drop(&mut self) {
-        self.leave(self.count_as);
     }
 }

@@ -3,6 +3,7 @@
 //! Locks are taken in this order: one shard, then the hit curve or one load's waiters, then the clock's alarms.
 //! Fetches, listeners and the drop of values run with none of them held.
 
+mod caller;
 mod channel;
 mod columns;
 mod counts;
@@ -32,14 +33,15 @@ use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 use timing_wheel::{Alarm, Clock};
 
+pub(crate) use self::caller::{Caller, LoadKey, Waiter, any};
 pub(crate) use self::channel::channel;
 pub(crate) use self::counts::CountAs;
 use self::counts::Counts;
-pub use self::leader::Answer;
-pub(crate) use self::leader::{Leader, OwnedLeader};
+pub(crate) use self::leader::OwnedLeader;
 pub(crate) use self::lifetimes::{Hooks, Rules};
 pub(crate) use self::limits::{Limits, Quota, SharedQuota, Size};
-pub(crate) use self::load::{Caller, LoadKey, Role, Waiter, any};
+pub use self::load::Answer;
+pub(crate) use self::load::{Leader, Role};
 use self::lock::Readers;
 pub use self::removals::{Cause, Removal};
 pub(crate) use self::removals::{Channel, Listener, Listeners};

@@ -81,13 +81,8 @@ impl<K, V> Loads<K, V> {
     pub(crate) fn insert(&mut self, load: Load<K, V>) {
         match self.first {
             None if load.key.is_some() => _ = self.first.get_or_insert(load),
-            _ => self.insert_in_table(load),
+            _ => _ = self.rest.insert_unique(load.hash(), load, Load::hash),
         }
-    }
-
-    #[inline(never)]
-    fn insert_in_table(&mut self, load: Load<K, V>) {
-        self.rest.insert_unique(load.hash(), load, Load::hash);
     }
 
     /// Takes back a load that a leader or a waiter has left, if it still has another.
