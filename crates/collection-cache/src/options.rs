@@ -146,7 +146,7 @@ impl Options {
             let problem = format!("is {shards}: give 1 to {MOST_SHARDS}, or leave it out");
             return Err(ConfigError::new("shards", problem));
         }
-        if self.estimates_curve && self.limit.is_none() && !self.has_weights() {
+        if self.estimates_curve && self.limit.is_none() && self.most_weight().is_none() {
             let problem = "has no limit to compare with: set `limit` or `weight_limit`";
             return Err(ConfigError::new("estimate_curve", problem));
         }
@@ -196,21 +196,19 @@ impl Options {
         refresh_after.map_or(by_jitter, |age| by_jitter.min(Clock::nanos(ttl - age) / 2))
     }
 
-    fn has_weights(&self) -> bool {
-        self.weight_limit.or(self.pool_limit).is_some()
+    /// The cache's weight limit, or its pool's.
+    fn most_weight(&self) -> Option<u64> {
+        self.weight_limit.or(self.pool_limit)
     }
 
     pub(crate) fn shard_count(&self) -> usize {
         // Each entry weighs at least 1.
-        let by_weight = self
-            .weight_limit
-            .or(self.pool_limit)
-            .and_then(|it| usize::try_from(it).ok());
+        let by_weight = self.most_weight().and_then(|it| usize::try_from(it).ok());
         let limits = self.limit.into_iter().chain(by_weight);
         let entries = limits.min().unwrap_or(usize::MAX);
-        let ample = match self.has_weights() {
-            true => SHARDS_WITH_WEIGHTS,
-            false => (cores() * 4).clamp(64, MOST_SHARDS),
+        let ample = match self.most_weight() {
+            Some(_) => SHARDS_WITH_WEIGHTS,
+            None => (cores() * 4).clamp(64, MOST_SHARDS),
         };
         self.shards.unwrap_or(match entries {
             // Other caches of the pool must be able to evict from this one while a shard is locked.

@@ -50,10 +50,9 @@ impl<K, V> Locked<'_, K, V> {
 impl<K, V> Core<K, V> {
     /// Expires a batch, unless nothing is due in the shard or it is in use.
     fn try_expire<'a>(&'a self, shard: &'a Shard<K, V>, now: u64) -> Option<Locked<'a, K, V>> {
-        let patience = if self.clock.is_manual() {
-            WAIT_ON_MANUAL_CLOCK
-        } else {
-            WAIT_FOR_SHARD
+        let patience = match self.clock.is_manual() {
+            true => WAIT_ON_MANUAL_CLOCK,
+            false => WAIT_FOR_SHARD,
         };
         let mut locked = (shard.next_timer() <= now).then(|| self.try_lock(shard, patience))??;
         locked.expire(now, BLOCKS_PER_BATCH);

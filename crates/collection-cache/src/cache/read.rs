@@ -15,9 +15,9 @@ const WORTH_PREFETCHING: usize = 1 << 16;
 pub(crate) struct Hit<'a, V> {
     pub(crate) value: &'a V,
     pub(crate) deadline: u64,
-    /// Whether its refresh is.
+    /// Whether the value's refresh is due.
     is_due: bool,
-    /// Whether that is so, or would be but for the pause after a failure.
+    /// Whether its refresh is due, or would be but for the backoff after a failure.
     is_stale: bool,
 }
 

@@ -16,8 +16,7 @@ impl<'a, K, V> Restore<'a, K, V> {
     pub(crate) fn begin(core: &'a Core<K, V>) -> Self {
         for index in 0..core.shards.len() {
             let mut shard = core.lock(core.shard_at(index));
-            let (count, _) = &mut **shard.table.restores.get_or_insert_default();
-            *count += 1;
+            shard.table.restores.get_or_insert_default().count += 1;
         }
         Self(core)
     }
@@ -26,9 +25,9 @@ impl<'a, K, V> Restore<'a, K, V> {
 impl<K, V> Drop for Restore<'_, K, V> {
     fn drop(&mut self) {
         for mut shard in self.0.lock_each() {
-            match shard.table.restores.as_deref_mut() {
-                Some((count @ 2.., _)) => *count -= 1,
-                _ => shard.table.restores = None,
+            match &mut shard.table.restores {
+                Some(restores) if restores.count > 1 => restores.count -= 1,
+                last => *last = None,
             }
         }
     }
@@ -38,7 +37,7 @@ impl<K, V> Locked<'_, K, V> {
     /// Whether the key has no live value and no load, and has not been written since the restore began.
     pub(crate) fn is_untouched(&mut self, key: impl Hashed<K>) -> bool {
         let was_written = (self.table.restores.as_deref())
-            .is_some_and(|(_, tags)| tags.contains(&None) || tags.contains(&Some(key.tag())));
+            .is_some_and(|it| it.written.contains(&None) || it.written.contains(&Some(key.tag())));
         !was_written && self.table.loads.find(key).is_none() && !self.find(key).0.is_live
     }
 }

@@ -42,8 +42,14 @@ pub(crate) struct Table<K, V> {
     pub(crate) timers: Timers,
 }
 
-/// How many snapshots are being restored, and the tags written since the first began. `None` is all keys.
-pub(super) type Restores = (usize, HashSet<Option<Tag>>);
+/// The snapshots that are being restored.
+#[derive(Default)]
+pub(super) struct Restores {
+    #[cfg(feature = "snapshot")]
+    pub(super) count: usize,
+    /// The tags written since the first began. `None` stands for all keys.
+    pub(super) written: HashSet<Option<Tag>>,
+}
 
 pub(super) type TableGuard<'a, K, V> = WriteGuard<'a, Table<K, V>, Counts>;
 
@@ -144,8 +150,8 @@ impl<K, V> Table<K, V> {
     }
 
     pub(super) fn note_for_restores(&mut self, tag: Option<Tag>) {
-        if let Some((_, written)) = self.restores.as_deref_mut() {
-            written.insert(tag);
+        if let Some(restores) = &mut self.restores {
+            restores.written.insert(tag);
         }
     }
 }

@@ -56,12 +56,12 @@ impl Drop for Wakeups {
 }
 
 /// The number of the load's failures at which a waiter runs its own fetch, and the number of its arrival.
-type Place = (u64, u64);
+type Position = (u64, u64);
 
 /// The part of a crowd that waiters poll, and that the alarm reaches, without the shard's lock.
 struct Queue<V> {
-    asleep: BTreeMap<Place, Waker>,
-    replies: BTreeMap<Place, Reply<V>>,
+    asleep: BTreeMap<Position, Waker>,
+    replies: BTreeMap<Position, Reply<V>>,
     arrivals: u64,
     failures: u64,
     /// How many times the latest leader has gone.
@@ -75,7 +75,7 @@ impl<V> Queue<V> {
         let asleep = mem::take(&mut self.asleep);
         if let Some(reply) = reply {
             self.replies
-                .extend(asleep.keys().map(|&place| (place, reply())));
+                .extend(asleep.keys().map(|&position| (position, reply())));
         }
         Wakeups(asleep.into_values().collect())
     }
@@ -147,16 +147,16 @@ impl<K, V> Load<K, V> {
         };
         let mut queue = crowd.queue.lock();
         queue.arrivals += 1;
-        let place = (queue.failures.saturating_add(failures_left), queue.arrivals);
+        let position = (queue.failures.saturating_add(failures_left), queue.arrivals);
         let alarm = (crowd.alarm).get_or_insert_with(|| wake_all_alarm(&crowd.queue, clock));
         queue.set_alarm(Some(alarm), self.opens_at);
         // The alarm is set before the time is read, so that no jump of the clock can fall between the two.
         if !clock.has_reached(self.opens_at) {
-            queue.asleep.insert(place, Waker::noop().clone());
+            queue.asleep.insert(position, Waker::noop().clone());
         }
         Some(Ticket {
             queue: crowd.queue.clone(),
-            place,
+            position,
             _dependence,
         })
     }
@@ -270,7 +270,7 @@ fn wake_all_alarm<V: Send + Sync + 'static>(queue: &Arc<Mutex<Queue<V>>>, clock:
 /// One waiter's place in the queue, which it leaves when this is dropped.
 pub(crate) struct Ticket<V> {
     queue: Arc<Mutex<Queue<V>>>,
-    place: Place,
+    position: Position,
     _dependence: Option<Dependence>,
 }
 
@@ -278,20 +278,20 @@ impl<V> Ticket<V> {
     /// The reply if there is one. It then also tells how many more failures the caller has `left` to wait through.
     pub(crate) fn poll(&self, context: &mut Context, left: &mut u64) -> Poll<Option<Reply<V>>> {
         let (mut waker, mut queue) = (context.waker().clone(), self.queue.lock());
-        if let Some(earlier) = queue.asleep.get_mut(&self.place) {
+        if let Some(earlier) = queue.asleep.get_mut(&self.position) {
             mem::swap(earlier, &mut waker);
             return Poll::Pending;
         }
-        *left = self.place.0.saturating_sub(queue.failures);
-        Poll::Ready(queue.replies.remove(&self.place))
+        *left = self.position.0.saturating_sub(queue.failures);
+        Poll::Ready(queue.replies.remove(&self.position))
     }
 }
 
 impl<V> Drop for Ticket<V> {
     fn drop(&mut self) {
         let mut queue = self.queue.lock();
-        let _waker = queue.asleep.remove(&self.place);
-        let _reply = queue.replies.remove(&self.place);
+        let _waker = queue.asleep.remove(&self.position);
+        let _reply = queue.replies.remove(&self.position);
         drop(queue);
     }
 }

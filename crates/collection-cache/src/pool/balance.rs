@@ -4,7 +4,6 @@
 //! each amount of room. It takes the best split as its plan if that gains enough over the last plan. Then
 //! it moves the shares a part of the way there.
 
-use std::mem;
 use std::sync::{Arc, Weak};
 
 use super::member::{Member, Need};
@@ -33,8 +32,8 @@ const UNSEEN_HITS: f64 = 0.02;
 const LEAST_COST: f64 = 1_000.0;
 
 /// What the pool keeps about one cache from step to step.
-#[derive(Default)]
 struct Account {
+    member: Weak<dyn Member>,
     /// The present share and the planned one, as parts of the pool.
     share: f64,
     target: f64,
@@ -56,8 +55,6 @@ impl Account {
 
 #[derive(Default)]
 pub(super) struct Balance {
-    members: Vec<Weak<dyn Member>>,
-    /// One for each member.
     accounts: Vec<Account>,
     last_step: u64,
     /// The lookups of the last step, as a part of those in which traffic fades by a factor of e.
@@ -74,29 +71,28 @@ impl Balance {
             account.share *= 1.0 - share;
             account.target *= 1.0 - share;
         }
-        self.members.push(Arc::downgrade(member));
-        let account = self.accounts.push_mut(Account::default());
-        (account.share, account.target) = (share, share);
+        self.accounts.push(Account {
+            member: Arc::downgrade(member),
+            share,
+            target: share,
+            loads: 0.0,
+            load_nanos: 0.0,
+            fetches: (0.0, 0.0),
+            lookups: 0.0,
+        });
     }
 
     /// The live caches, in the order of their accounts. The caller drops them after it has unlocked the
     /// balance, since dropping a cache runs its listener.
     pub(super) fn members(&mut self) -> Vec<Arc<dyn Member>> {
-        let (mut members, mut freed) = (Vec::new(), Account::default());
-        for (member, account) in self.members.iter().zip(mem::take(&mut self.accounts)) {
-            if let Some(member) = member.upgrade() {
-                members.push(member);
-                self.accounts.push(account);
-            } else {
-                freed.share += account.share;
-                freed.target += account.target;
-            }
-        }
-        self.members = members.iter().map(Arc::downgrade).collect();
+        let members = Vec::from_iter(self.accounts.iter().filter_map(|it| it.member.upgrade()));
+        let is_dropped = |it: &mut Account| it.member.strong_count() == 0;
         // The others get a dropped cache's share in equal parts.
-        for account in &mut self.accounts {
-            account.share += freed.share / members.len() as f64;
-            account.target += freed.target / members.len() as f64;
+        for dropped in Vec::from_iter(self.accounts.extract_if(.., is_dropped)) {
+            for account in &mut self.accounts {
+                account.share += dropped.share / members.len() as f64;
+                account.target += dropped.target / members.len() as f64;
+            }
         }
         members
     }

@@ -22,7 +22,6 @@ use self::SnapshotErrorKind as Kind;
 #[derive(Debug, thiserror::Error)]
 #[error("{context}: {fault}")]
 pub struct SnapshotError {
-    kind: SnapshotErrorKind,
     context: String,
     path: Option<PathBuf>,
     fault: Fault,
@@ -53,7 +52,7 @@ pub enum SnapshotErrorKind {
 impl SnapshotError {
     /// The cause.
     pub fn kind(&self) -> SnapshotErrorKind {
-        self.kind
+        self.fault.0
     }
 
     /// The path that was given, unless a writer or a reader was.
@@ -103,10 +102,9 @@ impl Fault {
     fn during(self, action: &str, path: Option<&Path>, kind: Option<Kind>) -> SnapshotError {
         let named = path.map_or(String::new(), |it| format!(" {}", it.display()));
         SnapshotError {
-            kind: kind.unwrap_or(self.0),
             context: format!("cannot {action} the snapshot{named}"),
             path: path.map(Path::to_owned),
-            fault: self,
+            fault: Self(kind.unwrap_or(self.0), self.1),
         }
     }
 }

@@ -111,8 +111,8 @@ impl<'de> Decoder<'de> {
             };
             let value = read(&mut parts)?;
             let read = count - parts.left;
-            let too_many = || Fault::refused(format_args!("found {count} parts, expected {read}"));
-            (read == count).then_some(value).ok_or_else(too_many)
+            let unread = || Fault::refused(format_args!("found {count} parts, expected {read}"));
+            (read == count).then_some(value).ok_or_else(unread)
         })
     }
 
