@@ -1,4 +1,4 @@
-//! Cheap and dear keys, and the time spent fetching them under `Adaptive` and under `CostAware`.
+//! Cheap and expensive keys, and the time spent fetching them under `Adaptive` and under `CostAware`.
 //!
 //! The fetches move a manual clock in place of sleeping, so an hour of fetching passes in a moment.
 

@@ -10,8 +10,9 @@ use std::fmt;
 pub enum Policy {
     /// The one least recently read or written.
     ///
-    /// The order is exact with one shard or a limit of at most 1,024. Otherwise the hit ratio is within
-    /// half a point of exact LRU's.
+    /// The order is exact with one shard or a limit of at most 1,024. Otherwise a hit does not move an entry
+    /// that is among the newest quarter. On public traces that costs under half a point of hit ratio. It costs more
+    /// if many keys come back just before exact LRU would evict them.
     #[default]
     Lru,
     /// One that is unlikely to be used again soon, judged by the time between its uses.

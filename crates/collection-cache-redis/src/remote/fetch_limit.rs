@@ -7,7 +7,7 @@ use tokio::sync::Semaphore;
 
 pub(super) struct FetchLimit {
     permits: Semaphore,
-    /// Stands for all the fetches that hold a permit, so that a wait for one can be part of a circle.
+    /// Stands for all the fetches that hold a permit, so that a wait for one can be part of a cycle.
     holders: LoadId,
 }
 

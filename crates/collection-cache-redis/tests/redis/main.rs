@@ -2,10 +2,10 @@
 //! the `PATH`.
 
 mod access;
-mod circles;
 mod cluster;
 mod config;
 mod credentials;
+mod cycles;
 mod encodings;
 mod failovers;
 #[cfg(feature = "go")]

@@ -1,8 +1,8 @@
 //! The row cache over real SQLite and a real `redis-server`, with the queries counted.
 
 mod batches;
-mod circles;
 mod collations;
+mod cycles;
 mod database;
 mod failures;
 mod fields;

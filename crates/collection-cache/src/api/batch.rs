@@ -17,7 +17,7 @@ use hashbrown::hash_table::Entry;
 use super::Cache;
 use super::fetch::wait;
 use super::fetched::{FetchResult, Shared};
-use crate::cache::{CountAs, Leader, Role, Waiter, any};
+use crate::cache::{CountAs, Leader, Role, Waiter, accept_any};
 use crate::flight::cycles::{self, LoadId, Within};
 use crate::hash::KeyHash;
 use crate::sync::block_on;
@@ -155,10 +155,10 @@ where
         while !keys.is_empty() {
             let (id, mut leaders, mut waiters) = (LoadId::new(), Vec::new(), Vec::new());
             for (hash, key) in self.prefetched(mem::take(&mut keys)) {
-                let role = self.core.fresh((hash, &key), any).map_err(|missed| {
+                let role = self.core.fresh((hash, &key), accept_any).map_err(|missed| {
                     let earlier: Option<&Waiter<K, V>> = unanswered.front();
                     let mut caller = earlier.map_or(self.core.caller, |it| it.caller);
-                    (caller.fetch, caller.is_counted) = (Some(id), leaders.is_empty());
+                    (caller.batch, caller.counts_fetch) = (Some(id), leaders.is_empty());
                     missed.begin((hash, &key), &caller)
                 });
                 match role {
@@ -180,7 +180,7 @@ where
                 cycles::within(id, || self.finish_all(leaders, result, began, &mut found))?;
             }
             for (key, mut waiter) in waiters {
-                if let Some(Shared::<Option<V>, E>(result)) = wait(&mut waiter, &mut any).await {
+                if let Some(Shared::<Option<V>, E>(result)) = wait(&mut waiter, accept_any).await {
                     found.extend(result?.map(|value| (key, value)));
                 } else {
                     waiter.leave(CountAs::Nothing);

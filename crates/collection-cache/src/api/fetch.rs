@@ -13,7 +13,7 @@ use tracing::{Instrument, Span};
 
 use super::Cache;
 use super::fetched::{FetchResult, Fetched, Shared};
-use crate::cache::{CountAs, Leader, LoadKey, OwnedLeader, Role, Waiter, any};
+use crate::cache::{CountAs, Leader, LoadKey, OwnedLeader, Role, Waiter, accept_any};
 use crate::flight::Reply;
 use crate::flight::cycles::{self, Dependence, Within};
 use crate::sync::block_on;
@@ -195,11 +195,11 @@ where
         F: Future<Output = Result<V, E>> + Send + 'static,
     {
         let key = self.hashed(key);
-        let role = match self.core.fresh(key, any) {
+        let role = match self.core.fresh(key, accept_any) {
             Ok(value) => return Ok(value),
             Err(missed) => missed.begin(key, &self.core.caller),
         };
-        let mut leader = match Box::pin(settle(role, key, any)).await {
+        let mut leader = match Box::pin(settle(role, key, accept_any)).await {
             Settled::Answered(Shared(result)) => return result,
             Settled::Lead(leader) => leader,
         };
@@ -226,13 +226,13 @@ where
 
     #[inline(always)]
     fn hit_or_load<T: FetchResult<V>>(&self, key: impl LoadKey<K>, fetch: impl FnOnce() -> T) -> T {
-        let missed = match self.core.fresh(key, any) {
+        let missed = match self.core.fresh(key, accept_any) {
             Ok(value) => return T::from_value(value),
             Err(missed) => missed,
         };
         match missed.begin(key, &self.core.caller) {
             Role::Lead(ref mut leader) => leader.run(fetch),
-            role => match block_on(settle(role, key, any)) {
+            role => match block_on(settle(role, key, accept_any)) {
                 Settled::Answered(result) => result,
                 Settled::Lead(ref mut leader) => leader.run(fetch),
             },
@@ -247,7 +247,7 @@ where
         fetch: impl FnOnce() -> F,
         wrap: impl FnOnce(F::Output) -> T,
     ) -> T {
-        let role = match self.core.fresh(key, any) {
+        let role = match self.core.fresh(key, accept_any) {
             Ok(value) => return T::from_value(value),
             Err(missed) => missed.begin(key, &self.core.caller),
         };
@@ -255,7 +255,7 @@ where
         let load = Box::pin(async move {
             let mut leader = match role {
                 Role::Lead(leader) => leader,
-                role => match Box::pin(settle(role, key, any)).await {
+                role => match Box::pin(settle(role, key, accept_any)).await {
                     Settled::Answered(result) => return result,
                     Settled::Lead(leader) => leader,
                 },
@@ -320,7 +320,7 @@ pub(crate) async fn settle<'a, K: Eq, V: Clone + Send + Sync + 'static, T: Fetch
 /// The other caller's result. If there is none that suits this caller, it must start over.
 pub(super) async fn wait<K, V: Clone, T: FetchResult<V>>(
     waiter: &mut Waiter<'_, K, V>,
-    usable: &mut impl FnMut(&V) -> bool,
+    usable: impl FnOnce(&V) -> bool,
 ) -> Option<T> {
     let result = match waiter.reply().await? {
         Reply::Value(value) if usable(&value) => {

@@ -24,18 +24,18 @@ impl<K, Q: Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized> LoadKey<K> for (Key
     }
 }
 
-/// What is usable to a caller that does not judge values.
-pub(crate) fn any<V>(_: &V) -> bool {
+/// The test of whether a value is usable, for a caller that accepts every value.
+pub(crate) fn accept_any<V>(_: &V) -> bool {
     true
 }
 
 /// How a caller takes part in loads.
 #[derive(Clone, Copy)]
 pub(crate) struct Caller {
-    /// The one fetch of a batch. Without it, each load's fetch has the load's id.
-    pub(crate) fetch: Option<LoadId>,
-    /// Whether its fetch is counted and timed with this load, as a batch's is with its first.
-    pub(crate) is_counted: bool,
+    /// The id of a batch's one fetch. Without it, each load's fetch has the load's id.
+    pub(crate) batch: Option<LoadId>,
+    /// Whether the fetch is counted and timed with this load. Only a batch's first key does that, so that it is one fetch.
+    pub(crate) counts_fetch: bool,
     /// Whether it wants the value. Otherwise it only starts a refresh.
     pub(crate) is_lookup: bool,
     /// Whether it waits for another's refresh, rather than take the value that is due.
@@ -49,8 +49,8 @@ pub(crate) struct Caller {
 impl Caller {
     pub(super) fn new(options: &Options) -> Self {
         Self {
-            fetch: None,
-            is_counted: true,
+            batch: None,
+            counts_fetch: true,
             is_lookup: true,
             waits_for_refresh: false,
             patience: Clock::nanos(options.load_patience.unwrap_or(Duration::from_secs(30))),

@@ -98,7 +98,7 @@ impl<K, V> Locked<'_, K, V> {
     #[inline(never)]
     fn compare(&mut self) -> Option<usize> {
         let (core, home) = (self.core, self.shard);
-        home.publish_rank(&self.table);
+        home.announce_rank(&self.table);
         if core.epoch.is_exact() {
             let best = core.best_shard(None, &[])?.index;
             return (best != home.index).then_some(best);
@@ -147,7 +147,7 @@ impl<K, V> Locked<'_, K, V> {
         }
         self.prepare_eviction();
         self.note_len(false);
-        self.publish();
+        self.announce();
         has_offered
     }
 }
@@ -256,7 +256,7 @@ impl<K, V> Core<K, V> {
             rival: None,
         };
         while self.owes(&debt) {
-            // With no entry to be seen, the excess is one that its writer is about to publish.
+            // With no entry to be seen, the excess is one that its writer is about to announce.
             match self.evict_batch(&mut debt, &mut Removals::new(&self.listeners), may_wait) {
                 true => *size = debt.size,
                 false if may_wait => yield_now(),

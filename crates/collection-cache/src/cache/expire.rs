@@ -43,7 +43,7 @@ impl<K, V> Locked<'_, K, V> {
         self.account(change);
         // A rebuild waits for what is due, which would only make the new table sparse again.
         self.after.sparse.take_if(|_| self.table.timers.next <= now);
-        self.publish();
+        self.announce();
     }
 }
 

@@ -6,7 +6,7 @@ use std::thread;
 
 use super::Core;
 use super::counts::CountAs;
-use super::load::{Leader, Turn};
+use super::load::{Attempt, Leader};
 use crate::background::catch_panic;
 use crate::flight::{Failure, SharedError};
 use crate::stats::Outcome;
@@ -14,10 +14,10 @@ use crate::stats::Outcome;
 impl<K: Eq, V> Leader<'_, K, V> {
     /// Counts the lookup of a refresh now, for a caller that does not wait for how it ends.
     pub(crate) fn count_lookup(&mut self, count_as: CountAs) {
-        if let Some(turn) = self.turn.as_mut().filter(|it| it.owes_lookup) {
-            turn.owes_lookup = false;
-            let locked = self.core.lock(self.core.shard(turn.hash));
-            self.core.count_lookup(&locked.table, turn.hash, count_as);
+        if let Some(attempt) = self.attempt.as_mut().filter(|it| it.owes_lookup) {
+            attempt.owes_lookup = false;
+            let (core, hash) = (self.core, attempt.hash);
+            core.count_lookup(&core.lock(core.shard(hash)).table, hash, count_as);
         }
     }
 
@@ -46,25 +46,25 @@ impl<K: Eq, V> Leader<'_, K, V> {
         copy: Option<fn(&V) -> V>,
         why: &dyn Display,
     ) -> Option<V> {
-        let (core, turn, now) = (self.core, self.turn.take()?, self.core.clock.now());
+        let (core, attempt, now) = (self.core, self.attempt.take()?, self.core.clock.now());
         let (mut load, _wakeups, old);
-        let mut locked = core.lock_in_drop(turn.hash)?;
-        load = locked.table.loads.remove(turn.hash.tag(), turn.load);
+        let mut locked = core.lock_in_drop(attempt.hash)?;
+        load = locked.table.loads.remove(attempt.hash.tag(), attempt.load);
         let is_current = load.as_ref().is_some_and(|it| it.key.is_some());
-        _wakeups = (load.as_mut()).map(|it| it.resign(turn.fetch, &failure, &core.clock));
+        _wakeups = (load.as_mut()).map(|it| it.resign(attempt.fetch, &failure, &core.clock));
         locked.table.loads.put_back(&mut load);
-        let key = turn.key.as_ref().filter(|_| turn.is_refresh);
-        let found = key.and_then(|key| catch_panic(|| locked.find((turn.hash, key))));
+        let key = attempt.key.as_ref().filter(|_| attempt.is_refresh);
+        let found = key.and_then(|key| catch_panic(|| locked.find((attempt.hash, key))));
         let (place, entry) = found.unzip();
         let kept = entry.flatten().zip(copy);
         let lookup = kept.map_or(CountAs::Miss, |_| CountAs::StaleHit);
-        turn.count(&locked, now, outcome, lookup);
+        attempt.count(&locked, now, outcome, lookup);
         old = kept.map(|(entry, copy)| copy(&entry.value));
         if is_current && let Some(refresh) = place.and_then(|it| locked.refresh_mut(it)) {
             core.rules.back_off(refresh);
         }
         drop(locked);
-        if turn.is_refresh {
+        if attempt.is_refresh {
             core.failed_refreshes.note(&core.name, now, why);
         }
         old
@@ -74,7 +74,7 @@ impl<K: Eq, V> Leader<'_, K, V> {
 impl<K: Eq, V> Drop for Leader<'_, K, V> {
     #[inline]
     fn drop(&mut self) {
-        if self.turn.is_some() {
+        if self.attempt.is_some() {
             self.quit(Failure::Cancelled);
         }
     }
@@ -83,21 +83,21 @@ impl<K: Eq, V> Drop for Leader<'_, K, V> {
 /// A leader that outlives the call which made it one, and does not keep its cache alive.
 pub(crate) struct OwnedLeader<K: Eq, V> {
     core: Weak<Core<K, V>>,
-    turn: Option<Turn<K>>,
+    attempt: Option<Attempt<K>>,
 }
 
 impl<K: Eq, V> OwnedLeader<K, V> {
     pub(crate) fn new(core: &Arc<Core<K, V>>, mut leader: Leader<'_, K, V>) -> Self {
-        let (core, turn) = (Arc::downgrade(core), leader.turn.take());
-        Self { core, turn }
+        let (core, attempt) = (Arc::downgrade(core), leader.attempt.take());
+        Self { core, attempt }
     }
 
     /// Counts and times a fetch from now, for a leader whose batch has not been counted.
     #[cfg(feature = "loading")]
     pub(crate) fn count_fetch(&mut self) {
-        if let Some((turn, core)) = self.turn.as_mut().zip(self.core.upgrade()) {
-            core.write(turn.hash).table.counts().loads.add(1);
-            turn.began = Some(core.clock.now());
+        if let Some((attempt, core)) = self.attempt.as_mut().zip(self.core.upgrade()) {
+            core.write(attempt.hash).table.counts().loads.add(1);
+            attempt.began = Some(core.clock.now());
             core.metrics_due.set_now();
         }
     }
@@ -105,7 +105,7 @@ impl<K: Eq, V> OwnedLeader<K, V> {
     /// Runs `end` on the leader, unless its part has ended or its cache has gone.
     pub(crate) fn end<R>(&mut self, end: impl FnOnce(&mut Leader<'_, K, V>) -> R) -> Option<R> {
         Some(end(&mut Leader {
-            turn: Some(self.turn.take()?),
+            attempt: Some(self.attempt.take()?),
             core: &*self.core.upgrade()?,
             present: None,
             is_in_cycle: false,

@@ -78,7 +78,7 @@ impl IdleTime {
         read(clock, self.from_recent).saturating_add(self.nanos)
     }
 
-    /// The new time to fall idle of an entry that is read now, if that is worth a write.
+    /// The new idle deadline of an entry that is read now, if it is later by enough to be worth a write.
     #[inline]
     pub(super) fn renewal(&self, clock: &Clock, idles_at: u64) -> Option<u64> {
         Some(self.deadline(clock)).filter(|it| it.saturating_sub(idles_at) > self.least_renewal)

@@ -39,8 +39,8 @@ pub(crate) enum Role<'a, K: Eq, V> {
     Wait(Waiter<'a, K, V>),
 }
 
-/// One leader's part in a load.
-pub(super) struct Turn<K> {
+/// One leader's part in a load, which has more if others take over.
+pub(super) struct Attempt<K> {
     pub(super) hash: KeyHash,
     pub(super) load: LoadId,
     pub(super) fetch: LoadId,
@@ -51,11 +51,11 @@ pub(super) struct Turn<K> {
     /// Whether the store had no entry under the key. It still has none unless the load is revoked.
     pub(super) is_vacant: bool,
     pub(super) is_refresh: bool,
-    /// A refresh is a hit or a miss by how it ends.
+    /// Whether the lookup has yet to be counted, as a refresh is a hit or a miss by how it ends.
     pub(super) owes_lookup: bool,
 }
 
-impl<K> Turn<K> {
+impl<K> Attempt<K> {
     /// Counts the end of a fetch that has run until `ended`, and of the lookup if that is still owed.
     #[inline(always)]
     pub(super) fn count<V>(&self, shard: &Locked<K, V>, ended: u64, how: Outcome, lookup: CountAs) {
@@ -78,7 +78,7 @@ impl<K> Turn<K> {
 pub(crate) struct Leader<'a, K: Eq, V> {
     pub(super) core: &'a Core<K, V>,
     /// This is `None` once the leader's part has ended.
-    pub(super) turn: Option<Turn<K>>,
+    pub(super) attempt: Option<Attempt<K>>,
     /// In a refresh, the value that is due.
     pub(crate) present: Option<V>,
     /// Whether the key's load waits for this caller. Its own fetch is then in no table, and so is not stored.
@@ -87,12 +87,12 @@ pub(crate) struct Leader<'a, K: Eq, V> {
 }
 
 impl<K: Eq, V> Leader<'_, K, V> {
-    fn turn(&self) -> &Turn<K> {
-        self.turn.as_ref().expect(NOT_ENDED)
+    fn attempt(&self) -> &Attempt<K> {
+        self.attempt.as_ref().expect(NOT_ENDED)
     }
 
     pub(crate) fn fetch_id(&self) -> LoadId {
-        self.turn().fetch
+        self.attempt().fetch
     }
 }
 
@@ -134,7 +134,7 @@ impl<'a, K: Eq, V: Clone + Send + Sync + 'static> Missed<'a, K, V> {
             true => CountAs::StaleHit,
             false => CountAs::Miss,
         };
-        let (fetch, failures_left) = (caller.fetch.unwrap_or(load), caller.failures_left);
+        let (fetch, failures_left) = (caller.batch.unwrap_or(load), caller.failures_left);
         if let Some(running) = table.loads.find(key) {
             if running.take_over(fetch, failures_left, caller.patience, &core.clock) {
                 load = running.id;
@@ -165,23 +165,23 @@ impl<'a, K: Eq, V: Clone + Send + Sync + 'static> Missed<'a, K, V> {
                 crowd: None,
             });
         }
-        table.counts().loads.add(caller.is_counted.into());
+        table.counts().loads.add(caller.counts_fetch.into());
         let owes_lookup = count_as == CountAs::StaleHit;
         core.count_lookup(&table, hash, count_as.only_if(!owes_lookup));
         drop(table);
-        let turn = Turn {
+        let attempt = Attempt {
             hash,
             load,
             fetch,
             key: copy,
-            began: caller.is_counted.then(|| core.clock.now()),
+            began: caller.counts_fetch.then(|| core.clock.now()),
             is_vacant: place.slot.is_none(),
             is_refresh: place.is_live,
             owes_lookup,
         };
         Role::Lead(Leader {
             core,
-            turn: Some(turn),
+            attempt: Some(attempt),
             present,
             is_in_cycle,
         })
@@ -194,7 +194,7 @@ impl<K: Eq, V: Clone + Send + Sync + 'static> Leader<'_, K, V> {
     #[inline]
     pub(crate) fn finish(&mut self, answer: Answer<'_, V>, ttl: Option<Duration>) -> Option<V> {
         let ended = self.core.clock.now();
-        let nanos = self.turn().began.map_or(0, |it| ended - it);
+        let nanos = self.attempt().began.map_or(0, |it| ended - it);
         self.finish_at(answer, ttl, ended, nanos)
     }
 
@@ -218,11 +218,11 @@ impl<K: Eq, V: Clone + Send + Sync + 'static> Leader<'_, K, V> {
 
     #[inline(always)]
     fn meta(&self, value: &V, ttl: Option<Duration>, ended: u64, nanos: u64) -> Meta {
-        let (rules, turn) = (&self.core.rules, self.turn());
-        let with_hooks = |key| rules.meta(turn.hash, Some((key, value)), ttl, None);
-        let mut meta = match &turn.key {
-            Some(key) => cycles::within(turn.fetch, || with_hooks(key)),
-            None => rules.meta(turn.hash, None, ttl, Some(ended)),
+        let (rules, attempt) = (&self.core.rules, self.attempt());
+        let with_hooks = |key| rules.meta(attempt.hash, Some((key, value)), ttl, None);
+        let mut meta = match &attempt.key {
+            Some(key) => cycles::within(attempt.fetch, || with_hooks(key)),
+            None => rules.meta(attempt.hash, None, ttl, Some(ended)),
         };
         meta.fetch_nanos = nanos;
         if self.core.policy == Policy::CostAware && meta.price.cost.is_typical() {
@@ -238,29 +238,29 @@ impl<K: Eq, V: Clone + Send + Sync + 'static> Leader<'_, K, V> {
         let (found, meta) = found.unzip();
         // These are declared before the guard, so that they are dropped after the unlock.
         let mut copy = found.cloned();
-        let (turn, mut load);
-        let mut locked = self.core.write(self.turn().hash);
-        turn = self.turn.take().expect(NOT_ENDED);
-        load = locked.table.loads.remove(turn.hash.tag(), turn.load);
+        let (attempt, mut load);
+        let mut locked = self.core.write(self.attempt().hash);
+        attempt = self.attempt.take().expect(NOT_ENDED);
+        load = locked.table.loads.remove(attempt.hash.tag(), attempt.load);
         let (outcome, lookup) = match load.as_ref().and_then(|it| it.key.as_ref()) {
             _ if found.is_none() => (Outcome::Absent, CountAs::Miss),
             Some(_) => (Outcome::Stored, CountAs::Hit),
             None => (Outcome::Revoked, CountAs::Hit),
         };
-        turn.count(&locked, ended, outcome, lookup);
+        attempt.count(&locked, ended, outcome, lookup);
         let Some(load) = &mut load else {
             return;
         };
         let place = match &load.key {
-            Some(key) if !turn.is_vacant => locked.find((turn.hash, key)).0,
-            _ => Place::vacant(turn.hash.tag()),
+            Some(key) if !attempt.is_vacant => locked.find((attempt.hash, key)).0,
+            _ => Place::vacant(attempt.hash.tag()),
         };
         if let Some(key) = load.key.take() {
             if let Some((value, meta)) = copy.take().zip(meta) {
                 load.longest_life
                     .inspect(|&ttl| self.core.rules.shorten(meta, ttl));
                 locked.put(place, key, value, meta);
-            } else if turn.is_refresh {
+            } else if attempt.is_refresh {
                 locked.remove(place, Cause::Removed);
             }
         }

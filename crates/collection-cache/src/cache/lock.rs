@@ -74,7 +74,7 @@ struct State {
     /// Whether the bias has been on since the cells were last seen clear of this lock. The bias too changes only
     /// under the mutex, so this is set whenever that is.
     may_have_readers: bool,
-    /// The length of the present run of reads, less any that a writer's sleep has added to the run that is needed.
+    /// The reads since the last write. A writer that has slept leaves this negative, which puts the bias off.
     reads: i32,
 }
 

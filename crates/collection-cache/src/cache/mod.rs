@@ -33,7 +33,7 @@ use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 use timing_wheel::{Alarm, Clock};
 
-pub(crate) use self::caller::{Caller, LoadKey, Waiter, any};
+pub(crate) use self::caller::{Caller, LoadKey, Waiter, accept_any};
 pub(crate) use self::channel::channel;
 pub(crate) use self::counts::CountAs;
 use self::counts::Counts;

@@ -41,24 +41,24 @@ pub(crate) struct Missed<'a, K, V> {
 }
 
 impl<K, V> Core<K, V> {
-    /// Shows `answer` the key's live value, or else asks `missing`. If that gives a result, the lookup is counted.
-    /// Otherwise it may be asked once more, and the caller gets the locked shard.
+    /// Calls `on_hit` with the key's live value, or else `on_miss`. A result from either ends the lookup, and counts it.
+    /// Without one, a shared read is repeated under the mutex, and the caller then gets the shard still locked.
     ///
     /// An expired entry is left to its timer, so that a read runs no listener, and keeps its place in the order.
     #[inline(always)]
     pub(super) fn look_up<R>(
         &self,
         key: impl Hashed<K>,
-        mut answer: impl FnMut(Hit<V>) -> Option<R>,
-        missing: impl Fn(&Table<K, V>) -> Option<R>,
+        mut on_hit: impl FnMut(Hit<V>) -> Option<R>,
+        on_miss: impl Fn(&Table<K, V>) -> Option<R>,
     ) -> Result<R, Missed<'_, K, V>> {
         let (scope, shard, hash) = (self.enter(), self.shard(key.hash()), key.hash());
         if let Some(table) = shard.lock.try_read()
             && let Some(hit) = self.read_shared(&table, key)
             && let count_as = Hit::count_as(&hit)
             && let Some(result) = match hit {
-                Some(hit) => answer(hit),
-                None => missing(&table),
+                Some(hit) => on_hit(hit),
+                None => on_miss(&table),
             }
         {
             self.count_lookup_in(&table, table.counts(), hash, count_as);
@@ -69,11 +69,11 @@ impl<K, V> Core<K, V> {
         let (place, hit, has_changed) = self.read_locked(&mut table, key);
         let count_as = Hit::count_as(&hit);
         let result = match hit {
-            Some(hit) => answer(hit),
-            None => missing(&table),
+            Some(hit) => on_hit(hit),
+            None => on_miss(&table),
         };
         if has_changed && self.shards.len() > 1 {
-            shard.publish_rank(&table);
+            shard.announce_rank(&table);
         }
         let Some(result) = result else {
             return Err(Missed {
@@ -90,7 +90,7 @@ impl<K, V> Core<K, V> {
         Ok(result)
     }
 
-    /// The key's live value if it has one, or `None` if the lookup has to change the table.
+    /// A hit, or `Some(None)` for a miss. It is `None` if the lookup has to change the table, and so needs the mutex.
     #[inline(always)]
     fn read_shared<'a>(
         &self,
@@ -142,7 +142,7 @@ impl<K, V> Core<K, V> {
         }
     }
 
-    /// The later time to fall idle of an entry that is read now, if that is worth a write.
+    /// The new idle deadline of an entry that is read now, if it moves far enough to be worth a write.
     #[inline(always)]
     fn renewal(&self, columns: &Columns, slot: u32) -> Option<u64> {
         let (_, idles_at) = *columns.0.as_ref()?.lifetimes.get(slot as usize)?;
@@ -157,8 +157,8 @@ impl<K, V> Core<K, V> {
         mut read: impl FnMut(Hit<V>) -> Option<R>,
     ) -> Option<R> {
         let (hash, tag) = (key.hash(), key.tag());
-        let missing = |it: &Table<K, V>| (!it.store.would_learn_from_miss(tag)).then_some(None);
-        let found = self.look_up(key, |hit| read(hit).map(Some), missing);
+        let on_miss = |it: &Table<K, V>| (!it.store.would_learn_from_miss(tag)).then_some(None);
+        let found = self.look_up(key, |hit| read(hit).map(Some), on_miss);
         found.unwrap_or_else(|Missed { mut table, .. }| {
             table.store.learn_from_miss(tag);
             self.count_lookup(&table, hash, CountAs::Miss);

@@ -57,7 +57,7 @@ impl<K: Eq, V> Restore<'_, K, V> {
                 shard.observe(hash.tag(), || Event::Write(*meta));
                 shard.add(hash.tag(), key, value, meta, true);
                 shard.note_len(true);
-                shard.publish();
+                shard.announce();
                 return true;
             }
             // Another shard claimed the room too. That may be a restore that also steps back, so try again.
@@ -71,7 +71,7 @@ impl<K: Eq, V> Restore<'_, K, V> {
         let mut shard = self.0.lock(self.0.shard_at(shard));
         if let Some((slot, _)) = shard.table.store.find(tag, |it| it.tag == tag) {
             shard.table.store.touch(tag, slot);
-            shard.publish();
+            shard.announce();
         }
     }
 }

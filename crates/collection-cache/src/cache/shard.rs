@@ -22,9 +22,9 @@ use crate::sync::AtomicU64;
 #[repr(C, align(128))]
 pub(crate) struct Shard<K, V> {
     pub(super) lock: BiasedLock<Table<K, V>, Counts>,
-    /// For those who choose a shard without locking it: its number of entries, above its oldest one's epoch.
+    /// The number of entries in the high half, and the oldest one's epoch in the low. Eviction reads this without the lock.
     rank: AtomicU64,
-    /// For them too: no entry expires before this time.
+    /// No entry expires before this time. Expiry reads this without the lock.
     pub(super) next_timer: AtomicU64,
     pub(crate) index: usize,
 }
@@ -101,7 +101,7 @@ impl<K, V> Shard<K, V> {
     }
 
     #[inline]
-    pub(super) fn publish_rank(&self, table: &Table<K, V>) {
+    pub(super) fn announce_rank(&self, table: &Table<K, V>) {
         let rank = (table.store.len() as u64) << 32 | u64::from(table.store.epoch_of_oldest());
         // Most writes leave it as it is, and then need not take its cache line from other cores.
         if rank != self.rank.load(Relaxed) {

@@ -168,7 +168,7 @@ impl<'a, K, V> Locked<'a, K, V> {
                 });
             }
         }
-        self.publish();
+        self.announce();
     }
 
     /// Notifies of a value that cannot stay. The key's old value must not outlast it.
@@ -179,7 +179,7 @@ impl<'a, K, V> Locked<'a, K, V> {
             ALREADY => self.discard(key, value, Cause::Expired),
             _ => self.discard(key, value, Cause::Evicted),
         }
-        self.publish();
+        self.announce();
     }
 
     /// Adds an entry whose key is absent, and leaves the totals to the caller.
@@ -231,7 +231,7 @@ impl<'a, K, V> Locked<'a, K, V> {
             let entry = self.table.store.get_mut(place.tag, slot);
             let before = mem::replace(&mut entry.deadline, meta.deadline());
             self.set_meta(slot, Some(before), &meta);
-            self.publish();
+            self.announce();
         }
         place.is_live
     }
@@ -246,7 +246,7 @@ impl<'a, K, V> Locked<'a, K, V> {
             let entry = self.table.store.remove(place.tag, slot);
             self.discard(entry.key, entry.value, place.cause(cause));
             self.account(Size::default().lose(self.table.columns.weight(slot)));
-            self.publish();
+            self.announce();
         } else if cause == Cause::Removed {
             // A value that is read just once is often read by removing it.
             self.table.store.learn_from_miss(place.tag);
@@ -310,7 +310,7 @@ impl<'a, K, V> Locked<'a, K, V> {
     /// would not, and promises no hits of them.
     fn end_sweep(&mut self, change: Size) {
         self.account(change);
-        self.publish();
+        self.announce();
         let kept = self.table.store.iter().map(|(_, entry)| entry.tag);
         self.core.curve.retain(self.shard.index, kept);
     }
@@ -347,11 +347,11 @@ impl<'a, K, V> Locked<'a, K, V> {
         }
     }
 
-    /// Tells those who do not lock the shard that it has changed. The timer is published before the alarm is set, so
-    /// the alarm's work cannot overlook it.
+    /// Updates what is read without the lock: the shard's rank, its next timer, and that the metrics are due. The timer
+    /// is stored before the alarm is set, so the alarm's work cannot overlook it.
     #[inline(always)]
-    pub(super) fn publish(&self) {
-        self.shard.publish_rank(&self.table);
+    pub(super) fn announce(&self) {
+        self.shard.announce_rank(&self.table);
         let next = self.table.timers.next;
         if next != self.shard.next_timer() && next < self.shard.next_timer.swap(next, SeqCst) {
             self.core.expiry.ring_by(next);
@@ -376,7 +376,7 @@ impl<'a, K, V> Locked<'a, K, V> {
                 old_slots.push(slot);
             });
             table.columns.renumber(&old_slots);
-            self.publish();
+            self.announce();
             drop(self);
         }
     }

@@ -26,7 +26,7 @@ use crate::sync::Mutex;
 /// `opens_at` of a load whose latest leader has gone.
 const ABANDONED: u64 = 0;
 /// The nanoseconds that one waiter gets to take over such a load.
-const TURN: u64 = 100_000_000;
+const TIME_TO_TAKE_OVER: u64 = 100_000_000;
 
 /// Its type is erased, since each caller has an error type of its own.
 pub(crate) type SharedError = Arc<dyn Any + Send + Sync>;
@@ -172,7 +172,10 @@ impl<K, V> Load<K, V> {
         let mut queue = crowd.queue.lock();
         if is_latest {
             (self.opens_at, queue.vacancies) = (ABANDONED, queue.vacancies + 1);
-            queue.set_alarm(crowd.alarm.as_ref(), clock.now().saturating_add(TURN));
+            queue.set_alarm(
+                crowd.alarm.as_ref(),
+                clock.now().saturating_add(TIME_TO_TAKE_OVER),
+            );
         }
         queue.failures +=
             u64::from(matches!(failure, Failure::Failed(error) if is_latest || error.is_none()));

@@ -96,7 +96,7 @@ impl<K: Eq + Clone + Send + 'static, V: 'static, S> LoadingBuilder<K, V, S> {
         // A load's fetch is counted when it gets its turn. Nobody takes it over until its time in the queue and its
         // own could both have run out.
         let (mut caller, timeout) = (cache.core.caller, Clock::nanos(self.settings.timeout));
-        caller.is_counted = false;
+        caller.counts_fetch = false;
         caller.patience = caller.patience.max(timeout.saturating_mul(2));
         caller.waits_for_refresh = !self.settings.refresh_wait.is_zero();
         let runner = Arc::new(Runner {

@@ -21,7 +21,7 @@ pub use self::error::LoadError;
 use self::queue::Answer;
 use self::runner::Runner;
 use crate::api::{Cache, Settled, Shared, settle};
-use crate::cache::{CountAs, Leader, LoadKey, Role, any};
+use crate::cache::{CountAs, Leader, LoadKey, Role, accept_any};
 use crate::flight::cycles::{self, Dependence, LoadId};
 use crate::hash::DefaultHashBuilder;
 
@@ -85,11 +85,11 @@ where
     {
         let key = self.cache.hashed(key);
         // A miss looks twice, which keeps the hit's code short.
-        if let Ok(value) = self.cache.core.fresh(key, any) {
+        if let Ok(value) = self.cache.core.fresh(key, accept_any) {
             return Ok(Some(value));
         }
         Box::pin(async move {
-            let found = self.cache.core.fresh(key, any);
+            let found = self.cache.core.fresh(key, accept_any);
             let role = found.map_or_else(|it| it.begin(key, &self.runner.caller), Role::Hit);
             self.load(role, key).await
         })
@@ -102,7 +102,7 @@ where
         let (mut results, mut loads) = (Vec::new(), Vec::new());
         let keys = Vec::from_iter(keys.into_iter().map(|key| (self.cache.hash(&key), key)));
         for (at, (hash, key)) in self.cache.prefetched(keys).enumerate() {
-            match self.cache.core.fresh((hash, &key), any) {
+            match self.cache.core.fresh((hash, &key), accept_any) {
                 Ok(value) => results.push(Ok(Some(value))),
                 Err(missed) => {
                     let role = missed.begin((hash, &key), &self.runner.caller);
@@ -153,7 +153,7 @@ where
     }
 
     async fn answer(&self, role: Role<'_, K, V>, key: impl LoadKey<K>) -> Loaded<V, E> {
-        let mut settling = pin!(settle(role, key, any));
+        let mut settling = pin!(settle(role, key, accept_any));
         let settled = poll_fn(|context| {
             let poll = settling.poll_unpin(context);
             // A caller that waits inside a fetch may hold the turn that the load needs.

@@ -1,4 +1,4 @@
-//! `Policy::CostAware`: what is dear to fetch stays longer.
+//! `Policy::CostAware`: what is expensive to fetch stays longer.
 
 use std::ops::Range;
 use std::time::Duration;

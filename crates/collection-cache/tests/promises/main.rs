@@ -8,7 +8,7 @@ mod promise_3_lru;
 mod promise_4_one_fetch;
 mod promise_5_no_stuck_key;
 mod promise_6_writes_beat_loads;
-mod promise_7_reported_once;
+mod promise_7_notified_once;
 mod promise_8_counts;
 mod promise_9_nothing_leaks;
 

@@ -10,7 +10,7 @@ use crate::tests::{Layout, Log, builder, config};
 use crate::{ManualClock, Policy, Pool};
 
 #[test]
-fn the_limit_holds_and_each_value_is_kept_or_reported_once() {
+fn the_limit_holds_and_each_value_is_kept_or_notified_once() {
     let execution = || {
         let (clock, log) = (ManualClock::new(), Log::<u32>::default());
         let pool = Pool::with_clock(10, clock.clone());

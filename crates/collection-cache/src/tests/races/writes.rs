@@ -84,7 +84,7 @@ fn racing_resizes_and_inserts_end_at_the_last_limit() {
 }
 
 #[test]
-fn values_that_grow_and_go_in_a_race_are_each_kept_or_reported_once() {
+fn values_that_grow_and_go_in_a_race_are_each_kept_or_notified_once() {
     explore(
         |it| it.weight_limit(10, |_, &value| value.into()),
         |world| {

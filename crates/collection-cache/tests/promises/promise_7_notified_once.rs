@@ -1,4 +1,4 @@
-//! Every value is reported once with its true cause, outside all locks, whatever panics.
+//! Every value is notified once with its true cause, outside all locks, whatever panics.
 
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
@@ -54,7 +54,7 @@ fn an_expired_value_is_reported_as_such_whatever_comes_upon_it() {
 }
 
 #[test]
-fn every_value_is_reported_once_while_threads_and_the_driver_race() {
+fn every_value_is_notified_once_while_threads_and_the_driver_race() {
     each_setup(|setup| {
         let builder = setup.real_time().limit(32).ttl(Duration::from_micros(500));
         let (cache, log) = logged(builder);

@@ -1,5 +1,5 @@
 //! Fetches that take each other's keys. Unless a test shortens it, `lease_ttl` is an hour, so no
-//! limit on a wait can be what ends a circle.
+//! limit on a wait can be what ends a cycle.
 
 use std::process::Command;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
@@ -48,7 +48,7 @@ impl Via<'_> {
 
 /// Each member takes a key in its first way. Once all are fetching, each takes the next member's
 /// key in its second way, and adds 1. One inner fetch has to run, and it gives 0.
-async fn check_circle(name: &str, members: &[(Via<'_>, Via<'_>)]) {
+async fn check_cycle(name: &str, members: &[(Via<'_>, Via<'_>)]) {
     let key = |index: usize| format!("{name} {}", index % members.len());
     let (all_fetch, inner_fetches) = (Barrier::new(members.len()), AtomicU32::new(0));
     let takes = members
@@ -81,29 +81,29 @@ async fn with_and_without_leases(test: impl AsyncFn(TieredCache)) {
 }
 
 #[tokio::test]
-async fn a_circle_of_any_size_ends_with_one_fetch_that_is_not_stored() {
+async fn a_cycle_of_any_size_ends_with_one_fetch_that_is_not_stored() {
     with_and_without_leases(async |cache| {
         for size in [1, 2, 3, 50] {
             let members = vec![(Via::Take(&cache), Via::Take(&cache)); size];
-            check_circle(&size.to_string(), &members).await;
+            check_cycle(&size.to_string(), &members).await;
         }
     })
     .await;
 }
 
 #[tokio::test]
-async fn a_circle_may_pass_through_batches() {
+async fn a_cycle_may_pass_through_batches() {
     with_and_without_leases(async |cache| {
         let (one, batch) = (Via::Take(&cache), Via::Batch(&cache));
-        check_circle("own", &[(batch, batch)]).await;
-        check_circle("batches", &[(batch, batch); 3]).await;
-        check_circle("mixed", &[(one, batch), (batch, one)]).await;
+        check_cycle("own", &[(batch, batch)]).await;
+        check_cycle("batches", &[(batch, batch); 3]).await;
+        check_cycle("mixed", &[(one, batch), (batch, one)]).await;
     })
     .await;
 }
 
 #[tokio::test]
-async fn a_circle_may_pass_through_caches_of_either_kind() {
+async fn a_cycle_may_pass_through_caches_of_either_kind() {
     let server = Server::start();
     let other = connect(tiered(&server.url())).await;
     with_and_without_leases(async |cache| {
@@ -111,22 +111,22 @@ async fn a_circle_may_pass_through_caches_of_either_kind() {
         other.clear_local();
         let core = Cache::builder().build().unwrap();
         let (one, other, core) = (Via::Take(&cache), Via::Take(&other), Via::Core(&core));
-        check_circle("tiered", &[(one, other), (other, one)]).await;
-        check_circle("core first", &[(core, one), (one, core)]).await;
-        check_circle("core last", &[(one, core), (core, one)]).await;
-        check_circle("all", &[(one, core), (core, other), (other, one)]).await;
+        check_cycle("tiered", &[(one, other), (other, one)]).await;
+        check_cycle("core first", &[(core, one), (one, core)]).await;
+        check_cycle("core last", &[(one, core), (core, one)]).await;
+        check_cycle("all", &[(one, core), (core, other), (other, one)]).await;
     })
     .await;
 }
 
 #[tokio::test]
-async fn caches_that_share_their_keys_find_a_circle_through_each_others_leases() {
+async fn caches_that_share_their_keys_find_a_cycle_through_each_others_leases() {
     let server = Server::start();
     let first = connect(tiered(&server.url())).await;
     let second = connect(redis_alone(&server.url())).await;
     let (first, second) = (Via::Take(&first), Via::Take(&second));
-    check_circle("own", &[(first, second)]).await;
-    check_circle("crossed", &[(first, first), (second, second)]).await;
+    check_cycle("own", &[(first, second)]).await;
+    check_cycle("crossed", &[(first, first), (second, second)]).await;
 }
 
 #[tokio::test]
@@ -135,12 +135,12 @@ async fn patience_does_not_let_a_fetch_take_over_from_itself() {
     let builder = tiered(&server.url()).load_patience(std::time::Duration::from_nanos(1));
     for (name, builder) in [("a", builder.clone()), ("b", builder.without_leases())] {
         let cache = connect(builder).await;
-        check_circle(name, &[(Via::Take(&cache), Via::Take(&cache))]).await;
+        check_cycle(name, &[(Via::Take(&cache), Via::Take(&cache))]).await;
     }
 }
 
 #[tokio::test]
-async fn a_fetch_waits_for_a_slow_one_of_its_own_cache_if_there_is_no_circle() {
+async fn a_fetch_waits_for_a_slow_one_of_its_own_cache_if_there_is_no_cycle() {
     let server = Server::start();
     let cache = connect(
         tiered(&server.url())
@@ -244,7 +244,7 @@ async fn a_take_inside_a_fetch_outlasts_the_lease_of_a_holder_that_died_and_stor
 }
 
 #[tokio::test]
-async fn a_wait_that_was_cancelled_is_no_part_of_a_circle() {
+async fn a_wait_that_was_cancelled_is_no_part_of_a_cycle() {
     with_and_without_leases(async |cache| {
         let (give_up, given_up) = oneshot::channel();
         let (both_fetch, waits) = (Barrier::new(2), Barrier::new(2));
@@ -280,7 +280,7 @@ async fn a_wait_that_was_cancelled_is_no_part_of_a_circle() {
 }
 
 #[tokio::test]
-async fn more_circles_than_permits_for_unstored_fetches_all_end() {
+async fn more_cycles_than_permits_for_unstored_fetches_all_end() {
     let server = Server::start();
     let cache = connect(tiered(&server.url()).fetch_during_outage(1)).await;
     let (cache, all_fetch) = (Via::Take(&cache), Barrier::new(20));
@@ -300,7 +300,7 @@ async fn more_circles_than_permits_for_unstored_fetches_all_end() {
 /// The test runs itself a second time, as the other process.
 #[tokio::test]
 async fn fetches_that_take_each_others_keys_in_two_processes_both_end() {
-    const NAME: &str = "circles::fetches_that_take_each_others_keys_in_two_processes_both_end";
+    const NAME: &str = "cycles::fetches_that_take_each_others_keys_in_two_processes_both_end";
     const URL: &str = "OTHER_PROCESS_REDIS_URL";
     let cross = async |url: &str, own, other| {
         let builder = TieredCache::builder().redis(url).timeout(30 * SECOND);
