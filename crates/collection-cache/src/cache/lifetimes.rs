@@ -139,6 +139,12 @@ impl<K, V> Rules<K, V> {
         (self.ttl.as_ref()).map_or(Clock::NEVER, |it| it.shortest + it.width)
     }
 
+    /// A time after which no deadline has passed yet. Without a `ttl` most entries have none, so the clock is not read.
+    #[inline(always)]
+    pub(super) fn horizon(&self) -> u64 {
+        (self.ttl.as_ref()).map_or(Clock::NEVER, |_| self.clock.recent() + self.clock.lag())
+    }
+
     /// The metadata of a value written now, with its own `ttl` if it has one. `now` is a reading of the clock, if
     /// the caller has just taken one. The hooks run if there is an `entry` to show them.
     #[inline(always)]

@@ -109,15 +109,19 @@ impl<T, C: Default> BiasedLock<T, C> {
         }
     }
 
-    /// Reads beside other readers, if the lock is biased.
+    /// Reads beside other readers, if the lock is biased. The result has a reading of `time` from after any wait.
+    ///
+    /// That reading is taken before the claim where it can be, since no work overlaps with an atomic operation. It then
+    /// runs alongside the hashing of the key.
     #[inline(always)]
-    pub(super) fn try_read(&self) -> Option<ReadGuard<'_, T, C>> {
+    pub(super) fn try_read<N>(&self, time: impl Fn() -> N) -> Option<(ReadGuard<'_, T, C>, N)> {
         if !self.bias.is_on.load(Relaxed) {
             return None;
         }
-        let own = self.claim(OWN_CELL.with(Cell::get));
-        let hold = own.unwrap_or_else(|| self.claim_another());
-        (self.bias.is_on.load(SeqCst)).then_some(ReadGuard { lock: self, hold })
+        let now = time();
+        let own = self.claim(OWN_CELL.with(Cell::get)).map(|hold| (hold, now));
+        let (hold, now) = own.unwrap_or_else(|| (self.claim_another(), time()));
+        (self.bias.is_on.load(SeqCst)).then_some((ReadGuard { lock: self, hold }, now))
     }
 
     #[inline(always)]
@@ -307,8 +311,8 @@ mod tests {
             thread::sleep(Duration::ZERO);
             assert_eq!(first, hint::black_box(pair).1, "a read beside a write");
         };
-        match lock.try_read() {
-            Some(guard) => check(&guard),
+        match lock.try_read(|| ()) {
+            Some((guard, ())) => check(&guard),
             None => {
                 let guard = lock.write(enter());
                 check(&guard);
@@ -321,6 +325,18 @@ mod tests {
         guard.0 += 1;
         thread::sleep(Duration::ZERO);
         guard.1 += 1;
+    }
+
+    #[test]
+    fn a_reader_that_takes_the_mutex_reads_the_time_after_that() {
+        let check = || {
+            let lock = Pair::new((0, 0), &Readers::new(1));
+            read(&lock);
+            let readers = [(); 3].map(|()| lock.try_read(|| lock.mutex.is_locked()).unwrap());
+            assert_eq!(readers.map(|it| it.1), [false, false, true]);
+        };
+        let once = RandomScheduler::new_from_seed(1, 1);
+        shuttle::Runner::new(once, crate::tests::config()).run(check);
     }
 
     /// Three readers share two cells, across two locks.

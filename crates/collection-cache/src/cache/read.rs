@@ -17,18 +17,8 @@ pub(crate) struct Hit<'a, V> {
     pub(crate) deadline: u64,
     /// Whether the value's refresh is due.
     is_due: bool,
-    /// Whether its refresh is due, or would be but for the backoff after a failure.
-    is_stale: bool,
-}
-
-impl<V> Hit<'_, V> {
-    fn count_as(hit: &Option<Self>) -> CountAs {
-        match hit {
-            Some(hit) if hit.is_stale => CountAs::StaleHit,
-            Some(_) => CountAs::Hit,
-            None => CountAs::Miss,
-        }
-    }
+    /// The hit is stale if the refresh is due, or would be but for the backoff after a failure.
+    count_as: CountAs,
 }
 
 /// A lookup that has found nothing to answer with, and still has the shard locked.
@@ -53,9 +43,9 @@ impl<K, V> Core<K, V> {
         on_miss: impl Fn(&Table<K, V>) -> Option<R>,
     ) -> Result<R, Missed<'_, K, V>> {
         let (scope, shard, hash) = (self.enter(), self.shard(key.hash()), key.hash());
-        if let Some(table) = shard.lock.try_read()
-            && let Some(hit) = self.read_shared(&table, key)
-            && let count_as = Hit::count_as(&hit)
+        if let Some((table, horizon)) = shard.lock.try_read(|| self.rules.horizon())
+            && let Some(hit) = self.read_shared(&table, key, horizon)
+            && let count_as = hit.as_ref().map_or(CountAs::Miss, |it| it.count_as)
             && let Some(result) = match hit {
                 Some(hit) => on_hit(hit),
                 None => on_miss(&table),
@@ -67,7 +57,7 @@ impl<K, V> Core<K, V> {
 
         let mut table = shard.lock.write(scope);
         let (place, hit, has_changed) = self.read_locked(&mut table, key);
-        let count_as = Hit::count_as(&hit);
+        let count_as = hit.as_ref().map_or(CountAs::Miss, |it| it.count_as);
         let result = match hit {
             Some(hit) => on_hit(hit),
             None => on_miss(&table),
@@ -96,11 +86,13 @@ impl<K, V> Core<K, V> {
         &self,
         table: &'a Table<K, V>,
         key: impl Hashed<K>,
+        horizon: u64,
     ) -> Option<Option<Hit<'a, V>>> {
+        let has_passed = |deadline| deadline <= horizon && self.clock.has_reached(deadline);
         match table.store.read(key.tag(), |it| key.is(&it.key)) {
             None => Some(None),
             Some((.., changes_order)) if changes_order => None,
-            Some((_, entry, _)) if self.clock.has_reached(entry.deadline) => Some(None),
+            Some((_, entry, _)) if has_passed(entry.deadline) => Some(None),
             Some((slot, ..)) if self.renewal(&table.columns, slot).is_some() => None,
             Some((slot, entry, _)) => Some(Some(self.hit(&table.columns, slot, entry))),
         }
@@ -138,7 +130,10 @@ impl<K, V> Core<K, V> {
             value: &entry.value,
             deadline: entry.deadline,
             is_due,
-            is_stale: is_due || refresh.is_some_and(|it| it.backoff > 0),
+            count_as: match is_due || refresh.is_some_and(|it| it.backoff > 0) {
+                true => CountAs::StaleHit,
+                false => CountAs::Hit,
+            },
         }
     }
 
@@ -208,7 +203,7 @@ impl<K, V> Core<K, V> {
     #[inline(always)]
     fn view<R>(&self, hash: KeyHash, look: impl FnOnce(&Table<K, V>) -> R) -> R {
         let (scope, lock) = (self.enter(), &self.shard(hash).lock);
-        if let Some(table) = lock.try_read() {
+        if let Some((table, ())) = lock.try_read(|| ()) {
             return look(&table);
         }
         let table = lock.write(scope);

@@ -112,6 +112,19 @@ fn counts_are_exact_and_no_reader_goes_back_to_an_older_value() {
 }
 
 #[test]
+fn a_parallel_reader_sees_an_entry_until_its_deadline_and_no_longer() {
+    each_setup(|setup| {
+        for builder in [setup.builder().ttl(AGES), setup.builder()] {
+            let cache: Numbers = builder.build().unwrap();
+            cache.insert_with_ttl(1, 10, SECOND);
+            setup.clock.advance(SECOND - NANO);
+            assert_eq!(read_often(&cache, 1), Some(10));
+            setup.before_the_timers(NANO, || assert_eq!(cache.get(&1), None));
+        }
+    });
+}
+
+#[test]
 fn expiry_idle_time_and_refresh_hold() {
     let clock = ManualClock::new();
     let builder = parallel().clock(clock.clone()).idle(2 * SECOND);
