@@ -172,10 +172,8 @@ impl<K, V> Load<K, V> {
         let mut queue = crowd.queue.lock();
         if is_latest {
             (self.opens_at, queue.vacancies) = (ABANDONED, queue.vacancies + 1);
-            queue.set_alarm(
-                crowd.alarm.as_ref(),
-                clock.now().saturating_add(TIME_TO_TAKE_OVER),
-            );
+            let wake_at = clock.now().saturating_add(TIME_TO_TAKE_OVER);
+            queue.set_alarm(crowd.alarm.as_ref(), wake_at);
         }
         queue.failures +=
             u64::from(matches!(failure, Failure::Failed(error) if is_latest || error.is_none()));

@@ -87,12 +87,12 @@ impl Balance {
     pub(super) fn members(&mut self) -> Vec<Arc<dyn Member>> {
         let members = Vec::from_iter(self.accounts.iter().filter_map(|it| it.member.upgrade()));
         let is_dropped = |it: &mut Account| it.member.strong_count() == 0;
+        let dropped = self.accounts.extract_if(.., is_dropped);
+        let (share, target) = dropped.fold((0.0, 0.0), |(s, t), it| (s + it.share, t + it.target));
         // The others get a dropped cache's share in equal parts.
-        for dropped in Vec::from_iter(self.accounts.extract_if(.., is_dropped)) {
-            for account in &mut self.accounts {
-                account.share += dropped.share / members.len() as f64;
-                account.target += dropped.target / members.len() as f64;
-            }
+        for account in &mut self.accounts {
+            account.share += share / members.len() as f64;
+            account.target += target / members.len() as f64;
         }
         members
     }
