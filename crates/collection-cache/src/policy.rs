@@ -11,8 +11,8 @@ pub enum Policy {
     /// The one least recently read or written.
     ///
     /// The order is exact with one shard or a limit of at most 1,024. Otherwise a hit does not move an entry
-    /// that is among the newest quarter. On public traces that costs under half a point of hit ratio. It costs more
-    /// if many keys come back just before exact LRU would evict them.
+    /// that is among the newest quarter, or half in a cache that is not full. On public traces that costs under half a
+    /// point of hit ratio. It costs more if many keys come back just before exact LRU would evict them.
     #[default]
     Lru,
     /// One that is unlikely to be used again soon, judged by the time between its uses.

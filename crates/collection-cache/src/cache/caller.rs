@@ -34,7 +34,8 @@ pub(crate) fn accept_any<V>(_: &V) -> bool {
 pub(crate) struct Caller {
     /// The id of a batch's one fetch. Without it, each load's fetch has the load's id.
     pub(crate) batch: Option<LoadId>,
-    /// Whether the fetch is counted and timed with this load. Only a batch's first key does that, so that it is one fetch.
+    /// Whether the fetch is counted and timed with this load. In a batch that is so for the first key alone, and a
+    /// `LoadingCache` counts its fetch when that starts.
     pub(crate) counts_fetch: bool,
     /// Whether it wants the value. Otherwise it only starts a refresh.
     pub(crate) is_lookup: bool,

@@ -39,7 +39,7 @@ pub(crate) enum Role<'a, K: Eq, V> {
     Wait(Waiter<'a, K, V>),
 }
 
-/// One leader's part in a load, which has more if others take over.
+/// One leader's part in a load. A load has one more for each caller that takes over.
 pub(super) struct Attempt<K> {
     pub(super) hash: KeyHash,
     pub(super) load: LoadId,
